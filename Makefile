@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint bench-setup
+
+demo: .venv/.base
+	$(BIN)/nippas run unsteady --tol 1e-8 --directory runs/demo
+
+test: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Tasmanian's wheel lacks the unversioned library names that it loads.
+bench-setup: .venv/.dev
+	$(INSTALL) ".[bench]"
+	cd .venv/lib && for file in libtasmanian*.so.*.*; do \
+		ln -sf $$file $${file%%.so*}.so; ln -sf $$file $${file%.*.*}; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) .
+	touch $@
+
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[dev]"
+	touch $@ .venv/.base

@@ -1,0 +1,1 @@
+"""Pre-trained zoos that ship with the package."""

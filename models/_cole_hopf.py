@@ -1,0 +1,16 @@
+"""The exact solution of the viscous Burgers problem."""
+
+import math
+
+import torch
+from scipy.special import roots_hermite
+from torch import Tensor
+
+
+def burgers_solution(points: Tensor, viscosity: float, amplitude: float = 1.0) -> Tensor:
+    """Return v (P,) at (x, t) points (P, 2) for v(x, 0) = -amplitude sin(pi x), by Cole and Hopf."""
+    nodes, weights = (points.new_tensor(array) for array in roots_hermite(200))
+    x, t = points[:, :1], points[:, 1:]
+    phase = math.pi * (x - torch.sqrt(4 * viscosity * t) * nodes)
+    exponent = weights.log() - amplitude * torch.cos(phase) / (2 * math.pi * viscosity)
+    return -amplitude * (torch.softmax(exponent, 1) * torch.sin(phase)).sum(1)

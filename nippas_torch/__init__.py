@@ -1,0 +1,35 @@
+"""Surrogates and statistics of PDE solvers from few solves."""
+
+from nippas_torch._blackbox import BlackBox, Solution
+from nippas_torch._errors import (
+    AccuracyWarning,
+    DomainWarning,
+    EquationWarning,
+    InputError,
+    ModelError,
+    NippasError,
+    NippasWarning,
+    SolveError,
+    StorageError,
+    StorageWarning,
+)
+from nippas_torch._records import Failure
+from nippas_torch._result import Result, Step
+from nippas_torch._spaces.correlated import Gaussian, GaussianCopula
+from nippas_torch._spaces.empirical import Empirical
+from nippas_torch._spaces.product import Box, Independent
+from nippas_torch._spaces.simplex import Simplex
+from nippas_torch._spaces.space import Space
+from nippas_torch._statistics.statistics import Exceedance, SobolIndices, Statistics
+from nippas_torch._stopping import StopReason
+from nippas_torch._study import Study, load
+from nippas_torch._surrogate import Surrogate, Validation
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyWarning", "BlackBox", "Box", "DomainWarning", "Empirical", "EquationWarning", "Exceedance", "Failure",
+    "Gaussian", "GaussianCopula", "Independent", "InputError", "ModelError", "NippasError", "NippasWarning", "Result",
+    "Simplex", "SobolIndices", "Solution", "SolveError", "Space", "Statistics", "Step", "StopReason", "StorageError",
+    "StorageWarning", "Study", "Surrogate", "Validation", "load",
+]

@@ -1,0 +1,5 @@
+import sys
+
+from nippas_torch._cli.main import main
+
+sys.exit(main())

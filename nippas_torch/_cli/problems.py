@@ -1,0 +1,95 @@
+"""Finds the model and the space that a command names."""
+
+import importlib.util
+import inspect
+import sys
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from nippas_torch import models
+from nippas_torch._errors import InputError, NippasError
+from nippas_torch._records import Model
+from nippas_torch._spaces.space import Space
+
+BUILT_IN: dict[str, tuple[Callable[[], Any], str]] = {
+    "steady": (models.SteadyAdvectionDiffusion, "steady advection-diffusion, finite differences; 1 input, a field"),
+    "unsteady": (models.UnsteadyAdvectionDiffusion, "unsteady advection-diffusion, spectral; 2 inputs"),
+    "dam-break-fv": (models.DamBreakFiniteVolume, "shallow water, finite volumes; 3 inputs on a triangle"),
+    "block4": (lambda: models.BlockDiffusion(2), "diffusion with 2 x 2 uncertain blocks"),
+    "block9": (lambda: models.BlockDiffusion(3), "diffusion with 3 x 3 uncertain blocks"),
+    "kl16": (models.KarhunenLoeveDiffusion, "diffusion with 16 uncertain modes"),
+    "burgers4": (models.SteadyBurgers, "steady nonlinear Burgers equation; 4 inputs"),
+    "dam-break": (models.DamBreak, "shallow water, warm-started PINNs; 3 inputs on a triangle"),
+    "burgers": (models.Burgers, "viscous Burgers equation, warm-started PINNs; 2 inputs"),
+    "advection-diffusion": (models.AdvectionDiffusion, "unsteady advection-diffusion, warm-started PINNs; 2 inputs"),
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: Model | models.PINNProblem | None
+    space: Space
+
+
+def short_name(specification: str) -> str:
+    file, _, name = specification.rpartition(":")
+    return f"{Path(file).stem}-{name}" if file else name
+
+
+def find_problem(specification: str) -> Problem:
+    """Return a built-in problem, or the one that `file.py:name` defines."""
+    if specification in BUILT_IN:
+        model = BUILT_IN[specification][0]()
+        return Problem(model, model.space())
+    file, _, name = specification.rpartition(":")
+    if not file:
+        raise InputError(f"unknown problem {specification!r}; choose one of {', '.join(BUILT_IN)}, or give your own as file.py:name")
+    module = _imported(Path(file))
+    if not hasattr(module, name):
+        raise InputError(f"{file} does not define {name!r}")
+    found = getattr(module, name)
+    if (inspect.isclass(found) or inspect.isfunction(found)) and _takes_no_argument(found):
+        found = found()
+    if isinstance(found, Space):
+        return Problem(None, found)
+    model, space = found if isinstance(found, tuple) and len(found) == 2 else (found, None)
+    space = space or getattr(model, "space", None) or getattr(module, "space", None)
+    space = space() if callable(space) else space
+    if not isinstance(space, Space) or not (callable(model) or isinstance(model, models.PINNProblem)):
+        raise InputError(
+            f"{specification} must be a pair (model, space), a function that returns one, or a model "
+            "with a `space` attribute or a `space` variable beside it"
+        )
+    return Problem(model, space)
+
+
+def _takes_no_argument(function: Callable[..., Any]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return False
+    return True
+
+
+def _imported(path: Path) -> ModuleType:
+    specification = importlib.util.spec_from_file_location(f"_nippas_problem_{path.stem}", path)
+    if not path.is_file() or specification is None or specification.loader is None:
+        raise InputError(f"{path} is not a Python file")
+    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    # As `python file.py` would, so that the file can import its neighbours.
+    sys.path.insert(0, str(path.absolute().parent))
+    try:
+        specification.loader.exec_module(module)
+    except NippasError:
+        raise
+    except Exception as error:
+        raise InputError(f"running {path} failed:\n{''.join(traceback.format_exception(error, limit=-2))}") from None
+    # Workers cannot import the file under this name.
+    cloudpickle.register_pickle_by_value(module)
+    return module

@@ -1,0 +1,137 @@
+"""The commands that make or extend a study: run, ask and tell."""
+
+import contextlib
+from argparse import Namespace
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from nippas_torch import models
+from nippas_torch._cli.output import emit, print_table
+from nippas_torch._cli.problems import find_problem, short_name
+from nippas_torch._errors import InputError, NippasError
+from nippas_torch._result import Result
+from nippas_torch._spaces.product import Box
+from nippas_torch._statistics.table import statistics_table
+from nippas_torch._storage.directory import Directory
+from nippas_torch._study import Study
+from nippas_torch._tables import format_table, read_table
+
+
+def _settings(options: Namespace, directory: Path) -> dict[str, Any]:
+    """Return the seed, the measure and the fit: those given, or else those of the stored study."""
+    names = ("seed", "measure", "fit")
+    stored: dict[str, Any] = {}
+    with contextlib.suppress(NippasError):
+        stored = vars(Directory(directory).read_header())
+    given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    return {name: stored[name] for name in names if name in stored} | given
+
+
+def run(options: Namespace) -> None:
+    problem = find_problem(options.problem)
+    directory = options.directory or Path("runs") / short_name(options.problem)
+    model = problem.model
+    if isinstance(model, models.PINNProblem):
+        from nippas_torch.trainers import PINNSolver
+
+        model = PINNSolver(model, zoo=options.zoo or directory / "zoo", shipped=not options.no_shipped_zoo)
+    elif options.zoo or options.no_shipped_zoo:
+        raise InputError("--zoo and --no-shipped-zoo apply to PINN problems only")
+    study = Study(
+        model, problem.space, directory, device=options.device, accept_changed_model=options.accept_changed_model,
+        **_settings(options, directory),
+    )
+    with _cluster(options.scheduler) as executor:
+        result = study.run(
+            options.max_solves, options.tol, executor, not options.no_progress, residual_tol=options.residual_tol, workers=options.workers
+        )
+    print(result.summary())
+    print_table(statistics_table(result.surrogate))
+    figures = []
+    if options.validate and model is not None:
+        validation = result.surrogate.validate(model, options.validate)
+        print(f"Relative error at {len(validation.points)} fresh solves: {validation.error:.1e}")
+        figures.append(("Validation against fresh solves", validation.plot()))
+    print(f"Study: {directory}")
+    if not options.no_report:
+        _write_report(study, result, directory / "report.html", short_name(options.problem), figures, getattr(model, "zoo", None))
+
+
+def report(options: Namespace) -> None:
+    study = Study.open(options.directory)
+    zoo = options.directory / "zoo"
+    path = options.output or options.directory / "report.html"
+    _write_report(study, study.result(), path, options.directory.absolute().name, [], options.zoo or (zoo if zoo.is_dir() else None))
+
+
+def _write_report(study: Study, result: Result, path: Path, title: str, figures: list[Any], zoo: Any) -> None:
+    if any("network" in info for info in study.infos):
+        from nippas_torch.trainers._figures import training_figures
+
+        figures = figures + training_figures(study, zoo)
+    study.report(path, result, title=title, figures=figures)
+    print(f"Report: {path}")
+
+
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs the extra: pip install ".[dask]"') from None
+    try:
+        client = Client(address, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+    with client:
+        yield client
+
+
+def _opened(options: Namespace) -> Study:
+    if options.problem and options.input:
+        raise InputError("give either --problem or --input")
+    if options.problem:
+        space = find_problem(options.problem).space
+    elif options.input:
+        space = Box(dict(map(_range, options.input)))
+    elif Directory(options.directory).header_path.exists():
+        return Study.open(options.directory)
+    else:
+        raise InputError(f"{options.directory} holds no study yet; name its inputs with --problem or --input")
+    return Study(None, space, options.directory, **_settings(options, options.directory))
+
+
+def _range(text: str) -> tuple[str, list[str]]:
+    name, _, bounds = text.rpartition("=")
+    if not name or bounds.count(":") != 1:
+        raise InputError(f"--input must look like name=lower:upper, got {text!r}")
+    return name, bounds.split(":")
+
+
+def ask(options: Namespace) -> None:
+    study = _opened(options)
+    points = study.pending if options.pending else study.ask(options.count)
+    emit(format_table(study.space.names, points.tolist()), options.output)
+
+
+def tell(options: Namespace) -> None:
+    study = _opened(options)
+    inputs = study.space.names
+    known = options.outputs or study.output_names
+    table = read_table(options.table, encoding=options.encoding, decimal=options.decimal, wanted=inputs + (known or []))
+    points = table.numbers(inputs)
+    taken = {table.column(name) for name in inputs}
+    names = known or [name for column, name in enumerate(table.header) if column not in taken]
+    if not names:
+        raise InputError(f"{options.table} has no output column beside the inputs {inputs}")
+    before = len(study.points), len(study.failures)
+    study.tell(points, table.numbers(names, allow_missing=True), output_names=names if known or not before[0] else None)
+    added, failed = len(study.points) - before[0], len(study.failures) - before[1]
+    print(
+        f"Added {added} solve(s) of {', '.join(names)} and {failed} failure(s); "
+        f"{len(points) - added - failed} were known already, and {len(study.pending)} point(s) are pending."
+    )

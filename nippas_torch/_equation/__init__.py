@@ -1,0 +1,1 @@
+"""The declared equation, in forms whose residual is cheap to evaluate."""

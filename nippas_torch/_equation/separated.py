@@ -1,0 +1,140 @@
+"""Coefficients and source as a few fixed fields times functions of z.
+
+    g_l(z) = sum over the parts p of term l of a_p(z) * field_p,    S(z) = sum_m b_m(z) * field_m
+
+Then the residual is a combination of fixed vectors, and its norm needs no grid.
+"""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nippas_torch._equation.declared import Equation
+from nippas_torch._equation.rowspace import RowSpace
+from nippas_torch._polynomials.approximate import approximate, least_squares
+from nippas_torch._polynomials.expansion import Expansion, Response
+from nippas_torch._spaces.space import Domain
+from nippas_torch._tensors import identity, in_chunks
+
+_TOLERANCE = 2e-14
+_MOST_FIELDS = 64
+_BATCH = 16
+
+
+class WeightModel(Response, kind="weight model"):
+    """The functions a_p and b_m without the solver: affine in z, plus a polynomial if needed."""
+
+    centre: Tensor
+    slopes: Tensor
+    rest: Expansion | None
+
+    def __init__(self, centre: Tensor, slopes: Tensor, rest: Expansion | None) -> None:
+        super().__init__(centre=centre, slopes=slopes, rest=rest)
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        affine = self.slopes[0] + (z - self.centre) @ self.slopes[1:]
+        return affine if self.rest is None else affine + self.rest(x)
+
+
+class Separated:
+    """The separated form, found from the equation at `probes` (P, k)."""
+
+    def __init__(self, equation: Equation, domain: Domain, probes: Tensor) -> None:
+        self._equation, self._domain, self._probes = equation, domain, probes
+        z = domain.chart.inverse(probes)
+        self._varies = equation.coefficients(z[:1]).shape[2] > 1
+        self._spaces = [RowSpace(_TOLERANCE) for _ in range(equation.term_count + 1)]
+        #: False if so many fields are needed that the grid itself is cheaper.
+        self.exists = self._find_fields(z)
+        self.part_count = sum(space.rank for space in self._spaces[:-1])
+
+    def _grid_values(self, z: Tensor) -> list[Tensor]:
+        source = self._equation.source(z) if self._equation.has_source else z.new_zeros(len(z), 1)
+        return [*self._equation.coefficients(z).unbind(1), source]
+
+    def _find_fields(self, z: Tensor) -> bool:
+        # Small grids are probed everywhere: a field may be active in a small region only.
+        patience = max(3, 2**20 // (_BATCH * self._equation.rows * len(self._spaces)))
+        quiet = 0
+        for batch in z.split(_BATCH):
+            before = sum(space.rank for space in self._spaces)
+            for space, values in zip(self._spaces, self._grid_values(batch), strict=True):
+                space.add(values)
+            if max(space.rank for space in self._spaces) > _MOST_FIELDS:
+                return False
+            quiet = quiet + 1 if sum(space.rank for space in self._spaces) == before else 0
+            if quiet >= patience:
+                break
+        return any(space.rank for space in self._spaces[:-1])
+
+    def holds_at(self, point: Tensor) -> bool:
+        """Tell whether the fields also describe the equation at this point (d,)."""
+        for space, values in zip(self._spaces, self._grid_values(point[None]), strict=True):
+            rest = values - space.combine(space.project(values)) if space.rank else values
+            if rest.norm() > 1e-11 * values.norm():
+                return False
+        return True
+
+    def _fields(self, space: RowSpace) -> Tensor:
+        if space.rank == 0:
+            return self._probes.new_zeros(0, self._equation.rows)
+        return space.combine(identity(space.rank, self._probes))
+
+    def parts(self, terms: Tensor) -> Tensor:
+        """Return field_p * L_l(v) for every part, shape (P, m), from terms (L, m)."""
+        pairs = zip(self._spaces[:-1], terms, strict=True)
+        return torch.cat([self._fields(space) * term for space, term in pairs])
+
+    def source_fields(self) -> Tensor:
+        return self._fields(self._spaces[-1])
+
+    def exact_weights(self, z: Tensor) -> Tensor:
+        """Return a and b side by side, shape (B, P + M), from the model's own functions."""
+
+        def project(part: Tensor) -> Tensor:
+            pairs = zip(self._spaces, self._grid_values(part), strict=True)
+            return torch.cat([space.project(values) for space, values in pairs], 1)
+
+        return in_chunks(project, self._grid_width, z)
+
+    @property
+    def _grid_width(self) -> int:
+        grids = self._varies * self._equation.term_count + self._equation.has_source
+        return self._equation.term_count + grids * self._equation.rows
+
+    def weights(self, x: Tensor, z: Tensor) -> Tensor:
+        """Return `exact_weights`, without touching the grid where that is possible."""
+        if self._grid_width > self._equation.term_count:
+            model, error = self.stand_in
+            if error < 1e-13:
+                return model(x, z)
+        return self.exact_weights(z)
+
+    @cached_property
+    def stand_in(self) -> tuple[WeightModel, float]:
+        """A model of the weights, and its largest relative error at the probes."""
+        chart = self._domain.chart
+        x = self._probes[: max(64 + 4 * len(chart.centre), 2**22 // self._grid_width)]
+        z = chart.inverse(x)
+        exact = self.exact_weights(z)
+        sizes = torch.cat([
+            part.abs().max().expand(part.shape[1]) if part.numel() else part[0]
+            for part in exact.split([space.rank for space in self._spaces], 1)
+        ]).clamp_min(1e-300)
+
+        def error(model: WeightModel) -> float:
+            return float(((model(x, z) - exact) / sizes).abs().max())
+
+        centre = z.median(0).values
+        design = torch.cat([torch.ones_like(z[:, :1]), z - centre], 1)
+        model = WeightModel(centre, least_squares(design, exact), None)
+        if error(model) > _TOLERANCE:
+            rest = approximate(
+                lambda x: self.exact_weights(chart.inverse(x)) / sizes,
+                self._domain.law.flattened(),
+                tolerance=_TOLERANCE / 8,
+                budget=max(500, min(5000, 2**28 // self._grid_width)),
+            )
+            model = WeightModel(centre, 0 * model.slopes, Expansion(rest.basis, rest.coefficients * sizes))
+        return model, error(model)

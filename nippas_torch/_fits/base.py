@@ -1,0 +1,92 @@
+"""What the sampler asks of a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from nippas_torch._errors import ModelError
+from nippas_torch._evidence import Evidence
+from nippas_torch._polynomials.expansion import Response
+
+#: Columns of the random sketch from which a stored surrogate computes its error indicator.
+PROBES = 12
+
+
+class UnsuitableFitError(ModelError):
+    """The solves show that this fit's assumptions do not hold."""
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """Where to solve next: the maximum of `objective`, (B, k) -> (B,), near the `seeds`."""
+
+    seeds: Tensor
+    objective: Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Export:
+    """A fit without the solver: outputs = offset + response @ lift."""
+
+    response: Response
+    offset: Tensor
+    lift: Tensor | None
+    #: The norm of its values is proportional to the local error.
+    spread: Response | None
+    #: The relative error of `response` against the fit, where they are not the same.
+    error: float = 0.0
+
+
+class Fit:
+    """A model of the sketched outputs that grows with the shared `evidence`."""
+
+    name: ClassVar[str]
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+        self.pool = evidence.pool
+
+    @classmethod
+    def require(cls, model: object) -> None:
+        """Refuse, before any solve, a model that this fit cannot work with."""
+
+    def extend(self, memo: Any) -> Any:
+        """Take in the newest solve. Return JSON that spares work when it is passed back on resume."""
+        raise NotImplementedError
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether the fit can predict yet."""
+        return len(self.evidence) > 0
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the sketched outputs (B, s), and an indicator (B,) proportional to their error."""
+        raise NotImplementedError
+
+    def monitor(self) -> tuple[Tensor, Tensor]:
+        """Return `predict` at the pool's first points, which follow the density."""
+        raise NotImplementedError
+
+    def criterion(self, pending: Tensor) -> Criterion:
+        """Return what the next point should maximise, given points (B, k) still being solved."""
+        raise NotImplementedError
+
+    def largest_residual(self) -> float | None:
+        """Return the largest residual over the candidates, or None if it is blind."""
+        raise NotImplementedError
+
+    def window(self) -> int:
+        """Return how many of the latest held-out errors still describe the fit."""
+        return max(6, len(self.evidence) // 8)
+
+    def noise(self) -> float | None:
+        """Return the outputs' relative noise, once more solves can do little about it."""
+        return None
+
+    def notes(self) -> list[str]:
+        return [self.evidence.describe_guidance()]
+
+    def export(self, tolerance: float) -> Export:
+        raise NotImplementedError

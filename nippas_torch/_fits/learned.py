@@ -1,0 +1,229 @@
+"""A Gaussian process whose features are orthogonal polynomials with learned decay."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nippas_torch._evidence import Evidence
+from nippas_torch._fits.base import PROBES, Export
+from nippas_torch._fits.decay import Decay, factorise, scaled_weights
+from nippas_torch._fits.polynomial import PolynomialFit
+from nippas_torch._polynomials.approximate import least_squares, total_degree
+from nippas_torch._polynomials.bases import Basis
+from nippas_torch._polynomials.expansion import Expansion
+from nippas_torch._pool import MONITOR, Pool
+from nippas_torch._tensors import generator, normal, pad
+
+_MOST_EXACT_TERMS = 300
+
+
+@dataclass(frozen=True)
+class _Posterior:
+    """The prior conditioned on a point set.
+
+    A point's row is its weighted features, then one column for each solve's noise. `frame`
+    (N, M + N) is an orthonormal basis of the solves' rows, which are `triangle`^T @ `frame`.
+    """
+
+    pool: Pool
+    basis: Basis
+    weights: Tensor
+    noise: Tensor
+    frame: Tensor
+    triangle: Tensor
+    #: What the solves leave unexplained of the candidates' rows, shape (P, M + N).
+    at_pool: Tensor
+
+    @classmethod
+    def given(cls, pool: Pool, basis: Basis, weights: Tensor, noise: Tensor, x: Tensor) -> "_Posterior":
+        q, triangle = factorise(basis(x) * weights, noise)
+        posterior = cls(pool, basis, weights, noise, q.T.contiguous(), triangle, x[:0])
+        at_pool = torch.cat([posterior.split(part)[1] for part in pool.x.split(256)])
+        return replace(posterior, at_pool=at_pool)
+
+    def split(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the coordinates (B, N) of the points' rows in the frame, and what remains."""
+        rows = pad(self.basis(x) * self.weights, self.frame.shape[1])
+        coordinates = rows @ self.frame.T
+        rest = torch.addmm(rows, coordinates, self.frame, alpha=-1)
+        # The remainder may be 1e-12 of the row, so it needs a second pass.
+        again = rest @ self.frame.T
+        return coordinates + again, rest.addmm_(again, self.frame, alpha=-1)
+
+    def with_point(self, x: Tensor) -> "_Posterior":
+        count = len(self.frame)
+        coordinates, rest = self.split(x[None])
+        row = torch.cat([rest[0], self.noise[None]])
+        length = row.norm()
+        row = row / length
+        triangle = pad(self.triangle, count + 1, count + 1)
+        triangle[:, count] = torch.cat([coordinates[0], length[None]])
+        at_pool = pad(self.at_pool, len(row))
+        at_pool.addr_(at_pool @ row, row, alpha=-1)
+        frame = pad(self.frame, count + 1, len(row))
+        frame[count] = row
+        return replace(self, frame=frame, triangle=triangle, at_pool=at_pool)
+
+    def deviation(self, rest: Tensor) -> Tensor:
+        """Return the predictive standard deviation of a new solve, in units of the prior's."""
+        return rest.norm(dim=1).hypot(self.noise)
+
+    @cached_property
+    def _targets(self) -> Tensor | None:
+        """Rows whose variance counts; None where orthonormality gives the integral directly."""
+        if self.pool.law.is_orthonormal and len(self.pool.failed) == 0:
+            return None
+        return self.at_pool[:MONITOR][self.pool.is_sound[:MONITOR]][:512]
+
+    def gain(self, x: Tensor | None = None) -> Tensor:
+        """Return the square root of the integrated variance that a solve would remove.
+
+        The variance itself is largest in the corners, where little probability lies.
+        """
+        rest = self.at_pool if x is None else self.split(x)[1]
+        if self._targets is None:
+            covariances = rest[:, : len(self.weights)] * self.weights
+        else:
+            covariances = rest @ self._targets.T
+        return covariances.norm(dim=1) / self.deviation(rest)
+
+    def whiten(self, data: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.triangle.T, data, upper=False)
+
+    def coefficients(self, data: Tensor) -> Tensor:
+        return self.weights[:, None] * (self.frame[:, : len(self.weights)].T @ self.whiten(data))
+
+
+class LearnedFit(PolynomialFit):
+    """Takes any point set, smooths noise, and knows where it is uncertain."""
+
+    name = "learned"
+
+    def __init__(self, evidence: Evidence) -> None:
+        super().__init__(evidence)
+        self._decay = Decay(self.pool.law.dimension, self.pool.x)
+        self._parameters = self._decay.start
+        self._tuned_at = 0
+        self._next_tuning = 1
+        self._posterior: _Posterior | None = None
+        self._solved: tuple[int, Tensor, Tensor] | None = None
+
+    def _data(self) -> Tensor:
+        return self.evidence.sketches - self.evidence.sketches[0]
+
+    def _balanced(self) -> Tensor:
+        """Return the data with each separate output, or the whole field, scaled to size one."""
+        data = self._data()
+        sizes = self.evidence.sizes(data).amax(0)
+        # Variation at the round-off of the values is no evidence of anything.
+        is_varying = sizes > 1e-14 * self.evidence.sizes(self.evidence.sketches).amax(0)
+        return torch.where(is_varying, data / sizes, 0.0)
+
+    def _select(self) -> Tensor:
+        count = self._next_tuning
+        size = 40 + 8 * self.pool.law.dimension + min(4 * count, count + 3000)
+        return self._decay.select(self._parameters, size)
+
+    def extend(self, memo: Any) -> list[float] | None:
+        count = len(self.evidence)
+        if count < self._next_tuning:
+            return None
+        self._tuned_at, self._posterior = count, None
+        self._planned = None
+        self._next_tuning = math.ceil(count * (1.08 if count < 450 else 1.3))
+        if memo is not None:
+            self._parameters = self._parameters.new_tensor(memo)
+        elif count > 2 and (data := self._balanced()).any():
+            indices = self._select()
+            features = self.pool.law.basis(indices)(self.evidence.x)
+            self._parameters = self._decay.tuned(self._parameters, indices, features, data)
+        return self._parameters.tolist()
+
+    def design(self) -> _Posterior:
+        # Built on demand, so that resuming a study factorises once.
+        if self._posterior is None:
+            indices = self._select()
+            log_weights = self._decay.log_weights(indices, self._parameters)
+            weights = scaled_weights(torch.cat([log_weights, self._parameters[-1:]]))
+            order = weights[:-1].argsort(descending=True, stable=True)
+            basis = self.pool.law.basis(indices[order])
+            x = self.evidence.x[: self._tuned_at]
+            self._posterior = _Posterior.given(self.pool, basis, weights[order], weights[-1], x)
+        for x in self.evidence.x[len(self._posterior.frame) :]:
+            self._posterior = self._posterior.with_point(x)
+        return self._posterior
+
+    def _solution(self) -> tuple[Tensor, Tensor]:
+        """Return the coefficients (M, s), and the prior's amplitude that the data imply."""
+        if self._solved is None or self._solved[0] != len(self.evidence):
+            posterior = self.design()
+            amplitude = posterior.whiten(self._balanced()).norm() / len(self.evidence) ** 0.5
+            self._solved = (len(self.evidence), posterior.coefficients(self._data()), amplitude + 1e-16)
+        return self._solved[1:]
+
+    def _evaluate(self, x: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self.design()
+        coefficients, amplitude = self._solution()
+        values = self.evidence.sketches[0] + posterior.basis(x) @ coefficients
+        return values, amplitude * posterior.deviation(rest)
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._evaluate(x, self.design().split(x)[1])
+
+    def monitor(self) -> tuple[Tensor, Tensor]:
+        rest = self.design().at_pool[:MONITOR]
+        return self._evaluate(self.pool.x[:MONITOR], rest)
+
+    def lagrange(self, x: Tensor) -> Tensor:
+        posterior = self.design()
+        coordinates = (posterior.basis(x) * posterior.weights) @ posterior.frame[:, : len(posterior.weights)].T
+        weights = torch.linalg.solve_triangular(posterior.triangle.T, coordinates, upper=False, left=False)
+        # The fit works on differences from the first solve, so the weights add up to one.
+        weights[:, 0] += 1 - weights.sum(1)
+        return weights
+
+    def noise(self) -> float | None:
+        posterior = self.design()
+        count, size = len(self.evidence), len(posterior.weights)
+        unknown = posterior.at_pool[:MONITOR][self.pool.is_sound[:MONITOR]].norm(dim=1).mean()
+        if count < 20 or not unknown < 0.6 * posterior.noise:
+            return None
+        # A kink also leaves misfits, but they gather in a few solves, unlike noise.
+        misfits = posterior.frame[:, size:].T @ posterior.whiten(self._balanced())
+        misfits = misfits.norm(dim=1) / posterior.frame[:, size:].norm(dim=0)
+        if not misfits.square().mean().sqrt() < 2.2 * misfits.median():
+            return None
+        fitted = self.evidence.sketches[0] + posterior.basis(self.evidence.x) @ self._solution()[0]
+        sizes = self.evidence.sizes(self.evidence.sketches).mean(0).clamp_min(1e-300)
+        scatter = self.evidence.sizes(fitted - self.evidence.sketches) / sizes
+        freedom = posterior.frame[:, size:].square().sum()
+        return float((scatter.square().sum(0) / freedom).sqrt().max())
+
+    def _exact_basis(self) -> Basis | None:
+        """Return a basis with fewer terms than solves that reproduces them all, if one exists."""
+        dimension, data = self.pool.law.dimension, self._balanced()
+        for degree in range(1, 9):
+            if math.comb(dimension + degree, degree) >= min(len(data), _MOST_EXACT_TERMS):
+                break
+            basis = self.pool.law.basis(total_degree(dimension, degree, data.device))
+            matrix = basis(self.evidence.x)
+            misfit = (matrix @ least_squares(matrix, data) - data).abs().max()
+            if misfit < 1e-12 and torch.linalg.cond(matrix) < 1e4:
+                return basis
+        return None
+
+    def export(self, tolerance: float) -> Export:
+        posterior = self.design()
+        draws = normal(generator(self.pool.x.device, "probes"), posterior.frame.shape[1], PROBES)
+        for _ in range(2):
+            draws = draws - posterior.frame.T @ (posterior.frame @ draws)
+        deviations = posterior.weights[:, None] * draws[: len(posterior.weights)]
+        spread = Expansion(posterior.basis, deviations)
+        if (basis := self._exact_basis()) is not None:
+            matrix = basis(self.evidence.x)
+            return self._exported(basis, lambda data: least_squares(matrix, data), spread)
+        return self._exported(posterior.basis, posterior.coefficients, spread)

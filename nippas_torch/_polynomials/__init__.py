@@ -1,0 +1,1 @@
+"""Orthogonal polynomial bases and expansions in them."""

@@ -1,0 +1,91 @@
+"""Orthonormal polynomial bases in reference coordinates."""
+
+import torch
+from torch import Tensor
+
+from nippas_torch._polynomials import recurrences
+from nippas_torch._storage.parts import Part
+
+
+class Basis(Part):
+    """The polynomials named by `indices` (M, k). Each is a product of rows of one table."""
+
+    indices: Tensor
+    rows: Tensor
+
+    def table(self, x: Tensor) -> Tensor:
+        """Return all one-dimensional factors (rows, B) at x (B, k); row 0 is one."""
+        raise NotImplementedError
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Return the basis (B, M) at x (B, k)."""
+        return multiply_rows(self.table(x), self.rows).T
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def _set_rows(self, rows: Tensor) -> None:
+        self.register_buffer("rows", compact(rows * (self.indices > 0)))
+
+
+def compact(rows: Tensor) -> Tensor:
+    """Drop factors that are one: with many inputs, most polynomials involve only a few."""
+    needed = max(1, int((rows > 0).sum(1).max()))
+    return rows.sort(dim=1, descending=True).values[:, :needed].contiguous()
+
+
+def multiply_rows(table: Tensor, rows: Tensor) -> Tensor:
+    product = table.index_select(0, rows[:, 0])
+    for column in range(1, rows.shape[1]):
+        product = product * table.index_select(0, rows[:, column])
+    return product
+
+
+class ProductBasis(Basis, kind="product basis"):
+    """Products of one-dimensional polynomials with recurrences (2, degree, k)."""
+
+    recurrence: Tensor
+
+    def __init__(self, indices: Tensor, recurrence: Tensor) -> None:
+        super().__init__(indices=indices, recurrence=recurrence)
+        dimension = indices.shape[1]
+        self._set_rows(indices * dimension + torch.arange(dimension, device=indices.device))
+
+    def table(self, x: Tensor) -> Tensor:
+        return recurrences.evaluate(self.recurrence, x.T.contiguous()).flatten(0, 1)
+
+
+class SimplexBasis(Basis, kind="simplex basis"):
+    """Dubiner's polynomials, orthonormal under Dirichlet(alpha); x = 2 * barycentric[:-1] - 1.
+
+    Chebyshev polynomials on the bounding box span the same space, but their condition number
+    on a triangle grows like 5.8^degree.
+    """
+
+    recurrence: Tensor
+    norms: Tensor
+
+    def __init__(self, indices: Tensor, alpha: Tensor) -> None:
+        super().__init__(indices=indices, alpha=alpha)
+        dimension = indices.shape[1]
+        later = indices.flip(1).cumsum(1).flip(1) - indices
+        shifts = torch.arange(int(later.max()) + 1, device=indices.device)[:, None]
+        own, rest = alpha[:-1], alpha.flip(0).cumsum(0).flip(0)[1:]
+        degree = max(1, int(indices.max()))
+        self.register_buffer("recurrence", recurrences.jacobi(own, rest + 2 * shifts, degree))
+        axes = torch.arange(dimension, device=indices.device)
+        self._set_rows((indices * len(shifts) + later) * dimension + axes)
+        log_square = (
+            torch.lgamma(rest + 2 * later)
+            - torch.lgamma(own + rest + 2 * later)
+            - (torch.lgamma(rest) - torch.lgamma(own + rest))
+        )
+        self.register_buffer("norms", torch.exp(log_square.sum(1) / 2))
+
+    def table(self, x: Tensor) -> Tensor:
+        share = (x.T + 1) / 2
+        left = 1 - (share.cumsum(0) - share)
+        return recurrences.evaluate(self.recurrence, 2 * share - left, left).flatten(0, 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x) / self.norms

@@ -1,0 +1,65 @@
+"""A polynomial with vector values."""
+
+import torch
+from torch import Tensor
+
+from nippas_torch._polynomials.bases import Basis, ProductBasis, compact, multiply_rows
+from nippas_torch._storage.parts import Part
+from nippas_torch._tensors import in_chunks
+
+# A matrix product does about this many operations in the time of one gathered product.
+_MATMUL_ADVANTAGE = 30
+
+
+class Response(Part):
+    """A stand-alone map from reference coordinates x (B, k) and inputs z (B, d) to (B, r)."""
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class Expansion(Response, kind="expansion"):
+    """sum_m coefficients[m] * basis_m(x), with coefficients (M, r)."""
+
+    basis: Basis
+    coefficients: Tensor
+    left: Tensor
+    right: Tensor
+    slots: Tensor
+
+    def __init__(self, basis: Basis, coefficients: Tensor) -> None:
+        super().__init__(basis=basis, coefficients=coefficients)
+        self._is_split = isinstance(basis, ProductBasis) and self._split()
+
+    def _split(self) -> bool:
+        """Write the sum as left(x)^T C right(x), over two halves of the axes, if that is faster."""
+        count, dimension = self.basis.indices.shape
+        if dimension == 1:
+            return False
+        rows = self.basis.rows
+        on_left = rows % dimension < dimension // 2
+        left, left_slot = compact(rows * on_left).unique(dim=0, return_inverse=True)
+        right, right_slot = compact(rows * ~on_left).unique(dim=0, return_inverse=True)
+        outputs = self.coefficients.shape[1]
+        cost = len(left) * outputs * (1 + len(right) / _MATMUL_ADVANTAGE) + len(right)
+        if cost >= count * (rows.shape[1] + outputs / _MATMUL_ADVANTAGE):
+            return False
+        self.register_buffer("left", left)
+        self.register_buffer("right", right)
+        self.register_buffer("slots", left_slot * len(right) + right_slot)
+        return True
+
+    def forward(self, x: Tensor, z: Tensor | None = None) -> Tensor:
+        if not self._is_split:
+            return in_chunks(lambda part: self.basis(part) @ self.coefficients, len(self.basis), x)
+        shape = (len(self.left), len(self.right), self.coefficients.shape[1])
+        matrix = self.coefficients.new_zeros(shape[0] * shape[1], shape[2])
+        matrix = matrix.index_copy(0, self.slots, self.coefficients).reshape(shape).permute(2, 0, 1)
+        matrix = matrix.contiguous()
+
+        def evaluate(part: Tensor) -> Tensor:
+            table = self.basis.table(part)
+            inner = matrix @ multiply_rows(table, self.right)
+            return torch.sum(inner * multiply_rows(table, self.left), dim=1).T
+
+        return in_chunks(evaluate, 8 * (shape[0] * shape[2] + shape[1]), x)

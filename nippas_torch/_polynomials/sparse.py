@@ -1,0 +1,157 @@
+"""Dimension-adaptive sparse interpolation on weighted Leja nodes, for cheap functions.
+
+It turns reduced models into stand-alone polynomials and integrates what is not a polynomial.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from nippas_torch._polynomials import recurrences
+from nippas_torch._polynomials.expansion import Expansion
+from nippas_torch._polynomials.indices import Index, graded_indices, shifted
+from nippas_torch._spaces.laws import ProductLaw
+from nippas_torch._tensors import sobol_scores
+
+MAX_DEGREE = 200
+_CHECK_POINTS = 256
+
+
+def interpolate_adaptively(
+    function: Callable[[Tensor], Tensor],
+    law: ProductLaw,
+    tolerance: float,
+    budget: int,
+    start: Tensor | None = None,
+) -> Expansion:
+    """Expand `function`, (B, k) -> (B, r), in the law's orthonormal polynomials.
+
+    Stops when the relative root-mean-square error at independent points is below `tolerance`,
+    or after about `budget` evaluations, and returns the best expansion seen. A polynomial with
+    the multi-indices `start` is reproduced exactly.
+    """
+    grid = _SparseGrid(law)
+    checks = law.at_scores(sobol_scores(_CHECK_POINTS, law.dimension, 11, law.device))
+    truth = function(checks)
+    # Subtracting a value keeps constant outputs free of round-off.
+    origin = truth[0]
+    values = truth[:0]
+    fresh: list[Index] = []
+    for index in [[0] * law.dimension] if start is None else start.tolist():
+        grid.admit(tuple(index), fresh)
+    best: tuple[float, Expansion] | None = None
+    while True:
+        values = torch.cat([values, function(grid.add(fresh)) - origin])
+        surpluses = grid.surpluses(values)
+        coefficients = grid.coefficients(surpluses)
+        coefficients[0] += origin
+        expansion = Expansion(law.basis(grid.indices), coefficients)
+        error = float((expansion(checks) - truth).norm())
+        if best is None or error < best[0]:
+            best = (error, expansion)
+        if error <= tolerance * float(truth.norm()) or len(values) >= budget:
+            return best[1]
+        fresh = grid.refine(surpluses, min(max(8, len(values) // 3), budget - len(values)))
+        if not fresh:
+            return best[1]
+
+
+class _SparseGrid:
+    """A downward-closed set of multi-indices, each with one node."""
+
+    def __init__(self, law: ProductLaw) -> None:
+        self._dimension = law.dimension
+        recurrence = law.recurrence(MAX_DEGREE)
+        axes = [_leja(*law.candidates(axis), recurrence[..., axis]) for axis in range(law.dimension)]
+        self._nodes, self._to_newton, self._to_basis = map(torch.stack, zip(*axes, strict=True))
+        self._sizes = self._to_basis.norm(dim=1)
+        self.indices = torch.zeros(0, law.dimension, dtype=torch.long, device=law.device)
+        self._order: list[Index] = []
+        self._known: set[Index] = set()
+        self._refined: set[int] = set()
+        self._by_degree = graded_indices(law.dimension)
+
+    def add(self, fresh: list[Index]) -> Tensor:
+        """Add multi-indices and return their nodes."""
+        rows = torch.tensor(fresh, device=self.indices.device)
+        self._order += fresh
+        self.indices = torch.cat([self.indices, rows])
+        self._lines = [self._line_numbers(axis) for axis in range(self._dimension)]
+        return self._nodes.T.gather(0, rows)
+
+    def _line_numbers(self, axis: int) -> Tensor:
+        """Number the grid lines along `axis`."""
+        number = torch.zeros_like(self.indices[:, 0])
+        for other in range(self._dimension):
+            if other != axis:
+                if int(number.max()) > 2**62 // (MAX_DEGREE + 1):
+                    number = number.unique(return_inverse=True)[1]
+                column = self.indices[:, other]
+                number = number * (int(column.max()) + 1) + column
+        return number.unique(return_inverse=True)[1]
+
+    def surpluses(self, values: Tensor) -> Tensor:
+        return self._along_lines(self._to_newton, values)
+
+    def coefficients(self, surpluses: Tensor) -> Tensor:
+        return self._along_lines(self._to_basis, surpluses)
+
+    def _along_lines(self, matrices: Tensor, values: Tensor) -> Tensor:
+        """Apply a tensor product of triangular matrices, which a downward-closed set allows."""
+        for axis, lines in enumerate(self._lines):
+            degrees = self.indices[:, axis]
+            size = int(degrees.max()) + 1
+            dense = values.new_zeros(size, int(lines.max()) + 1, values.shape[1])
+            dense[degrees, lines] = values
+            values = torch.tensordot(matrices[axis, :size, :size], dense, 1)[degrees, lines]
+        return values
+
+    def refine(self, surpluses: Tensor, count: int) -> list[Index]:
+        """Return about `count` new multi-indices, next to those that contribute most."""
+        gain = surpluses.norm(dim=1) * self._sizes.T.gather(0, self.indices).prod(1)
+        fresh: list[Index] = []
+        # A share goes by degree alone: symmetry can hide an input or an interaction for a while.
+        while len(fresh) <= count // 10 and max(index := next(self._by_degree)) <= MAX_DEGREE:
+            self.admit(index, fresh)
+        for row in gain.argsort(descending=True, stable=True).tolist():
+            if len(fresh) >= count:
+                break
+            if row not in self._refined:
+                self._refined.add(row)
+                parent = self._order[row]
+                for axis in range(self._dimension):
+                    # With many inputs, far more neighbours exist than can be afforded.
+                    child = shifted(parent, axis, 1)
+                    if self._dimension <= 4 or self._has_parents(child):
+                        self.admit(child, fresh)
+        return fresh
+
+    def _parents(self, index: Index) -> list[Index]:
+        return [shifted(index, axis, -1) for axis, degree in enumerate(index) if degree]
+
+    def _has_parents(self, index: Index) -> bool:
+        return all(parent in self._known for parent in self._parents(index))
+
+    def admit(self, index: Index, fresh: list[Index]) -> None:
+        """Append `index` to `fresh`, after all that lies below it and is not known yet."""
+        if index not in self._known and max(index) <= MAX_DEGREE:
+            for parent in self._parents(index):
+                self.admit(parent, fresh)
+            self._known.add(index)
+            fresh.append(index)
+
+
+def _leja(candidates: Tensor, weights: Tensor, recurrence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return Leja nodes, and the maps from values to Newton surpluses to coefficients."""
+    table = recurrences.evaluate(recurrence, candidates).T
+    # Partial pivoting on the weighted Vandermonde matrix is Leja's rule.
+    factors, pivots = torch.linalg.lu_factor(table * weights[:, None])
+    order = list(range(len(candidates)))
+    for row, pivot in enumerate(pivots.tolist()):
+        order[row], order[pivot - 1] = order[pivot - 1], order[row]
+    chosen = order[: table.shape[1]]
+    square, scale = factors[: len(chosen)], weights[chosen]
+    lower = torch.linalg.solve_triangular(square, scale.diag(), upper=False, unitriangular=True)
+    upper = torch.linalg.solve_triangular(square, torch.ones_like(scale).diag(), upper=True)
+    return candidates[chosen], lower, upper

@@ -1,0 +1,1 @@
+"""The HTML report. Importing its modules loads matplotlib."""

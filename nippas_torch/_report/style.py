@@ -1,0 +1,24 @@
+"""The look that all figures share. pyplot is not used, so no backend is chosen."""
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREY, RED = "#2563a8", "#e08214", "#8a8f98", "#c0392b"
+
+
+def panels(count: int, *, width: float = 5.2, height: float = 3.6) -> tuple[Figure, list[Axes]]:
+    """Return a figure with `count` axes, at most three in a row."""
+    columns = min(count, 3)
+    rows = -(-count // columns)
+    size = (min(width * columns, 11.5), height * rows)
+    figure = Figure(figsize=size, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def plain(name: str) -> str:
+    """Keep matplotlib from reading a user's name as mathematics."""
+    shown = name if len(name) <= 40 else name[:39] + "…"
+    return shown.replace("$", r"\$")

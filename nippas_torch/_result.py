@@ -1,0 +1,97 @@
+"""What a run returns."""
+
+import math
+from dataclasses import dataclass, field
+
+from nippas_torch._errors import SolveError
+from nippas_torch._sampler import Sampler
+from nippas_torch._stopping import StopReason, noise_floor
+from nippas_torch._storage.parts import rebuilt
+from nippas_torch._surrogate import Surrogate
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state after one solve. `held_out_error` is the relative error of predicting it."""
+
+    solves: int
+    error_estimate: float
+    held_out_error: float | None
+    fit: str | None
+
+
+@dataclass(frozen=True)
+class Result:
+    """A surrogate, why the run stopped, and how accurate it is.
+
+    error_estimate: mean |u - surrogate| over mean |u| under the density, from held-out solves.
+        It is infinite while there are too few of them.
+    notes: what was chosen and why, and how a blind residual or failures were dealt with.
+    failure_probability: the estimated probability of the region where the solver fails.
+    """
+
+    surrogate: Surrogate = field(repr=False)
+    stop_reason: StopReason
+    error_estimate: float
+    history: list[Step] = field(repr=False)
+    fit: str
+    measure: str
+    solves: int
+    failed_solves: int
+    failure_probability: float
+    notes: list[str]
+
+    def summary(self) -> str:
+        """Return a few lines for people."""
+        failed = f" ({self.failed_solves} failed)" if self.failed_solves else ""
+        error = f"{self.error_estimate:.1e}" if math.isfinite(self.error_estimate) else "unknown (too few solves)"
+        lines = [
+            f"Stopped after {self.solves} solves{failed}: {self.stop_reason.message}.",
+            f"Estimated relative error: {error} (fit: {self.fit}, measure: {self.measure}).",
+            *(f"Note: {note}." for note in self.notes),
+        ]
+        return "\n".join(lines)
+
+
+def conclude(
+    sampler: Sampler, reason: StopReason, history: list[Step], output_names: list[str] | None, notes: list[str]
+) -> Result:
+    """Export the leading fit."""
+    leader = sampler.leader()
+    if leader is None:
+        raise SolveError("the study has no successful solve that its fit can use, so it has no surrogate")
+    estimate, evidence = sampler.error_estimate(), sampler.evidence
+    notes = [*leader.fit.notes(), *_choice(sampler), *notes]
+    export = leader.fit.export(tolerance=min(max(estimate / 10, 1e-13), 1e-4))
+    if export.error > estimate / 3:
+        notes.append(f"the stand-alone copy of the reduced model adds an error of {export.error:.1e}")
+    estimate = math.hypot(estimate, export.error)
+    failures = sampler.count - len(evidence)
+    probability = sampler.failure_probability() if failures else 0.0
+    if failures:
+        notes.append(
+            f"the solver fails on about {probability:.1%} of the probability; the surrogate "
+            "extrapolates there, statistics include that part, and the error estimate does not"
+        )
+    if (noise := noise_floor(sampler)) is not None and noise > 1e-11:
+        notes.append(f"the outputs carry noise of about {noise:.1e} relative to their size")
+        reason = StopReason.NOISE_FLOOR if reason is StopReason.BUDGET else reason
+    domain, device = sampler.pool.domain, sampler.pool.x.device
+    surrogate = Surrogate._from_export(domain.copy(device), export, estimate, output_names, sampler.count)
+    copy: Surrogate = rebuilt(surrogate, device)
+    copy.domain.condition = domain.condition
+    return Result(
+        copy, reason, estimate, history, leader.fit.name, evidence.measure.name, sampler.count, failures, probability, notes
+    )
+
+
+def _choice(sampler: Sampler) -> list[str]:
+    """Say why one of several fits leads."""
+    leader = sampler.leader()
+    assert leader is not None
+    if sampler.dropped:
+        return [f"the {leader.fit.name} fit was chosen: {cause}" for cause in sampler.dropped.values()]
+    if len(sampler.estimators) == 1:
+        return []
+    errors = ", ".join(f"{one.fit.name} {one.estimate():.1e}" for one in sampler.estimators)
+    return [f"the {leader.fit.name} fit was chosen by held-out error ({errors})"]

@@ -1,0 +1,1 @@
+"""Uncertain inputs: their densities, and the coordinates in which fits work."""

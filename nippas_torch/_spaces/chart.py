@@ -1,0 +1,89 @@
+"""The map between a user's inputs z and reference coordinates x."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from nippas_torch._storage.parts import Part
+
+
+@dataclass(frozen=True)
+class Warp:
+    """y = f((z - origin) / unit), where f is the identity ("linear"), "log" or "asinh"."""
+
+    kind: str = "linear"
+    origin: float = 0.0
+    unit: float = 1.0
+
+    def __call__(self, z: Tensor) -> Tensor:
+        if self.kind == "linear":
+            return z
+        scaled = (z - self.origin) / self.unit
+        return scaled.log() if self.kind == "log" else scaled.asinh()
+
+    def inverse(self, y: Tensor) -> Tensor:
+        if self.kind == "linear":
+            return y
+        return self.origin + self.unit * (y.exp() if self.kind == "log" else y.sinh())
+
+
+class Chart(Part, kind="chart"):
+    """x = (warp(z) - centre) @ inward, and z = unwarp(centre + x @ outward) within `bounds`.
+
+    x has k <= d entries: fixed inputs and flat directions have none.
+    """
+
+    centre: Tensor
+    inward: Tensor
+    outward: Tensor
+    bounds: Tensor
+
+    def __init__(
+        self, warps: list[list], centre: Tensor, inward: Tensor, outward: Tensor, bounds: Tensor
+    ) -> None:
+        super().__init__(warps=warps, centre=centre, inward=inward, outward=outward, bounds=bounds)
+        self._warps = [Warp(*warp) for warp in warps]
+        self._is_linear = all(warp.kind == "linear" for warp in self._warps)
+
+    @classmethod
+    def spanning(
+        cls, centre: Tensor, outward: Tensor, bounds: Tensor, warps: list[Warp] | None = None
+    ) -> "Chart":
+        """Return the chart whose axes are the rows of `outward` (k, d)."""
+        # Inputs of very different sizes would otherwise be lost in the pseudo-inverse.
+        units = outward.abs().amax(0)
+        units = torch.where(units > 0, units, torch.inf)
+        inward = torch.linalg.pinv(outward / units) / units[:, None]
+        listed = [[warp.kind, warp.origin, warp.unit] for warp in warps or [Warp()] * len(centre)]
+        return cls(listed, centre, inward, outward, bounds)
+
+    def within(self, centre: Tensor, axes: Tensor) -> "Chart":
+        """Return the chart with coordinates u, where x = centre + u @ axes."""
+        moved = self.centre + centre @ self.outward
+        return Chart.spanning(moved, axes @ self.outward, self.bounds, self._warps)
+
+    def _warped(self, z: Tensor) -> Tensor:
+        if self._is_linear:
+            return z
+        return torch.stack([warp(z[:, i]) for i, warp in enumerate(self._warps)], 1)
+
+    def forward(self, z: Tensor) -> Tensor:
+        return (self._warped(z) - self.centre) @ self.inward
+
+    def inverse(self, x: Tensor) -> Tensor:
+        z = self.centre + x @ self.outward
+        if not self._is_linear:
+            z = torch.stack([warp.inverse(z[:, i]) for i, warp in enumerate(self._warps)], 1)
+        return z.clamp(self.bounds[0], self.bounds[1])
+
+    def log_volume(self) -> Tensor:
+        """Return the log of the k-dimensional volume that a linear chart gives a unit of x."""
+        by_size = self.outward.norm(dim=0).argsort(descending=True)
+        return torch.linalg.qr(self.outward.T[by_size]).R.diag().abs().log().sum()
+
+    def reaches(self, z: Tensor, x: Tensor) -> Tensor:
+        """Tell whether z is the image of x, up to the round-off of float32 inputs."""
+        warped = self._warped(z)
+        slack = 2e-7 * warped.abs() + 1e-6 * self.outward.abs().amax(0)
+        return ((self.centre + x @ self.outward - warped).abs() <= slack).all(1) & x.isfinite().all(1)

@@ -1,0 +1,125 @@
+"""Spaces whose inputs depend on each other through a normal distribution."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nippas_torch._errors import InputError
+from nippas_torch._polynomials.bases import Basis
+from nippas_torch._spaces.chart import Chart
+from nippas_torch._spaces.laws import MAX_SCORE, Law, ProductLaw
+from nippas_torch._spaces.product import Independent
+from nippas_torch._spaces.space import Domain, Space, checked_names
+from nippas_torch._tensors import CPU, as_tensor, identity
+
+
+def _square_root(matrix: Tensor, size: int, what: str) -> Tensor:
+    """Return R (k, d) with R^T R = matrix, where k is the rank."""
+    if matrix.shape != (size, size) or not matrix.isfinite().all():
+        raise InputError(f"{what} must be a finite {size} x {size} matrix, got {tuple(matrix.shape)}")
+    if (matrix.diag() < 0).any():
+        raise InputError(f"{what} has a negative diagonal entry")
+    deviations = matrix.diag().sqrt()
+    units = torch.where(deviations > 0, deviations, 1.0)
+    correlation = matrix / units / units[:, None]
+    if (correlation - correlation.T).abs().max() > 1e-7:
+        raise InputError(f"{what} is not symmetric")
+    if _is_diagonal(matrix):
+        return deviations.diag()[deviations > 0]
+    values, vectors = torch.linalg.eigh(correlation)
+    if values[0] < -1e-10:
+        raise InputError(
+            f"{what} is not positive semi-definite (scaled eigenvalue {values[0]:.3g}); "
+            "the correlations contradict each other"
+        )
+    kept = values > 1e-13
+    # Fixing the signs makes the chart the same on every machine.
+    signs = (torch.arange(1, size + 1, device=CPU).double().sqrt() @ vectors).sign()
+    return ((vectors * signs)[:, kept] * values[kept].sqrt()).T.flip(0) * deviations
+
+
+def _is_diagonal(matrix: Tensor) -> bool:
+    return bool((matrix == matrix.diag().diag()).all())
+
+
+class Gaussian(Space):
+    """Jointly normal inputs. The covariance may be singular."""
+
+    def __init__(self, mean: Any, covariance: Any, names: Sequence[str] | None = None) -> None:
+        centre = as_tensor(mean, "mean", CPU)
+        if centre.ndim != 1 or not centre.isfinite().all():
+            raise InputError(f"mean must be a list of finite numbers, got {mean!r:.80}")
+        matrix = as_tensor(covariance, "covariance", CPU)
+        root = _square_root(matrix, len(centre), "covariance")
+        if len(root) == 0:
+            raise InputError("covariance is zero: a space needs at least one uncertain input")
+        bounds = centre.new_tensor([[-math.inf], [math.inf]]).repeat(1, len(centre))
+        chart = Chart.spanning(centre, MAX_SCORE * root, bounds)
+        names = checked_names(names, len(centre))
+        super().__init__(Domain(names, chart, ProductLaw.normal(len(root)), _is_diagonal(matrix)))
+
+    def _log_prob(self, z: Tensor) -> Tensor:
+        chart = self._domain.chart
+        x = chart(z)
+        constant = chart.log_volume() + x.shape[1] * math.log(math.sqrt(2 * math.pi) / MAX_SCORE)
+        density = -(MAX_SCORE * x).square().sum(1) / 2 - constant
+        return torch.where(chart.reaches(z, x), density, -torch.inf)
+
+
+class CopulaLaw(Law, kind="copula law"):
+    """Marginals whose normal scores are standard normals times `root` (k, k)."""
+
+    marginals: ProductLaw
+    root: Tensor
+
+    def __init__(self, marginals: ProductLaw, root: Tensor) -> None:
+        super().__init__(marginals=marginals, root=root)
+        self._scores = ProductLaw.normal(len(root), root.device)
+
+    @property
+    def factors(self) -> ProductLaw:
+        return self._scores
+
+    def place(self, factor_values: Tensor) -> Tensor:
+        return self.marginals.at_scores(MAX_SCORE * factor_values @ self.root)
+
+    def log_dependence(self, x: Tensor) -> Tensor:
+        """Return the log density of the copula alone."""
+        scores = self.marginals.locate(x)[0]
+        whitened = torch.linalg.solve(self.root, scores, left=False)
+        return (scores.square() - whitened.square()).sum(1) / 2 - self.root.slogdet()[1]
+
+    def log_density(self, x: Tensor) -> Tensor:
+        return self.marginals.log_density(x) + self.log_dependence(x)
+
+    def basis(self, indices: Tensor, *, chebyshev: bool = False) -> Basis:
+        return self.marginals.basis(indices, chebyshev=chebyshev)
+
+    def flattened(self) -> Law:
+        return self if self.marginals.unbounded.any() else self.marginals.flattened()
+
+
+class GaussianCopula(Space):
+    """Any marginals, as for `Independent`, whose normal scores have the given correlation."""
+
+    def __init__(self, inputs: Mapping[str, Any], correlation: Any) -> None:
+        self._marginals = Independent(inputs)
+        plain = self._marginals._domain
+        matrix = as_tensor(correlation, "correlation", CPU)
+        size = len(plain.names)
+        if len(_square_root(matrix, size, "correlation")) < size:
+            raise InputError("correlation is singular; leave out the input that the others determine")
+        if (matrix.diag() - 1).abs().max() > 1e-7:
+            raise InputError("correlation must have ones on its diagonal; is it a covariance?")
+        free = plain.chart.outward.any(0)
+        matrix = matrix[free][:, free]
+        self._law = CopulaLaw(plain.law.factors, torch.linalg.cholesky(matrix).T.contiguous())
+        is_plain = torch.equal(matrix, identity(len(matrix), matrix))
+        super().__init__(plain if is_plain else Domain(plain.names, plain.chart, self._law, False))
+
+    def _log_prob(self, z: Tensor) -> Tensor:
+        dependence = self._law.log_dependence(self._domain.chart(z).nan_to_num())
+        return self._marginals._log_prob(z) + dependence

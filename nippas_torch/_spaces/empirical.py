@@ -1,0 +1,99 @@
+"""Inputs that are known through measured rows."""
+
+import math
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from nippas_torch._errors import InputError
+from nippas_torch._spaces.chart import Chart
+from nippas_torch._spaces.cloud import CloudLaw, enclosing_box
+from nippas_torch._spaces.laws import Law, ProductLaw
+from nippas_torch._spaces.space import Domain, Space, checked_names
+from nippas_torch._tables import read_table
+from nippas_torch._tensors import CPU, as_tensor, generator, in_chunks
+
+_KERNELS_FOR_PLACEMENT = 2048
+
+
+def _kernel_log_density(x: Tensor, rows: Tensor) -> Tensor:
+    """Return a Gaussian kernel estimate with Scott's bandwidth."""
+    count, dimension = rows.shape
+    root = torch.linalg.cholesky(rows.T.cov().reshape(dimension, dimension))
+    root = root * count ** (-1 / (dimension + 4))
+    whiten = torch.linalg.inv(root).T
+    constant = math.log(count) + root.diag().log().sum() + dimension * math.log(2 * math.pi) / 2
+    centres = rows @ whiten
+
+    def estimate(part: Tensor) -> Tensor:
+        return torch.logsumexp(-torch.cdist(part @ whiten, centres).square() / 2, 1)
+
+    return in_chunks(estimate, count, x) - constant
+
+
+class MeasuredLaw(CloudLaw, kind="measured law"):
+    """Data rows. A kernel estimate of their density guides placement."""
+
+    def log_density(self, x: Tensor) -> Tensor:
+        step = math.ceil(len(self.points) / _KERNELS_FOR_PLACEMENT)
+        return _kernel_log_density(x, self.points[::step])
+
+    def flattened(self) -> Law:
+        return CloudLaw(self.points, self.around)
+
+
+class Empirical(Space):
+    """The distribution of the rows of `points` (S, d).
+
+    Statistics average over the rows and `sample` draws rows. `log_prob` is a kernel estimate.
+    """
+
+    def __init__(self, points: Any, names: Sequence[str] | None = None) -> None:
+        rows = as_tensor(points, "points", CPU)
+        rows = rows[:, None] if rows.ndim == 1 else rows
+        if rows.ndim != 2 or len(rows) <= rows.shape[1]:
+            raise InputError(
+                f"points must have one row a sample and more rows than columns, got shape "
+                f"{tuple(rows.shape)}"
+            )
+        names = checked_names(names, rows.shape[1])
+        for row, column in (~rows.isfinite()).nonzero()[:1].tolist():
+            raise InputError(f"points: row {row + 1} of input {names[column]!r} is not finite")
+        bounds = torch.stack([rows.amin(0), rows.amax(0)])
+        radii = (bounds[1] - bounds[0]) / 2
+        if not radii.any():
+            raise InputError("points are all the same: a space needs an uncertain input")
+        scaled = Chart.spanning(bounds.mean(0), radii.diag()[radii > 0], bounds)
+        chart = scaled.within(*enclosing_box(scaled(rows), margin=0))
+        # Shuffled, so that any stride through a sorted file is a fair sample.
+        order = torch.randperm(len(rows), generator=generator(CPU, "rows"), device=CPU)
+        self._rows = rows[order]
+        x = chart(self._rows)
+        self._law = MeasuredLaw(x, ProductLaw.uniform(x.shape[1]))
+        super().__init__(Domain(names, chart, self._law, independent=False))
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: str | PathLike[str],
+        names: Sequence[str] | None = None,
+        *,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> Self:
+        """Read the columns `names` (default: all) of a table with a header row."""
+        table = read_table(path, encoding=encoding, decimal=decimal, wanted=names)
+        names = list(names or table.header)
+        return cls(table.numbers(names), names)
+
+    def _draw(self, count: int, source: torch.Generator) -> Tensor:
+        return self._rows[torch.randint(len(self._rows), (count,), generator=source, device=CPU)]
+
+    def _log_prob(self, z: Tensor) -> Tensor:
+        chart = self._domain.chart
+        x = chart(z)
+        density = _kernel_log_density(x, self._law.points) - chart.log_volume()
+        return torch.where(chart.reaches(z, x), density, -torch.inf)

@@ -1,0 +1,1 @@
+"""Statistics of a response under the input density."""

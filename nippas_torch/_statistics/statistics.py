@@ -1,0 +1,276 @@
+"""The statistics that a surrogate, or a function of it, offers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from nippas_torch._errors import AccuracyWarning, DomainWarning, InputError, warn
+from nippas_torch._polynomials.expansion import Expansion
+from nippas_torch._spaces.laws import table_scores
+from nippas_torch._spaces.space import Domain, Space, checked_names
+from nippas_torch._statistics.integrator import Integrator
+from nippas_torch._tensors import as_count, as_tensor, generator, in_chunks, normal
+
+_FAR_SCORE = 7.0
+
+
+@dataclass(frozen=True)
+class SobolIndices:
+    """Shares of the variance, shape (d, q). They are zero for an output that is constant."""
+
+    first: Tensor
+    total: Tensor
+    input_names: list[str]
+    output_names: list[str]
+
+
+@dataclass(frozen=True)
+class Exceedance:
+    """P(output > threshold), shape (q,), with bounds for the surrogate's and the sampling error."""
+
+    probability: Tensor
+    lower: Tensor
+    upper: Tensor
+
+
+@dataclass
+class Quantity:
+    """outputs(x) = offset + core(x) @ lift, on a domain."""
+
+    domain: Domain
+    core: Callable[[Tensor], Tensor]
+    offset: Tensor
+    lift: Tensor | None
+    names: list[str] | None
+    #: Maps x (B, k) to the likely size of each output's error, (B, q).
+    error: Callable[[Tensor], Tensor]
+    polynomial: Expansion | None = None
+
+    def __post_init__(self) -> None:
+        self.integrator = Integrator(self.core, self.domain.law, self.polynomial)
+        self.tails_checked: set[int] = set()
+
+    def lifted(self, rows: Tensor) -> Tensor:
+        return rows if self.lift is None else rows @ self.lift
+
+    def outputs(self, x: Tensor) -> Tensor:
+        return self.offset + self.lifted(self.core(x))
+
+    def squares(self, rows: Tensor) -> Tensor:
+        """Return the sums of squares (q,) of the outputs of rows (S, r)."""
+        if self.lift is not None and len(rows) > rows.shape[1]:
+            rows = torch.linalg.qr(rows, mode="r").R
+        return self.lifted(rows).square().sum(0)
+
+    def sample_columns(self) -> Iterator[Tensor]:
+        """Yield equally likely outputs (S, some of q), in pieces of bounded size."""
+        samples = self.integrator.samples
+        if self.lift is None:
+            yield self.offset + samples
+            return
+        samples = samples[:: max(1, min(len(samples) * len(self.offset) // 2**26, len(samples) // 4096))| 1]
+        step = max(1, 2**22 // len(samples))
+        for offset, lift in zip(self.offset.split(step), self.lift.split(step, 1), strict=True):
+            yield offset + samples @ lift
+
+
+class Statistics:
+    """Statistics of q outputs under the input density. Results are float64 and have shape (q,)."""
+
+    def _quantity(self) -> Quantity:
+        raise NotImplementedError
+
+    @property
+    def input_names(self) -> list[str]:
+        """The names of the d inputs."""
+        return list(self._quantity().domain.names)
+
+    @property
+    def output_names(self) -> list[str]:
+        """The names of the q outputs; u1, u2, ... unless they were given."""
+        quantity = self._quantity()
+        return checked_names(quantity.names, len(quantity.offset), "u")
+
+    def mean(self) -> Tensor:
+        """Return E[u]."""
+        quantity = self._checked(1)
+        return quantity.offset + quantity.lifted(quantity.integrator.mean())
+
+    def variance(self) -> Tensor:
+        """Return E[(u - E[u])^2]. A spread at the round-off of the mean counts as zero."""
+        quantity = self._checked(2)
+        added, removed = quantity.integrator.covariance_roots()
+        return self._above_round_off(quantity.squares(added) - quantity.squares(removed))
+
+    def _above_round_off(self, variance: Tensor) -> Tensor:
+        quantity = self._quantity()
+        mean = quantity.offset + quantity.lifted(quantity.integrator.mean())
+        return torch.where(variance.clamp_min(0).sqrt() > 1e-14 * mean.abs(), variance, 0.0)
+
+    def std(self) -> Tensor:
+        """Return the standard deviation."""
+        return self.variance().sqrt()
+
+    def covariance(self) -> Tensor:
+        """Return the covariance of the outputs, shape (q, q)."""
+        quantity = self._checked(2)
+        added, removed = quantity.integrator.covariance_roots()
+        matrix = quantity.lifted(quantity.lifted(added.T @ added - removed.T @ removed).T)
+        varies = self.variance() > 0
+        return matrix * varies.outer(varies)
+
+    def moment(self, k: int, *, central: bool = False) -> Tensor:
+        """Return E[u^k], or with `central` E[(u - E[u])^k]."""
+        order, mean = as_count(k, "k", 0), self.mean()
+        centre = mean if central else torch.zeros_like(mean)
+        if order <= 2:
+            return (mean - centre) ** order + (self.variance() if order == 2 else 0)
+        quantity = self._checked(order)
+        return Integrator(lambda x: (quantity.outputs(x) - centre) ** order, quantity.domain.law).mean()
+
+    def integration_error(self) -> Tensor:
+        """Return the standard error that quadrature adds to `mean`; zero where it is exact."""
+        quantity = self._quantity()
+        return quantity.squares(quantity.integrator.replicate_errors()).sqrt()
+
+    def quantile(self, p: Any) -> Tensor:
+        """Return the quantile (q,) at level p, or (P, q) for several, from quasi-random points."""
+        quantity = self._quantity()
+        levels = as_tensor(p, "p", quantity.offset.device)
+        if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"p must be a probability between 0 and 1, or a list of them, got {p!r}")
+        pieces = []
+        for samples in quantity.sample_columns():
+            ordered, count = samples.sort(0).values, len(samples)
+            position = (levels * count - 0.5).clamp(0, count - 1)
+            below = position.long()
+            above = (below + 1).clamp_max(count - 1)
+            pieces.append(ordered[below].lerp(ordered[above], (position - below)[..., None]))
+        if (levels.minimum(1 - levels) * count < 5).any():
+            warn(AccuracyWarning(f"fewer than 5 of {count} points lie beyond the quantile at p = {p}; it is rough"))
+        return torch.cat(pieces, -1)
+
+    def exceedance(self, threshold: Any) -> Exceedance:
+        """Return the probability that each output is above `threshold`, a number or (q,).
+
+        The bounds move the outputs by twice their error indicator, and add a 95% sampling interval.
+        """
+        quantity = self._quantity()
+        limit = as_tensor(threshold, "threshold", quantity.offset.device)
+        if limit.shape not in ((), quantity.offset.shape) or limit.isnan().any():
+            raise InputError(f"threshold must be a number or have one entry for each of the {len(quantity.offset)} outputs")
+        x = quantity.integrator.points()
+        hits = quantity.offset.new_zeros(3, len(quantity.offset))
+        step = max(1, 2**21 // len(quantity.offset))
+        for part, core in zip(x.split(step), quantity.integrator.samples.split(step), strict=True):
+            excess, margin = quantity.offset + quantity.lifted(core) - limit, 2 * quantity.error(part)
+            hits += torch.stack([(excess > bound).sum(0) for bound in (0, margin, -margin)])
+        sure, possible = hits[1].cpu().numpy(), hits[2].cpu().numpy()
+        lower = hits.new_tensor(stats.beta.ppf(0.025, sure, len(x) - sure + 1)).nan_to_num(0.0)
+        upper = hits.new_tensor(stats.beta.ppf(0.975, possible + 1, len(x) - possible)).nan_to_num(1.0)
+        return Exceedance(hits[0] / len(x), lower, upper)
+
+    def sobol(self) -> SobolIndices:
+        """Return first-order and total Sobol indices. They exist for independent inputs only."""
+        quantity = self._checked(2)
+        if not quantity.domain.independent:
+            raise InputError(
+                "Sobol indices are defined for independent inputs, and these depend on each other; "
+                "use .under(space).sobol() with an independent space inside this one"
+            )
+        first, total, whole = quantity.integrator.partial_variances(quantity.squares)
+        varies = self._above_round_off(whole) > 0
+        # Fixed inputs have no axis, and keep an index of zero.
+        to_inputs = (quantity.domain.chart.outward != 0).T.to(whole.dtype)
+        first, total = (to_inputs @ torch.where(varies, part / whole, 0.0) for part in (first, total))
+        return SobolIndices(first, total, self.input_names, self.output_names)
+
+    def map(self, function: Callable[[Tensor], Any], names: Sequence[str] | None = None) -> "Statistics":
+        """Return the statistics of function(outputs), (B, q) -> (B,) or (B, m). It may be nonlinear."""
+        source = self._quantity()
+
+        def apply(outputs: Tensor) -> Tensor:
+            values = as_tensor(function(outputs), "map(): the function's result", outputs.device)
+            if values.ndim not in (1, 2) or len(values) != len(outputs):
+                raise InputError(
+                    f"map(): for outputs of shape {tuple(outputs.shape)} the function must return one "
+                    f"row for each point, but gave {tuple(values.shape)}; reduce over dim=-1"
+                )
+            if not values.isfinite().all():
+                raise InputError("map(): the function gave NaN or infinity for some outputs")
+            return values.reshape(len(outputs), -1).detach()
+
+        def core(x: Tensor) -> Tensor:
+            return in_chunks(lambda part: apply(source.outputs(part)), len(source.offset), x)
+
+        def error(x: Tensor) -> Tensor:
+            outputs, size = source.outputs(x), source.error(x)
+            signs = normal(generator(x.device, "signs"), outputs.shape[1]).sign()
+            centre = apply(outputs)
+            return torch.maximum(*((apply(outputs + shift) - centre).abs() for shift in (size, signs * size)))
+
+        first = core(source.domain.spread_evenly(2 + (len(source.offset) == 2), 0))[0]
+        labels = None if names is None else checked_names(names, len(first))
+        bounded = lambda x: in_chunks(error, len(source.offset), x)  # noqa: E731
+        return _Derived(Quantity(source.domain, core, torch.zeros_like(first), None, labels, bounded))
+
+    def under(self, space: Space) -> "Statistics":
+        """Return the statistics under another density of the same inputs, without new solves."""
+        source = self._quantity()
+        if not isinstance(space, Space) or sorted(space.names) != sorted(source.domain.names):
+            raise InputError(f"under() needs a space with the inputs {source.domain.names}, got {space!r}")
+        domain = space._domain.copy(source.offset.device)
+        order = [domain.names.index(name) for name in source.domain.names]
+
+        def inputs(x: Tensor) -> Tensor:
+            return domain.chart.inverse(x)[:, order]
+
+        z = inputs(domain.spread_evenly(4096, 0))
+        if not source.domain.chart.reaches(z, source.domain.chart(z)).all():
+            raise InputError("under(): the new space varies what the surrogate holds fixed, or leaves its support")
+        if (outside := 1 - float(source.domain.contains(z).double().mean())) > 0:
+            warn(DomainWarning(f"{outside:.2%} of the new density lies outside the surrogate's space, where it extrapolates"))
+
+        def moved(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
+            return lambda x: function(source.domain.chart(inputs(x)))
+
+        return _Derived(Quantity(domain, moved(source.core), source.offset, source.lift, source.names, moved(source.error)))
+
+    def _checked(self, order: int) -> Quantity:
+        """Return the quantity, after a warning if this moment hangs on the farthest tails."""
+        quantity = self._quantity()
+        law = quantity.domain.law.hull
+        if order in quantity.tails_checked:
+            return quantity
+        quantity.tails_checked.add(order)
+        along = table_scores(law.device)[::64]
+        bulk = quantity.outputs(quantity.domain.spread_evenly(64, 0))
+        centre = bulk.median(0).values
+        typical = (bulk - centre).abs().pow(order).mean(0) + (1e-9 * centre.abs()) ** order
+        for axis in law.factors.unbounded.nonzero().flatten().tolist():
+            scores = along.new_zeros(len(along), law.dimension)
+            scores[:, axis] = along
+            x = law.at_scores(scores)
+            weights = torch.softmax(-(along**2) / 2, 0) * quantity.domain.allows(x)
+            shares = weights[:, None] * (quantity.outputs(x) - centre).abs() ** order
+            if (shares[along.abs() > _FAR_SCORE].sum(0) > 1e-3 * (shares.sum(0) + typical)).any():
+                name = quantity.domain.names[int(quantity.domain.chart.outward[axis].abs().argmax())]
+                warn(
+                    AccuracyWarning(
+                        f"moment {order} depends on the tail of input {name!r} beyond a probability "
+                        "of 1e-12, so it may be wrong or not exist; use quantiles, or truncate the input"
+                    )
+                )
+        return quantity
+
+
+class _Derived(Statistics):
+    def __init__(self, quantity: Quantity) -> None:
+        self._held = quantity
+
+    def _quantity(self) -> Quantity:
+        return self._held

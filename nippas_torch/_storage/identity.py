@@ -1,0 +1,106 @@
+"""What tells one model, or one space, from another, so that a study is not resumed with the wrong one."""
+
+import ast
+import functools
+import hashlib
+import inspect
+import json
+import textwrap
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nippas_torch._spaces.cloud import CloudLaw
+from nippas_torch._spaces.space import Domain
+
+_LEVELS = (0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999)
+
+
+def describe(thing: Any, depth: int = 0) -> dict[str, Any]:
+    """Return the name and the settings of a model, as JSON."""
+    if isinstance(thing, functools.partial):
+        bound = {**dict(enumerate(thing.args)), **thing.keywords}
+        return describe(thing.func) | _plain({f"argument {k}": v for k, v in bound.items()}, depth)
+    if inspect.ismethod(thing):
+        return describe(thing.__self__, depth) | {"method": thing.__name__}
+    if inspect.isfunction(thing):
+        defaults = {"defaults": thing.__defaults__} if thing.__defaults__ else {}
+        captured = inspect.getclosurevars(thing).nonlocals
+        # Lists and counters that a function captures are its bookkeeping, not its settings.
+        fixed = {k: v for k, v in captured.items() if isinstance(v, float | str | tuple)}
+        return {"name": thing.__name__, "code": _code(thing)} | _plain(defaults | fixed, depth)
+    settings = thing.settings() if hasattr(thing, "settings") and callable(thing.settings) else None
+    if settings is None:
+        arguments = inspect.signature(type(thing).__init__).parameters
+        kept = {name: getattr(thing, name) for name in arguments if hasattr(thing, name)}
+        tensors = thing.state_dict() if isinstance(thing, torch.nn.Module) else {}
+        settings = _plain(kept | tensors, depth)
+    name = getattr(thing, "__name__", type(thing).__name__)
+    return {"name": name} | json.loads(json.dumps(settings, default=str))
+
+
+def _plain(values: dict[str, Any], depth: int) -> dict[str, Any]:
+    plain = {}
+    for name, value in values.items():
+        if isinstance(value, Tensor | np.ndarray):
+            array = torch.as_tensor(value, device="cpu").detach().to_dense().double()
+            # Sums, not a hash: the last bits may differ from machine to machine.
+            ramp = torch.arange(1, array.numel() + 1, device="cpu").double().sqrt()
+            plain[name] = f"{tuple(array.shape)} {array.abs().flatten() @ ramp:.9g}"
+        elif inspect.isfunction(value) and depth < 2:
+            plain[name] = describe(value, depth + 1)
+        else:
+            try:
+                plain[name] = json.loads(json.dumps(value, allow_nan=False))
+            except (TypeError, ValueError):
+                continue
+    return plain
+
+
+def _code(function: Any) -> str | None:
+    """Return a digest of a function's source, without comments and layout; None if unknown."""
+    try:
+        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+    except (OSError, SyntaxError, TypeError):
+        return None
+    kind = ast.Lambda if function.__name__ == "<lambda>" else ast.FunctionDef
+    found = [node for node in ast.walk(tree) if isinstance(node, kind)]
+    return hashlib.sha256(ast.unparse(found[0]).encode()).hexdigest()[:12] if found else None
+
+
+def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    if stored.get("name") != given.get("name"):
+        return [f"it was {stored.get('name')}, and is now {given.get('name')}"]
+    # Settings that only one side has come from another release of the same model.
+    changed = [key for key in stored if key in given and stored[key] != given[key]]
+    return [
+        "its code has changed" if key == "code" else f"{key} was {stored[key]!r}, and is now {given[key]!r}"
+        for key in changed
+        if key != "code" or (stored[key] and given[key])
+    ]
+
+
+def space_difference(stored: Domain, given: Domain) -> str | None:
+    """Compare the distributions themselves, since coordinates may differ between releases."""
+    if stored.names != given.names:
+        return f"the inputs were {stored.names}, and are now {given.names}"
+    old, new = _draws(stored), _draws(given)
+    levels = old.new_tensor(_LEVELS)
+    is_cloud = isinstance(stored.law, CloudLaw) or isinstance(given.law, CloudLaw)
+    tolerance = 1e-3 if is_cloud else 1e-7
+    for name, was, now in zip(stored.names, old.quantile(levels, 0).T, new.quantile(levels, 0).T, strict=True):
+        if (was - now).abs().max() > tolerance * (was[-2] - was[1]) + 1e-14 * was.abs().max():
+            spans = [f"{q[0]:.6g} to {q[-1]:.6g} with median {q[3]:.6g}" for q in (was, now)]
+            return f"99.8% of input {name!r} lay in {spans[0]}, and now lie in {spans[1]}"
+    gap = (old.T.corrcoef() - new.T.corrcoef()).nan_to_num().reshape(len(stored.names), -1)
+    gap = gap * (old.amax(0) > old.amin(0)).outer(old.amax(0) > old.amin(0))
+    for first, second in (gap.abs() > 10 * tolerance).nonzero()[:1].tolist():
+        return f"the correlation of {stored.names[first]!r} and {stored.names[second]!r} differs"
+    return None
+
+
+def _draws(domain: Domain) -> Tensor:
+    x = domain.law.points if isinstance(domain.law, CloudLaw) else domain.spread_evenly(4096, 0)
+    return domain.chart.inverse(x).cpu()

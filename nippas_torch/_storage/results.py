@@ -1,0 +1,33 @@
+"""The result of a study's last run, as its directory holds it."""
+
+from nippas_torch._errors import StorageWarning, warn
+from nippas_torch._result import Result, Step
+from nippas_torch._stopping import StopReason
+from nippas_torch._storage.directory import Directory
+from nippas_torch._storage.files import DamagedFileError, read_file, write_file
+from nippas_torch._surrogate import read_surrogate
+
+
+def write_result(directory: Directory, result: Result) -> None:
+    # Removed first and written last, so that it never describes another surrogate.
+    directory.result_path.unlink(missing_ok=True)
+    result.surrogate.save(directory.surrogate_path)
+    values = {name: value for name, value in vars(result).items() if name != "surrogate"}
+    values |= {"history": [vars(step) for step in result.history], "files": len(directory.numbers())}
+    write_file(directory.result_path, "result", values, {})
+
+
+def read_result(directory: Directory) -> Result | None:
+    """Return the stored result, unless solves were added since or its files are damaged."""
+    if not (directory.result_path.exists() and directory.surrogate_path.exists()):
+        return None
+    try:
+        values = read_file(directory.result_path, "result")[0]
+        if values.pop("files") < len(directory.numbers()):
+            return None
+        surrogate = read_surrogate(directory.surrogate_path)
+    except DamagedFileError as error:
+        warn(StorageWarning(f"{error}; the surrogate is made again from the solves"))
+        return None
+    history = [Step(**step) for step in values["history"]]
+    return Result(surrogate, **values | {"history": history, "stop_reason": StopReason(values["stop_reason"])})
