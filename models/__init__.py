@@ -12,7 +12,19 @@ from nippas_torch.models._umbridge import UMBridgeModel
 from nippas_torch.models._unsteady import UnsteadyAdvectionDiffusion
 
 __all__ = [
-    "AdvectionDiffusion", "BlockDiffusion", "Burgers", "Condition", "DamBreak", "DamBreakFiniteVolume", "ExternalProgram",
-    "Fields", "KarhunenLoeveDiffusion", "PINNProblem", "SteadyAdvectionDiffusion", "SteadyBurgers", "UMBridgeModel",
-    "UnsteadyAdvectionDiffusion", "burgers_solution",
+    "AdvectionDiffusion",
+    "BlockDiffusion",
+    "Burgers",
+    "Condition",
+    "DamBreak",
+    "DamBreakFiniteVolume",
+    "ExternalProgram",
+    "Fields",
+    "KarhunenLoeveDiffusion",
+    "PINNProblem",
+    "SteadyAdvectionDiffusion",
+    "SteadyBurgers",
+    "UMBridgeModel",
+    "UnsteadyAdvectionDiffusion",
+    "burgers_solution",
 ]

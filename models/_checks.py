@@ -19,5 +19,7 @@ def inputs(z: Any, model: object, names: str, count: int) -> Tensor:
     """Return z as a float64 tensor, if it is one point with `count` entries."""
     point = as_tensor(z, "z")
     if point.shape != (count,):
-        raise ModelError(f"{type(model).__name__} takes z = ({names}), shape ({count},), got {tuple(point.shape)}")
+        raise ModelError(
+            f"{type(model).__name__} takes z = ({names}), shape ({count},), got {tuple(point.shape)}"
+        )
     return point

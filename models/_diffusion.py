@@ -26,7 +26,9 @@ class _AffineDiffusion(BlackBox):
     def __init__(self, fields: Tensor) -> None:
         super().__init__()
         self.cells = fields.shape[1]
-        self.register_buffer("along_x", (fields[:, :, 1:] + fields[:, :, :-1]) / 2, persistent=False)
+        self.register_buffer(
+            "along_x", (fields[:, :, 1:] + fields[:, :, :-1]) / 2, persistent=False
+        )
         self.register_buffer("along_y", (fields[:, 1:] + fields[:, :-1]) / 2, persistent=False)
 
     def _divergence(self, v: Tensor, along_x: Tensor, along_y: Tensor) -> Tensor:
@@ -37,7 +39,9 @@ class _AffineDiffusion(BlackBox):
 
     def _solve(self, z: Tensor) -> Solution:
         factors = self.coefficients(z[None])
-        along_x, along_y = (torch.tensordot(factors, field, 1) for field in (self.along_x, self.along_y))
+        along_x, along_y = (
+            torch.tensordot(factors, field, 1) for field in (self.along_x, self.along_y)
+        )
         if not (along_x.min() > 0 and along_y.min() > 0):
             raise SolveError(f"the conductivity is not positive at z = {z.tolist()}")
         matrix = self._divergence(identity((self.cells - 1) ** 2, z), along_x, along_y)[:, 0]
@@ -61,7 +65,9 @@ class BlockDiffusion(_AffineDiffusion):
         if as_count(cells, "cells", 2) % as_count(blocks, "blocks"):
             raise InputError(f"cells ({cells}) must be a multiple of blocks ({blocks})")
         masks = torch.eye(blocks**2, dtype=torch.float64, device=CPU).reshape(-1, blocks, blocks)
-        super().__init__(masks.repeat_interleave(cells // blocks, 1).repeat_interleave(cells // blocks, 2))
+        super().__init__(
+            masks.repeat_interleave(cells // blocks, 1).repeat_interleave(cells // blocks, 2)
+        )
         self.blocks = blocks
 
     def space(self) -> Box:
@@ -79,8 +85,14 @@ class KarhunenLoeveDiffusion(_AffineDiffusion):
     """Diffusion with a = 1 + sum_m z_m sin(i pi x) sin(j pi y) / (2 m^2); (i, j) go by i + j, then i."""
 
     def __init__(self, modes: int = 16, cells: int = 24) -> None:
-        centres = (torch.arange(as_count(cells, "cells", 2), dtype=torch.float64, device=CPU) + 0.5) / cells
-        waves = [(i, total - i) for total in range(2, as_count(modes, "modes") + 2) for i in range(1, total)]
+        centres = (
+            torch.arange(as_count(cells, "cells", 2), dtype=torch.float64, device=CPU) + 0.5
+        ) / cells
+        waves = [
+            (i, total - i)
+            for total in range(2, as_count(modes, "modes") + 2)
+            for i in range(1, total)
+        ]
         fields = [
             torch.sin(i * math.pi * centres).outer(torch.sin(j * math.pi * centres)) / (2 * m**2)
             for m, (i, j) in enumerate(waves[:modes], 1)

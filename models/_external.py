@@ -55,7 +55,9 @@ class ExternalProgram(BlackBox):
     ) -> None:
         super().__init__()
         if isinstance(command, str) or not command:
-            raise InputError(f"command must be a list of arguments, since no shell is used; got {command!r}")
+            raise InputError(
+                f"command must be a list of arguments, since no shell is used; got {command!r}"
+            )
         self.names = checked_names(names, len(names))
         self._given = [os.fspath(part) for part in command]
         self.command = self._resolved(self._given)
@@ -82,31 +84,65 @@ class ExternalProgram(BlackBox):
 
     def settings(self) -> dict[str, Any]:
         # Paths change when a study moves to another machine.
-        return {"command": [Path(part).name for part in self._given], "output": self.output, "terms": self.terms}
+        return {
+            "command": [Path(part).name for part in self._given],
+            "output": self.output,
+            "terms": self.terms,
+        }
 
     def forward(self, z: Tensor) -> Solution:
-        values = dict(zip(self.names, inputs(z, self, ", ".join(self.names), len(self.names)).tolist(), strict=True))
+        values = dict(
+            zip(
+                self.names,
+                inputs(z, self, ", ".join(self.names), len(self.names)).tolist(),
+                strict=True,
+            )
+        )
         self.directory.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix="solve-", dir=self.directory))
         (folder / "parameters.json").write_text(json.dumps(values))
-        texts = {"parameters": str(folder / "parameters.json")} | {name: repr(value) for name, value in values.items()}
-        arguments = [_PLACEHOLDER.sub(lambda match: texts.get(match[1], match[0]), part) for part in self.command[1:]]
+        texts = {"parameters": str(folder / "parameters.json")} | {
+            name: repr(value) for name, value in values.items()
+        }
+        arguments = [
+            _PLACEHOLDER.sub(lambda match: texts.get(match[1], match[0]), part)
+            for part in self.command[1:]
+        ]
         try:
             self._run([self.command[0], *arguments], folder)
             found = read_results(folder / self.output, "values")
             if self.terms is not None:
                 found["terms"] = read_results(folder / self.terms, "terms")["terms"]
         except (SolveError, InputError) as error:
-            stderr = (folder / "stderr.txt").read_bytes()[-_STDERR_SHOWN:].decode(errors="replace").strip()
-            raise SolveError(f"{error} (in {folder})" + (f"; its stderr ends:\n{stderr}" if stderr else "")) from None
+            stderr = (
+                (folder / "stderr.txt")
+                .read_bytes()[-_STDERR_SHOWN:]
+                .decode(errors="replace")
+                .strip()
+            )
+            raise SolveError(
+                f"{error} (in {folder})" + (f"; its stderr ends:\n{stderr}" if stderr else "")
+            ) from None
         terms = found.get("terms")
-        return Solution(found["values"].flatten(), None if terms is None else terms.reshape(len(terms) if terms.ndim > 1 else 1, -1), info={"folder": folder.name})
+        return Solution(
+            found["values"].flatten(),
+            None if terms is None else terms.reshape(len(terms) if terms.ndim > 1 else 1, -1),
+            info={"folder": folder.name},
+        )
 
     def _run(self, command: list[str], folder: Path) -> None:
-        with (folder / "stdout.txt").open("wb") as stdout, (folder / "stderr.txt").open("wb") as stderr:
+        with (
+            (folder / "stdout.txt").open("wb") as stdout,
+            (folder / "stderr.txt").open("wb") as stderr,
+        ):
             try:
                 process = subprocess.Popen(
-                    command, cwd=folder, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, start_new_session=True
+                    command,
+                    cwd=folder,
+                    stdin=subprocess.DEVNULL,
+                    stdout=stdout,
+                    stderr=stderr,
+                    start_new_session=True,
                 )
             except OSError as error:
                 raise ModelError(f"cannot start {command[0]}: {error.strerror}") from error
@@ -117,7 +153,11 @@ class ExternalProgram(BlackBox):
         finally:
             _end_with_children(process)
         if status:
-            raise SolveError(f"the program was killed by signal {-status}" if status < 0 else f"the program exited with status {status}")
+            raise SolveError(
+                f"the program was killed by signal {-status}"
+                if status < 0
+                else f"the program exited with status {status}"
+            )
 
 
 def _end_with_children(process: "subprocess.Popen[bytes]") -> None:

@@ -30,7 +30,9 @@ class DamBreakFiniteVolume(BlackBox):
         super().__init__()
         self.cells = as_count(cells, "cells", 4)
         if cells % 2:
-            raise InputError(f"cells must be even, so that the dam lies on a cell face; got {cells}")
+            raise InputError(
+                f"cells must be even, so that the dam lies on a cell face; got {cells}"
+            )
 
     space = staticmethod(dam_break_space)
 
@@ -107,7 +109,10 @@ def _fluxes(state: Tensor, g: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
     right = torch.cat([edges[:, 0], _mirrored(edges[:, 1, :, -1:])], -1)
     sides = torch.stack([left, right], 1)
     velocity, celerity = sides[1] / sides[0], (g * sides[0]).sqrt()
-    slowest, fastest = (velocity - celerity).amin(0).clamp_max(0), (velocity + celerity).amax(0).clamp_min(0)
+    slowest, fastest = (
+        (velocity - celerity).amin(0).clamp_max(0),
+        (velocity + celerity).amax(0).clamp_min(0),
+    )
     shares = torch.stack([fastest, -slowest]) / (fastest - slowest)
     transport, pressure = ((flux * shares).sum(1) for flux in _physical_fluxes(sides))
     return transport + slowest * shares[0] * (right - left), pressure

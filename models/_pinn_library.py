@@ -38,16 +38,35 @@ class DamBreak(PINNProblem):
 
     def conditions(self, z: Tensor) -> Sequence[Condition]:
         _, depth, velocity = z.tolist()
+        speed = float(self._rest_state(z)[1])
+        # Water lost through a wall should cost a little more than water lost inside, not far more.
+        weight = 0.7
         return [
-            Condition({"t": 0.0}, lambda u: u["h"] - 1 - (depth - 1) * (u["x"] <= 0)),
-            Condition({"t": 0.0}, lambda u: u["q"] - depth * velocity * (u["x"] <= 0)),
-            Condition({"x": -1.0}, lambda u: u["q"]),
-            Condition({"x": 1.0}, lambda u: u["q"]),
+            Condition({"t": 0.0}, lambda u: u["h"] - 1 - (depth - 1) * (u["x"] <= 0), weight),
+            Condition(
+                {"t": 0.0}, lambda u: (u["q"] - depth * velocity * (u["x"] <= 0)) / speed, weight
+            ),
+            Condition({"x": -1.0}, lambda u: u["q"] / speed, weight),
+            Condition({"x": 1.0}, lambda u: u["q"] / speed, weight),
         ]
+
+    def point_weights(self, u: Fields) -> Tensor:
+        # No smooth profile satisfies the equations inside a bore, so at full weight the network
+        # would smear it. The floor keeps it from hiding a loss of mass there.
+        h = u["h"]
+        compression = ((u["q"] / h * u["h", "x"] - u["q", "x"]) / h).clamp_min(0)
+        return 0.2 + 0.8 / (1 + compression / 0.75)
+
+    def residual_scales(self, z: Tensor) -> Sequence[float]:
+        speed = float(self._rest_state(z)[1])
+        return [speed, speed**2]
 
     def constraint(self, z: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         depth, speed = self._rest_state(z)
-        offset, factor = torch.stack([depth, 0 * depth]), torch.stack([torch.ones_like(speed), speed]) / 4
+        offset, factor = (
+            torch.stack([depth, 0 * depth]),
+            torch.stack([torch.ones_like(speed), speed]) / 4,
+        )
         return offset.expand(len(points), 2), factor.expand(len(points), 2)
 
     def features(self, z: Tensor, points: Tensor) -> Tensor:

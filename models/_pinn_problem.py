@@ -69,6 +69,14 @@ class PINNProblem:
         """Return S, shape (B, P), or (B, E, P) for E equations. The default is zero."""
         return z.new_zeros(len(z), len(points))
 
+    def residual_scales(self, z: Tensor) -> Sequence[float] | None:
+        """Return a size for each equation, by which the loss divides its residual."""
+        return None
+
+    def point_weights(self, u: Fields) -> Tensor | None:
+        """Return weights (P,) of the residuals in the loss. No gradient flows through them."""
+        return None
+
     def conditions(self, z: Tensor) -> Sequence[Condition]:
         """Return the soft initial and boundary conditions for z (d,)."""
         return []
@@ -85,7 +93,9 @@ class PINNProblem:
     def features(self, z: Tensor, points: Tensor) -> Tensor:
         """Return the network's inputs (P, I). The default scales the coordinates to [-1, 1]."""
         columns = []
-        for column, (name, (lower, upper)) in zip(points.unbind(1), self.domain.items(), strict=True):
+        for column, (name, (lower, upper)) in zip(
+            points.unbind(1), self.domain.items(), strict=True
+        ):
             scaled = (2 * column - lower - upper) / (upper - lower)
             angle = math.pi * scaled
             columns += [angle.sin(), angle.cos()] if name in self.periodic else [scaled]

@@ -30,7 +30,11 @@ def read_results(path: Path, needed: str) -> dict[str, Tensor]:
         arrays = {needed: next(iter(arrays.values()))}
     if needed not in arrays:
         raise InputError(f"{path.name} has no entry {needed!r}, only {list(arrays)}")
-    return {name: as_tensor(arrays[name], f"{name} in {path.name}") for name in ("values", "terms") if name in arrays}
+    return {
+        name: as_tensor(arrays[name], f"{name} in {path.name}")
+        for name in ("values", "terms")
+        if name in arrays
+    }
 
 
 def _content(path: Path) -> Any:

@@ -48,7 +48,9 @@ class SteadyAdvectionDiffusion(BlackBox):
         source = self.source(z)
         v = self.apply_inverse(z, source)
         # The condition number is about points^2; one refinement recovers those digits.
-        v = v + self.apply_inverse(z, source - (self.coefficients(z)[..., None] * self.operators(v)).sum(1))
+        v = v + self.apply_inverse(
+            z, source - (self.coefficients(z)[..., None] * self.operators(v)).sum(1)
+        )
         return Solution(v[0], self.operators(v[0]))
 
     def coefficients(self, z: Tensor) -> Tensor:
@@ -61,7 +63,9 @@ class SteadyAdvectionDiffusion(BlackBox):
 
     def operators(self, v: Tensor) -> Tensor:
         slopes = torch.nn.functional.pad(v, (1, 1)).diff() / self._step
-        return torch.stack([(slopes[..., 1:] + slopes[..., :-1]) / 2, slopes.diff() / self._step], -2)
+        return torch.stack(
+            [(slopes[..., 1:] + slopes[..., :-1]) / 2, slopes.diff() / self._step], -2
+        )
 
     def apply_inverse(self, z: Tensor, right: Tensor) -> Tensor:
         advection, diffusion = self.coefficients(z)[:, :1] / (2 * self._step), 1 / self._step**2

@@ -36,7 +36,9 @@ class SteadyBurgers(BlackBox):
         for _ in range(50):
             residual = (factors @ self.operators(v) - source)[1:-1]
             speed = v * self.cells / 2
-            step = solve_tridiagonal(-diffusion - speed[:-2], 2 * diffusion + z[1], speed[2:] - diffusion, residual)
+            step = solve_tridiagonal(
+                -diffusion - speed[:-2], 2 * diffusion + z[1], speed[2:] - diffusion, residual
+            )
             v = v - torch.nn.functional.pad(step, (1, 1))
             if step.abs().max() <= 1e-10 * v.abs().max():
                 return Solution(v, self.operators(v))
@@ -44,7 +46,11 @@ class SteadyBurgers(BlackBox):
 
     def operators(self, v: Tensor) -> Tensor:
         flux = v * v / 2
-        inner = [(flux[..., 2:] - flux[..., :-2]) * self.cells / 2, v.diff(n=2) * self.cells**2, v[..., 1:-1]]
+        inner = [
+            (flux[..., 2:] - flux[..., :-2]) * self.cells / 2,
+            v.diff(n=2) * self.cells**2,
+            v[..., 1:-1],
+        ]
         terms = torch.nn.functional.pad(torch.stack(inner, -2), (1, 1))
         # Boundary rows are scaled like the stencil, as an eliminated boundary value would be.
         ends = (v - terms[..., 2, :]) * self.cells**2

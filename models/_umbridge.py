@@ -11,7 +11,6 @@ from torch import Tensor
 from nippas_torch._errors import InputError, ModelError, SolveError
 from nippas_torch._tensors import as_tensor
 
-
 # Servers print these as their language does, which is not JSON.
 _LOWER_CASE_NAN = re.compile(r"(?<=[\[,]) *-?(nan|inf)\b")
 
@@ -23,8 +22,20 @@ class UMBridgeModel:
     `timeout` limits each request, in seconds.
     """
 
-    def __init__(self, url: str, name: str, *, config: Mapping[str, Any] | None = None, timeout: float | None = None) -> None:
-        self.url, self.name, self.config, self.timeout = url.rstrip("/"), name, dict(config or {}), timeout
+    def __init__(
+        self,
+        url: str,
+        name: str,
+        *,
+        config: Mapping[str, Any] | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        self.url, self.name, self.config, self.timeout = (
+            url.rstrip("/"),
+            name,
+            dict(config or {}),
+            timeout,
+        )
         try:
             self._sizes: list[int] = self._post("InputSizes", min(timeout or 30, 30))["inputSizes"]
         except SolveError as error:
@@ -37,9 +48,15 @@ class UMBridgeModel:
     def __call__(self, z: Tensor) -> list[float]:
         point = as_tensor(z, "z")
         if point.shape != (sum(self._sizes),):
-            raise ModelError(f"{self.name} takes {sum(self._sizes)} inputs, got shape {tuple(point.shape)}")
-        reply = self._post("Evaluate", self.timeout, input=[part.tolist() for part in point.split(self._sizes)])
-        return [math.nan if value is None else value for vector in reply["output"] for value in vector]
+            raise ModelError(
+                f"{self.name} takes {sum(self._sizes)} inputs, got shape {tuple(point.shape)}"
+            )
+        reply = self._post(
+            "Evaluate", self.timeout, input=[part.tolist() for part in point.split(self._sizes)]
+        )
+        return [
+            math.nan if value is None else value for vector in reply["output"] for value in vector
+        ]
 
     def _post(self, route: str, timeout: float | None, **body: Any) -> dict[str, Any]:
         # The protocol is spoken directly: umbridge's own client has no time-out and fails on NaN.
@@ -48,7 +65,11 @@ class UMBridgeModel:
         except ImportError:
             raise InputError('UMBridgeModel needs the extra: pip install ".[umbridge]"') from None
         try:
-            response = requests.post(f"{self.url}/{route}", json={"name": self.name, "config": self.config, **body}, timeout=timeout)
+            response = requests.post(
+                f"{self.url}/{route}",
+                json={"name": self.name, "config": self.config, **body},
+                timeout=timeout,
+            )
         except requests.Timeout:
             raise SolveError(f"{self.url} timed out after {timeout:g} s") from None
         except requests.RequestException as error:
@@ -56,7 +77,11 @@ class UMBridgeModel:
         try:
             reply = json.loads(_LOWER_CASE_NAN.sub("NaN", response.text))
         except ValueError:
-            raise SolveError(f"{self.url} answered {response.status_code}: {response.text[:300]}") from None
+            raise SolveError(
+                f"{self.url} answered {response.status_code}: {response.text[:300]}"
+            ) from None
         if "error" in reply:
-            raise SolveError(f"{self.url} answered: {reply['error'].get('message', reply['error'])}")
+            raise SolveError(
+                f"{self.url} answered: {reply['error'].get('message', reply['error'])}"
+            )
         return reply

@@ -33,7 +33,11 @@ class UnsteadyAdvectionDiffusion(BlackBox):
     """
 
     def __init__(
-        self, scheme: str = "crank-nicolson", points: int = 256, time_step: float = 1e-5, output: str = "boundary"
+        self,
+        scheme: str = "crank-nicolson",
+        points: int = 256,
+        time_step: float = 1e-5,
+        output: str = "boundary",
     ) -> None:
         super().__init__()
         self.scheme = choice(scheme, "scheme", _BLENDS)
@@ -62,7 +66,10 @@ class UnsteadyAdvectionDiffusion(BlackBox):
             raise SolveError(f"{self.scheme} is unstable at z = {z.tolist()}; lower time_step")
         initial = torch.fft.rfft(torch.sin(2 * math.pi * grid / self.points))
         # A mode that one step removes has log growth -inf, which the complex product turns to NaN.
-        before, final = (initial * torch.exp(torch.complex(n * growth.real.clamp_min(-700), n * growth.imag)) for n in (steps - 1, steps))
+        before, final = (
+            initial * torch.exp(torch.complex(n * growth.real.clamp_min(-700), n * growth.imag))
+            for n in (steps - 1, steps)
+        )
         staged = blend * before
         modes = torch.stack([final, rates * staged, derivative * staged, derivative**2 * staged])
         fields = torch.fft.irfft(modes, self.points)

@@ -42,7 +42,11 @@ class Estimator:
             sound = evidence.pool.is_sound[: len(values)]
             sound = sound | ~sound.any()
             # An unstable fit must not shrink its relative error by growing.
-            sizes = evidence.sizes(values[sound]).mean(0).minimum(evidence.sizes(evidence.sketches).amax(0))
+            sizes = (
+                evidence.sizes(values[sound])
+                .mean(0)
+                .minimum(evidence.sizes(evidence.sketches).amax(0))
+            )
             self._means = (key, sizes, max(float(indicator[sound].mean()), 1e-300))
         return self._means[1:]
 
@@ -55,7 +59,11 @@ class Estimator:
 
     def relative(self, errors: Tensor) -> float:
         """Return the largest of errors (groups,), each relative to its output's mean size."""
-        return float(torch.where(errors == 0, 0.0, errors / self.means()[0]).nan_to_num(math.inf, math.inf).max())
+        return float(
+            torch.where(errors == 0, 0.0, errors / self.means()[0])
+            .nan_to_num(math.inf, math.inf)
+            .max()
+        )
 
     def estimate(self) -> float:
         tests = self.tests[-self.fit.window() :]

@@ -1,7 +1,6 @@
 """Refinement measures: how much a point deserves the next solve."""
 
 from dataclasses import dataclass
-
 from typing import ClassVar
 
 import torch

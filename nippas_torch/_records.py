@@ -85,7 +85,9 @@ def recorded(point: Tensor, role: str, answer: Any) -> Record:
     # Cloned, because a solver may reuse its buffers.
     values = torch.atleast_1d(from_model(solution.values, what, point.device)).clone()
     if values.ndim != 1 or len(values) == 0:
-        raise ModelError(f"{what}: expected shape (n,), got {tuple(values.shape)}; flatten the grid")
+        raise ModelError(
+            f"{what}: expected shape (n,), got {tuple(values.shape)}; flatten the grid"
+        )
     terms = None
     if solution.terms is not None:
         terms = from_model(solution.terms, "the solution's terms", point.device).clone()

@@ -18,9 +18,18 @@ class Replay:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, header = ledger, ledger.header
         separate = header.output_names is not None
-        self.sampler = Sampler(ledger.model, header.domain, header.seed, MEASURES[header.measure], header.fit, separate)
+        self.sampler = Sampler(
+            ledger.model, header.domain, header.seed, MEASURES[header.measure], header.fit, separate
+        )
         self.memos: list[Memo] = []
-        self._key = [_MEMO_VERSION, header.seed, header.measure, header.fit, separate, ledger.model is None]
+        self._key = [
+            _MEMO_VERSION,
+            header.seed,
+            header.measure,
+            header.fit,
+            separate,
+            ledger.model is None,
+        ]
         self._cached = ledger.directory.read_history() if ledger.directory else []
         self._file_is_current = self._has_checked_equation = False
 
@@ -47,7 +56,9 @@ class Replay:
     def _check_names(self, record: Record) -> None:
         names = self._ledger.header.output_names
         if names and record.output is not None and len(names) != len(record.output):
-            raise InputError(f"{len(names)} output names were given, but the model has {len(record.output)} outputs")
+            raise InputError(
+                f"{len(names)} output names were given, but the model has {len(record.output)} outputs"
+            )
 
     def _check_equation(self, record: Record) -> None:
         residuals = self.sampler.evidence.residuals
@@ -66,7 +77,9 @@ class Replay:
 
     def check_memory(self, solves: int) -> None:
         latest = self.sampler.evidence.records[-1:]
-        tensors = [tensor for r in latest for tensor in (r.values, r.terms, r.output) if tensor is not None]
+        tensors = [
+            tensor for r in latest for tensor in (r.values, r.terms, r.output) if tensor is not None
+        ]
         check_memory(solves, sum(tensor.numel() for tensor in tensors))
 
     def history(self) -> list[Step]:

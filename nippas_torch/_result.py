@@ -44,7 +44,11 @@ class Result:
     def summary(self) -> str:
         """Return a few lines for people."""
         failed = f" ({self.failed_solves} failed)" if self.failed_solves else ""
-        error = f"{self.error_estimate:.1e}" if math.isfinite(self.error_estimate) else "unknown (too few solves)"
+        error = (
+            f"{self.error_estimate:.1e}"
+            if math.isfinite(self.error_estimate)
+            else "unknown (too few solves)"
+        )
         lines = [
             f"Stopped after {self.solves} solves{failed}: {self.stop_reason.message}.",
             f"Estimated relative error: {error} (fit: {self.fit}, measure: {self.measure}).",
@@ -54,17 +58,25 @@ class Result:
 
 
 def conclude(
-    sampler: Sampler, reason: StopReason, history: list[Step], output_names: list[str] | None, notes: list[str]
+    sampler: Sampler,
+    reason: StopReason,
+    history: list[Step],
+    output_names: list[str] | None,
+    notes: list[str],
 ) -> Result:
     """Export the leading fit."""
     leader = sampler.leader()
     if leader is None:
-        raise SolveError("the study has no successful solve that its fit can use, so it has no surrogate")
+        raise SolveError(
+            "the study has no successful solve that its fit can use, so it has no surrogate"
+        )
     estimate, evidence = sampler.error_estimate(), sampler.evidence
     notes = [*leader.fit.notes(), *_choice(sampler), *notes]
     export = leader.fit.export(tolerance=min(max(estimate / 10, 1e-13), 1e-4))
     if export.error > estimate / 3:
-        notes.append(f"the stand-alone copy of the reduced model adds an error of {export.error:.1e}")
+        notes.append(
+            f"the stand-alone copy of the reduced model adds an error of {export.error:.1e}"
+        )
     estimate = math.hypot(estimate, export.error)
     failures = sampler.count - len(evidence)
     probability = sampler.failure_probability() if failures else 0.0
@@ -77,11 +89,22 @@ def conclude(
         notes.append(f"the outputs carry noise of about {noise:.1e} relative to their size")
         reason = StopReason.NOISE_FLOOR if reason is StopReason.BUDGET else reason
     domain, device = sampler.pool.domain, sampler.pool.x.device
-    surrogate = Surrogate._from_export(domain.copy(device), export, estimate, output_names, sampler.count)
+    surrogate = Surrogate._from_export(
+        domain.copy(device), export, estimate, output_names, sampler.count
+    )
     copy: Surrogate = rebuilt(surrogate, device)
     copy.domain.condition = domain.condition
     return Result(
-        copy, reason, estimate, history, leader.fit.name, evidence.measure.name, sampler.count, failures, probability, notes
+        copy,
+        reason,
+        estimate,
+        history,
+        leader.fit.name,
+        evidence.measure.name,
+        sampler.count,
+        failures,
+        probability,
+        notes,
     )
 
 
@@ -90,7 +113,9 @@ def _choice(sampler: Sampler) -> list[str]:
     leader = sampler.leader()
     assert leader is not None
     if sampler.dropped:
-        return [f"the {leader.fit.name} fit was chosen: {cause}" for cause in sampler.dropped.values()]
+        return [
+            f"the {leader.fit.name} fit was chosen: {cause}" for cause in sampler.dropped.values()
+        ]
     if len(sampler.estimators) == 1:
         return []
     errors = ", ".join(f"{one.fit.name} {one.estimate():.1e}" for one in sampler.estimators)

@@ -24,17 +24,28 @@ _HOPELESS = 5
 class Run:
     """Keeps every worker busy with the best next point, until the goal is met."""
 
-    def __init__(self, ledger: Ledger, replay: Replay, goal: Goal, submit: Submit, capacity: Callable[[], int]) -> None:
+    def __init__(
+        self,
+        ledger: Ledger,
+        replay: Replay,
+        goal: Goal,
+        submit: Submit,
+        capacity: Callable[[], int],
+    ) -> None:
         self._ledger, self._replay, self._sampler, self._goal = ledger, replay, replay.sampler, goal
         self._submit, self._capacity = submit, capacity
         self._running: dict[Future[Record], tuple[Tensor, str]] = {}
-        self._ended: queue.SimpleQueue[tuple[Future[Record], BaseException | None]] = queue.SimpleQueue()
+        self._ended: queue.SimpleQueue[tuple[Future[Record], BaseException | None]] = (
+            queue.SimpleQueue()
+        )
         self._first_row = len(ledger.records)
         self._is_over = False
 
     def to_the_end(self, progress: bool) -> StopReason:
         done = len(self._ledger.records)
-        with tqdm(total=max(self._goal.max_solves, done), initial=done, unit="solve", disable=not progress) as bar:
+        with tqdm(
+            total=max(self._goal.max_solves, done), initial=done, unit="solve", disable=not progress
+        ) as bar:
             try:
                 return self._loop(bar)
             except Exception:
@@ -64,10 +75,16 @@ class Run:
         self._replay.catch_up(write=True)
         self._replay.check_memory(self._goal.max_solves)
         if self._replay.memos:
-            bar.set_postfix_str(f"error {self._replay.memos[-1]['error_estimate']:.1e}", refresh=False)
+            bar.set_postfix_str(
+                f"error {self._replay.memos[-1]['error_estimate']:.1e}", refresh=False
+            )
             bar.update(len(self._replay.memos) - bar.n)
         own = self._ledger.records[self._first_row : self._sampler.count]
-        if len(self._sampler.evidence) == 0 and own and (len(own) >= _HOPELESS or self._sampler.count >= self._goal.max_solves):
+        if (
+            len(self._sampler.evidence) == 0
+            and own
+            and (len(own) >= _HOPELESS or self._sampler.count >= self._goal.max_solves)
+        ):
             raise SolveError(
                 f"the first {len(own)} solves all failed. At z = {own[-1].point.tolist()}: "
                 f"{own[-1].cause}\n{own[-1].details}".rstrip()
@@ -90,10 +107,15 @@ class Run:
     def _start(self, role: str) -> None:
         if self._ledger.directory:
             self._ledger.directory.reserve_room(self._capacity())
-        seen = {id(record.point) for record in self._ledger.records[self._first_row : self._sampler.count]}
+        seen = {
+            id(record.point)
+            for record in self._ledger.records[self._first_row : self._sampler.count]
+        }
         busy = [point[None] for point, _ in self._running.values() if id(point) not in seen]
         with torch.no_grad():
-            point = self._sampler.propose(torch.cat([self._ledger.pending, *busy]), at_random=role == "check")
+            point = self._sampler.propose(
+                torch.cat([self._ledger.pending, *busy]), at_random=role == "check"
+            )
         try:
             future = self._submit(point, role)
         except BrokenExecutor as error:
@@ -114,7 +136,13 @@ class Run:
             if isinstance(error, PicklingError) or "pickle" in str(error).lower():
                 raise ModelError(f"the model cannot be sent to the workers: {error}") from error
             if error is not None and not self._is_over:
-                self._ledger.add(failed(point, role, SolveError(f"the worker died ({type(error).__name__}: {error})")))
+                self._ledger.add(
+                    failed(
+                        point,
+                        role,
+                        SolveError(f"the worker died ({type(error).__name__}: {error})"),
+                    )
+                )
             elif error is None and not future.cancelled():
                 self._ledger.add(replace(future.result(), point=point))
         except BaseException as error:

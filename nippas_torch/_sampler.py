@@ -40,7 +40,13 @@ class Sampler:
     """Its state is a function of the records and their order, so a study resumes exactly."""
 
     def __init__(
-        self, model: Model | None, domain: Domain, seed: int, measure: Measure, fit: str, separate: bool
+        self,
+        model: Model | None,
+        domain: Domain,
+        seed: int,
+        measure: Measure,
+        fit: str,
+        separate: bool,
     ) -> None:
         self._seed = seed
         self.pool = Pool(domain, measure.weighted, seed)

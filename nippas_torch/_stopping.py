@@ -45,7 +45,9 @@ class Goal:
     def __post_init__(self) -> None:
         for name in ("tol", "residual_tol"):
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+            if value is not None and not (
+                isinstance(value, numbers.Real) and 0 < float(value) < math.inf
+            ):
                 raise InputError(f"{name} must be a positive number, got {value!r}")
 
     def claim(self, sampler: Sampler) -> tuple[StopReason, float] | None:
@@ -62,7 +64,11 @@ class Goal:
             return None
         size = residuals.term_size(on_output=sampler.evidence.measure.on_output(residuals))
         bound = max(_RESIDUAL_SLACK * self.residual_tol / max(size, 1e-300), 1e-11)
-        return (StopReason.RESIDUAL, bound) if residual < self.residual_tol and estimate <= bound else None
+        return (
+            (StopReason.RESIDUAL, bound)
+            if residual < self.residual_tol and estimate <= bound
+            else None
+        )
 
 
 def confirmations(records: list[Record], memos: list[Memo], bound: float) -> int:

@@ -57,7 +57,9 @@ class Study:
         accept_changed_model: bool = False,
     ) -> None:
         if model is not None and (isinstance(model, type) or not callable(model)):
-            raise InputError(f"model must be a BlackBox instance, a function or None, got {model!r:.80}")
+            raise InputError(
+                f"model must be a BlackBox instance, a function or None, got {model!r:.80}"
+            )
         if not isinstance(space, Space):
             raise InputError(f"space must be a Box, Independent or other Space, got {space!r:.80}")
         for what, choice, known in (("measure", measure, MEASURES), ("fit", fit, FITS)):
@@ -66,7 +68,9 @@ class Study:
         MEASURES[measure].require(model)
         if not MEASURES[measure].suits_reduced_models:
             if fit == "reduced":
-                raise InputError(f'measure="{measure}" is defined for interpolating fits; use fit="graded" or "learned"')
+                raise InputError(
+                    f'measure="{measure}" is defined for interpolating fits; use fit="graded" or "learned"'
+                )
             fit = "learned" if fit == "auto" else fit
         FITS[fit][-1].require(model)
         self._device = _checked_device(device)
@@ -121,12 +125,18 @@ class Study:
     @property
     def infos(self) -> list[dict[str, Any]]:
         """Each successful solve's `Solution.info`, with its duration under "seconds"."""
-        return [{"seconds": r.seconds} | r.info for r in self._ledger.records if r.output is not None]
+        return [
+            {"seconds": r.seconds} | r.info for r in self._ledger.records if r.output is not None
+        ]
 
     @property
     def failures(self) -> list[Failure]:
         """The solves that failed, with their causes."""
-        return [Failure(r.point.clone(), r.cause, r.details) for r in self._ledger.records if r.cause is not None]
+        return [
+            Failure(r.point.clone(), r.cause, r.details)
+            for r in self._ledger.records
+            if r.cause is not None
+        ]
 
     @property
     def pending(self) -> Tensor:
@@ -161,7 +171,10 @@ class Study:
         check_solves(goal.max_solves)
         if self._model is None:
             raise InputError("this study has no model to run; use ask() and tell(), then result()")
-        with self._ledger.writing(), workers_for(self._model, executor, workers) as (submit, capacity):
+        with (
+            self._ledger.writing(),
+            workers_for(self._model, executor, workers) as (submit, capacity),
+        ):
             replay, self._replay = self._caught_up(write=True), None
             reason = Run(self._ledger, replay, goal, submit, capacity).to_the_end(progress)
             self._replay = replay
@@ -174,30 +187,49 @@ class Study:
         """Return the result of the solves so far, without solving or writing anything."""
         self._ledger.refresh()
         # Without the model, the last run's surrogate is better than one that could be made now.
-        if self._model is None and self._ledger.directory and (stored := read_result(self._ledger.directory)):
+        if (
+            self._model is None
+            and self._ledger.directory
+            and (stored := read_result(self._ledger.directory))
+        ):
             return stored
         return self._conclude(self._caught_up(write=False), StopReason.BUDGET)
 
     def report(
-        self, path: str | PathLike[str], result: Result | None = None, *, title: str = "Study report",
+        self,
+        path: str | PathLike[str],
+        result: Result | None = None,
+        *,
+        title: str = "Study report",
         figures: Sequence[tuple[str, "Figure"]] = (),
     ) -> None:
         """Write one self-contained HTML page, with any captioned `figures` of your own at its end."""
         from nippas_torch._report.page import write_report
 
-        write_report(Path(path).expanduser(), title, result or self.result(), self.points, self.failures, figures)
+        write_report(
+            Path(path).expanduser(),
+            title,
+            result or self.result(),
+            self.points,
+            self.failures,
+            figures,
+        )
 
     def _conclude(self, replay: Replay, reason: StopReason) -> Result:
         outside = int((~self._ledger.header.domain.contains(self.points)).sum())
         notes = [f"{outside} told point(s) lie outside the space"] * (outside > 0)
         with torch.no_grad():
-            return conclude(replay.sampler, reason, replay.history(), self._ledger.header.output_names, notes)
+            return conclude(
+                replay.sampler, reason, replay.history(), self._ledger.header.output_names, notes
+            )
 
     def ask(self, count: int = 1) -> Tensor:
         """Return (count, d) new points, spread with regard to all that are pending."""
         count = as_count(count, "count")
         if self._ledger.header.is_region and self._ledger.header.domain.condition is None:
-            raise InputError("this study's region is defined by code; give its space to ask for points")
+            raise InputError(
+                "this study's region is defined by code; give its space to ask for points"
+            )
         with self._ledger.writing(), torch.no_grad():
             check_solves(len(self._ledger.records) + len(self._ledger.pending) + count)
             sampler, pending = self._caught_up(write=True).sampler, self._ledger.pending
@@ -215,7 +247,9 @@ class Study:
         domain = self._ledger.header.domain
         points = as_tensor(z, "z", self._device).detach().clone()
         points = domain.as_points(torch.atleast_1d(points))
-        if points.ndim > 2 or (points.ndim == 2 and (not hasattr(result, "__len__") or len(result) != len(points))):
+        if points.ndim > 2 or (
+            points.ndim == 2 and (not hasattr(result, "__len__") or len(result) != len(points))
+        ):
             raise InputError(f"z of shape {tuple(points.shape)} needs one result for each row")
         answers = [result] if points.ndim == 1 else list(result)
         points = points.reshape(-1, points.shape[-1])
@@ -226,7 +260,9 @@ class Study:
                 f"z = {points[unusable][0].tolist()} cannot belong to this space: it is not finite, "
                 "or differs in a fixed input, or lies off the space's plane or support"
             )
-        records = [recorded(point, "told", answer) for point, answer in zip(points, answers, strict=True)]
+        records = [
+            recorded(point, "told", answer) for point, answer in zip(points, answers, strict=True)
+        ]
         with self._ledger.writing():
             check_solves(len(self._ledger.records) + len(records))
             if output_names is not None and list(output_names) != self.output_names:
@@ -235,7 +271,11 @@ class Study:
             self._ledger.add_told(records)
         outside = points[~domain.contains(points)]
         if len(outside):
-            warn(DomainWarning(f"{len(outside)} told point(s) lie outside the space, such as {outside[0].tolist()}; they are used in the fit"))
+            warn(
+                DomainWarning(
+                    f"{len(outside)} told point(s) lie outside the space, such as {outside[0].tolist()}; they are used in the fit"
+                )
+            )
 
 
 def _checked_device(device: str | torch.device) -> torch.device:

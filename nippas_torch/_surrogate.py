@@ -77,8 +77,15 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         mean = 0.0 if spread is None else float(spread(x, z).norm(dim=1).mean())
         spread, scales = (spread, scales / mean) if 1e-200 < mean < math.inf else (None, scales)
         return cls(
-            domain=domain, response=export.response, offset=export.offset, lift=export.lift, spread=spread,
-            error_scales=scales, names=names, error_estimate=estimate, solves=solves,
+            domain=domain,
+            response=export.response,
+            offset=export.offset,
+            lift=export.lift,
+            spread=spread,
+            error_scales=scales,
+            names=names,
+            error_estimate=estimate,
+            solves=solves,
         )
 
     def forward(self, z: Any) -> Tensor:
@@ -93,14 +100,22 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         return self.offset + (core if self.lift is None else core @ self.lift)
 
     def _error(self, x: Tensor, z: Tensor) -> Tensor:
-        shape = torch.ones_like(x[:, :1]) if self.spread is None else self.spread(x, z).norm(dim=1, keepdim=True)
+        shape = (
+            torch.ones_like(x[:, :1])
+            if self.spread is None
+            else self.spread(x, z).norm(dim=1, keepdim=True)
+        )
         return shape * self.error_scales
 
     def _at(self, z: Any, function: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
         points = self.domain.as_points(z, self.offset.device)
         flat = points.reshape(-1, points.shape[-1]).to(self.offset.dtype)
         # Tracing and vmap allow no branch on values.
-        if not torch.compiler.is_compiling() and torch.func.debug_unwrap(flat) is flat and not flat.is_meta:
+        if (
+            not torch.compiler.is_compiling()
+            and torch.func.debug_unwrap(flat) is flat
+            and not flat.is_meta
+        ):
             self._warn_outside(flat.detach())
         values = function(self.domain.chart(flat), flat)
         return values.reshape(*points.shape[:-1], values.shape[-1])
@@ -118,7 +133,10 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
     def _quantity(self) -> Quantity:
         # `.to()` and `load_state_dict` replace or overwrite buffers, which outdates the integrals.
-        state = [(id(buffer), 0 if buffer.is_inference() else buffer._version) for buffer in self.buffers()]
+        state = [
+            (id(buffer), 0 if buffer.is_inference() else buffer._version)
+            for buffer in self.buffers()
+        ]
         if self._cache is None or self._cache[0] != state:
             exact: Surrogate = rebuilt(self, self.offset.device)
             exact.domain.condition = self.domain.condition
@@ -149,10 +167,17 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             raise SolveError(f"all {count} validation solves failed: {failures[0].cause}")
         points = torch.stack([r.point for r in records if r.cause is None])
         outputs = [r.output if r.values is None else output_of(model, r.values) for r in records]
-        solved, predicted = torch.stack([u for u in outputs if u is not None]), self(points).double()
+        solved, predicted = (
+            torch.stack([u for u in outputs if u is not None]),
+            self(points).double(),
+        )
         if solved.shape != predicted.shape:
-            raise InputError(f"the model has {solved.shape[1]} outputs, and the surrogate {predicted.shape[1]}")
-        error = (solved - predicted).norm(dim=1).mean() / solved.norm(dim=1).mean().clamp_min(1e-300)
+            raise InputError(
+                f"the model has {solved.shape[1]} outputs, and the surrogate {predicted.shape[1]}"
+            )
+        error = (solved - predicted).norm(dim=1).mean() / solved.norm(dim=1).mean().clamp_min(
+            1e-300
+        )
         return Validation(points, solved, predicted, float(error), failures)
 
     def save(self, path: str | PathLike[str]) -> None:

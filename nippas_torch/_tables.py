@@ -18,11 +18,27 @@ from nippas_torch._errors import InputError
 from nippas_torch._tensors import CPU
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "cp437", "mac_roman", "cp932", "gbk")
-_NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
+_CODE_PAGES = (
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp850",
+    "cp437",
+    "mac_roman",
+    "cp932",
+    "gbk",
+)
+_NUMBER = re.compile(
+    r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII
+)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -66,7 +82,9 @@ class Table:
         found = [i for i, title in enumerate(self.header) if title == name]
         found = found or [i for i, title in enumerate(self.header) if _key(title) == _key(name)]
         if len(found) > 1:
-            raise InputError(f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both named {name!r}")
+            raise InputError(
+                f"{self.path}: columns {found[0] + 1} and {found[1] + 1} are both named {name!r}"
+            )
         return found[0] if found else None
 
     def numbers(self, names: Sequence[str], *, allow_missing: bool = False) -> Tensor:
@@ -75,7 +93,9 @@ class Table:
         for name in names:
             column = self.column(name)
             if column is None or column in columns:
-                raise InputError(f"{self.path}: no column is named {name!r}; the header has {self.header}")
+                raise InputError(
+                    f"{self.path}: no column is named {name!r}; the header has {self.header}"
+                )
             columns.append(column)
         cells = [(line, column, row[column]) for line, row in self.rows for column in columns]
         mark = self.decimal or self._decimal_mark()
@@ -87,7 +107,9 @@ class Table:
 
     def _decimal_mark(self) -> str:
         marked = [
-            (line, column, cell) for line, row in self.rows for column, cell in enumerate(row)
+            (line, column, cell)
+            for line, row in self.rows
+            for column, cell in enumerate(row)
             if _is_number(cell) and ("," in cell or "." in cell)
         ]
         for _, _, cell in marked:
@@ -115,7 +137,11 @@ class Table:
 
 
 def read_table(
-    path: str | PathLike[str], *, encoding: str | None = None, decimal: str | None = None, wanted: Sequence[str] | None = None
+    path: str | PathLike[str],
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    wanted: Sequence[str] | None = None,
 ) -> Table:
     """Read a delimited file with a header. The `wanted` names help to find its code page."""
     path = Path(path).expanduser()
@@ -125,32 +151,46 @@ def read_table(
     declared = re.match(r'"?sep=(.)"?\r?\n', text)
     text = "\n" + text[declared.end() :] if declared else text
     delimiters = [declared[1]] if declared else ["\t", ";", ",", "|", " "]
-    readings = [reading for delimiter in delimiters if (reading := _split(path, text, delimiter, wanted))]
+    readings = [
+        reading for delimiter in delimiters if (reading := _split(path, text, delimiter, wanted))
+    ]
     if not readings:
         raise InputError(f"{path}: found no header row of names with rows of numbers below it")
     _, delimiter, header, rows = max(readings, key=lambda reading: reading[0])
     for line, row in rows:
         if any(row[len(header) :]):
-            raise InputError(f"{path}, row {line}: {len(row)} cells, but the header has {len(header)} columns")
+            raise InputError(
+                f"{path}, row {line}: {len(row)} cells, but the header has {len(header)} columns"
+            )
     # A column without a name is a row index.
     named = [column for column, title in enumerate(header) if title]
-    rows = [(line, [row[column] if column < len(row) else "" for column in named]) for line, row in rows]
+    rows = [
+        (line, [row[column] if column < len(row) else "" for column in named]) for line, row in rows
+    ]
     return Table(path, [_unescaped(header[column]) for column in named], rows, delimiter, decimal)
 
 
 def read_numbers(path: Path) -> Tensor:
     """Read a program's matrix of numbers, with or without a header row. Commas separate cells."""
-    lines = [(number, _cleaned(line)) for number, line in enumerate(_decoded(path, None, None).splitlines(), 1)]
+    lines = [
+        (number, _cleaned(line))
+        for number, line in enumerate(_decoded(path, None, None).splitlines(), 1)
+    ]
     lines = [(number, line) for number, line in lines if line and not line.startswith("#")]
     text = "".join(line for _, line in lines)
     delimiter = next((mark for mark in ";\t," if mark in text), None)
-    rows = [(number, [cell.strip(' "') for cell in line.rstrip(delimiter).split(delimiter)]) for number, line in lines]
+    rows = [
+        (number, [cell.strip(' "') for cell in line.rstrip(delimiter).split(delimiter)])
+        for number, line in lines
+    ]
     rows = rows[1:] if rows and not any(map(_is_number, rows[0][1])) else rows
     if not rows:
         raise InputError(f"{path} holds no numbers")
     for number, row in rows:
         if len(row) != len(rows[0][1]):
-            raise InputError(f"{path}, row {number}: {len(row)} cells, but the first row has {len(rows[0][1])}")
+            raise InputError(
+                f"{path}, row {number}: {len(row)} cells, but the first row has {len(rows[0][1])}"
+            )
     names = [str(column + 1) for column in range(len(rows[0][1]))]
     return Table(path, names, rows, delimiter or " ", None).numbers(names, allow_missing=True)
 
@@ -166,20 +206,42 @@ def _split(
         return None
     rows = [(line, row) for line, row in rows if any(row)]
     keys = {_key(name) for name in wanted or ()}
-    start = next((i for i, (_, row) in enumerate(rows) if keys and keys <= set(map(_key, row))), None)
+    start = next(
+        (i for i, (_, row) in enumerate(rows) if keys and keys <= set(map(_key, row))), None
+    )
     is_named = start is not None
     if start is None:
         # The header is the last line of text above the first line that is mostly numbers.
         is_data = [2 * sum(map(_is_numeric_text, row)) >= sum(map(bool, row)) for _, row in rows]
-        start = next((i for i in range(len(rows) - 1) if not is_data[i] and is_data[i + 1] and _spans(rows[i][1], rows[i + 1][1])), None)
+        start = next(
+            (
+                i
+                for i in range(len(rows) - 1)
+                if not is_data[i] and is_data[i + 1] and _spans(rows[i][1], rows[i + 1][1])
+            ),
+            None,
+        )
     if start is None:
         return None
-    header, body = rows[start][1], [(line, row) for line, row in rows[start + 1 :] if not row[0].startswith("#")]
+    header, body = (
+        rows[start][1],
+        [(line, row) for line, row in rows[start + 1 :] if not row[0].startswith("#")],
+    )
     if not body:
         raise InputError(f"{path}: there are no rows below the header")
     fitting = all(not any(row[len(header) :]) for _, row in body)
     numeric = sum(_is_number(cell) for _, row in body for cell in row[: len(header)])
-    return (is_named, sum(map(bool, header)) > 1 and numeric > 0 and delimiter != " ", fitting, numeric), delimiter, header, body
+    return (
+        (
+            is_named,
+            sum(map(bool, header)) > 1 and numeric > 0 and delimiter != " ",
+            fitting,
+            numeric,
+        ),
+        delimiter,
+        header,
+        body,
+    )
 
 
 def _spans(header: list[str], row: list[str]) -> bool:
@@ -218,7 +280,9 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
     """Return CSV with all digits. A name that a spreadsheet would run as a formula gets a quote mark."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
-    names = ["'" + name if name.lstrip(" ").startswith(_FORMULA_STARTS) else name for name in header]
+    names = [
+        "'" + name if name.lstrip(" ").startswith(_FORMULA_STARTS) else name for name in header
+    ]
     # Quoted, because some spreadsheets split at semicolons and tabs too.
     quoting = csv.QUOTE_ALL if re.search(r"[;\t\r]", "".join(names)) else csv.QUOTE_MINIMAL
     csv.writer(buffer, lineterminator="\n", quoting=quoting).writerow(names)

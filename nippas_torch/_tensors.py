@@ -21,7 +21,11 @@ _CHUNK_VALUES = 2**21
 def as_tensor(value: Any, what: str, device: torch.device | None = None) -> Tensor:
     """Return `value` as float64; a tensor stays on its device unless one is given."""
     if not isinstance(value, Tensor):
-        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor | list | tuple):
+        if (
+            isinstance(value, list | tuple)
+            and value
+            and isinstance(value[0], Tensor | list | tuple)
+        ):
             rows = [as_tensor(row, what, device) for row in value]
             if len({row.shape for row in rows}) > 1:
                 raise InputError(f"{what}: the rows differ in length")
@@ -58,11 +62,15 @@ def uniform(source: torch.Generator, *shape: int) -> Tensor:
     return torch.rand(shape, generator=source, dtype=torch.float64, device=source.device)
 
 
-def sobol_scores(count: int, dimension: int, seed: int, device: torch.device) -> Tensor:
-    """Return (count, dimension) standard normal scores from a scrambled Sobol sequence."""
+def sobol_levels(count: int, dimension: int, seed: int, device: torch.device) -> Tensor:
+    """Return (count, dimension) points of a scrambled Sobol sequence in the unit cube."""
     engine = qmc.Sobol(dimension, bits=52, rng=seed)
-    levels = torch.from_numpy(engine.random_base2((count - 1).bit_length())[:count])
-    return torch.special.ndtri(levels.clamp(EPS, 1 - EPS)).to(device)
+    return torch.from_numpy(engine.random_base2((count - 1).bit_length())[:count]).to(device)
+
+
+def sobol_scores(count: int, dimension: int, seed: int, device: torch.device) -> Tensor:
+    """Return `sobol_levels` as standard normal scores."""
+    return torch.special.ndtri(sobol_levels(count, dimension, seed, device).clamp(EPS, 1 - EPS))
 
 
 def identity(size: int, like: Tensor) -> Tensor:

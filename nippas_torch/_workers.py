@@ -17,7 +17,9 @@ Submit = Callable[[Tensor, str], "Future[Record]"]
 
 
 @contextlib.contextmanager
-def workers_for(model: Model, executor: Any, workers: int | None) -> Iterator[tuple[Submit, Callable[[], int]]]:
+def workers_for(
+    model: Model, executor: Any, workers: int | None
+) -> Iterator[tuple[Submit, Callable[[], int]]]:
     """Yield a way to start solves, and a function that tells how many may run at once."""
     count = None if workers is None else as_count(workers, "workers")
     if executor is None and count in (None, 1):
@@ -29,8 +31,13 @@ def workers_for(model: Model, executor: Any, workers: int | None) -> Iterator[tu
     else:
         pool, size = _adapted(executor)
         if count is None and size is None:
-            raise InputError(f"cannot tell how many workers {type(executor).__name__} has; pass workers=")
-        yield (lambda point, role: pool.submit(solve, model, point, role)), lambda: count or max(1, size())
+            raise InputError(
+                f"cannot tell how many workers {type(executor).__name__} has; pass workers="
+            )
+        yield (
+            (lambda point, role: pool.submit(solve, model, point, role)),
+            lambda: count or max(1, size()),
+        )
 
 
 def _solved(model: Model, point: Tensor, role: str) -> "Future[Record]":
@@ -46,7 +53,9 @@ def _adapted(executor: Any) -> tuple[Executor, Any]:
         pool = client.get_executor(pure=False) if client is executor else executor
         return pool, lambda: sum(client.nthreads().values())
     if not hasattr(executor, "submit"):
-        raise InputError(f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}")
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}"
+        )
     size = getattr(executor, "_max_workers", None)
     return executor, size and (lambda: size)
 
@@ -57,7 +66,9 @@ class _Processes:
     def __init__(self, model: Model, count: int) -> None:
         self._model = model
         threads = str(max(1, (os.cpu_count() or 1) // count))
-        self._environment = {name: os.environ.get(name, threads) for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS")}
+        self._environment = {
+            name: os.environ.get(name, threads) for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
+        }
         self._slots: list[tuple[Any, Future[Record]]] = []
 
     def submit(self, point: Tensor, role: str) -> "Future[Record]":

@@ -1,0 +1,20 @@
+"""Training physics-informed networks with Lightning, each from the nearest one in a zoo."""
+
+from nippas_torch.trainers._figures import training_figures
+from nippas_torch.trainers._lightning import PINNModule
+from nippas_torch.trainers._recipe import Recipe, Stage
+from nippas_torch.trainers._solver import PINNSolver
+from nippas_torch.trainers._trained import TrainedNetwork
+from nippas_torch.trainers._zoo import Zoo, ZooEntry, shipped_zoo
+
+__all__ = [
+    "PINNModule",
+    "PINNSolver",
+    "Recipe",
+    "Stage",
+    "TrainedNetwork",
+    "Zoo",
+    "ZooEntry",
+    "shipped_zoo",
+    "training_figures",
+]

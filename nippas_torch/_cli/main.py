@@ -20,11 +20,15 @@ _PROBLEM_HELP = "a name from `nippas list`, or your own as file.py:name"
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="nippas", description="Surrogates and statistics of PDE solvers from few solves.")
+    parser = argparse.ArgumentParser(
+        prog="nippas", description="Surrogates and statistics of PDE solvers from few solves."
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="command")
 
-    def command(name: str, action: Callable[[argparse.Namespace], None], purpose: str) -> argparse.ArgumentParser:
+    def command(
+        name: str, action: Callable[[argparse.Namespace], None], purpose: str
+    ) -> argparse.ArgumentParser:
         # Abbreviations would break when a later release adds a flag.
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         sub.set_defaults(action=action)
@@ -34,38 +38,75 @@ def _parser() -> argparse.ArgumentParser:
 
     run = command("run", running.run, "run or resume a study, and write its report")
     run.add_argument("problem", help=_PROBLEM_HELP)
-    run.add_argument("-d", "--directory", type=Path, help="the study's directory (default: runs/PROBLEM)")
-    run.add_argument("-n", "--max-solves", type=int, default=200, help="the study's total (default: 200)")
+    run.add_argument(
+        "-d", "--directory", type=Path, help="the study's directory (default: runs/PROBLEM)"
+    )
+    run.add_argument(
+        "-n", "--max-solves", type=int, default=200, help="the study's total (default: 200)"
+    )
     run.add_argument("--tol", type=float, help="stop at this estimated relative error")
     run.add_argument("--residual-tol", type=float, help="stop when the residual is below this")
     run.add_argument("--device", default="cpu", help="the sampler's torch device")
     run.add_argument("--workers", type=int, help="how many solves run at once")
     run.add_argument("--scheduler", metavar="ADDRESS", help="run the solves on this Dask cluster")
-    run.add_argument("--no-shipped-zoo", action="store_true", help="do not start from the pre-trained networks")
-    run.add_argument("--validate", type=int, metavar="N", help="afterwards, compare with N fresh solves")
-    run.add_argument("--accept-changed-model", action="store_true", help="resume although the model looks different")
+    run.add_argument(
+        "--no-shipped-zoo", action="store_true", help="do not start from the pre-trained networks"
+    )
+    run.add_argument(
+        "--validate", type=int, metavar="N", help="afterwards, compare with N fresh solves"
+    )
+    run.add_argument(
+        "--accept-changed-model",
+        action="store_true",
+        help="resume although the model looks different",
+    )
     run.add_argument("--no-progress", action="store_true", help="show no progress bar")
     run.add_argument("--no-report", action="store_true", help="write no report")
 
     report = command("report", running.report, "write a study's HTML report")
     ask = command("ask", running.ask, "print new points to solve, as CSV")
-    tell = command("tell", running.tell, "add solves from a table; an empty or NaN output is a failure")
+    tell = command(
+        "tell", running.tell, "add solves from a table; an empty or NaN output is a failure"
+    )
     for sub in (report, ask, tell):
         sub.add_argument("directory", type=Path, help="the study's directory")
     ask.add_argument("-n", "--count", type=int, default=1, help="how many points (default: 1)")
-    ask.add_argument("--pending", action="store_true", help="print the points that are still pending instead")
+    ask.add_argument(
+        "--pending", action="store_true", help="print the points that are still pending instead"
+    )
     tell.add_argument("table", type=Path, help="a table with a column for each input and output")
-    tell.add_argument("--outputs", nargs="+", metavar="NAME", help="the output columns (default: all that are not inputs)")
+    tell.add_argument(
+        "--outputs",
+        nargs="+",
+        metavar="NAME",
+        help="the output columns (default: all that are not inputs)",
+    )
 
     predict = command("predict", reading.predict, "evaluate a surrogate")
     stats = command("stats", reading.stats, "print a surrogate's statistics")
     for sub in (predict, stats):
         sub.add_argument("source", type=Path, help="a study's directory, or a saved surrogate")
     predict.add_argument("table", type=Path, nargs="?", help="a table with a column for each input")
-    predict.add_argument("--at", nargs="+", action="append", metavar="NAME=VALUE", help="one point; may be repeated")
+    predict.add_argument(
+        "--at", nargs="+", action="append", metavar="NAME=VALUE", help="one point; may be repeated"
+    )
     predict.add_argument("--errors", action="store_true", help="add the error indicator")
-    stats.add_argument("--quantiles", type=float, nargs="+", default=[0.05, 0.5, 0.95], metavar="P", help="quantile levels")
-    stats.add_argument("--exceed", type=float, nargs="+", default=[], metavar="VALUE", help="the probability of exceeding these")
+    stats.add_argument(
+        "--quantiles",
+        type=float,
+        nargs="+",
+        default=[0.05, 0.5, 0.95],
+        metavar="P",
+        help="quantile levels",
+    )
+    stats.add_argument(
+        "--exceed",
+        type=float,
+        nargs="+",
+        default=[],
+        metavar="VALUE",
+        help="the probability of exceeding these",
+    )
 
     zoo = command("zoo", reading.zoo, "list a zoo's networks, or show one")
     zoo.add_argument("directory", type=Path, nargs="?", help="the zoo (default: the shipped one)")
@@ -77,14 +118,23 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--seed", type=int, help="default: 0, or the stored study's")
     for sub in (ask, tell):
         sub.add_argument("--problem", help=f"for a new study: {_PROBLEM_HELP}")
-        sub.add_argument("--input", action="append", metavar="NAME=LOWER:UPPER", help="for a new study: a uniform input; may be repeated")
+        sub.add_argument(
+            "--input",
+            action="append",
+            metavar="NAME=LOWER:UPPER",
+            help="for a new study: a uniform input; may be repeated",
+        )
     for sub in (tell, predict):
         sub.add_argument("--encoding", help="the table's code page, such as cp1252")
-        sub.add_argument("--decimal", choices=".,", help="the table's decimal mark, where it is ambiguous")
+        sub.add_argument(
+            "--decimal", choices=".,", help="the table's decimal mark, where it is ambiguous"
+        )
     for sub in (report, ask, predict):
         sub.add_argument("-o", "--output", type=Path, help="the file to write")
     for sub in (run, report):
-        sub.add_argument("--zoo", type=Path, help="the zoo of a PINN problem (default: DIRECTORY/zoo)")
+        sub.add_argument(
+            "--zoo", type=Path, help="the zoo of a PINN problem (default: DIRECTORY/zoo)"
+        )
     for sub in (stats, zoo):
         sub.add_argument("--json", action="store_true", help="print JSON")
     return parser
@@ -110,7 +160,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"nippas: error: {error}", file=sys.stderr)
         return 2
     except (KeyboardInterrupt, SystemExit) as stop:
-        print("nippas: interrupted; finished solves are kept, and the same command goes on", file=sys.stderr)
+        print(
+            "nippas: interrupted; finished solves are kept, and the same command goes on",
+            file=sys.stderr,
+        )
         code = getattr(stop, "code", 128 + signal.SIGINT)
         return code if isinstance(code, int) and code else 1
     except BrokenPipeError:

@@ -18,16 +18,28 @@ from nippas_torch._records import Model
 from nippas_torch._spaces.space import Space
 
 BUILT_IN: dict[str, tuple[Callable[[], Any], str]] = {
-    "steady": (models.SteadyAdvectionDiffusion, "steady advection-diffusion, finite differences; 1 input, a field"),
-    "unsteady": (models.UnsteadyAdvectionDiffusion, "unsteady advection-diffusion, spectral; 2 inputs"),
-    "dam-break-fv": (models.DamBreakFiniteVolume, "shallow water, finite volumes; 3 inputs on a triangle"),
+    "steady": (
+        models.SteadyAdvectionDiffusion,
+        "steady advection-diffusion, finite differences; 1 input, a field",
+    ),
+    "unsteady": (
+        models.UnsteadyAdvectionDiffusion,
+        "unsteady advection-diffusion, spectral; 2 inputs",
+    ),
+    "dam-break-fv": (
+        models.DamBreakFiniteVolume,
+        "shallow water, finite volumes; 3 inputs on a triangle",
+    ),
     "block4": (lambda: models.BlockDiffusion(2), "diffusion with 2 x 2 uncertain blocks"),
     "block9": (lambda: models.BlockDiffusion(3), "diffusion with 3 x 3 uncertain blocks"),
     "kl16": (models.KarhunenLoeveDiffusion, "diffusion with 16 uncertain modes"),
     "burgers4": (models.SteadyBurgers, "steady nonlinear Burgers equation; 4 inputs"),
     "dam-break": (models.DamBreak, "shallow water, warm-started PINNs; 3 inputs on a triangle"),
     "burgers": (models.Burgers, "viscous Burgers equation, warm-started PINNs; 2 inputs"),
-    "advection-diffusion": (models.AdvectionDiffusion, "unsteady advection-diffusion, warm-started PINNs; 2 inputs"),
+    "advection-diffusion": (
+        models.AdvectionDiffusion,
+        "unsteady advection-diffusion, warm-started PINNs; 2 inputs",
+    ),
 }
 
 
@@ -49,7 +61,9 @@ def find_problem(specification: str) -> Problem:
         return Problem(model, model.space())
     file, _, name = specification.rpartition(":")
     if not file:
-        raise InputError(f"unknown problem {specification!r}; choose one of {', '.join(BUILT_IN)}, or give your own as file.py:name")
+        raise InputError(
+            f"unknown problem {specification!r}; choose one of {', '.join(BUILT_IN)}, or give your own as file.py:name"
+        )
     module = _imported(Path(file))
     if not hasattr(module, name):
         raise InputError(f"{file} does not define {name!r}")
@@ -61,7 +75,9 @@ def find_problem(specification: str) -> Problem:
     model, space = found if isinstance(found, tuple) and len(found) == 2 else (found, None)
     space = space or getattr(model, "space", None) or getattr(module, "space", None)
     space = space() if callable(space) else space
-    if not isinstance(space, Space) or not (callable(model) or isinstance(model, models.PINNProblem)):
+    if not isinstance(space, Space) or not (
+        callable(model) or isinstance(model, models.PINNProblem)
+    ):
         raise InputError(
             f"{specification} must be a pair (model, space), a function that returns one, or a model "
             "with a `space` attribute or a `space` variable beside it"
@@ -89,7 +105,9 @@ def _imported(path: Path) -> ModuleType:
     except NippasError:
         raise
     except Exception as error:
-        raise InputError(f"running {path} failed:\n{''.join(traceback.format_exception(error, limit=-2))}") from None
+        raise InputError(
+            f"running {path} failed:\n{''.join(traceback.format_exception(error, limit=-2))}"
+        ) from None
     # Workers cannot import the file under this name.
     cloudpickle.register_pickle_by_value(module)
     return module

@@ -27,7 +27,9 @@ def predict(options: Namespace) -> None:
     if options.table is None:
         points = surrogate.offset.new_tensor([_point(texts, names) for texts in options.at])
     else:
-        table = read_table(options.table, encoding=options.encoding, decimal=options.decimal, wanted=names)
+        table = read_table(
+            options.table, encoding=options.encoding, decimal=options.decimal, wanted=names
+        )
         points = table.numbers(names)
     header, columns = names + surrogate.output_names, [points, surrogate(points)]
     if options.errors:
@@ -39,7 +41,9 @@ def predict(options: Namespace) -> None:
 def _point(texts: list[str], names: list[str]) -> list[float]:
     pairs = [text.rpartition("=") for text in texts]
     if sorted(name for name, _, _ in pairs) != sorted(names):
-        raise InputError(f"--at needs name=value once for each of {', '.join(names)}; got {' '.join(texts)}")
+        raise InputError(
+            f"--at needs name=value once for each of {', '.join(names)}; got {' '.join(texts)}"
+        )
     values = {}
     for name, _, text in pairs:
         try:
@@ -61,11 +65,29 @@ def stats(options: Namespace) -> None:
             "inputs": inputs,
             "outputs": outputs,
             "solves": surrogate.solves,
-            "error_estimate": surrogate.error_estimate if math.isfinite(surrogate.error_estimate) else None,
-            **{name: getattr(surrogate, name)().tolist() for name in ("mean", "variance", "std", "integration_error")},
-            "quantiles": dict(zip(map(str, options.quantiles), surrogate.quantile(options.quantiles).tolist(), strict=True)),
-            "exceedance": {str(limit): {name: value.tolist() for name, value in vars(risk).items()} for limit, risk in risks.items()},
-            "sobol": indices and {name: dict(zip(inputs, getattr(indices, name).tolist(), strict=True)) for name in ("first", "total")},
+            "error_estimate": surrogate.error_estimate
+            if math.isfinite(surrogate.error_estimate)
+            else None,
+            **{
+                name: getattr(surrogate, name)().tolist()
+                for name in ("mean", "variance", "std", "integration_error")
+            },
+            "quantiles": dict(
+                zip(
+                    map(str, options.quantiles),
+                    surrogate.quantile(options.quantiles).tolist(),
+                    strict=True,
+                )
+            ),
+            "exceedance": {
+                str(limit): {name: value.tolist() for name, value in vars(risk).items()}
+                for limit, risk in risks.items()
+            },
+            "sobol": indices
+            and {
+                name: dict(zip(inputs, getattr(indices, name).tolist(), strict=True))
+                for name in ("first", "total")
+            },
         }
         print(json.dumps(content, indent=2))
         return
@@ -74,13 +96,16 @@ def stats(options: Namespace) -> None:
     shown = shown_outputs(len(outputs))
     for limit, risk in risks.items():
         for row in shown:
-            print(f"P({outputs[row]!r} > {limit:g}) = {risk.probability[row]:.4g}, between {risk.lower[row]:.4g} and {risk.upper[row]:.4g}")
+            print(
+                f"P({outputs[row]!r} > {limit:g}) = {risk.probability[row]:.4g}, between {risk.lower[row]:.4g} and {risk.upper[row]:.4g}"
+            )
     if indices is None:
         print("No Sobol indices: the inputs depend on each other.")
         return
     rows = [
         [name, outputs[row], f"{indices.first[i, row]:.4f}", f"{indices.total[i, row]:.4f}"]
-        for row in shown for i, name in enumerate(inputs)
+        for row in shown
+        for i, name in enumerate(inputs)
     ]
     print_table([["input", "output", "Sobol first", "Sobol total"], *rows])
 
@@ -94,13 +119,22 @@ def zoo(options: Namespace) -> None:
     if options.network is not None:
         entries = [entry for entry in entries if entry.name.startswith(options.network)]
         if len(entries) != 1:
-            raise InputError(f"{len(entries)} networks have a name that starts with {options.network!r}")
+            raise InputError(
+                f"{len(entries)} networks have a name that starts with {options.network!r}"
+            )
     if options.json or options.network is not None:
         described = [entry.as_json() for entry in entries]
         print(json.dumps(described if options.network is None else described[0], indent=2))
         return
     rows = [
-        [entry.name, entry.problem, ", ".join(f"{value:.5g}" for value in entry.point), f"{entry.loss:.2e}", f"{entry.seconds:.1f}", entry.parent or "-"]
+        [
+            entry.name,
+            entry.problem,
+            ", ".join(f"{value:.5g}" for value in entry.point),
+            f"{entry.loss:.2e}",
+            f"{entry.seconds:.1f}",
+            entry.parent or "-",
+        ]
         for entry in entries
     ]
     print_table([["network", "problem", "inputs", "loss", "seconds", "parent"], *rows])

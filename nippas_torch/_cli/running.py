@@ -35,16 +35,27 @@ def run(options: Namespace) -> None:
     if isinstance(model, models.PINNProblem):
         from nippas_torch.trainers import PINNSolver
 
-        model = PINNSolver(model, zoo=options.zoo or directory / "zoo", shipped=not options.no_shipped_zoo)
+        model = PINNSolver(
+            model, zoo=options.zoo or directory / "zoo", shipped=not options.no_shipped_zoo
+        )
     elif options.zoo or options.no_shipped_zoo:
         raise InputError("--zoo and --no-shipped-zoo apply to PINN problems only")
     study = Study(
-        model, problem.space, directory, device=options.device, accept_changed_model=options.accept_changed_model,
+        model,
+        problem.space,
+        directory,
+        device=options.device,
+        accept_changed_model=options.accept_changed_model,
         **_settings(options, directory),
     )
     with _cluster(options.scheduler) as executor:
         result = study.run(
-            options.max_solves, options.tol, executor, not options.no_progress, residual_tol=options.residual_tol, workers=options.workers
+            options.max_solves,
+            options.tol,
+            executor,
+            not options.no_progress,
+            residual_tol=options.residual_tol,
+            workers=options.workers,
         )
     print(result.summary())
     print_table(statistics_table(result.surrogate))
@@ -55,19 +66,34 @@ def run(options: Namespace) -> None:
         figures.append(("Validation against fresh solves", validation.plot()))
     print(f"Study: {directory}")
     if not options.no_report:
-        _write_report(study, result, directory / "report.html", short_name(options.problem), figures, getattr(model, "zoo", None))
+        _write_report(
+            study,
+            result,
+            directory / "report.html",
+            short_name(options.problem),
+            figures,
+            options.zoo or directory / "zoo",
+        )
 
 
 def report(options: Namespace) -> None:
     study = Study.open(options.directory)
-    zoo = options.directory / "zoo"
     path = options.output or options.directory / "report.html"
-    _write_report(study, study.result(), path, options.directory.absolute().name, [], options.zoo or (zoo if zoo.is_dir() else None))
+    _write_report(
+        study,
+        study.result(),
+        path,
+        options.directory.absolute().name,
+        [],
+        options.zoo or options.directory / "zoo",
+    )
 
 
-def _write_report(study: Study, result: Result, path: Path, title: str, figures: list[Any], zoo: Any) -> None:
+def _write_report(
+    study: Study, result: Result, path: Path, title: str, figures: list[Any], zoo: Path
+) -> None:
     if any("network" in info for info in study.infos):
-        from nippas_torch.trainers._figures import training_figures
+        from nippas_torch.trainers import training_figures
 
         figures = figures + training_figures(study, zoo)
     study.report(path, result, title=title, figures=figures)
@@ -101,7 +127,9 @@ def _opened(options: Namespace) -> Study:
     elif Directory(options.directory).header_path.exists():
         return Study.open(options.directory)
     else:
-        raise InputError(f"{options.directory} holds no study yet; name its inputs with --problem or --input")
+        raise InputError(
+            f"{options.directory} holds no study yet; name its inputs with --problem or --input"
+        )
     return Study(None, space, options.directory, **_settings(options, options.directory))
 
 
@@ -122,14 +150,23 @@ def tell(options: Namespace) -> None:
     study = _opened(options)
     inputs = study.space.names
     known = options.outputs or study.output_names
-    table = read_table(options.table, encoding=options.encoding, decimal=options.decimal, wanted=inputs + (known or []))
+    table = read_table(
+        options.table,
+        encoding=options.encoding,
+        decimal=options.decimal,
+        wanted=inputs + (known or []),
+    )
     points = table.numbers(inputs)
     taken = {table.column(name) for name in inputs}
     names = known or [name for column, name in enumerate(table.header) if column not in taken]
     if not names:
         raise InputError(f"{options.table} has no output column beside the inputs {inputs}")
     before = len(study.points), len(study.failures)
-    study.tell(points, table.numbers(names, allow_missing=True), output_names=names if known or not before[0] else None)
+    study.tell(
+        points,
+        table.numbers(names, allow_missing=True),
+        output_names=names if known or not before[0] else None,
+    )
     added, failed = len(study.points) - before[0], len(study.failures) - before[1]
     print(
         f"Added {added} solve(s) of {', '.join(names)} and {failed} failure(s); "

@@ -74,7 +74,9 @@ class Residuals:
         if self._separated is None:
             self._separated = Separated(self.equation, self._domain, self._probes)
         for record in self.records[self._verified :]:
-            self._separated.exists = self._separated.exists and self._separated.holds_at(record.point)
+            self._separated.exists = self._separated.exists and self._separated.holds_at(
+                record.point
+            )
         self._verified = len(self.records)
         return self._separated if self._separated.exists else None
 
@@ -105,7 +107,9 @@ class Residuals:
                 rows = self._rows(through_qoi)
                 size = rows(products[0].abs()).norm() + rows(products[0]).norm()
                 size = size + rows(sources[:1]).norm()
-                self._sighted[through_qoi] |= bool(rows(totals[1:] - totals[0]).norm() > 1e-12 * size)
+                self._sighted[through_qoi] |= bool(
+                    rows(totals[1:] - totals[0]).norm() > 1e-12 * size
+                )
         self._examined = len(self.records)
         return self._sighted[on_output]
 
@@ -149,7 +153,9 @@ class Residuals:
     def term_size(self, *, on_output: bool) -> float:
         """Return the typical size of the terms that cancel in the residual."""
         sizes = [
-            self._rows(on_output)(self.equation.coefficients(record.point[None])[0] * record.terms).norm()
+            self._rows(on_output)(
+                self.equation.coefficients(record.point[None])[0] * record.terms
+            ).norm()
             for record in self.records[-8:]
             if record.terms is not None
         ]

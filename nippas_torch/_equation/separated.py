@@ -82,9 +82,9 @@ class Separated:
         return space.combine(identity(space.rank, self._probes))
 
     def parts(self, terms: Tensor) -> Tensor:
-        """Return field_p * L_l(v) for every part, shape (P, m), from terms (L, m)."""
-        pairs = zip(self._spaces[:-1], terms, strict=True)
-        return torch.cat([self._fields(space) * term for space, term in pairs])
+        """Return field_p * L_l(v) for every part, shape (..., P, m), from terms (..., L, m)."""
+        pairs = zip(self._spaces[:-1], terms.split(1, -2), strict=True)
+        return torch.cat([self._fields(space) * term for space, term in pairs], -2)
 
     def source_fields(self) -> Tensor:
         return self._fields(self._spaces[-1])
@@ -118,10 +118,12 @@ class Separated:
         x = self._probes[: max(64 + 4 * len(chart.centre), 2**22 // self._grid_width)]
         z = chart.inverse(x)
         exact = self.exact_weights(z)
-        sizes = torch.cat([
-            part.abs().max().expand(part.shape[1]) if part.numel() else part[0]
-            for part in exact.split([space.rank for space in self._spaces], 1)
-        ]).clamp_min(1e-300)
+        sizes = torch.cat(
+            [
+                part.abs().max().expand(part.shape[1]) if part.numel() else part[0]
+                for part in exact.split([space.rank for space in self._spaces], 1)
+            ]
+        ).clamp_min(1e-300)
 
         def error(model: WeightModel) -> float:
             return float(((model(x, z) - exact) / sizes).abs().max())
@@ -136,5 +138,7 @@ class Separated:
                 tolerance=_TOLERANCE / 8,
                 budget=max(500, min(5000, 2**28 // self._grid_width)),
             )
-            model = WeightModel(centre, 0 * model.slopes, Expansion(rest.basis, rest.coefficients * sizes))
+            model = WeightModel(
+                centre, 0 * model.slopes, Expansion(rest.basis, rest.coefficients * sizes)
+            )
         return model, error(model)

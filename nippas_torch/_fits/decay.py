@@ -4,6 +4,8 @@ Coefficient m is a priori normal with log standard deviation traits(m) @ paramet
 describe a multi-index: its degree in each input, how many inputs it couples, and so on.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,24 @@ from nippas_torch._tensors import generator, identity
 
 _MOST_INPUTS_WITH_PAIRS = 24
 _LOG_FLOOR = -36.0
-_ITERATIONS = 12
+_ITERATIONS, _ATTEMPTS = 12, 3
+# The traits of an input's degree n, with the prior's mean, its deviation for all inputs
+# together, and its deviation for each input.
+_PER_INPUT = (
+    (-1.0, 1.5, 0.7),  # n: geometric decay
+    (0.0, 0.7, 0.3),  # log n!: the faster decay of entire functions
+    (0.0, 1.5, 1.0),  # n > 0: the input's importance
+    (0.0, 0.3, 0.7),  # n is odd: symmetry
+    (0.0, 1.5, 1.0),  # no other input appears: additive structure
+    (0.0, 1.0, 2.5),  # it is the linear term, which may vanish while all others stay
+)
+# The log factorial of the total degree (sum-like responses), the constant, and high interactions.
+_WHOLE = ((0.3, 0.7), (1.0, 2.0), (0.0, 0.5))
+_PAIR_DEVIATION = 1.2
+# The prior leans towards little noise, which would otherwise excuse a poor choice of the rest.
+_NOISE = (-12.0, 3.0)
+# The priors are Student's t: most parameters stay near their means, and a few go far.
+_FREEDOM = 3
 
 
 class Decay:
@@ -26,28 +45,49 @@ class Decay:
         has_pairs = 2 < dimension <= _MOST_INPUTS_WITH_PAIRS
         self._pairs = torch.triu_indices(dimension, dimension, 1, device=like.device)
         self._pairs = self._pairs if has_pairs else self._pairs[:, :0]
-        # (mean, deviation) in the order of `traits`.
-        shared = [(-1.0, 1.5), (0.0, 0.7), (0.0, 1.5), (0.0, 0.5), (0.0, 0.5), (0.0, 0.7), (0.0, 1.5), (1.0, 2.0)]
-        each = [(0.0, size) for size in (0.7, 0.3, 1.5, 1.0, 1.0) for _ in range(dimension)]
-        pairs = [(0.0, 1.0)] * self._pairs.shape[1]
-        self.start, deviations = like.new_tensor([*shared, *each, *pairs, (-8.0, 50.0)]).T
-        self._precision = deviations**-2
-        self._hash = torch.randint(2**55, (dimension,), generator=generator(like.device, "hash"), device=like.device)
+        each = [(0.0, deviation) for _, _, deviation in _PER_INPUT for _ in range(dimension)]
+        shared = [(mean, deviation) for mean, deviation, _ in _PER_INPUT]
+        pairs = [(0.0, _PAIR_DEVIATION)] * self._pairs.shape[1]
+        self.start, deviations = like.new_tensor([*shared, *each, *_WHOLE, *pairs, _NOISE]).T
+        self.precision = deviations**-2
+        self._hash = torch.randint(
+            2**55, (dimension,), generator=generator(like.device, "hash"), device=like.device
+        )
+        n = torch.arange(MAX_DEGREE + 1, dtype=like.dtype, device=like.device)
+        coupled = torch.stack([n, torch.lgamma(n + 1), n.sign(), n % 2, 0 * n, 0 * n], 1)
+        alone = torch.cat([coupled[:, :4], n.sign()[:, None], (n == 1)[:, None]], 1)
+        #: The traits of one input, by whether it appears alone and by its degree.
+        self._table = torch.stack([coupled, alone])
+
+    def _whole(self, indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return which inputs are active, whether one is alone, and the traits of the whole index."""
+        active = indices.sign().double()
+        order = active.sum(1)
+        whole = [
+            torch.lgamma(indices.sum(1).double() + 1),
+            (order == 0).double(),
+            (order - 2).clamp_min(0),
+        ]
+        return active, (order == 1).long()[:, None], torch.stack(whole, 1)
 
     def traits(self, indices: Tensor) -> Tensor:
         """Return (M, parameters - 1) for multi-indices (M, k)."""
-        degrees = indices.double()
-        active = degrees.sign()
-        # Factorials give the faster than geometric decay of entire functions; parity, symmetry.
-        each = [degrees, torch.lgamma(degrees + 1), active, degrees % 2, (indices == 1).double()]
-        order = active.sum(1)
-        shared = [trait.sum(1) for trait in each]
-        shared += [torch.lgamma(degrees.sum(1) + 1), (order > 1).double(), (order == 0).double()]
+        active, is_alone, whole = self._whole(indices)
+        each = self._table[is_alone, indices]
         pairs = active[:, self._pairs[0]] * active[:, self._pairs[1]]
-        return torch.cat([torch.stack(shared, 1), *each, pairs], 1)
+        return torch.cat([each.sum(1), each.mT.flatten(1), whole, pairs], 1)
 
     def log_weights(self, indices: Tensor, parameters: Tensor) -> Tensor:
-        return self.traits(indices) @ parameters[:-1]
+        """Return traits(indices) @ parameters[:-1], without forming the traits."""
+        count, dimension = len(_PER_INPUT), self._dimension
+        shared, each, overall, pairs = parameters[:-1].split(
+            [count, count * dimension, len(_WHOLE), self._pairs.shape[1]]
+        )
+        table = self._table @ (shared[:, None] + each.reshape(count, dimension))
+        coupling = parameters.new_zeros(dimension, dimension).index_put(tuple(self._pairs), pairs)
+        active, is_alone, whole = self._whole(indices)
+        own = table.flatten(0, 1).gather(0, indices + is_alone * table.shape[1]).sum(1)
+        return own + whole @ overall + (active @ coupling * active).sum(1)
 
     def select(self, parameters: Tensor, count: int) -> Tensor:
         """Return the `count` multi-indices of largest weight, and some that the prior favours.
@@ -59,7 +99,9 @@ class Decay:
 
     def _distinct(self, indices: Tensor) -> Tensor:
         keys, group = (indices * self._hash).sum(1).unique(return_inverse=True)
-        first = torch.empty_like(keys).scatter_(0, group, torch.arange(len(indices), device=keys.device))
+        first = torch.empty_like(keys).scatter_(
+            0, group, torch.arange(len(indices), device=keys.device)
+        )
         return indices[first]
 
     def _largest(self, parameters: Tensor, count: int) -> Tensor:
@@ -84,42 +126,73 @@ class Decay:
             chosen, ranks = chosen[kept], ranks[kept]
         return chosen
 
-    def tuned(self, parameters: Tensor, indices: Tensor, features: Tensor, data: Tensor) -> Tensor:
-        """Improve the posterior density of the parameters, given features (N, M) and data (N, r)."""
-        count, size = features.shape
-        traits = torch.block_diag(self.traits(indices), features.new_ones(1, 1))
+    def tuned(
+        self, parameters: Tensor, count: int, features: Callable[[Tensor], Tensor], data: Tensor
+    ) -> Tensor:
+        """Improve the parameters for data (N, r); `features` maps multi-indices to values (N, M).
 
-        def assess(parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            weights = scaled_weights(traits @ parameters)
-            order = weights[:-1].argsort(descending=True)
-            q, r = factorise(features[:, order] * weights[order], weights[-1])
-            whitened = torch.linalg.solve_triangular(r.T, data, upper=False)
-            energy = whitened.square().sum()
-            offset = parameters - self.start
-            loss = count / 2 * energy.log() + r.diag().abs().log().sum()
-            loss = loss + offset**2 @ self._precision / 2
+        New parameters select new polynomials, on which their trend may be absurd. So a step
+        counts only if it holds with its own selection; if not, it is repeated with both.
+        """
+        indices = self.select(parameters, count)
+        likelihood = _Likelihood(self, indices, features(indices), data)
+        before = likelihood.assess(parameters)[0]
+        for _ in range(_ATTEMPTS):
+            trial, hoped = likelihood.descend(parameters)
+            own = self.select(trial, count)
+            reached = _Likelihood(self, own, features(own), data).assess(trial)[0]
+            if reached <= max(hoped + 1, (before + hoped) / 2):
+                return trial
+            indices = self._distinct(torch.cat([indices, own]))
+            likelihood = _Likelihood(self, indices, features(indices), data)
+        return trial if reached < before else parameters
 
-            def gathered(rows: Tensor) -> Tensor:
-                return torch.cat([rows[:size][order.argsort()], rows[size:].sum()[None]])
 
-            leverage = gathered(q.square().sum(1))
-            pull = leverage - count * gathered((q @ whitened).square().sum(1)) / energy
-            # 2 * leverage bounds the Fisher information of the log weights from above.
-            centred = traits - leverage @ traits / count
-            curvature = centred.T @ (2 * leverage[:, None] * centred) + self._precision.diag()
-            return loss, pull @ traits + offset * self._precision, curvature
+class _Likelihood:
+    """The negative log posterior of the parameters, with the amplitude profiled out."""
 
+    def __init__(self, decay: Decay, indices: Tensor, features: Tensor, data: Tensor) -> None:
+        self._decay, self._features, self._data = decay, features, data
+        self._traits = torch.block_diag(decay.traits(indices), features.new_ones(1, 1))
+
+    def assess(self, parameters: Tensor) -> tuple[float, Tensor, Tensor]:
+        """Return the loss, its gradient, and an upper bound of its expected curvature."""
+        (count, size), traits = self._features.shape, self._traits
+        weights = scaled_weights(traits @ parameters)
+        order = weights[:-1].argsort(descending=True)
+        q, r = factorise(self._features[:, order] * weights[order], weights[-1])
+        whitened = torch.linalg.solve_triangular(r.T, self._data, upper=False)
+        energy, offset = whitened.square().sum(), parameters - self._decay.start
+        stretch = 1 + offset**2 * self._decay.precision / _FREEDOM
+        precision = (_FREEDOM + 1) / _FREEDOM * self._decay.precision / stretch
+        loss = (
+            count / 2 * energy.log()
+            + r.diag().abs().log().sum()
+            + (_FREEDOM + 1) / 2 * stretch.log().sum()
+        )
+
+        def gathered(rows: Tensor) -> Tensor:
+            return torch.cat([rows[:size][order.argsort()], rows[size:].sum()[None]])
+
+        leverage = gathered(q.square().sum(1))
+        pull = leverage - count * gathered((q @ whitened).square().sum(1)) / energy
+        centred = traits - leverage @ traits / count
+        curvature = centred.T @ (2 * leverage[:, None] * centred) + precision.diag()
+        return float(loss), pull @ traits + offset * precision, curvature
+
+    def descend(self, parameters: Tensor) -> tuple[Tensor, float]:
+        count, size = self._features.shape
         # A noise level far below the truncation error has no gradient, so it restarts from there.
-        ranked = (traits @ parameters)[:-1].sort(descending=True).values
+        ranked = (self._traits @ parameters)[:-1].sort(descending=True).values
         parameters = parameters.clone()
         parameters[-1] = parameters[-1].maximum(ranked[min(count + count // 2, size - 1)])
-        loss, gradient, curvature = assess(parameters)
+        loss, gradient, curvature = self.assess(parameters)
         stride = 1.0
         for _ in range(_ITERATIONS):
             step = -torch.linalg.solve(curvature, gradient)
             step[-1] = step[-1].clamp(-3, 3)
             trial = parameters + stride * step
-            outcome = assess(trial)
+            outcome = self.assess(trial)
             if outcome[0] < loss:
                 is_done = loss - outcome[0] < 0.05
                 parameters, (loss, gradient, curvature) = trial, outcome
@@ -129,7 +202,7 @@ class Decay:
             else:
                 stride /= 3
         # Rounded, so that round-off in the data does not steer the search.
-        return (parameters * 256).round() / 256
+        return (parameters * 256).round() / 256, loss
 
 
 def scaled_weights(log_weights: Tensor) -> Tensor:

@@ -107,7 +107,9 @@ class GradedFit(PolynomialFit):
         nodes = self.pool.x[:0]
         self._used = torch.zeros(0, dtype=torch.long, device=nodes.device)
         self._waiting = self._used
-        self._state = _Interpolation(_Sequence(self.pool), nodes, self._used, self.update.empty(nodes))
+        self._state = _Interpolation(
+            _Sequence(self.pool), nodes, self._used, self.update.empty(nodes)
+        )
         self._coefficients = nodes
         #: The coefficients of the latest changes to the interpolant, whose size shows its error.
         self._changes: list[Tensor] = []
@@ -167,7 +169,9 @@ class GradedFit(PolynomialFit):
         changes = self._change_matrix()
         mixing = normal(generator(changes.device, "probes"), changes.shape[1], PROBES)
         spread = Expansion(basis, changes @ mixing)
-        return self._exported(basis, lambda data: self._state.update.solve(data[self._used]), spread)
+        return self._exported(
+            basis, lambda data: self._state.update.solve(data[self._used]), spread
+        )
 
 
 class GrevilleFit(GradedFit):

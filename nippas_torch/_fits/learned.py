@@ -39,7 +39,9 @@ class _Posterior:
     at_pool: Tensor
 
     @classmethod
-    def given(cls, pool: Pool, basis: Basis, weights: Tensor, noise: Tensor, x: Tensor) -> "_Posterior":
+    def given(
+        cls, pool: Pool, basis: Basis, weights: Tensor, noise: Tensor, x: Tensor
+    ) -> "_Posterior":
         q, triangle = factorise(basis(x) * weights, noise)
         posterior = cls(pool, basis, weights, noise, q.T.contiguous(), triangle, x[:0])
         at_pool = torch.cat([posterior.split(part)[1] for part in pool.x.split(256)])
@@ -123,10 +125,12 @@ class LearnedFit(PolynomialFit):
         is_varying = sizes > 1e-14 * self.evidence.sizes(self.evidence.sketches).amax(0)
         return torch.where(is_varying, data / sizes, 0.0)
 
-    def _select(self) -> Tensor:
+    def _feature_count(self) -> int:
         count = self._next_tuning
-        size = 40 + 8 * self.pool.law.dimension + min(4 * count, count + 3000)
-        return self._decay.select(self._parameters, size)
+        return 40 + 8 * self.pool.law.dimension + min(4 * count, count + 2000)
+
+    def _features(self, indices: Tensor) -> Tensor:
+        return self.pool.law.basis(indices)(self.evidence.x)
 
     def extend(self, memo: Any) -> list[float] | None:
         count = len(self.evidence)
@@ -138,15 +142,15 @@ class LearnedFit(PolynomialFit):
         if memo is not None:
             self._parameters = self._parameters.new_tensor(memo)
         elif count > 2 and (data := self._balanced()).any():
-            indices = self._select()
-            features = self.pool.law.basis(indices)(self.evidence.x)
-            self._parameters = self._decay.tuned(self._parameters, indices, features, data)
+            self._parameters = self._decay.tuned(
+                self._parameters, self._feature_count(), self._features, data
+            )
         return self._parameters.tolist()
 
     def design(self) -> _Posterior:
         # Built on demand, so that resuming a study factorises once.
         if self._posterior is None:
-            indices = self._select()
+            indices = self._decay.select(self._parameters, self._feature_count())
             log_weights = self._decay.log_weights(indices, self._parameters)
             weights = scaled_weights(torch.cat([log_weights, self._parameters[-1:]]))
             order = weights[:-1].argsort(descending=True, stable=True)
@@ -162,7 +166,11 @@ class LearnedFit(PolynomialFit):
         if self._solved is None or self._solved[0] != len(self.evidence):
             posterior = self.design()
             amplitude = posterior.whiten(self._balanced()).norm() / len(self.evidence) ** 0.5
-            self._solved = (len(self.evidence), posterior.coefficients(self._data()), amplitude + 1e-16)
+            self._solved = (
+                len(self.evidence),
+                posterior.coefficients(self._data()),
+                amplitude + 1e-16,
+            )
         return self._solved[1:]
 
     def _evaluate(self, x: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
@@ -180,8 +188,12 @@ class LearnedFit(PolynomialFit):
 
     def lagrange(self, x: Tensor) -> Tensor:
         posterior = self.design()
-        coordinates = (posterior.basis(x) * posterior.weights) @ posterior.frame[:, : len(posterior.weights)].T
-        weights = torch.linalg.solve_triangular(posterior.triangle.T, coordinates, upper=False, left=False)
+        coordinates = (posterior.basis(x) * posterior.weights) @ posterior.frame[
+            :, : len(posterior.weights)
+        ].T
+        weights = torch.linalg.solve_triangular(
+            posterior.triangle.T, coordinates, upper=False, left=False
+        )
         # The fit works on differences from the first solve, so the weights add up to one.
         weights[:, 0] += 1 - weights.sum(1)
         return weights

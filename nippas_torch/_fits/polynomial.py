@@ -81,7 +81,9 @@ class PolynomialFit(Fit):
             return None
         return float((residual * self.pool.density * self.pool.is_sound).max())
 
-    def _exported(self, basis: Basis, solve: Callable[[Tensor], Tensor], spread: Expansion) -> Export:
+    def _exported(
+        self, basis: Basis, solve: Callable[[Tensor], Tensor], spread: Expansion
+    ) -> Export:
         """Export the polynomial whose coefficients (M, r) `solve` finds from data (N, r)."""
         outputs = self.evidence.outputs()
         # Differences keep constant outputs exactly constant.

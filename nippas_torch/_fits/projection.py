@@ -1,24 +1,25 @@
-"""Reduced models: the equation projected onto the span of the solutions."""
+"""Reduced models that need neither the grid nor the solver."""
+
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from nippas_torch._equation.declared import Equation
 from nippas_torch._equation.separated import WeightModel
-from nippas_torch._polynomials.expansion import Response
+from nippas_torch._polynomials.expansion import Expansion, Response
 from nippas_torch._tensors import identity, in_chunks
 
-_NEWTON_STEPS = 12
 
-
-def least_residual(matrices: Tensor, sides: Tensor) -> Tensor:
-    """Minimise ||matrices @ c - sides|| for batches (B, m, K) and (B, m); differentiable."""
+def least_residual(matrices: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return the map from sides (B, m) to the c that minimises ||matrices @ c - sides||."""
     size = matrices.shape[2]
     # The ridge is round-off for a sound problem, and keeps a singular one finite.
     scale = 1e-15 * matrices.detach().norm(dim=1, keepdim=True) + 1e-150
     q, r = torch.linalg.qr(torch.cat([matrices, scale * identity(size, matrices)], 1))
-    projected = q[:, : sides.shape[1]].mT @ sides[..., None]
-    return torch.linalg.solve_triangular(r, projected, upper=True)[..., 0]
+    tests = q[:, : matrices.shape[1]].mT
+    return lambda sides: torch.linalg.solve_triangular(r, tests @ sides[..., None], upper=True)[
+        ..., 0
+    ]
 
 
 class Projection(Response, kind="projection"):
@@ -50,6 +51,53 @@ class ProjectionResidual(Response, kind="projection residual"):
         return separated_residual(weights, self.projection(x, z), self.matrices, self.sides)
 
 
+class NewtonProjection(Response, kind="newton projection"):
+    """Solves sum_p a_p(z) operator_p(u) = sum_m b_m(z) sides[m] by least squares, from start(x).
+
+    The `operator` is a polynomial in the reduced coordinates u, with values (P * r,). The number
+    of iterations is fixed, so that the model can be traced and differentiated.
+    """
+
+    weights: WeightModel
+    start: Expansion
+    operator: Expansion
+    sides: Tensor
+    rounds: int
+
+    def __init__(
+        self,
+        weights: WeightModel,
+        start: Expansion,
+        operator: Expansion,
+        sides: Tensor,
+        rounds: int,
+    ) -> None:
+        super().__init__(
+            weights=weights, start=start, operator=operator, sides=sides, rounds=rounds
+        )
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        size, rows = self.start.coefficients.shape[1], self.sides.shape[1]
+        basis, parts = (
+            self.operator.basis,
+            self.operator.coefficients.unflatten(1, (-1, rows)).transpose(0, 1),
+        )
+        nudges = identity(size, x) / 100
+
+        def solve(weights: Tensor, u: Tensor) -> Tensor:
+            mixed = torch.tensordot(weights[:, : len(parts)], parts, 1)
+            side = weights[:, len(parts) :] @ self.sides
+            for _ in range(self.rounds):
+                nudged = u.detach()[:, None] + torch.stack([nudges, -nudges])[:, None]
+                ahead, behind = basis(nudged.flatten(0, 2)).unflatten(0, (2, -1, size))
+                correction = least_residual((50 * (ahead - behind) @ mixed.detach()).mT)
+                for _ in range(3):
+                    u = u - correction((basis(u)[:, None] @ mixed)[:, 0] - side)
+            return u
+
+        return in_chunks(solve, len(basis) * (rows + 4 * size), self.weights(x, z), self.start(x))
+
+
 def solve_separated(weights: Tensor, matrices: Tensor, sides: Tensor) -> Tensor:
     """Return c (B, K) for weights (B, P + M), matrices (P, r, K) and sides (M, r)."""
     parts, rows, size = matrices.shape
@@ -59,12 +107,14 @@ def solve_separated(weights: Tensor, matrices: Tensor, sides: Tensor) -> Tensor:
         side = weights[:, parts:] @ sides
         if rows == size:
             return torch.linalg.solve_ex(matrix, side[..., None]).result[..., 0]
-        return least_residual(matrix, side)
+        return least_residual(matrix)(side)
 
     return in_chunks(solve, 2 * rows * size, weights)
 
 
-def separated_residual(weights: Tensor, solution: Tensor, matrices: Tensor, sides: Tensor) -> Tensor:
+def separated_residual(
+    weights: Tensor, solution: Tensor, matrices: Tensor, sides: Tensor
+) -> Tensor:
     """Return the residuals (B, r) that solutions (B, K) leave."""
     parts = len(matrices)
     flat = matrices.mT.flatten(0, 1)
@@ -74,63 +124,3 @@ def separated_residual(weights: Tensor, solution: Tensor, matrices: Tensor, side
         return mixed @ flat - weights[:, parts:] @ sides
 
     return in_chunks(residual, sum(flat.shape), weights, solution)
-
-
-def solve_on_grid(
-    equation: Equation, z: Tensor, terms: Tensor, tests: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Return c (B, K) and residual norms (B,) from the basis vectors' terms (K, L, m).
-
-    With `tests` (K, m) the projection is Galerkin's; without, least squares.
-    """
-
-    def solve(z: Tensor) -> Tensor:
-        matrix = torch.einsum("blm,klm->bmk", equation.coefficients(z).expand(-1, -1, equation.rows), terms)
-        side = equation.source(z)
-        if tests is None:
-            solution = least_residual(matrix, side)
-        else:
-            solution = torch.linalg.solve_ex(tests @ matrix, tests @ side[..., None]).result[..., 0]
-        residual = (matrix @ solution[..., None])[..., 0] - side
-        return torch.cat([solution, residual.norm(dim=1, keepdim=True)], 1)
-
-    result = in_chunks(solve, equation.rows * (len(terms) + equation.term_count), z)
-    return result[:, :-1], result[:, -1]
-
-
-def gauss_newton(equation: Equation, z: Tensor, basis: Tensor, start: Tensor) -> tuple[Tensor, Tensor]:
-    """Minimise the nonlinear residual over v = c @ basis; return c (B, K) and its norm (B,)."""
-
-    def solve(z: Tensor, solution: Tensor) -> Tensor:
-        factors, source = equation.coefficients(z), equation.source(z)
-
-        def residual(rows: Tensor, v: Tensor) -> Tensor:
-            return (factors[rows, None] * equation.operators(v)).sum(2) - source[rows, None]
-
-        active = torch.arange(len(z), device=z.device)
-        solution = solution.clone()
-        current = residual(active, (solution @ basis)[:, None])[:, 0]
-        strides = torch.ones_like(z[:, :1])
-        for _ in range(_NEWTON_STEPS):
-            # Differences need no support for forward-mode autograd, and cost less.
-            size = solution[active].norm(dim=1)[:, None, None].clamp_min(1e-100)
-            nudged = (solution[active] @ basis)[:, None] + 1e-7 * size * basis
-            jacobian = (residual(active, nudged) - current[active, None]) / (1e-7 * size)
-            step = -least_residual(jacobian.mT, current[active])
-            expected = (current[active] + (step[:, None] @ jacobian)[:, 0]).norm(dim=1)
-            trial = solution[active] + strides[active] * step
-            outcome = residual(active, (trial @ basis)[:, None])[:, 0]
-            before, after = current[active].norm(dim=1), outcome.norm(dim=1)
-            better = after < before
-            solution[active[better]], current[active[better]] = trial[better], outcome[better]
-            strides[active] = torch.where(better[:, None], 1.0, strides[active] / 4)
-            is_small = step.norm(dim=1) < 1e-12 * size[:, 0, 0]
-            # When the linear model predicts the outcome, its minimum has been reached.
-            is_settled = better & ((after - expected).abs() < 1e-3 * after)
-            active = active[~(is_small | is_settled | (before - expected < 1e-6 * before))]
-            if len(active) == 0:
-                break
-        return torch.cat([solution, current.norm(dim=1, keepdim=True)], 1)
-
-    result = in_chunks(solve, 2 * len(basis) * equation.term_count * equation.rows, z, start)
-    return result[:, :-1], result[:, -1]

@@ -13,7 +13,7 @@ _NEGLIGIBLE = 1e-13
 
 
 class Snapshots:
-    """The solutions v_i = triangle[i] @ basis, with `basis` (K, n) orthonormal."""
+    """The solutions v_i = coordinates[i] @ basis, with `basis` (K, n) orthonormal."""
 
     def __init__(self, residuals: Residuals, probes: Tensor) -> None:
         self._residuals, self._equation, self._probes = residuals, residuals.equation, probes
@@ -22,7 +22,7 @@ class Snapshots:
         self.outputs = probes[:0]
         #: Whether the operator has proved symmetric and definite, so that Galerkin is optimal.
         self.is_definite = self._equation.is_linear
-        self._triangle = probes.new_zeros(0, 0)
+        self.coordinates = probes.new_zeros(0, 0)
         self._kept: list[int] = []
         self._points: list[Tensor] = []
         self._seen = 0
@@ -47,8 +47,8 @@ class Snapshots:
             output = self._equation.qoi(vector)
             self.outputs = torch.cat([self.outputs, output]) if self.size else output
             self.basis = torch.cat([self.basis, vector])
-            self._triangle = pad(self._triangle, self.size, self.size)
-            self._triangle[-1] = torch.cat([coordinates, rest.norm()[None]])
+            self.coordinates = pad(self.coordinates, self.size, self.size)
+            self.coordinates[-1] = torch.cat([coordinates, rest.norm()[None]])
             self._kept.append(self._seen)
             self._points.append(x)
             self.is_definite = self.is_definite and self._looks_definite()
@@ -60,18 +60,26 @@ class Snapshots:
 
     def _check_operators(self, values: Tensor, terms: Tensor) -> None:
         other = values.flip(0) + values.abs().mean()
-        own, second, mixed = self._equation.operators(torch.stack([values, other, other - 3 * values]))
+        own, second, mixed = self._equation.operators(
+            torch.stack([values, other, other - 3 * values])
+        )
         # The unrelated vector gives each operator's true scale, beside which round-off is small.
         sizes = own.norm(dim=1) + second.norm(dim=1)
         if ((own - terms).norm(dim=1) > 1e-5 * sizes).any():
-            raise UnsuitableFitError("operators(values) differs from the terms that forward returned")
+            raise UnsuitableFitError(
+                "operators(values) differs from the terms that forward returned"
+            )
         bent = ((second - 3 * own - mixed).norm(dim=1) > 1e-7 * sizes).nonzero()
         if self._equation.is_linear and len(bent):
             raise _not_linear(f"term {int(bent[0]) + 1} of operators(v) is not linear in v")
 
-    def _check_linearity(self, values: Tensor, terms: Tensor, coordinates: Tensor, rest: Tensor) -> None:
+    def _check_linearity(
+        self, values: Tensor, terms: Tensor, coordinates: Tensor, rest: Tensor
+    ) -> None:
         """Where a solution is a combination of the others, its terms must be the same one."""
-        weights = torch.linalg.solve_triangular(self._triangle, coordinates[None], upper=False, left=False)[0]
+        weights = torch.linalg.solve_triangular(
+            self.coordinates, coordinates[None], upper=False, left=False
+        )[0]
         misfit, size = terms.clone(), terms.norm(dim=1)
         for weight, known in zip(weights, self._terms(), strict=True):
             misfit -= weight * known
@@ -106,14 +114,18 @@ class Snapshots:
     def carry(self, per_solve: Tensor) -> Tensor:
         """Turn what is linear in each solve, (N, ...), into the same for the basis, (K, ...)."""
         rows = per_solve[self._kept]
-        return torch.linalg.solve_triangular(self._triangle, rows.flatten(1), upper=False).reshape(rows.shape)
+        return torch.linalg.solve_triangular(
+            self.coordinates, rows.flatten(1), upper=False
+        ).reshape(rows.shape)
 
     def carried_terms(self) -> Tensor:
-        return self.carry(torch.stack([r.terms for r in self._residuals.records if r.terms is not None]))
+        return self.carry(
+            torch.stack([r.terms for r in self._residuals.records if r.terms is not None])
+        )
 
     def nearest(self, x: Tensor) -> Tensor:
         """Return the coordinates (B, K) of the solutions that are nearest to x."""
-        return self._triangle[torch.cdist(x, torch.stack(self._points)).argmin(1)]
+        return self.coordinates[torch.cdist(x, torch.stack(self._points)).argmin(1)]
 
 
 def _not_linear(finding: str) -> UnsuitableFitError:

@@ -95,4 +95,6 @@ def append_column(matrix: Tensor, inverse: Tensor, column: Tensor) -> tuple[Tens
         last = rest / (rest @ rest)
     else:
         last = weights @ inverse / (1 + weights @ weights)
-    return torch.cat([matrix, column[:, None]], 1), torch.cat([inverse - weights.outer(last), last[None]])
+    return torch.cat([matrix, column[:, None]], 1), torch.cat(
+        [inverse - weights.outer(last), last[None]]
+    )

@@ -44,7 +44,9 @@ def approximate(
     degree = 1
     while (count := math.comb(law.dimension + degree, degree)) <= most and degree <= 160:
         used = 256 + min(4 * most, 8 * count)
-        values = torch.cat([values, function(x[len(values) : used])]) if used > len(values) else values
+        values = (
+            torch.cat([values, function(x[len(values) : used])]) if used > len(values) else values
+        )
         basis = law.basis(total_degree(law.dimension, degree, law.device))
         expansion = Expansion(basis, least_squares(basis(x[256:used]), values[256:]))
         fits.append((float((expansion(x[:256]) - values[:256]).norm()), expansion))

@@ -63,7 +63,9 @@ class _SparseGrid:
     def __init__(self, law: ProductLaw) -> None:
         self._dimension = law.dimension
         recurrence = law.recurrence(MAX_DEGREE)
-        axes = [_leja(*law.candidates(axis), recurrence[..., axis]) for axis in range(law.dimension)]
+        axes = [
+            _leja(*law.candidates(axis), recurrence[..., axis]) for axis in range(law.dimension)
+        ]
         self._nodes, self._to_newton, self._to_basis = map(torch.stack, zip(*axes, strict=True))
         self._sizes = self._to_basis.norm(dim=1)
         self.indices = torch.zeros(0, law.dimension, dtype=torch.long, device=law.device)

@@ -36,12 +36,19 @@ class Views:
         self._values = self._outputs(self._z)
         varying = (self._z.amax(0) > self._z.amin(0)).nonzero().flatten()
         if self._domain.independent:
-            varying = varying[surrogate.sobol().total[varying][:, self.shown].sum(1).argsort(descending=True, stable=True)]
+            varying = varying[
+                surrogate.sobol()
+                .total[varying][:, self.shown]
+                .sum(1)
+                .argsort(descending=True, stable=True)
+            ]
         self._inputs: list[int] = sorted(varying[: min(3, self._domain.law.dimension)].tolist())
 
     def _outputs(self, z: Tensor) -> Tensor:
         quantity = self.surrogate._quantity()
-        return torch.cat([quantity.outputs(self._domain.chart(part))[:, self.shown] for part in z.split(256)])
+        return torch.cat(
+            [quantity.outputs(self._domain.chart(part))[:, self.shown] for part in z.split(256)]
+        )
 
     def locations(self, points: Tensor, failed: Tensor) -> Figure:
         order = torch.arange(1, len(points) + 1, device=CPU)
@@ -54,27 +61,52 @@ class Views:
             axes[0].set(xlabel=self._names[only], ylabel="solve")
             return figure
         for one, (i, j) in zip(axes, pairs, strict=True):
-            one.scatter(self._z[:, i], self._z[:, j], s=7, color="#dde1e7", linewidths=0, label="input density")
-            dots = one.scatter(points[:, i], points[:, j], c=order, s=18, cmap="viridis", label="solves")
+            one.scatter(
+                self._z[:, i],
+                self._z[:, j],
+                s=7,
+                color="#dde1e7",
+                linewidths=0,
+                label="input density",
+            )
+            dots = one.scatter(
+                points[:, i], points[:, j], c=order, s=18, cmap="viridis", label="solves"
+            )
             if len(failed):
                 one.scatter(failed[:, i], failed[:, j], marker="x", color=RED, label="failed")
             one.set(xlabel=self._names[i], ylabel=self._names[j])
         figure.colorbar(dots, ax=axes, label="order of solving", ticks=MaxNLocator(integer=True))
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
+        figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+        )
         return figure
 
     def response(self) -> Figure:
         if self._domain.law.dimension == 2:
             return self._surface()
         figure, axes = panels(len(self._inputs) * len(self.shown), height=3.2)
-        for one, (column, i) in zip(axes, itertools.product(range(len(self.shown)), self._inputs), strict=True):
+        for one, (column, i) in zip(
+            axes, itertools.product(range(len(self.shown)), self._inputs), strict=True
+        ):
             if self._domain.law.dimension == 1:
                 order = self._z[:, i].argsort()
                 one.plot(self._z[order, i], self._values[order, column], color=BLUE)
             else:
-                one.scatter(self._z[:, i], self._values[:, column], s=4, color=GREY, alpha=0.35, linewidths=0)
+                one.scatter(
+                    self._z[:, i],
+                    self._values[:, column],
+                    s=4,
+                    color=GREY,
+                    alpha=0.35,
+                    linewidths=0,
+                )
                 bins = self._z[:, i].argsort().tensor_split(16)
-                trend = torch.stack([torch.stack([self._z[rows, i].mean(), self._values[rows, column].mean()]) for rows in bins])
+                trend = torch.stack(
+                    [
+                        torch.stack([self._z[rows, i].mean(), self._values[rows, column].mean()])
+                        for rows in bins
+                    ]
+                )
                 one.plot(*trend.T, color=BLUE, label="mean over the other inputs")
                 axes[0].legend(frameon=False)
             one.set(xlabel=self._names[i], ylabel=self._labels[column])
@@ -90,21 +122,31 @@ class Views:
         x = torch.cartesian_prod(*axes_x)
         is_inside = (self._domain.law.clamp(x) - x).abs().amax(1) < 1e-9
         z = self._domain.chart.inverse(x)
-        values = torch.where((is_inside & self._domain.allows(x))[:, None], self._outputs(z), torch.nan)
+        values = torch.where(
+            (is_inside & self._domain.allows(x))[:, None], self._outputs(z), torch.nan
+        )
         i, j = self._inputs
         figure, axes = panels(len(self.shown))
         for one, column, label in zip(axes, values.T, self._labels, strict=True):
-            filled = one.contourf(*(part.reshape(160, 160) for part in (z[:, i], z[:, j], column)), levels=24, cmap="viridis")
+            filled = one.contourf(
+                *(part.reshape(160, 160) for part in (z[:, i], z[:, j], column)),
+                levels=24,
+                cmap="viridis",
+            )
             figure.colorbar(filled, ax=one, label=label)
             one.set(xlabel=self._names[i], ylabel=self._names[j])
         return figure
 
     def distribution(self) -> Figure:
         figure, axes = panels(len(self.shown), height=3.2)
-        for one, values, mean, label in zip(axes, self._values.T, self.surrogate.mean()[self.shown], self._labels, strict=True):
+        for one, values, mean, label in zip(
+            axes, self._values.T, self.surrogate.mean()[self.shown], self._labels, strict=True
+        ):
             low, high = values.quantile(values.new_tensor([0.001, 0.999])).tolist()
             if high - low > 1e-12 * abs(high):
-                one.hist(values.numpy(), bins=60, range=(low, high), density=True, color=BLUE, alpha=0.85)
+                one.hist(
+                    values.numpy(), bins=60, range=(low, high), density=True, color=BLUE, alpha=0.85
+                )
             one.axvline(float(mean), color=ORANGE, label="mean")
             one.set(xlabel=label, ylabel="probability density")
         axes[0].legend(frameon=False)
@@ -122,10 +164,20 @@ class Views:
 
     def sensitivity(self) -> Figure:
         indices = self.surrogate.sobol()
-        first, total, labels = indices.first[:, self.shown], indices.total[:, self.shown], self._labels
+        first, total, labels = (
+            indices.first[:, self.shown],
+            indices.total[:, self.shown],
+            self._labels,
+        )
         if self.is_field:
-            shares = (self.surrogate.variance() / self.surrogate.variance().sum()).nan_to_num()[:, None]
-            first, total, labels = indices.first @ shares, indices.total @ shares, ["the whole field"]
+            shares = (self.surrogate.variance() / self.surrogate.variance().sum()).nan_to_num()[
+                :, None
+            ]
+            first, total, labels = (
+                indices.first @ shares,
+                indices.total @ shares,
+                ["the whole field"],
+            )
         rows = total.sum(1).argsort(descending=True, stable=True)[:16].flip(0).tolist()
         figure, axes = panels(len(labels), height=1.5 + 0.3 * len(rows))
         places = torch.arange(len(rows), device=CPU)
@@ -134,16 +186,30 @@ class Views:
             one.barh(places - 0.2, total[rows, column], 0.38, color=ORANGE, label="total")
             one.set_yticks(places, [self._names[row] for row in rows])
             one.set(xlabel=f"share of the variance of {label}", xlim=(0, 1))
-        figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)
+        figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+        )
         return figure
 
 
 def convergence(history: "list[Step]") -> Figure:
     figure, (one,) = panels(1)
-    tested = [(step.solves, step.held_out_error) for step in history if 0 < (step.held_out_error or 0) < math.inf]
-    known = [(step.solves, step.error_estimate) for step in history if step.error_estimate < math.inf]
+    tested = [
+        (step.solves, step.held_out_error)
+        for step in history
+        if 0 < (step.held_out_error or 0) < math.inf
+    ]
+    known = [
+        (step.solves, step.error_estimate) for step in history if step.error_estimate < math.inf
+    ]
     if tested:
-        one.plot(*zip(*tested, strict=True), ".", color=GREY, markersize=4, label="error at the next solve")
+        one.plot(
+            *zip(*tested, strict=True),
+            ".",
+            color=GREY,
+            markersize=4,
+            label="error at the next solve",
+        )
     if known:
         one.plot(*zip(*known, strict=True), color=BLUE, label="estimated mean error")
     if tested or known:
@@ -158,7 +224,9 @@ def convergence(history: "list[Step]") -> Figure:
 def parity(validation: "Validation") -> Figure:
     figure, (left, right) = panels(2)
     step = max(1, validation.solved.numel() // 5000)
-    solved, predicted = (part.cpu().flatten()[::step] for part in (validation.solved, validation.predicted))
+    solved, predicted = (
+        part.cpu().flatten()[::step] for part in (validation.solved, validation.predicted)
+    )
     left.axline((float(solved[0]), float(solved[0])), slope=1, color=GREY, linewidth=1)
     left.scatter(solved, predicted, s=14, color=BLUE)
     left.set(xlabel="solver", ylabel="surrogate", title=f"relative error {validation.error:.1e}")

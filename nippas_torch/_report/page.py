@@ -29,12 +29,19 @@ td:first-child, th:first-child { text-align: left }
 
 
 def write_report(
-    path: Path, title: str, result: Result, points: Tensor, failures: list[Failure], extra: Sequence[tuple[str, Figure]]
+    path: Path,
+    title: str,
+    result: Result,
+    points: Tensor,
+    failures: list[Failure],
+    extra: Sequence[tuple[str, Figure]],
 ) -> None:
     surrogate = rebuilt(result.surrogate, CPU)
     surrogate.domain.condition = result.surrogate.domain.condition
     points = points.cpu()
-    failed = points.new_tensor([failure.point.tolist() for failure in failures]).reshape(-1, points.shape[1])
+    failed = points.new_tensor([failure.point.tolist() for failure in failures]).reshape(
+        -1, points.shape[1]
+    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NippasWarning)
         views = Views(surrogate)
@@ -49,8 +56,13 @@ def write_report(
         if surrogate.domain.independent and surrogate.domain.law.dimension > 1:
             figures.append(("Sensitivity (Sobol indices)", views.sensitivity()))
         table = statistics_table(surrogate)
-        images = [f"<h2>{escape(caption)}</h2>{_image(figure, caption)}" for caption, figure in [*figures, *extra]]
-    cautions = {f"Warning: {one.message}." for one in caught if issubclass(one.category, NippasWarning)}
+        images = [
+            f"<h2>{escape(caption)}</h2>{_image(figure, caption)}"
+            for caption, figure in [*figures, *extra]
+        ]
+    cautions = {
+        f"Warning: {one.message}." for one in caught if issubclass(one.category, NippasWarning)
+    }
     body = [
         f"<h1>{escape(title)}</h1>",
         *(f"<p>{escape(line)}</p>" for line in [*result.summary().splitlines(), *sorted(cautions)]),
@@ -58,11 +70,17 @@ def write_report(
         *images,
     ]
     if failures:
-        rows = [[failure.cause, *(f"{value:.6g}" for value in failure.point)] for failure in failures[:100]]
+        rows = [
+            [failure.cause, *(f"{value:.6g}" for value in failure.point)]
+            for failure in failures[:100]
+        ]
         body.append(f"<h2>Failed solves</h2>{_table([['cause', *surrogate.input_names], *rows])}")
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title><style>{_STYLE}</style>'
     content = "\n".join(body)
-    write_atomically(path, f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{content}\n</body></html>\n'.encode())
+    write_atomically(
+        path,
+        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{content}\n</body></html>\n'.encode(),
+    )
 
 
 def _image(figure: Figure, caption: str) -> str:
@@ -73,5 +91,8 @@ def _image(figure: Figure, caption: str) -> str:
 
 def _table(rows: Sequence[Iterable[str]]) -> str:
     tags = ["th", *["td"] * (len(rows) - 1)]
-    lines = ("".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) for tag, row in zip(tags, rows, strict=True))
+    lines = (
+        "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for tag, row in zip(tags, rows, strict=True)
+    )
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"

@@ -86,4 +86,6 @@ class Chart(Part, kind="chart"):
         """Tell whether z is the image of x, up to the round-off of float32 inputs."""
         warped = self._warped(z)
         slack = 2e-7 * warped.abs() + 1e-6 * self.outward.abs().amax(0)
-        return ((self.centre + x @ self.outward - warped).abs() <= slack).all(1) & x.isfinite().all(1)
+        return ((self.centre + x @ self.outward - warped).abs() <= slack).all(1) & x.isfinite().all(
+            1
+        )

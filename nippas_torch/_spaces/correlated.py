@@ -19,7 +19,9 @@ from nippas_torch._tensors import CPU, as_tensor, identity
 def _square_root(matrix: Tensor, size: int, what: str) -> Tensor:
     """Return R (k, d) with R^T R = matrix, where k is the rank."""
     if matrix.shape != (size, size) or not matrix.isfinite().all():
-        raise InputError(f"{what} must be a finite {size} x {size} matrix, got {tuple(matrix.shape)}")
+        raise InputError(
+            f"{what} must be a finite {size} x {size} matrix, got {tuple(matrix.shape)}"
+        )
     if (matrix.diag() < 0).any():
         raise InputError(f"{what} has a negative diagonal entry")
     deviations = matrix.diag().sqrt()
@@ -111,7 +113,9 @@ class GaussianCopula(Space):
         matrix = as_tensor(correlation, "correlation", CPU)
         size = len(plain.names)
         if len(_square_root(matrix, size, "correlation")) < size:
-            raise InputError("correlation is singular; leave out the input that the others determine")
+            raise InputError(
+                "correlation is singular; leave out the input that the others determine"
+            )
         if (matrix.diag() - 1).abs().max() > 1e-7:
             raise InputError("correlation must have ones on its diagonal; is it a covariance?")
         free = plain.chart.outward.any(0)

@@ -118,7 +118,11 @@ class ProductLaw(Law, kind="product law"):
         cell = position.long().clamp(1, _TABLE_SIZE - 3)
         t = position - cell
         a, b, c, d = (self.quantiles.gather(1, cell + shift) for shift in (-1, 0, 1, 2))
-        cubic = b + t * (c - b) + t * (t - 1) * ((2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d)) / 6
+        cubic = (
+            b
+            + t * (c - b)
+            + t * (t - 1) * ((2 - t) * (a - 2 * b + c) + (1 + t) * (b - 2 * c + d)) / 6
+        )
         return cubic.T.clamp(-1, 1)
 
     def locate(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -162,4 +166,6 @@ class ProductLaw(Law, kind="product law"):
 
     def flattened(self) -> "ProductLaw":
         flat = uniform_quantiles(self.device)
-        return ProductLaw(torch.where(self.unbounded[:, None], self.quantiles, flat), self.unbounded)
+        return ProductLaw(
+            torch.where(self.unbounded[:, None], self.quantiles, flat), self.unbounded
+        )

@@ -109,7 +109,9 @@ def marginal(name: str, distribution: Any) -> Marginal:
     lower = ends[0] if lower - ends[0] < 0.05 * (upper - lower) else lower
     upper = ends[1] if ends[1] - upper < 0.05 * (upper - lower) else upper
     centre, radius = (lower + upper) / 2, (upper - lower) / 2
-    return Marginal(warp, centre, radius, support, ((warped - centre) / radius).clamp(-1, 1), log_pdf)
+    return Marginal(
+        warp, centre, radius, support, ((warped - centre) / radius).clamp(-1, 1), log_pdf
+    )
 
 
 def _repaired(name: str, values: np.ndarray, scores: np.ndarray) -> Tensor:
@@ -131,9 +133,9 @@ def _repaired(name: str, values: np.ndarray, scores: np.ndarray) -> Tensor:
 
 def _best_warp(quantiles: Tensor, support: tuple[float, float]) -> Warp:
     """Choose the coordinate in which the range is shortest relative to the bulk."""
-    first, median, third = quantiles[torch.searchsorted(
-        table_scores(), quantiles.new_tensor([-0.6745, 0.0, 0.6745])
-    )].tolist()
+    first, median, third = quantiles[
+        torch.searchsorted(table_scores(), quantiles.new_tensor([-0.6745, 0.0, 0.6745]))
+    ].tolist()
 
     def stretch(warp: Warp) -> float:
         low, a, b, high = warp(quantiles.new_tensor([quantiles[0], first, third, quantiles[-1]]))
@@ -204,5 +206,7 @@ def _torch_functions(name: str, distribution: Any) -> tuple[_ArrayMap, _ArrayMap
     try:
         ends = quantile(np.array([0.0, 1.0]))
     except NotImplementedError:
-        raise InputError(f"input {name!r}: torch's {kind} has no icdf; use scipy's version") from None
+        raise InputError(
+            f"input {name!r}: torch's {kind} has no icdf; use scipy's version"
+        ) from None
     return quantile, lambda levels: quantile(1 - levels), log_pdf

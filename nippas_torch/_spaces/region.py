@@ -98,7 +98,9 @@ class Region(Space):
             wanted = trials * _CLOUD_SIZE / max(len(points), 1)
             most = max(trials, min(wanted, _MAX_TRIAL_VALUES / max(4, outer.law.dimension)))
             batch = min(2 ** round(math.log2(most)), 2**19)
-            batches = [inside(outer.spread_evenly(batch, seed)) for seed in range(round(most / batch))]
+            batches = [
+                inside(outer.spread_evenly(batch, seed)) for seed in range(round(most / batch))
+            ]
             trials, points = batch * len(batches), torch.cat(batches)
         if len(points) < fewest:
             raise InputError(

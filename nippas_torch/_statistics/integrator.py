@@ -30,7 +30,9 @@ _USELESS = 1e-2
 class Integrator:
     """For `function`, (B, k) -> (B, r). If it is a polynomial, pass that as `polynomial`."""
 
-    def __init__(self, function: Callable[[Tensor], Tensor], law: Law, polynomial: Expansion | None = None) -> None:
+    def __init__(
+        self, function: Callable[[Tensor], Tensor], law: Law, polynomial: Expansion | None = None
+    ) -> None:
         self._function, self._law, self._polynomial = function, law, polynomial
         self._origin = function(law.at_scores(sobol_scores(1, law.dimension, 0, law.device)))[0]
         self._width = len(self._origin)
@@ -42,7 +44,9 @@ class Integrator:
     def _scores(self, count: int, copies: int = 1) -> Tensor:
         each = max(64, min(count, 2 ** int(math.log2(2**24 / self._width))) // REPLICATES)
         size = copies * self._law.dimension
-        return torch.cat([sobol_scores(each, size, seed, self._law.device) for seed in range(REPLICATES)])
+        return torch.cat(
+            [sobol_scores(each, size, seed, self._law.device) for seed in range(REPLICATES)]
+        )
 
     def points(self, count: int = 2**18) -> Tensor:
         """Return equally likely points: a cloud's own, or independent quasi-random replicates."""
@@ -62,7 +66,9 @@ class Integrator:
         return (
             isinstance(law, ProductLaw)
             and isinstance(basis, ProductBasis)
-            and torch.allclose(basis.recurrence, law.recurrence(basis.recurrence.shape[1]), 0, 1e-13)
+            and torch.allclose(
+                basis.recurrence, law.recurrence(basis.recurrence.shape[1]), 0, 1e-13
+            )
         )
 
     @cached_property
@@ -86,9 +92,16 @@ class Integrator:
         checks = law.factors.at_scores(self._scores(1024))
         truth = of_factors(checks)
         # Each output counts on its own scale, down to the round-off of its values.
-        spread = truth.std(0) + 1e-2 * self._origin.abs() + 1e-6 * truth.std(0).max() * (self._width > 64) + 1e-300
+        spread = (
+            truth.std(0)
+            + 1e-2 * self._origin.abs()
+            + 1e-6 * truth.std(0).max() * (self._width > 64)
+            + 1e-300
+        )
         budget = max(500, min(_MOST_NODES, 2**22 // self._width))
-        scaled = interpolate_adaptively(lambda v: of_factors(v) / spread, law.factors, _EXACT, budget, start)
+        scaled = interpolate_adaptively(
+            lambda v: of_factors(v) / spread, law.factors, _EXACT, budget, start
+        )
         expansion = Expansion(scaled.basis, scaled.coefficients * spread)
         missed = (expansion(checks) - truth).square().mean(0).sqrt()
         if (missed > _USELESS * truth.std(0) + 10 * _EXACT * spread).any():
@@ -112,7 +125,9 @@ class Integrator:
     def _varying(self) -> tuple[Tensor, Tensor]:
         """Return the non-constant multi-indices and coefficients."""
         if self._expansion is None:
-            return self._origin.new_zeros(0, self._law.dimension), self._origin.new_zeros(0, self._width)
+            return self._origin.new_zeros(0, self._law.dimension), self._origin.new_zeros(
+                0, self._width
+            )
         indices, coefficients, _ = self._expansion
         return indices[indices.any(1)], coefficients[indices.any(1)]
 
@@ -127,15 +142,24 @@ class Integrator:
     def replicate_errors(self) -> Tensor:
         """Return rows whose norm, column by column, is the standard error of the mean."""
         values, expanded = self._sampled
-        means = torch.stack([part.mean(0) for part in (values - expanded).tensor_split(min(REPLICATES, len(values)))])
+        means = torch.stack(
+            [
+                part.mean(0)
+                for part in (values - expanded).tensor_split(min(REPLICATES, len(values)))
+            ]
+        )
         return (means - means.mean(0)) / (len(means) * (len(means) - 1)) ** 0.5
 
     def covariance_roots(self) -> tuple[Tensor, Tensor]:
         """Return A and B with covariance = A^T A - B^T B."""
         values, expanded = ((part - part.mean(0)) / len(part) ** 0.5 for part in self._sampled)
-        return torch.cat([self._varying()[1], values]), expanded if self._expansion else expanded[:1]
+        return torch.cat([self._varying()[1], values]), expanded if self._expansion else expanded[
+            :1
+        ]
 
-    def partial_variances(self, square: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+    def partial_variances(
+        self, square: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """Return the first-order and total variances (k, q) of the factors, and the whole (q,).
 
         `square` maps rows (S, r) to the sums of the squares of their outputs (q,).
@@ -145,7 +169,10 @@ class Integrator:
             indices, coefficients = self._varying()
             active = indices > 0
             alone = active & (active.sum(1, keepdim=True) == 1)
-            first, total = (torch.stack([square(coefficients[rows]) for rows in mask.T]) for mask in (alone, active))
+            first, total = (
+                torch.stack([square(coefficients[rows]) for rows in mask.T])
+                for mask in (alone, active)
+            )
             return first, total, square(coefficients)
         # Jansen's estimators, from points that share all factors but one, or that one alone.
         one, other = self._scores(2**16, copies=2).tensor_split([dimension], 1)

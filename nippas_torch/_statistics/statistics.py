@@ -51,6 +51,13 @@ class Quantity:
     polynomial: Expansion | None = None
 
     def __post_init__(self) -> None:
+        if self.lift is not None and self.lift.shape[1] <= len(self.lift):
+            # Integrating few outputs is cheaper than integrating the many coordinates behind them.
+            core, lift, self.lift = self.core, self.lift, None
+            self.core = lambda x: core(x) @ lift
+            self.polynomial = self.polynomial and Expansion(
+                self.polynomial.basis, self.polynomial.coefficients @ lift
+            )
         self.integrator = Integrator(self.core, self.domain.law, self.polynomial)
         self.tails_checked: set[int] = set()
 
@@ -72,7 +79,9 @@ class Quantity:
         if self.lift is None:
             yield self.offset + samples
             return
-        samples = samples[:: max(1, min(len(samples) * len(self.offset) // 2**26, len(samples) // 4096))| 1]
+        samples = samples[
+            :: max(1, min(len(samples) * len(self.offset) // 2**26, len(samples) // 4096)) | 1
+        ]
         step = max(1, 2**22 // len(samples))
         for offset, lift in zip(self.offset.split(step), self.lift.split(step, 1), strict=True):
             yield offset + samples @ lift
@@ -130,7 +139,9 @@ class Statistics:
         if order <= 2:
             return (mean - centre) ** order + (self.variance() if order == 2 else 0)
         quantity = self._checked(order)
-        return Integrator(lambda x: (quantity.outputs(x) - centre) ** order, quantity.domain.law).mean()
+        return Integrator(
+            lambda x: (quantity.outputs(x) - centre) ** order, quantity.domain.law
+        ).mean()
 
     def integration_error(self) -> Tensor:
         """Return the standard error that quadrature adds to `mean`; zero where it is exact."""
@@ -142,7 +153,9 @@ class Statistics:
         quantity = self._quantity()
         levels = as_tensor(p, "p", quantity.offset.device)
         if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
-            raise InputError(f"p must be a probability between 0 and 1, or a list of them, got {p!r}")
+            raise InputError(
+                f"p must be a probability between 0 and 1, or a list of them, got {p!r}"
+            )
         pieces = []
         for samples in quantity.sample_columns():
             ordered, count = samples.sort(0).values, len(samples)
@@ -151,7 +164,11 @@ class Statistics:
             above = (below + 1).clamp_max(count - 1)
             pieces.append(ordered[below].lerp(ordered[above], (position - below)[..., None]))
         if (levels.minimum(1 - levels) * count < 5).any():
-            warn(AccuracyWarning(f"fewer than 5 of {count} points lie beyond the quantile at p = {p}; it is rough"))
+            warn(
+                AccuracyWarning(
+                    f"fewer than 5 of {count} points lie beyond the quantile at p = {p}; it is rough"
+                )
+            )
         return torch.cat(pieces, -1)
 
     def exceedance(self, threshold: Any) -> Exceedance:
@@ -162,16 +179,23 @@ class Statistics:
         quantity = self._quantity()
         limit = as_tensor(threshold, "threshold", quantity.offset.device)
         if limit.shape not in ((), quantity.offset.shape) or limit.isnan().any():
-            raise InputError(f"threshold must be a number or have one entry for each of the {len(quantity.offset)} outputs")
+            raise InputError(
+                f"threshold must be a number or have one entry for each of the {len(quantity.offset)} outputs"
+            )
         x = quantity.integrator.points()
         hits = quantity.offset.new_zeros(3, len(quantity.offset))
         step = max(1, 2**21 // len(quantity.offset))
         for part, core in zip(x.split(step), quantity.integrator.samples.split(step), strict=True):
-            excess, margin = quantity.offset + quantity.lifted(core) - limit, 2 * quantity.error(part)
+            excess, margin = (
+                quantity.offset + quantity.lifted(core) - limit,
+                2 * quantity.error(part),
+            )
             hits += torch.stack([(excess > bound).sum(0) for bound in (0, margin, -margin)])
         sure, possible = hits[1].cpu().numpy(), hits[2].cpu().numpy()
         lower = hits.new_tensor(stats.beta.ppf(0.025, sure, len(x) - sure + 1)).nan_to_num(0.0)
-        upper = hits.new_tensor(stats.beta.ppf(0.975, possible + 1, len(x) - possible)).nan_to_num(1.0)
+        upper = hits.new_tensor(stats.beta.ppf(0.975, possible + 1, len(x) - possible)).nan_to_num(
+            1.0
+        )
         return Exceedance(hits[0] / len(x), lower, upper)
 
     def sobol(self) -> SobolIndices:
@@ -186,10 +210,14 @@ class Statistics:
         varies = self._above_round_off(whole) > 0
         # Fixed inputs have no axis, and keep an index of zero.
         to_inputs = (quantity.domain.chart.outward != 0).T.to(whole.dtype)
-        first, total = (to_inputs @ torch.where(varies, part / whole, 0.0) for part in (first, total))
+        first, total = (
+            to_inputs @ torch.where(varies, part / whole, 0.0) for part in (first, total)
+        )
         return SobolIndices(first, total, self.input_names, self.output_names)
 
-    def map(self, function: Callable[[Tensor], Any], names: Sequence[str] | None = None) -> "Statistics":
+    def map(
+        self, function: Callable[[Tensor], Any], names: Sequence[str] | None = None
+    ) -> "Statistics":
         """Return the statistics of function(outputs), (B, q) -> (B,) or (B, m). It may be nonlinear."""
         source = self._quantity()
 
@@ -211,18 +239,24 @@ class Statistics:
             outputs, size = source.outputs(x), source.error(x)
             signs = normal(generator(x.device, "signs"), outputs.shape[1]).sign()
             centre = apply(outputs)
-            return torch.maximum(*((apply(outputs + shift) - centre).abs() for shift in (size, signs * size)))
+            return torch.maximum(
+                *((apply(outputs + shift) - centre).abs() for shift in (size, signs * size))
+            )
 
         first = core(source.domain.spread_evenly(2 + (len(source.offset) == 2), 0))[0]
         labels = None if names is None else checked_names(names, len(first))
         bounded = lambda x: in_chunks(error, len(source.offset), x)  # noqa: E731
-        return _Derived(Quantity(source.domain, core, torch.zeros_like(first), None, labels, bounded))
+        return _Derived(
+            Quantity(source.domain, core, torch.zeros_like(first), None, labels, bounded)
+        )
 
     def under(self, space: Space) -> "Statistics":
         """Return the statistics under another density of the same inputs, without new solves."""
         source = self._quantity()
         if not isinstance(space, Space) or sorted(space.names) != sorted(source.domain.names):
-            raise InputError(f"under() needs a space with the inputs {source.domain.names}, got {space!r}")
+            raise InputError(
+                f"under() needs a space with the inputs {source.domain.names}, got {space!r}"
+            )
         domain = space._domain.copy(source.offset.device)
         order = [domain.names.index(name) for name in source.domain.names]
 
@@ -231,14 +265,29 @@ class Statistics:
 
         z = inputs(domain.spread_evenly(4096, 0))
         if not source.domain.chart.reaches(z, source.domain.chart(z)).all():
-            raise InputError("under(): the new space varies what the surrogate holds fixed, or leaves its support")
+            raise InputError(
+                "under(): the new space varies what the surrogate holds fixed, or leaves its support"
+            )
         if (outside := 1 - float(source.domain.contains(z).double().mean())) > 0:
-            warn(DomainWarning(f"{outside:.2%} of the new density lies outside the surrogate's space, where it extrapolates"))
+            warn(
+                DomainWarning(
+                    f"{outside:.2%} of the new density lies outside the surrogate's space, where it extrapolates"
+                )
+            )
 
         def moved(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
             return lambda x: function(source.domain.chart(inputs(x)))
 
-        return _Derived(Quantity(domain, moved(source.core), source.offset, source.lift, source.names, moved(source.error)))
+        return _Derived(
+            Quantity(
+                domain,
+                moved(source.core),
+                source.offset,
+                source.lift,
+                source.names,
+                moved(source.error),
+            )
+        )
 
     def _checked(self, order: int) -> Quantity:
         """Return the quantity, after a warning if this moment hangs on the farthest tails."""
@@ -258,7 +307,9 @@ class Statistics:
             weights = torch.softmax(-(along**2) / 2, 0) * quantity.domain.allows(x)
             shares = weights[:, None] * (quantity.outputs(x) - centre).abs() ** order
             if (shares[along.abs() > _FAR_SCORE].sum(0) > 1e-3 * (shares.sum(0) + typical)).any():
-                name = quantity.domain.names[int(quantity.domain.chart.outward[axis].abs().argmax())]
+                name = quantity.domain.names[
+                    int(quantity.domain.chart.outward[axis].abs().argmax())
+                ]
                 warn(
                     AccuracyWarning(
                         f"moment {order} depends on the tail of input {name!r} beyond a probability "

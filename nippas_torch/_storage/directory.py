@@ -82,7 +82,9 @@ class Directory:
 
     def numbers(self) -> list[int]:
         """Return the numbers of the solve files, damaged ones included."""
-        return sorted(int(path.stem) for path in self._solves.glob("*.safetensors") if path.stem.isdigit())
+        return sorted(
+            int(path.stem) for path in self._solves.glob("*.safetensors") if path.stem.isdigit()
+        )
 
     def _solve_path(self, number: int) -> Path:
         return self._solves / f"{number:06d}.safetensors"
@@ -136,7 +138,9 @@ class Directory:
 
     def read_pending(self) -> list[list[float]]:
         try:
-            return json.loads(self._pending.read_bytes())["points"] if self._pending.exists() else []
+            return (
+                json.loads(self._pending.read_bytes())["points"] if self._pending.exists() else []
+            )
         except (ValueError, KeyError, TypeError):
             warn(StorageWarning(f"{self._pending} is damaged; no points count as pending"))
             return []

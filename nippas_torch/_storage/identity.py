@@ -76,7 +76,9 @@ def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     # Settings that only one side has come from another release of the same model.
     changed = [key for key in stored if key in given and stored[key] != given[key]]
     return [
-        "its code has changed" if key == "code" else f"{key} was {stored[key]!r}, and is now {given[key]!r}"
+        "its code has changed"
+        if key == "code"
+        else f"{key} was {stored[key]!r}, and is now {given[key]!r}"
         for key in changed
         if key != "code" or (stored[key] and given[key])
     ]
@@ -90,7 +92,9 @@ def space_difference(stored: Domain, given: Domain) -> str | None:
     levels = old.new_tensor(_LEVELS)
     is_cloud = isinstance(stored.law, CloudLaw) or isinstance(given.law, CloudLaw)
     tolerance = 1e-3 if is_cloud else 1e-7
-    for name, was, now in zip(stored.names, old.quantile(levels, 0).T, new.quantile(levels, 0).T, strict=True):
+    for name, was, now in zip(
+        stored.names, old.quantile(levels, 0).T, new.quantile(levels, 0).T, strict=True
+    ):
         if (was - now).abs().max() > tolerance * (was[-2] - was[1]) + 1e-14 * was.abs().max():
             spans = [f"{q[0]:.6g} to {q[-1]:.6g} with median {q[3]:.6g}" for q in (was, now)]
             return f"99.8% of input {name!r} lay in {spans[0]}, and now lie in {spans[1]}"

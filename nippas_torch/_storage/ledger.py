@@ -17,7 +17,9 @@ from nippas_torch._storage.identity import differences, space_difference
 class Ledger:
     """Stores each solve before anything else is done with it."""
 
-    def __init__(self, model: Model | None, header: Header, directory: Directory | None, accept_model: bool) -> None:
+    def __init__(
+        self, model: Model | None, header: Header, directory: Directory | None, accept_model: bool
+    ) -> None:
         self.model, self.header, self.directory = model, header, directory
         self._accept_model = accept_model
         self._device = header.domain.law.device
@@ -81,7 +83,9 @@ class Ledger:
         if record.values is None or record.output is None:
             return []
         now = output_of(self.model, record.values)
-        is_same = now.shape == record.output.shape and (now - record.output).norm() <= 1e-9 * now.norm()
+        is_same = (
+            now.shape == record.output.shape and (now - record.output).norm() <= 1e-9 * now.norm()
+        )
         return [] if is_same else ["its qoi gives another output for a stored solution"]
 
     def _with_output(self, record: Record) -> Record:
@@ -139,7 +143,9 @@ class Ledger:
             known = (getattr(other, name) for other in reversed(self.records))
             old = None if new is None else next((item for item in known if item is not None), None)
             if old is not None and old.shape != new.shape:
-                self._unwritten = [item for item in self._unwritten if item.point is not record.point]
+                self._unwritten = [
+                    item for item in self._unwritten if item.point is not record.point
+                ]
                 raise ModelError(
                     f"the {name} at z = {record.point.tolist()} have shape {tuple(new.shape)}, but "
                     f"earlier solves gave {tuple(old.shape)}; the size must not depend on z"

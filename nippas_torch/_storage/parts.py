@@ -59,7 +59,9 @@ def rebuilt(part: Any, device: torch.device) -> Any:
     tensors: dict[str, Tensor] = {}
     description = pack(part, tensors, "part")
     copies = {
-        name: value.detach().to(device, torch.float64 if value.is_floating_point() else None, copy=True)
+        name: value.detach().to(
+            device, torch.float64 if value.is_floating_point() else None, copy=True
+        )
         for name, value in tensors.items()
     }
     return unpack(description, copies)

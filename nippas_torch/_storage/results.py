@@ -13,7 +13,10 @@ def write_result(directory: Directory, result: Result) -> None:
     directory.result_path.unlink(missing_ok=True)
     result.surrogate.save(directory.surrogate_path)
     values = {name: value for name, value in vars(result).items() if name != "surrogate"}
-    values |= {"history": [vars(step) for step in result.history], "files": len(directory.numbers())}
+    values |= {
+        "history": [vars(step) for step in result.history],
+        "files": len(directory.numbers()),
+    }
     write_file(directory.result_path, "result", values, {})
 
 
@@ -30,4 +33,6 @@ def read_result(directory: Directory) -> Result | None:
         warn(StorageWarning(f"{error}; the surrogate is made again from the solves"))
         return None
     history = [Step(**step) for step in values["history"]]
-    return Result(surrogate, **values | {"history": history, "stop_reason": StopReason(values["stop_reason"])})
+    return Result(
+        surrogate, **values | {"history": history, "stop_reason": StopReason(values["stop_reason"])}
+    )

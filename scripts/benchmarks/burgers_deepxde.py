@@ -29,7 +29,9 @@ def main() -> None:
         v_x, v_t = (dde.grad.jacobian(v, points, j=axis) for axis in (0, 1))
         return v_t + v * v_x - VISCOSITY * dde.grad.hessian(v, points, i=0, j=0)
 
-    slab = dde.geometry.GeometryXTime(dde.geometry.Interval(-1, 1), dde.geometry.TimeDomain(0, 0.99))
+    slab = dde.geometry.GeometryXTime(
+        dde.geometry.Interval(-1, 1), dde.geometry.TimeDomain(0, 0.99)
+    )
     conditions = [
         dde.icbc.DirichletBC(slab, lambda _: 0, lambda _, on_wall: on_wall),
         dde.icbc.IC(slab, lambda p: -np.sin(np.pi * p[:, :1]), lambda _, at_start: at_start),

@@ -1,9 +1,15 @@
 """The benchmark problems, and their error as docs/benchmarks.md defines it."""
 
+import argparse
 import math
-from collections.abc import Callable
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -23,7 +29,9 @@ REGIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "triangle": lambda z: z[:, 1] <= 3**0.5 * (PI - (z[:, 0] - PI).abs()),
     "disc": lambda z: ~_outside_disc(z, PI, PI),
     "holes": lambda z: (
-        _outside_disc(z, PI, PI / 2) & _outside_disc(z, PI / 3, PI / 5) & _outside_disc(z, 5 * PI / 3, PI / 3)
+        _outside_disc(z, PI, PI / 2)
+        & _outside_disc(z, PI / 3, PI / 5)
+        & _outside_disc(z, 5 * PI / 3, PI / 3)
     ),
 }
 MODELS: dict[str, Callable[[], nt.BlackBox]] = {
@@ -71,3 +79,90 @@ def case(name: str) -> Case:
     model = MODELS.get(name, MODELS["unsteady"])()
     space = model.space()
     return Case(model, space.where(REGIONS[name]) if name in REGIONS else space)
+
+
+def arguments(description: str, parts: Iterable[str] = (), seeds: int = 5) -> argparse.Namespace:
+    """Parse the options that all benchmarks share, and set the number of threads."""
+    parser = argparse.ArgumentParser(description=description)
+    if names := list(parts):
+        parser.add_argument(
+            "parts", nargs="*", metavar="part", help=f"default: all of {', '.join(names)}"
+        )
+    parser.add_argument("--seeds", type=int, default=seeds)
+    parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument(
+        "--directory", type=Path, default=Path("runs/benchmarks"), help="for what can be resumed"
+    )
+    options = parser.parse_args()
+    if unknown := set(getattr(options, "parts", ())) - set(names):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(names)}")
+    torch.set_num_threads(options.threads)
+    return options
+
+
+def run_parts(
+    description: str, *parts: Callable[[argparse.Namespace], None], seeds: int = 5
+) -> None:
+    """Run the parts that the command line names."""
+    by_name = {part.__name__: part for part in parts}
+    options = arguments(description, by_name, seeds)
+    sys.stdout.reconfigure(line_buffering=True)
+    for name in options.parts or by_name:
+        print(f"== {name}: {by_name[name].__doc__}")
+        by_name[name](options)
+
+
+def spread(values: Sequence[float], form: str = "g") -> str:
+    """Return 'median (worst)'."""
+    return f"{statistics.median(values):{form}} ({max(values):{form}})"
+
+
+def peak_memory() -> float:
+    """Return this process's largest resident size so far, in bytes."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def sampler_seconds(study: nt.Study, count: int) -> float:
+    """Run up to `count` solves, and return the time that was not spent in them."""
+    done, start = len(study.infos), time.perf_counter()
+    study.run(count, progress=False)
+    return time.perf_counter() - start - sum(info["seconds"] for info in study.infos[done:])
+
+
+class Rod(nt.BlackBox):
+    """-(a v')' = 1 + z_0 x on `size` points, where a is one plus `modes` cosines.
+
+    It is solved in linear time, so it suits measurements of the sampler on large grids.
+    """
+
+    linear = True
+
+    def __init__(self, size: int, modes: int, field: bool = False) -> None:
+        super().__init__()
+        self.size, self.modes, self.field = size, modes, field
+        faces = (torch.arange(size + 1, dtype=torch.float64) + 0.5) / (size + 1)
+        numbers = torch.arange(modes + 1, dtype=torch.float64)[:, None]
+        self._shapes = torch.cos(PI * numbers * faces) / (1 + numbers) ** 2
+        self._x = (faces[1:] + faces[:-1]) / 2
+
+    def space(self) -> nt.Box:
+        return nt.Box({f"z{number}": (-1, 1) for number in range(self.modes)})
+
+    def forward(self, z: Tensor) -> nt.Solution:
+        resistance = 1 / (self.coefficients(z[None])[0] @ self._shapes) / (self.size + 1) ** 2
+        flux = torch.nn.functional.pad(-self.source(z[None])[0].cumsum(0), (1, 0))
+        slopes = (flux - flux @ resistance / resistance.sum()) * resistance
+        return nt.Solution(
+            slopes.cumsum(0)[:-1], -(self._shapes * slopes).diff() * (self.size + 1) ** 2
+        )
+
+    def coefficients(self, z: Tensor) -> Tensor:
+        return torch.cat([torch.ones_like(z[:, :1]), z], 1)
+
+    def source(self, z: Tensor) -> Tensor:
+        return 1 + z[:, :1] * self._x
+
+    def qoi(self, v: Tensor) -> Tensor:
+        return v if self.field else v[..., self.size // 3, None]

@@ -1,0 +1,183 @@
+"""The Lightning module, and a way to fit it many times that leaves no trace."""
+
+import contextlib
+import itertools
+import logging
+import signal
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.seed import isolate_rng
+from torch import Tensor
+
+from nippas_torch._tensors import as_tensor
+from nippas_torch.models import PINNProblem
+from nippas_torch.trainers._objective import Objective
+from nippas_torch.trainers._recipe import Stage
+from nippas_torch.trainers._training import Training
+
+
+class PINNModule(lightning.LightningModule):
+    """Trains `network` on `problem` at z (d,).
+
+    One Lightning step is a round: new collocation points, some optimiser steps, and a check
+    that logs "held_out_loss". Afterwards the network has its best weights.
+    """
+
+    def __init__(
+        self,
+        problem: PINNProblem,
+        z: Any,
+        network: torch.nn.Module,
+        stages: Sequence[Stage],
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.problem, self.network = problem, network
+        self._z, self._stages, self._seed = as_tensor(z, "z"), stages, seed
+        self._training: Training | None = None
+
+    @property
+    def _run(self) -> Training:
+        assert self._training is not None, "the module has not been fitted"
+        return self._training
+
+    @property
+    def stop_reason(self) -> str:
+        """Why training ended: "target", "plateau", "steps", "diverged", or "stopped" from outside."""
+        return self._run.reason or "stopped"
+
+    @property
+    def held_out_loss(self) -> float:
+        """The lowest loss so far on points that were never trained on."""
+        return self._run.best_loss
+
+    @property
+    def steps(self) -> int:
+        """The number of optimiser steps so far."""
+        return self._run.steps
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        # Lightning has moved the network to its device by now.
+        z = self._z.to(next(self.network.parameters()))
+        self._training = Training(
+            Objective(self.problem, z), self.network, self._stages, self._seed
+        )
+        return self._training.optimizers
+
+    def train_dataloader(self) -> Iterator[int]:
+        return itertools.count()
+
+    def training_step(self, *_: Any) -> None:
+        optimizers = self.optimizers()
+        optimizer = optimizers[self._run.stage] if isinstance(optimizers, list) else optimizers
+        self._run.advance(optimizer, self.manual_backward)
+        loss: Tensor = self._z.new_tensor(self._run.loss)
+        self.log("held_out_loss", loss, batch_size=1)
+        self.trainer.should_stop |= self._run.reason is not None
+
+    def on_train_end(self) -> None:
+        self._run.restore_best()
+
+
+class _Signals(lightning.Callback):
+    """Gives signals back to the program. Lightning would turn SIGTERM into exit status 0."""
+
+    def __init__(self) -> None:
+        is_main = threading.current_thread() is threading.main_thread()
+        self._handlers = {
+            number: signal.getsignal(number)
+            for number in (signal.SIGINT, signal.SIGTERM)
+            if is_main
+        }
+        self.cause: BaseException | None = None
+
+    def restore(self) -> None:
+        for number, handler in self._handlers.items():
+            if handler is not None:
+                signal.signal(number, handler)
+
+    def on_train_start(self, *_: Any) -> None:
+        self.restore()
+
+    def on_exception(self, trainer: Any, module: Any, exception: BaseException) -> None:
+        self.cause = exception
+
+
+class _Quiet:
+    """Silences Lightning while any thread trains."""
+
+    def __init__(self) -> None:
+        self._mutex, self._users, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._mutex:
+            self._users += 1
+            if self._users > 1:
+                return
+            for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
+                self._undo.callback(logger.setLevel, logger.level)
+                logger.setLevel(logging.ERROR)
+            self._undo.enter_context(warnings.catch_warnings())
+            warnings.filterwarnings("ignore", module="lightning")
+            # After seed_everything, each fit would reset the program's generators.
+            self._undo.enter_context(isolate_rng(include_cuda=False))
+
+    def __exit__(self, *_: object) -> None:
+        with self._mutex:
+            self._users -= 1
+            if self._users == 0:
+                self._undo.close()
+
+
+_QUIET = _Quiet()
+
+
+def fit(module: PINNModule, options: Mapping[str, Any]) -> None:
+    """Fit with a new Trainer. `options` are the user's own arguments for it."""
+    signals = _Signals()
+    # A private, empty root keeps Lightning from resuming stray SLURM checkpoints.
+    with (
+        _QUIET,
+        tempfile.TemporaryDirectory() as root,
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
+        callbacks = list(options.get("callbacks", ()))
+        arguments: dict[str, Any] = {
+            "devices": 1,
+            "max_epochs": 1,
+            "log_every_n_steps": 1,
+            "default_root_dir": root,
+            "plugins": [LightningEnvironment()],
+            "inference_mode": False,
+            "enable_checkpointing": any(
+                isinstance(c, lightning.pytorch.callbacks.Checkpoint) for c in callbacks
+            ),
+            "enable_progress_bar": any(
+                isinstance(c, lightning.pytorch.callbacks.ProgressBar) for c in callbacks
+            ),
+            "enable_model_summary": False,
+            **options,
+            "callbacks": [signals, *callbacks],
+        }
+        try:
+            lightning.Trainer(**arguments).fit(module)
+        except SIGTERMException:
+            signals.restore()
+            signal.raise_signal(signal.SIGTERM)
+            raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit:
+            if isinstance(signals.cause, KeyboardInterrupt):
+                raise signals.cause from None
+            raise
+        finally:
+            signals.restore()

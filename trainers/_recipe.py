@@ -1,0 +1,117 @@
+"""How a network is built and trained."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+from nippas_torch._errors import InputError
+from nippas_torch._tensors import as_count
+from nippas_torch.models import PINNProblem
+from nippas_torch.models._checks import choice
+
+OPTIMIZERS = ("adam", "soap", "lbfgs", "levenberg-marquardt")
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One optimiser, for at most `steps` steps.
+
+    points: collocation points in a step.
+    batches: how many such sets are drawn at once and taken in turn (Adam and SOAP).
+    learning_rate: the peak, for Adam and SOAP; it falls to nearly zero by the last step.
+    resample: put half of the points where the residual is large.
+    target_loss: stop training when the held-out loss is below this.
+    patience: end the stage after this many rounds without a better held-out loss.
+    """
+
+    optimizer: str
+    steps: int
+    points: int = 1024
+    batches: int = 1
+    learning_rate: float = 3e-3
+    resample: bool = False
+    target_loss: float = 0.0
+    patience: int | None = None
+
+    def __post_init__(self) -> None:
+        choice(self.optimizer, "optimizer", OPTIMIZERS)
+        for name in ("steps", "points", "batches"):
+            as_count(getattr(self, name), name)
+        if not 0 < self.learning_rate < math.inf:
+            raise InputError(f"learning_rate must be positive, got {self.learning_rate}")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A perceptron of `depth` layers of `width`, trained by `cold` stages, or `warm` ones from a parent.
+
+    steepness: the slope of the first layer's units; larger suits sharper fronts.
+    precision: "float32" or "float64", while training.
+    reach: the longest warm step, in units of the inputs' ranges. Longer jumps go in several.
+    acceptable: the largest share of the equations that a network may leave unmet.
+    """
+
+    cold: tuple[Stage, ...]
+    warm: tuple[Stage, ...]
+    width: int = 16
+    depth: int = 4
+    steepness: float = 1.0
+    precision: str = "float64"
+    reach: float = 0.2
+    acceptable: float = 0.2
+
+    def __post_init__(self) -> None:
+        as_count(self.width, "width")
+        as_count(self.depth, "depth")
+        choice(self.precision, "precision", ("float32", "float64"))
+        for name in ("cold", "warm"):
+            stages = getattr(self, name)
+            if not (
+                isinstance(stages, tuple | list)
+                and stages
+                and all(isinstance(s, Stage) for s in stages)
+            ):
+                raise InputError(f"{name} must be a list of one or more stages, got {stages!r}")
+        for name in ("steepness", "reach", "acceptable"):
+            if not getattr(self, name) > 0:
+                raise InputError(f"{name} must be positive, got {getattr(self, name)}")
+
+    @classmethod
+    def default(cls, problem: PINNProblem) -> Self:
+        """Return the best measured recipe for the problem's kind."""
+        if problem.has_shocks:
+            return cls(
+                cold=(Stage("soap", 5000, 512, batches=16, learning_rate=1e-2),),
+                warm=(Stage("soap", 250, 512, batches=16, learning_rate=5e-3),),
+                width=32,
+                steepness=14.0,
+                reach=0.12,
+                precision="float32",
+            )
+        return cls(
+            cold=(
+                Stage("soap", 250, 512, batches=4, learning_rate=1e-2, resample=True),
+                Stage(
+                    "levenberg-marquardt", 400, 2048, resample=True, target_loss=1e-11, patience=8
+                ),
+            ),
+            warm=(
+                Stage(
+                    "levenberg-marquardt", 40, 2048, resample=True, target_loss=1e-11, patience=2
+                ),
+            ),
+            steepness=2.0,
+            acceptable=0.02,
+        )
+
+    @classmethod
+    def paper(cls) -> Self:
+        """Return the paper's network, 7 layers of 40 on 100,000 points. It names no optimiser; this uses Adam."""
+        return cls(
+            cold=(Stage("adam", 20_000, 1000, batches=100, learning_rate=2e-3),),
+            warm=(Stage("adam", 2000, 1000, batches=100, learning_rate=5e-4),),
+            width=40,
+            depth=7,
+            precision="float32",
+            acceptable=0.4,
+        )

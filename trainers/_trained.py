@@ -1,0 +1,36 @@
+"""A network from a zoo, ready to evaluate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nippas_torch._errors import InputError
+from nippas_torch._tensors import as_tensor
+from nippas_torch.models import PINNProblem
+from nippas_torch.trainers._zoo import ZooEntry
+
+
+@dataclass(frozen=True)
+class TrainedNetwork:
+    """The solution of `problem` at `entry.point`. Call it with points to get its fields."""
+
+    problem: PINNProblem
+    entry: ZooEntry
+    module: torch.nn.Module
+
+    def __call__(self, points: Any) -> dict[str, Tensor]:
+        """Return each field (...) at points (..., D), differentiably."""
+        where = as_tensor(points, "points", next(self.module.parameters()).device)
+        if where.ndim == 0 or where.shape[-1] != len(self.problem.domain):
+            raise InputError(
+                f"points must have the columns {list(self.problem.domain)}, got shape {tuple(where.shape)}"
+            )
+        flat, z = where.reshape(-1, where.shape[-1]), where.new_tensor(self.entry.point)
+        offset, factor = self.problem.constraint(z, flat)
+        fields = offset + factor * self.module(self.problem.features(z, flat))
+        return {
+            name: column.reshape(where.shape[:-1])
+            for name, column in zip(self.problem.fields, fields.T, strict=True)
+        }
