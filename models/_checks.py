@@ -20,6 +20,7 @@ def inputs(z: Any, model: object, names: str, count: int) -> Tensor:
     point = as_tensor(z, "z")
     if point.shape != (count,):
         raise ModelError(
-            f"{type(model).__name__} takes z = ({names}), shape ({count},), got {tuple(point.shape)}"
+            f"{type(model).__name__} takes z = ({names}), shape ({count},), got "
+            f"{tuple(point.shape)}"
         )
     return point

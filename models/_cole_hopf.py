@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def burgers_solution(points: Tensor, viscosity: float, amplitude: float = 1.0) -> Tensor:
-    """Return v (P,) at (x, t) points (P, 2) for v(x, 0) = -amplitude sin(pi x), by Cole and Hopf."""
+    """Return the exact v (P,) of `Burgers` at (x, t) points (P, 2), by Cole and Hopf's formula."""
     nodes, weights = (points.new_tensor(array) for array in roots_hermite(200))
     x, t = points[:, :1], points[:, 1:]
     phase = math.pi * (x - torch.sqrt(4 * viscosity * t) * nodes)

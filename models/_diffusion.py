@@ -82,7 +82,10 @@ class BlockDiffusion(_AffineDiffusion):
 
 
 class KarhunenLoeveDiffusion(_AffineDiffusion):
-    """Diffusion with a = 1 + sum_m z_m sin(i pi x) sin(j pi y) / (2 m^2); (i, j) go by i + j, then i."""
+    """Diffusion with a = 1 + sum_m z_m sin(i pi x) sin(j pi y) / (2 m^2).
+
+    The pairs (i, j) are ordered by i + j, then by i.
+    """
 
     def __init__(self, modes: int = 16, cells: int = 24) -> None:
         centres = (

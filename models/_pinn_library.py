@@ -107,7 +107,10 @@ class Burgers(PINNProblem):
 
 
 class AdvectionDiffusion(PINNProblem):
-    """v_t + speed v_x = diffusion v_xx, periodic on [0, 2 pi], from sin x; the output is v(2 pi, 1)."""
+    """v_t + speed v_x = diffusion v_xx, periodic on [0, 2 pi], from sin x.
+
+    z = (speed, diffusion); the output is v(2 pi, 1).
+    """
 
     domain = {"x": (0.0, 2 * math.pi), "t": (0.0, 1.0)}
     fields = ("v",)

@@ -9,7 +9,7 @@ from nippas_torch._equation.residual import Residuals
 from nippas_torch._measures import Measure
 from nippas_torch._pool import Pool
 from nippas_torch._records import Model, Record
-from nippas_torch._tensors import generator, normal
+from nippas_torch._tensors import fold
 
 _SKETCH_SIZE = 64
 
@@ -24,7 +24,6 @@ class Evidence:
         self.records: list[Record] = []
         self.residuals: Residuals | None = None
         self.sketches = pool.x[:0]
-        self._projection: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.records)
@@ -37,14 +36,8 @@ class Evidence:
         return torch.stack([record.output for record in self.records if record.output is not None])
 
     def sketch(self, outputs: Tensor) -> Tensor:
-        """Shorten fields (..., q) by a random projection, which keeps their norms to about 10%."""
-        size = outputs.shape[-1]
-        if size <= _SKETCH_SIZE or self.separate:
-            return outputs
-        if self._projection is None:
-            source = generator(outputs.device, "sketch")
-            self._projection = normal(source, size, _SKETCH_SIZE) / _SKETCH_SIZE**0.5
-        return outputs @ self._projection
+        """Shorten fields (..., q) to a size that keeps their norms to about 10%."""
+        return outputs if self.separate else fold(outputs, _SKETCH_SIZE)
 
     def sizes(self, sketches: Tensor) -> Tensor:
         """Return the norms (..., groups) in which errors are judged."""

@@ -36,7 +36,10 @@ class Measure:
         if self.on_output(residuals):
             return "the residual of the output's rows guided the search"
         if not residuals.equation.is_on_grid:
-            return "the terms do not lie on the solution's grid, so the residual of all rows guided the search"
+            return (
+                "the terms do not lie on the solution's grid, so the residual of all rows guided "
+                "the search"
+            )
         return (
             "the residual of the output's rows is blind (it does not depend on the inputs), so "
             "the other equations' rows guided the search"

@@ -87,6 +87,9 @@ class Pool:
         else:
             to_solved, to_failed = self.distance(x, self.solved), self.distance(x, self.failed)
             to_solved = to_solved * self.domain.allows(x)
-        is_new = to_solved.minimum(to_failed).minimum(self.distance(x, pending)) > _SAME_POINT
+        to_pending = self.distance(x, pending)
+        is_new = to_solved.minimum(to_failed).minimum(to_pending) > _SAME_POINT
+        # The residual does not know of pending solves, and would crowd them together.
+        is_new = is_new & (3 * to_pending >= to_solved.nan_to_num(posinf=0.0))
         # Halfway to a failure, every second solve would fail; this margin makes it one in four.
         return is_new & ((3 * to_solved <= to_failed) | (len(self.solved) == 0))

@@ -57,7 +57,8 @@ class Replay:
         names = self._ledger.header.output_names
         if names and record.output is not None and len(names) != len(record.output):
             raise InputError(
-                f"{len(names)} output names were given, but the model has {len(record.output)} outputs"
+                f"{len(names)} output names were given, but the model has {len(record.output)} "
+                "outputs"
             )
 
     def _check_equation(self, record: Record) -> None:
@@ -69,7 +70,8 @@ class Replay:
         if mismatch > max(1e-6, 100 * (record.error or 0.0)):
             warn(
                 EquationWarning(
-                    f"the terms do not satisfy the declared equation: at z = {record.point.tolist()}, "
+                    "the terms do not satisfy the declared equation: at z = "
+                    f"{record.point.tolist()}, "
                     f"sum(coefficients * terms) - source is {mismatch:.2e} of their size; check "
                     "their signs, their order and the source"
                 )

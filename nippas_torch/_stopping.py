@@ -26,8 +26,8 @@ class StopReason(StrEnum):
     @property
     def message(self) -> str:
         return {
-            "tolerance": "the estimated error is below tol, and solves at random points confirm it",
-            "residual": "the residual is below residual_tol, and solves at random points confirm it",
+            "tolerance": "the estimated error is below tol, and random solves confirm it",
+            "residual": "the residual is below residual_tol, and random solves confirm it",
             "noise_floor": "the error has reached the noise floor of the solver's outputs; a more "
             "accurate solver would help more than further solves",
             "budget": "max_solves is used up; raise it to go on from here",

@@ -69,7 +69,8 @@ class Study:
         if not MEASURES[measure].suits_reduced_models:
             if fit == "reduced":
                 raise InputError(
-                    f'measure="{measure}" is defined for interpolating fits; use fit="graded" or "learned"'
+                    f'measure="{measure}" is defined for interpolating fits; use fit="graded" or '
+                    '"learned"'
                 )
             fit = "learned" if fit == "auto" else fit
         FITS[fit][-1].require(model)
@@ -203,7 +204,7 @@ class Study:
         title: str = "Study report",
         figures: Sequence[tuple[str, "Figure"]] = (),
     ) -> None:
-        """Write one self-contained HTML page, with any captioned `figures` of your own at its end."""
+        """Write one self-contained HTML page, with your own captioned `figures` at its end."""
         from nippas_torch._report.page import write_report
 
         write_report(
@@ -257,7 +258,8 @@ class Study:
         unusable = ~(points.isfinite().all(1) & domain.chart.reaches(points, x))
         if unusable.any():
             raise InputError(
-                f"z = {points[unusable][0].tolist()} cannot belong to this space: it is not finite, "
+                f"z = {points[unusable][0].tolist()} cannot belong to this space: it is not "
+                "finite, "
                 "or differs in a fixed input, or lies off the space's plane or support"
             )
         records = [
@@ -273,7 +275,8 @@ class Study:
         if len(outside):
             warn(
                 DomainWarning(
-                    f"{len(outside)} told point(s) lie outside the space, such as {outside[0].tolist()}; they are used in the fit"
+                    f"{len(outside)} told point(s) lie outside the space, such as "
+                    f"{outside[0].tolist()}; they are used in the fit"
                 )
             )
 

@@ -93,7 +93,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         return self._at(z, lambda x, z: self._lifted(self.response(x, z)))
 
     def error_indicator(self, z: Any) -> Tensor:
-        """Return the likely size (..., q) of the error at z (..., d). It is a guide, not a bound."""
+        """Return the likely size (..., q) of the error at z (..., d): a guide, not a bound."""
         return self._at(z, self._error)
 
     def _lifted(self, core: Tensor) -> Tensor:
@@ -148,6 +148,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
                 lift=exact.lift,
                 names=self.names,
                 error=lambda x: exact._error(x, inputs(x)),
+                error_estimate=self.error_estimate,
                 polynomial=response if isinstance(response, Expansion) else None,
             )
             self._cache = (state, quantity)
@@ -188,7 +189,10 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
     def __repr__(self) -> str:
         inputs = ", ".join(self.domain.names)
-        return f"Surrogate({inputs} -> {len(self.offset)} output(s), error about {self.error_estimate:.1e})"
+        return (
+            f"Surrogate({inputs} -> {len(self.offset)} output(s), error about "
+            f"{self.error_estimate:.1e})"
+        )
 
 
 def read_surrogate(path: Path) -> Surrogate:

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -277,14 +278,14 @@ def _decoded(path: Path, encoding: str | None, wanted: Sequence[str] | None) -> 
 
 
 def format_table(header: Sequence[str], rows: Iterable[Sequence[float]]) -> str:
-    """Return CSV with all digits. A name that a spreadsheet would run as a formula gets a quote mark."""
+    """Return CSV with all digits. A name that a spreadsheet would run gets a quote mark."""
     buffer = io.StringIO()
     writer = csv.writer(buffer, lineterminator="\n")
     names = [
         "'" + name if name.lstrip(" ").startswith(_FORMULA_STARTS) else name for name in header
     ]
     # Quoted, because some spreadsheets split at semicolons and tabs too.
-    quoting = csv.QUOTE_ALL if re.search(r"[;\t\r]", "".join(names)) else csv.QUOTE_MINIMAL
+    quoting: Any = csv.QUOTE_ALL if re.search(r"[;\t\r]", "".join(names)) else csv.QUOTE_MINIMAL
     csv.writer(buffer, lineterminator="\n", quoting=quoting).writerow(names)
     writer.writerows(rows)
     return buffer.getvalue()

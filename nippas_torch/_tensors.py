@@ -83,10 +83,20 @@ def pad(values: Tensor, *sizes: int) -> Tensor:
     return torch.nn.functional.pad(values, [n for gap in reversed(missing) for n in (0, gap)])
 
 
+def fold(values: Tensor, size: int) -> Tensor:
+    """Shorten the last axis to `size`, by a sketch that keeps inner products on average."""
+    length = values.shape[-1]
+    if length <= size:
+        return values
+    signs = torch.where(uniform(generator(values.device, "signs"), length) < 0.5, -1, 1)
+    return pad(values * signs, length + -length % size).unflatten(-1, (-1, size)).sum(-2)
+
+
 def in_chunks(function: Callable[..., Tensor], width: int, *batches: Tensor) -> Tensor:
     """Apply `function` along the first axis, in pieces that need `width` values a row."""
     rows = max(1, _CHUNK_VALUES // max(width, 1))
-    if len(batches[0]) <= rows:
+    # A traced graph must not depend on the batch size.
+    if torch.compiler.is_compiling() or len(batches[0]) <= rows:
         return function(*batches)
     pieces = zip(*(batch.split(rows) for batch in batches), strict=True)
     return torch.cat([function(*piece) for piece in pieces])

@@ -21,7 +21,8 @@ def spread_points(
     at = at or {}
     if unknown := set(at) - set(problem.domain):
         raise ModelError(
-            f"a condition is at {sorted(unknown)}, which is not in the domain {list(problem.domain)}"
+            f"a condition is at {sorted(unknown)}, which is not in the domain "
+            f"{list(problem.domain)}"
         )
     ranges = [
         (at[name], at[name]) if name in at else bounds for name, bounds in problem.domain.items()
@@ -41,7 +42,8 @@ def view(problem: PINNProblem, points: Tensor, field: Callable[[int, Channel], T
             return points[:, axes.index(name)]
         if name not in names or not set(along) <= set(axes):
             raise ModelError(
-                f"u[{', '.join(map(repr, (name, *along)))}] does not exist: the fields are {names}, "
+                f"u[{', '.join(map(repr, (name, *along)))}] does not exist: the fields are "
+                f"{names}, "
                 f"and the coordinates {axes}"
             )
         return field(names.index(name), tuple(sorted(map(axes.index, along))))
@@ -95,7 +97,8 @@ def equation_at(
     ):
         if value.shape not in shapes:
             raise ModelError(
-                f"{what}(z, points) has shape {tuple(value.shape)}, but must have {shapes[0]} or {shapes[1]}"
+                f"{what}(z, points) has shape {tuple(value.shape)}, but must have {shapes[0]} or "
+                f"{shapes[1]}"
             )
     return factors.reshape(batch, terms, 1, -1), source.reshape(batch, -1, count).expand(
         -1, equations, -1
@@ -126,7 +129,8 @@ class Collocation:
             pair = problem.constraint(z, points)
             if any(part.shape != shape for part in pair):
                 raise ModelError(
-                    f"constraint(z, points) must return two tensors of shape {shape}, got {[tuple(part.shape) for part in pair]}"
+                    f"constraint(z, points) must return two tensors of shape {shape}, got "
+                    f"{[tuple(part.shape) for part in pair]}"
                 )
             return torch.stack(pair)
 
@@ -157,12 +161,13 @@ class Collocation:
         )
         if raw.shape != self.offset.shape:
             raise ModelError(
-                f"the network must return shape {tuple(self.offset.shape[1:])}, one column a field; got {tuple(raw.shape[1:])}"
+                f"the network must return shape {tuple(self.offset.shape[1:])}, one column a "
+                f"field; got {tuple(raw.shape[1:])}"
             )
         return raw
 
     def jacobian(self, network: torch.nn.Module, weights: Tensor) -> Tensor:
-        """Return each point's gradient (P, parameters) of the sum of weights (C, P, F) times `raw`."""
+        """Return each point's gradient (P, parameters) of weights (C, P, F) dotted with `raw`."""
         if isinstance(network, Perceptron) and self._is_carried(network):
             return network.jacobian(self.inputs, self.channels, weights)
         parameters = {

@@ -52,7 +52,7 @@ class PINNModule(lightning.LightningModule):
 
     @property
     def stop_reason(self) -> str:
-        """Why training ended: "target", "plateau", "steps", "diverged", or "stopped" from outside."""
+        """One of "target", "plateau", "steps", "diverged", or "stopped" from outside."""
         return self._run.reason or "stopped"
 
     @property

@@ -101,7 +101,8 @@ class Nursery:
                 )
                 warn(
                     StorageWarning(
-                        f"the zoo {zoo.directory} holds networks of another {other}; they are not used"
+                        f"the zoo {zoo.directory} holds networks of another {other}; they are not "
+                        "used"
                     )
                 )
         return self._suitable[entry.name]
@@ -182,7 +183,7 @@ class Nursery:
 
     def _plans(
         self, z: Tensor, relative: _Relative | None
-    ) -> Iterator[tuple[str, list[tuple[Tensor, Sequence[Stage]]], float]]:
+    ) -> Iterator[tuple[str, Sequence[tuple[Tensor, Sequence[Stage]]], float]]:
         """Yield the attempts: how each starts, where and how it trains, and what it must reach."""
         recipe = self._recipe
         count = 0 if relative is None else math.ceil(relative.distance / recipe.reach)

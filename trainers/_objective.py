@@ -89,7 +89,7 @@ class Objective:
     def draw(
         self, count: int, seed: int, network: torch.nn.Module | None = None, parts: int = 1
     ) -> list[Batch]:
-        """Return `parts` batches of `count` points. With a network, half go where its residual is large."""
+        """Return `parts` batches of `count` points. With a network, half follow its residual."""
         points = spread_points(self.problem, count * parts, seed, self.z)
         if network is not None:
             candidates = spread_points(self.problem, _CANDIDATES * len(points), seed + 2, self.z)
@@ -140,7 +140,8 @@ class Objective:
             misfit = condition.misfit(views[place])
             if misfit.shape != (len(edges.points) // len(rows),):
                 raise ModelError(
-                    f"the condition at {dict(condition.at)} must return one value a point, got shape {tuple(misfit.shape)}"
+                    f"the condition at {dict(condition.at)} must return one value a point, got "
+                    f"shape {tuple(misfit.shape)}"
                 )
             found.append((misfit.to(raw.dtype), rows[place]))
         return found
@@ -233,7 +234,7 @@ def _part(batch: Batch, number: int, parts: int) -> Batch:
 
 
 def _add_lower_gram(matrix: Tensor, jacobian: Tensor) -> None:
-    """Add the lower triangle of J^T J, in blocks: the whole product would cost nearly twice as much."""
+    """Add the lower triangle of J^T J, in blocks, at about half the cost of the whole."""
     step = max(64, len(matrix) // 6)
     for start in range(0, len(matrix), step):
         stop = start + step

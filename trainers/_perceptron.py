@@ -47,7 +47,7 @@ class Perceptron(torch.nn.Module):
         return _Jets.apply(inputs, _pairs(channels), *self._matrices())
 
     def jacobian(self, inputs: Tensor, channels: list[Channel], weights: Tensor) -> Tensor:
-        """Return each point's gradient (P, parameters) of the sum of weights (C, P, F) times jets."""
+        """Return each point's gradient (P, parameters) of weights (C, P, F) dotted with `jets`."""
         matrices, pairs = self._matrices(), _pairs(channels)
         activations = _forward(inputs, pairs, matrices)
         blocks = []

@@ -43,7 +43,7 @@ class Stage:
 
 @dataclass(frozen=True)
 class Recipe:
-    """A perceptron of `depth` layers of `width`, trained by `cold` stages, or `warm` ones from a parent.
+    """A perceptron of `depth` layers of `width`, and its `cold` and `warm` training.
 
     steepness: the slope of the first layer's units; larger suits sharper fronts.
     precision: "float32" or "float64", while training.
@@ -106,7 +106,7 @@ class Recipe:
 
     @classmethod
     def paper(cls) -> Self:
-        """Return the paper's network, 7 layers of 40 on 100,000 points. It names no optimiser; this uses Adam."""
+        """Return the paper's network, 7 layers of 40 on 100,000 points, trained with Adam."""
         return cls(
             cold=(Stage("adam", 20_000, 1000, batches=100, learning_rate=2e-3),),
             warm=(Stage("adam", 2000, 1000, batches=100, learning_rate=5e-4),),

@@ -11,7 +11,7 @@ _POINTS = 7
 
 
 def signature(problem: PINNProblem, z: Tensor) -> list[float]:
-    """Evaluate all that defines the solution on made-up fields. Renaming or refactoring keeps it."""
+    """Evaluate all that defines the solution on made-up fields. Refactoring keeps the result."""
     lower, upper = z.new_tensor(list(problem.domain.values())).T
     ramp = torch.arange(1, _POINTS + 1, dtype=z.dtype, device=z.device)
     # Stored signatures depend on these formulas, so they must never change.

@@ -74,11 +74,12 @@ class PINNSolver(BlackBox):
 
     def settings(self) -> dict[str, Any]:
         behaviour = signature(self.problem, self.problem.space().sample(1)[0].float().double())
+        digest = math.fsum(value * math.sqrt(row + 1) for row, value in enumerate(behaviour))
         return {
             "problem": describe(self.problem),
             "output_points": self._points[: self._output_count].tolist(),
             "probes": len(self._points) - self._output_count,
-            "equation": f"{math.fsum(value * math.sqrt(row + 1) for row, value in enumerate(behaviour)):.7g}",
+            "equation": f"{digest:.7g}",
         }
 
     def _point(self, z: Any) -> Tensor:
@@ -154,7 +155,8 @@ def _check(problem: Any) -> None:
     for axis, (lower, upper) in problem.domain.items():
         if not -math.inf < lower < upper < math.inf:
             raise ModelError(
-                f"{name}: coordinate {axis!r} needs finite bounds, the lower first; got ({lower}, {upper})"
+                f"{name}: coordinate {axis!r} needs finite bounds, the lower first; got ({lower}, "
+                f"{upper})"
             )
     if set(problem.fields) & set(problem.domain) or not set(problem.periodic) <= set(
         problem.domain

@@ -25,7 +25,8 @@ class TrainedNetwork:
         where = as_tensor(points, "points", next(self.module.parameters()).device)
         if where.ndim == 0 or where.shape[-1] != len(self.problem.domain):
             raise InputError(
-                f"points must have the columns {list(self.problem.domain)}, got shape {tuple(where.shape)}"
+                f"points must have the columns {list(self.problem.domain)}, got shape "
+                f"{tuple(where.shape)}"
             )
         flat, z = where.reshape(-1, where.shape[-1]), where.new_tensor(self.entry.point)
         offset, factor = self.problem.constraint(z, flat)

@@ -62,7 +62,8 @@ def find_problem(specification: str) -> Problem:
     file, _, name = specification.rpartition(":")
     if not file:
         raise InputError(
-            f"unknown problem {specification!r}; choose one of {', '.join(BUILT_IN)}, or give your own as file.py:name"
+            f"unknown problem {specification!r}; choose one of {', '.join(BUILT_IN)}, or give "
+            "your own as file.py:name"
         )
     module = _imported(Path(file))
     if not hasattr(module, name):
@@ -79,7 +80,8 @@ def find_problem(specification: str) -> Problem:
         callable(model) or isinstance(model, models.PINNProblem)
     ):
         raise InputError(
-            f"{specification} must be a pair (model, space), a function that returns one, or a model "
+            f"{specification} must be a pair (model, space), a function that returns one, or a "
+            "model "
             "with a `space` attribute or a `space` variable beside it"
         )
     return Problem(model, space)

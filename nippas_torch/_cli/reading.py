@@ -97,7 +97,8 @@ def stats(options: Namespace) -> None:
     for limit, risk in risks.items():
         for row in shown:
             print(
-                f"P({outputs[row]!r} > {limit:g}) = {risk.probability[row]:.4g}, between {risk.lower[row]:.4g} and {risk.upper[row]:.4g}"
+                f"P({outputs[row]!r} > {limit:g}) = {risk.probability[row]:.4g}, between "
+                f"{risk.lower[row]:.4g} and {risk.upper[row]:.4g}"
             )
     if indices is None:
         print("No Sobol indices: the inputs depend on each other.")

@@ -170,5 +170,6 @@ def tell(options: Namespace) -> None:
     added, failed = len(study.points) - before[0], len(study.failures) - before[1]
     print(
         f"Added {added} solve(s) of {', '.join(names)} and {failed} failure(s); "
-        f"{len(points) - added - failed} were known already, and {len(study.pending)} point(s) are pending."
+        f"{len(points) - added - failed} were known already, and {len(study.pending)} point(s) "
+        "are pending."
     )

@@ -53,7 +53,7 @@ class Fit:
         """Refuse, before any solve, a model that this fit cannot work with."""
 
     def extend(self, memo: Any) -> Any:
-        """Take in the newest solve. Return JSON that spares work when it is passed back on resume."""
+        """Take in the newest solve. Return JSON that spares work if it comes back on resume."""
         raise NotImplementedError
 
     @property

@@ -4,11 +4,13 @@ Coefficient m is a priori normal with log standard deviation traits(m) @ paramet
 describe a multi-index: its degree in each input, how many inputs it couples, and so on.
 """
 
+import itertools
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from nippas_torch._polynomials.indices import graded_indices
 from nippas_torch._polynomials.sparse import MAX_DEGREE
 from nippas_torch._tensors import generator, identity
 
@@ -32,6 +34,10 @@ _PAIR_DEVIATION = 1.2
 _NOISE = (-12.0, 3.0)
 # The priors are Student's t: most parameters stay near their means, and a few go far.
 _FREEDOM = 3
+# Whatever the traits say, a log weight is at most the constant's plus 2 - 0.1 * total degree.
+_HEADROOM, _SLOWEST_DECAY = 2.0, 0.1
+# A fit that leaves this much of its largest weight unexplained is also tuned from a fresh start.
+_ROUGH = 0.01
 
 
 class Decay:
@@ -58,9 +64,11 @@ class Decay:
         alone = torch.cat([coupled[:, :4], n.sign()[:, None], (n == 1)[:, None]], 1)
         #: The traits of one input, by whether it appears alone and by its degree.
         self._table = torch.stack([coupled, alone])
+        self._selected: tuple[object, Tensor] | None = None
+        self.constant = self.traits(0 * self._hash[None])[0]
 
     def _whole(self, indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return which inputs are active, whether one is alone, and the traits of the whole index."""
+        """Return the active inputs, whether one is alone, and the traits of the whole index."""
         active = indices.sign().double()
         order = active.sum(1)
         whole = [
@@ -78,7 +86,7 @@ class Decay:
         return torch.cat([each.sum(1), each.mT.flatten(1), whole, pairs], 1)
 
     def log_weights(self, indices: Tensor, parameters: Tensor) -> Tensor:
-        """Return traits(indices) @ parameters[:-1], without forming the traits."""
+        """Return traits(indices) @ parameters[:-1], capped, without forming the traits."""
         count, dimension = len(_PER_INPUT), self._dimension
         shared, each, overall, pairs = parameters[:-1].split(
             [count, count * dimension, len(_WHOLE), self._pairs.shape[1]]
@@ -87,40 +95,42 @@ class Decay:
         coupling = parameters.new_zeros(dimension, dimension).index_put(tuple(self._pairs), pairs)
         active, is_alone, whole = self._whole(indices)
         own = table.flatten(0, 1).gather(0, indices + is_alone * table.shape[1]).sum(1)
-        return own + whole @ overall + (active @ coupling * active).sum(1)
+        free = own + whole @ overall + (active @ coupling * active).sum(1)
+        return free.minimum(self.constant @ parameters[:-1] + _headroom(indices))
 
     def select(self, parameters: Tensor, count: int) -> Tensor:
-        """Return the `count` multi-indices of largest weight, and some that the prior favours.
+        """Return the `count` multi-indices of largest weight, and some of low degree.
 
         Without the latter, an input that looked unimportant early could never recover.
         """
-        both = torch.cat([self._largest(parameters, count), self._largest(self.start, count // 6)])
-        return self._distinct(both)
+        key = (parameters.tolist(), count)
+        if self._selected is None or self._selected[0] != key:
+            low = list(itertools.islice(graded_indices(self._dimension), count // 6))
+            both = torch.cat([self._largest(parameters, count), self._hash.new_tensor(low)])
+            self._selected = (key, self._distinct(both))
+        return self._selected[1]
 
     def _distinct(self, indices: Tensor) -> Tensor:
         keys, group = (indices * self._hash).sum(1).unique(return_inverse=True)
-        first = torch.empty_like(keys).scatter_(
-            0, group, torch.arange(len(indices), device=keys.device)
-        )
-        return indices[first]
+        rows = torch.arange(len(indices), device=keys.device)
+        return indices[torch.empty_like(keys).scatter_(0, group, rows)]
 
     def _largest(self, parameters: Tensor, count: int) -> Tensor:
         unit = identity(self._dimension, self._hash)
-        steps = torch.cat([unit, 2 * unit])
+        # Steps of two pass over vanishing odd terms; with few inputs, longer ones save rounds.
+        steps = torch.cat([length * unit for length in range(1, max(3, 17 // self._dimension))])
         chosen = fresh = 0 * unit[:1]
         ranks = self.log_weights(chosen, parameters)
         seen = (chosen * self._hash).sum(1)
-        ceiling = ranks + 3
         while len(fresh):
             children = (fresh[:, None] + steps).flatten(0, 1)
             children = self._distinct(children[children.amax(1) <= MAX_DEGREE])
             keys = (children * self._hash).sum(1)
-            children, seen = children[~torch.isin(keys, seen)], torch.cat([seen, keys])
-            # Far from the data a fitted trend may turn upwards; degree must never pay.
-            fresh_ranks = self.log_weights(children, parameters)
-            fresh_ranks = fresh_ranks.minimum(ceiling - 0.02 * children.sum(1))
+            is_new = ~torch.isin(keys, seen)
+            children, seen = children[is_new], torch.cat([seen, keys[is_new]])
             known = len(chosen)
-            chosen, ranks = torch.cat([chosen, children]), torch.cat([ranks, fresh_ranks])
+            chosen = torch.cat([chosen, children])
+            ranks = torch.cat([ranks, self.log_weights(children, parameters)])
             kept = ranks.argsort(descending=True, stable=True)[:count]
             fresh = chosen[kept[kept >= known]]
             chosen, ranks = chosen[kept], ranks[kept]
@@ -129,23 +139,43 @@ class Decay:
     def tuned(
         self, parameters: Tensor, count: int, features: Callable[[Tensor], Tensor], data: Tensor
     ) -> Tensor:
-        """Improve the parameters for data (N, r); `features` maps multi-indices to values (N, M).
+        """Improve the parameters for data (N, r); `features` maps multi-indices to (N, M)."""
+        loss, tuned = self._improved(parameters, count, features, data)
+        weights = scaled_weights(
+            torch.cat([self.log_weights(self.select(tuned, count), tuned), tuned[-1:]])
+        )
+        # "It is all noise", or all high degrees, is a local optimum that more data do not leave.
+        if (
+            weights[:-1].sort(descending=True).values[len(data) :].norm().hypot(weights[-1])
+            > _ROUGH
+        ):
+            fresh = self.start.clone()
+            fresh[0] = -5 / len(data) ** (1 / min(self._dimension, 3))
+            other_loss, other = self._improved(fresh, count, features, data)
+            tuned = other if other_loss < loss else tuned
+        return tuned
+
+    def _improved(
+        self, parameters: Tensor, count: int, features: Callable[[Tensor], Tensor], data: Tensor
+    ) -> tuple[float, Tensor]:
+        """Descend from `parameters`, and return the loss and the parameters that were reached.
 
         New parameters select new polynomials, on which their trend may be absurd. So a step
         counts only if it holds with its own selection; if not, it is repeated with both.
         """
         indices = self.select(parameters, count)
         likelihood = _Likelihood(self, indices, features(indices), data)
-        before = likelihood.assess(parameters)[0]
+        best = before = (likelihood.assess(parameters)[0], parameters)
         for _ in range(_ATTEMPTS):
             trial, hoped = likelihood.descend(parameters)
             own = self.select(trial, count)
             reached = _Likelihood(self, own, features(own), data).assess(trial)[0]
-            if reached <= max(hoped + 1, (before + hoped) / 2):
-                return trial
+            best = (reached, trial) if reached < best[0] else best
+            if reached <= max(hoped + 1, (before[0] + hoped) / 2):
+                break
             indices = self._distinct(torch.cat([indices, own]))
             likelihood = _Likelihood(self, indices, features(indices), data)
-        return trial if reached < before else parameters
+        return best
 
 
 class _Likelihood:
@@ -153,12 +183,21 @@ class _Likelihood:
 
     def __init__(self, decay: Decay, indices: Tensor, features: Tensor, data: Tensor) -> None:
         self._decay, self._features, self._data = decay, features, data
-        self._traits = torch.block_diag(decay.traits(indices), features.new_ones(1, 1))
+        self._traits, self._headroom = decay.traits(indices), _headroom(indices)
+
+    def _linearised(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log weights, the noise last, and their derivatives."""
+        constant = self._decay.constant
+        free, ceiling = self._traits @ parameters[:-1], constant @ parameters[:-1] + self._headroom
+        traits = torch.where((free < ceiling)[:, None], self._traits, constant)
+        log_weights = torch.cat([free.minimum(ceiling), parameters[-1:]])
+        return log_weights, torch.block_diag(traits, free.new_ones(1, 1))
 
     def assess(self, parameters: Tensor) -> tuple[float, Tensor, Tensor]:
         """Return the loss, its gradient, and an upper bound of its expected curvature."""
-        (count, size), traits = self._features.shape, self._traits
-        weights = scaled_weights(traits @ parameters)
+        count, size = self._features.shape
+        log_weights, traits = self._linearised(parameters)
+        weights = scaled_weights(log_weights)
         order = weights[:-1].argsort(descending=True)
         q, r = factorise(self._features[:, order] * weights[order], weights[-1])
         whitened = torch.linalg.solve_triangular(r.T, self._data, upper=False)
@@ -183,7 +222,7 @@ class _Likelihood:
     def descend(self, parameters: Tensor) -> tuple[Tensor, float]:
         count, size = self._features.shape
         # A noise level far below the truncation error has no gradient, so it restarts from there.
-        ranked = (self._traits @ parameters)[:-1].sort(descending=True).values
+        ranked = self._linearised(parameters)[0][:-1].sort(descending=True).values
         parameters = parameters.clone()
         parameters[-1] = parameters[-1].maximum(ranked[min(count + count // 2, size - 1)])
         loss, gradient, curvature = self.assess(parameters)
@@ -203,6 +242,10 @@ class _Likelihood:
                 stride /= 3
         # Rounded, so that round-off in the data does not steer the search.
         return (parameters * 256).round() / 256, loss
+
+
+def _headroom(indices: Tensor) -> Tensor:
+    return _HEADROOM - _SLOWEST_DECAY * indices.sum(1).double()
 
 
 def scaled_weights(log_weights: Tensor) -> Tensor:

@@ -161,7 +161,10 @@ class GradedFit(PolynomialFit):
         return weights.new_zeros(len(x), len(self.evidence)).index_copy(1, self._used, weights)
 
     def notes(self) -> list[str]:
-        held_out = f"{len(self._waiting)} solve(s) would make the interpolation unstable, so they only test it"
+        held_out = (
+            f"{len(self._waiting)} solve(s) would make the interpolation unstable, so they only "
+            "test it"
+        )
         return super().notes() + [held_out] * (len(self._waiting) > 0)
 
     def export(self, tolerance: float) -> Export:

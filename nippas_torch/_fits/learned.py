@@ -138,7 +138,7 @@ class LearnedFit(PolynomialFit):
             return None
         self._tuned_at, self._posterior = count, None
         self._planned = None
-        self._next_tuning = math.ceil(count * (1.08 if count < 450 else 1.3))
+        self._next_tuning = math.ceil(count * (1.1 if count < 450 else 1.3)) + (count > 4)
         if memo is not None:
             self._parameters = self._parameters.new_tensor(memo)
         elif count > 2 and (data := self._balanced()).any():

@@ -1,23 +1,21 @@
 """Reduced models that evaluate the equation on the solver's grid.
 
-Both return the coordinates c (B, K), and the residuals (B, m) passed through `shorten`.
+Both return the coordinates c (B, K), and the residuals (B, m), folded if m is large.
 """
-
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from nippas_torch._equation.declared import Equation
 from nippas_torch._fits.projection import least_residual
-from nippas_torch._tensors import in_chunks
+from nippas_torch._tensors import fold, in_chunks
 
 _NEWTON_STEPS = 12
-_Shorten = Callable[[Tensor], Tensor]
+_LONGEST_RESIDUAL = 256
 
 
 def solve_linear(
-    equation: Equation, z: Tensor, terms: Tensor, tests: Tensor | None, shorten: _Shorten
+    equation: Equation, z: Tensor, terms: Tensor, tests: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """Project with the basis vectors' terms (K, L, m): onto `tests` (K, m), or by least squares."""
 
@@ -30,14 +28,15 @@ def solve_linear(
             solution = least_residual(matrix)(side)
         else:
             solution = torch.linalg.solve_ex(tests @ matrix, tests @ side[..., None]).result[..., 0]
-        return torch.cat([solution, shorten((matrix @ solution[..., None])[..., 0] - side)], 1)
+        residual = (matrix @ solution[..., None])[..., 0] - side
+        return torch.cat([solution, fold(residual, _LONGEST_RESIDUAL)], 1)
 
     result = in_chunks(solve, equation.rows * (len(terms) + equation.term_count), z)
     return result[:, : len(terms)], result[:, len(terms) :]
 
 
 def gauss_newton(
-    equation: Equation, z: Tensor, basis: Tensor, start: Tensor, shorten: _Shorten
+    equation: Equation, z: Tensor, basis: Tensor, start: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Minimise the nonlinear residual over v = c @ basis."""
 
@@ -70,7 +69,7 @@ def gauss_newton(
             active = active[~(is_small | is_settled | (before - expected < 1e-6 * before))]
             if len(active) == 0:
                 break
-        return torch.cat([solution, shorten(current)], 1)
+        return torch.cat([solution, fold(current, _LONGEST_RESIDUAL)], 1)
 
     result = in_chunks(solve, 2 * len(basis) * equation.term_count * equation.rows, z, start)
     return result[:, : len(basis)], result[:, len(basis) :]

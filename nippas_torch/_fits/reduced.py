@@ -55,7 +55,8 @@ class ReducedFit(Fit):
     @property
     def _model(self) -> ReducedModel:
         if self._built is None:
-            assert self.evidence.residuals is not None and self._snapshots is not None
+            assert self.evidence.residuals is not None
+            assert self._snapshots is not None
             self._built = ReducedModel(self.evidence.residuals, self._snapshots, self.pool.domain)
         return self._built
 
@@ -123,7 +124,8 @@ class ReducedFit(Fit):
         method = "least residual" if model.equation.is_linear else "Gauss-Newton"
         method = "Galerkin projection" if model.snapshots.is_definite else method
         return [
-            f"the residual of a reduced model ({method}, {model.snapshots.size} vectors) guided the search"
+            f"the residual of a reduced model ({method}, {model.snapshots.size} vectors) guided "
+            "the search"
         ]
 
     def export(self, tolerance: float) -> Export:

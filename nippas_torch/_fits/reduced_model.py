@@ -8,9 +8,6 @@ from nippas_torch._equation.residual import Residuals
 from nippas_torch._fits import on_grid, projection
 from nippas_torch._fits.snapshots import Snapshots
 from nippas_torch._spaces.space import Domain
-from nippas_torch._tensors import generator, normal, pad
-
-_LONGEST_RESIDUAL = 256
 
 
 class ReducedModel:
@@ -41,15 +38,6 @@ class ReducedModel:
     def _terms(self) -> Tensor:
         return self.snapshots.carried_terms()
 
-    def _shorten(self, residuals: Tensor) -> Tensor:
-        """Add up the rows with random signs into fewer, which keeps inner products on average."""
-        rows = self.equation.rows
-        if rows <= _LONGEST_RESIDUAL:
-            return residuals
-        signs = normal(generator(residuals.device, "signs"), rows).sign()
-        padded = pad(residuals * signs, rows + -rows % _LONGEST_RESIDUAL)
-        return padded.unflatten(1, (-1, _LONGEST_RESIDUAL)).sum(1)
-
     def solve(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return c (B, K) at x (B, k), and vectors (B, r) with the residuals' inner products."""
         z, snapshots = self.domain.chart.inverse(x), self.snapshots
@@ -59,12 +47,10 @@ class ReducedModel:
             residual = projection.separated_residual(weights, solution, *self.system[2:])
         elif self.equation.is_linear:
             tests = snapshots.basis if snapshots.is_definite else None
-            solution, residual = on_grid.solve_linear(
-                self.equation, z, self._terms, tests, self._shorten
-            )
+            solution, residual = on_grid.solve_linear(self.equation, z, self._terms, tests)
         else:
             solution, residual = on_grid.gauss_newton(
-                self.equation, z, snapshots.basis, snapshots.nearest(x), self._shorten
+                self.equation, z, snapshots.basis, snapshots.nearest(x)
             )
         # Where the model breaks down, it should attract a solve.
         return solution.nan_to_num(0, 0, 0), residual.nan_to_num(1e60, 1e60, -1e60)

@@ -32,7 +32,8 @@ class Snapshots:
         return len(self.basis)
 
     def add(self, x: Tensor, record: Record) -> None:
-        assert record.values is not None and record.terms is not None
+        assert record.values is not None
+        assert record.terms is not None
         values = record.values
         coordinates = self.basis @ values
         rest = values - coordinates @ self.basis
@@ -90,11 +91,12 @@ class Snapshots:
         for term in (misfit.norm(dim=1) > allowed).nonzero().flatten()[:1].tolist():
             raise _not_linear(
                 f"a solution is a combination of earlier ones to {novelty:.0e}, while term "
-                f"{term + 1} misses that combination by {misfit[term].norm() / terms[term].norm():.0e}"
+                f"{term + 1} misses that combination by "
+                f"{misfit[term].norm() / terms[term].norm():.0e}"
             )
 
     def _looks_definite(self) -> bool:
-        """Test symmetry and definiteness on the latest solutions, at the newest and other points."""
+        """Test symmetry and definiteness on the latest solutions, at several inputs."""
         count = min(self.size, 6)
         records = [self._residuals.records[row] for row in self._kept[-count:]]
         values = torch.stack([record.values for record in records if record.values is not None])

@@ -86,7 +86,7 @@ class Greville:
 
 
 def append_column(matrix: Tensor, inverse: Tensor, column: Tensor) -> tuple[Tensor, Tensor]:
-    """Return [matrix, column] and its pseudo-inverse, given that of `matrix`, which has full rank."""
+    """Return [matrix, column] and its pseudo-inverse, given that of the full-rank `matrix`."""
     weights = inverse @ column
     rest = column - matrix @ weights
     correction = inverse @ rest

@@ -63,6 +63,7 @@ class SimplexBasis(Basis, kind="simplex basis"):
     """
 
     recurrence: Tensor
+    alpha: Tensor
     norms: Tensor
 
     def __init__(self, indices: Tensor, alpha: Tensor) -> None:

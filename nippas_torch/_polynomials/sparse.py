@@ -24,12 +24,15 @@ def interpolate_adaptively(
     tolerance: float,
     budget: int,
     start: Tensor | None = None,
+    *,
+    is_patient: bool = True,
 ) -> Expansion:
     """Expand `function`, (B, k) -> (B, r), in the law's orthonormal polynomials.
 
     Stops when the relative root-mean-square error at independent points is below `tolerance`,
     or after about `budget` evaluations, and returns the best expansion seen. A polynomial with
-    the multi-indices `start` is reproduced exactly.
+    the multi-indices `start` is reproduced exactly. Unless `is_patient`, it also stops when
+    progress is slow, as it is for a kink.
     """
     grid = _SparseGrid(law)
     checks = law.at_scores(sobol_scores(_CHECK_POINTS, law.dimension, 11, law.device))
@@ -41,6 +44,7 @@ def interpolate_adaptively(
     for index in [[0] * law.dimension] if start is None else start.tolist():
         grid.admit(tuple(index), fresh)
     best: tuple[float, Expansion] | None = None
+    errors: dict[int, float] = {}
     while True:
         values = torch.cat([values, function(grid.add(fresh)) - origin])
         surpluses = grid.surpluses(values)
@@ -50,7 +54,12 @@ def interpolate_adaptively(
         error = float((expansion(checks) - truth).norm())
         if best is None or error < best[0]:
             best = (error, expansion)
-        if error <= tolerance * float(truth.norm()) or len(values) >= budget:
+        errors[len(values)] = best[0]
+        earlier = [
+            old for count, old in errors.items() if 100 * law.dimension <= count <= len(values) / 4
+        ]
+        is_slow = not is_patient and bool(earlier) and best[0] > earlier[-1] / 10
+        if error <= tolerance * float(truth.norm()) or len(values) >= budget or is_slow:
             return best[1]
         fresh = grid.refine(surpluses, min(max(8, len(values) // 3), budget - len(values)))
         if not fresh:

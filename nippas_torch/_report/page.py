@@ -20,7 +20,8 @@ from nippas_torch._storage.parts import rebuilt
 from nippas_torch._tensors import CPU
 
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128; max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128 }
+body { max-width: 60rem; margin: 2rem auto; padding: 0 1rem }
 img { max-width: 100% } h2 { margin-top: 2rem; font-size: 1.2rem } p { margin: .3rem 0 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 td, th { padding: .25rem .9rem; text-align: right; border-bottom: 1px solid #d8dce2 }
@@ -75,18 +76,25 @@ def write_report(
             for failure in failures[:100]
         ]
         body.append(f"<h2>Failed solves</h2>{_table([['cause', *surrogate.input_names], *rows])}")
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title><style>{_STYLE}</style>'
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width"><title>{escape(title)}</title><style>{_STYLE}</style>'
+    )
     content = "\n".join(body)
+    page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{content}\n</body></html>'
     write_atomically(
         path,
-        f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{content}\n</body></html>\n'.encode(),
+        page.encode(),
     )
 
 
 def _image(figure: Figure, caption: str) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
-    return f'<img alt="{escape(caption)}" src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    return (
+        f'<img alt="{escape(caption)}" '
+        f'src="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}">'
+    )
 
 
 def _table(rows: Sequence[Iterable[str]]) -> str:

@@ -10,7 +10,7 @@ from nippas_torch._storage.parts import Part
 
 @dataclass(frozen=True)
 class Warp:
-    """y = f((z - origin) / unit), where f is the identity ("linear"), "log" or "asinh"."""
+    """y = f((z - origin) / unit), where f is "linear", "log", "asinh" or "asinh twice"."""
 
     kind: str = "linear"
     origin: float = 0.0
@@ -20,12 +20,16 @@ class Warp:
         if self.kind == "linear":
             return z
         scaled = (z - self.origin) / self.unit
-        return scaled.log() if self.kind == "log" else scaled.asinh()
+        if self.kind == "log":
+            return scaled.log()
+        return scaled.asinh() if self.kind == "asinh" else scaled.asinh().asinh()
 
     def inverse(self, y: Tensor) -> Tensor:
         if self.kind == "linear":
             return y
-        return self.origin + self.unit * (y.exp() if self.kind == "log" else y.sinh())
+        if self.kind == "log":
+            return self.origin + self.unit * y.exp()
+        return self.origin + self.unit * (y.sinh() if self.kind == "asinh" else y.sinh().sinh())
 
 
 class Chart(Part, kind="chart"):

@@ -144,8 +144,9 @@ def _best_warp(quantiles: Tensor, support: tuple[float, float]) -> Warp:
     # The penalties keep the identity, in which linear models are exact, unless a warp clearly
     # helps. A normal has a stretch of 12.
     costs = {Warp(): stretch(Warp())}
-    squash = Warp("asinh", median, third - first)
-    costs[squash] = 8 * stretch(squash)
+    for kind, penalty in (("asinh", 8), ("asinh twice", 36)):
+        squash = Warp(kind, median, third - first)
+        costs[squash] = penalty * stretch(squash)
     logs = [Warp("log", 0.0, median), Warp("log", support[0]), Warp("log", support[1], -1.0)]
     for warp in logs:
         if math.isfinite(warp.origin) and warp.unit != 0:

@@ -69,7 +69,8 @@ class Simplex(Space):
         self._alpha = as_tensor(alpha, "alpha", CPU)
         if points.ndim != 2 or len(points) < 2 or not points.isfinite().all():
             raise InputError(
-                f"corners must be two or more rows of finite numbers, got shape {tuple(points.shape)}"
+                "corners must be two or more rows of finite numbers, got shape "
+                f"{tuple(points.shape)}"
             )
         if self._alpha.shape != (len(points),):
             raise InputError(f"alpha needs one entry for each of the {len(points)} corners")

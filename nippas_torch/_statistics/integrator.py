@@ -7,6 +7,7 @@ polynomial fit. For other functions, quasi-Monte Carlo integrates what the expan
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -27,15 +28,38 @@ _EXACT = 1e-13
 _USELESS = 1e-2
 
 
+@dataclass(frozen=True)
+class _Expanded:
+    """The centred function's multi-indices and coefficients."""
+
+    indices: Tensor
+    coefficients: Tensor
+    #: The expansion itself, if it misses more than the tolerance.
+    inexact: Expansion | None = None
+    #: Whether it misses less than sampling could show.
+    is_close: bool = True
+
+
 class Integrator:
-    """For `function`, (B, k) -> (B, r). If it is a polynomial, pass that as `polynomial`."""
+    """For `function`, (B, k) -> (B, r). If it is a polynomial, pass that as `polynomial`.
+
+    `outputs` is the length of the field that the r values stand for; it limits the samples.
+    `error` is the function's own relative error; integrating far below it would gain nothing.
+    """
 
     def __init__(
-        self, function: Callable[[Tensor], Tensor], law: Law, polynomial: Expansion | None = None
+        self,
+        function: Callable[[Tensor], Tensor],
+        law: Law,
+        polynomial: Expansion | None = None,
+        outputs: int = 1,
+        error: float = 0.0,
     ) -> None:
         self._function, self._law, self._polynomial = function, law, polynomial
         self._origin = function(law.at_scores(sobol_scores(1, law.dimension, 0, law.device)))[0]
         self._width = len(self._origin)
+        self._tolerance = _EXACT if polynomial is not None else min(max(error / 100, _EXACT), 1e-9)
+        self._sample_count = min(2**18, max(2**12, 2 ** int(math.log2(2**23 / outputs))))
 
     def _centred(self, x: Tensor) -> Tensor:
         # Differences keep constant outputs exact, and small spreads accurate.
@@ -48,15 +72,23 @@ class Integrator:
             [sobol_scores(each, size, seed, self._law.device) for seed in range(REPLICATES)]
         )
 
-    def points(self, count: int = 2**18) -> Tensor:
+    def points(self) -> Tensor:
         """Return equally likely points: a cloud's own, or independent quasi-random replicates."""
         if isinstance(self._law, CloudLaw):
             most = max(4096, 2**26 // self._width)
             return self._law.points[:most]
-        return self._law.at_scores(self._scores(count))
+        return self._law.at_scores(self._scores(self._sample_count))
 
     @cached_property
     def samples(self) -> Tensor:
+        """The function at `points`."""
+        if self._polynomial is None and self._expansion is not None and self._expansion.is_close:
+            # The expansion is far cheaper than a reduced model.
+            factors = self._law.factors
+            stand_in = Expansion(
+                factors.basis(self._expansion.indices), self._expansion.coefficients
+            )
+            return stand_in(factors.at_scores(self._scores(self._sample_count))) + self._origin
         return self._centred(self.points()) + self._origin
 
     def _is_orthonormal(self, polynomial: Expansion) -> bool:
@@ -72,8 +104,7 @@ class Integrator:
         )
 
     @cached_property
-    def _expansion(self) -> tuple[Tensor, Tensor, Expansion | None] | None:
-        """Multi-indices and coefficients of the centred function; with itself if it is inexact."""
+    def _expansion(self) -> _Expanded | None:
         law, polynomial = self._law, self._polynomial
         if isinstance(law, CloudLaw):
             return None
@@ -81,7 +112,7 @@ class Integrator:
             indices = polynomial.basis.indices
             is_constant = ~indices.any(1, keepdim=True)
             if is_constant.any():
-                return indices, polynomial.coefficients - is_constant * self._origin, None
+                return _Expanded(indices, polynomial.coefficients - is_constant * self._origin)
         start = None
         if polynomial is not None and isinstance(law, ProductLaw):
             start = polynomial.basis.indices.clamp_max(MAX_DEGREE)
@@ -100,14 +131,26 @@ class Integrator:
         )
         budget = max(500, min(_MOST_NODES, 2**22 // self._width))
         scaled = interpolate_adaptively(
-            lambda v: of_factors(v) / spread, law.factors, _EXACT, budget, start
+            lambda v: of_factors(v) / spread,
+            law.factors,
+            self._tolerance,
+            budget,
+            start,
+            is_patient=False,
         )
         expansion = Expansion(scaled.basis, scaled.coefficients * spread)
         missed = (expansion(checks) - truth).square().mean(0).sqrt()
-        if (missed > _USELESS * truth.std(0) + 10 * _EXACT * spread).any():
+        if (missed > _USELESS * truth.std(0) + 10 * self._tolerance * spread).any():
             return None
-        is_exact = bool((missed <= 10 * _EXACT * spread).all())
-        return expansion.basis.indices, expansion.coefficients, None if is_exact else expansion
+        is_exact, is_close = (
+            bool((missed <= level * spread).all()) for level in (10 * self._tolerance, 1e-5)
+        )
+        return _Expanded(
+            expansion.basis.indices,
+            expansion.coefficients,
+            None if is_exact else expansion,
+            is_close,
+        )
 
     @cached_property
     def _sampled(self) -> tuple[Tensor, Tensor]:
@@ -115,11 +158,11 @@ class Integrator:
         if self._expansion is None:
             values = self.samples - self._origin
             return values, torch.zeros_like(values[:1]).expand_as(values)
-        expansion = self._expansion[2]
+        expansion = self._expansion.inexact
         if expansion is None:
             nothing = self._origin.new_zeros(REPLICATES, self._width)
             return nothing, nothing
-        factors = self._law.factors.at_scores(self._scores(2**16))
+        factors = self._law.factors.at_scores(self._scores(2**14))
         return self._centred(self._law.place(factors)), expansion(factors)
 
     def _varying(self) -> tuple[Tensor, Tensor]:
@@ -128,15 +171,14 @@ class Integrator:
             return self._origin.new_zeros(0, self._law.dimension), self._origin.new_zeros(
                 0, self._width
             )
-        indices, coefficients, _ = self._expansion
-        return indices[indices.any(1)], coefficients[indices.any(1)]
+        varies = self._expansion.indices.any(1)
+        return self._expansion.indices[varies], self._expansion.coefficients[varies]
 
     def mean(self) -> Tensor:
         values, expanded = self._sampled
         mean = (values - expanded).mean(0)
         if self._expansion is not None:
-            indices, coefficients, _ = self._expansion
-            mean = mean + coefficients[~indices.any(1)][0]
+            mean = mean + self._expansion.coefficients[~self._expansion.indices.any(1)][0]
         return self._origin + mean
 
     def replicate_errors(self) -> Tensor:

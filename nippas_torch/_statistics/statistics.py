@@ -1,5 +1,6 @@
 """The statistics that a surrogate, or a function of it, offers."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -48,6 +49,7 @@ class Quantity:
     names: list[str] | None
     #: Maps x (B, k) to the likely size of each output's error, (B, q).
     error: Callable[[Tensor], Tensor]
+    error_estimate: float
     polynomial: Expansion | None = None
 
     def __post_init__(self) -> None:
@@ -58,7 +60,9 @@ class Quantity:
             self.polynomial = self.polynomial and Expansion(
                 self.polynomial.basis, self.polynomial.coefficients @ lift
             )
-        self.integrator = Integrator(self.core, self.domain.law, self.polynomial)
+        self.integrator = Integrator(
+            self.core, self.domain.law, self.polynomial, len(self.offset), self.error_estimate
+        )
         self.tails_checked: set[int] = set()
 
     def lifted(self, rows: Tensor) -> Tensor:
@@ -79,9 +83,6 @@ class Quantity:
         if self.lift is None:
             yield self.offset + samples
             return
-        samples = samples[
-            :: max(1, min(len(samples) * len(self.offset) // 2**26, len(samples) // 4096)) | 1
-        ]
         step = max(1, 2**22 // len(samples))
         for offset, lift in zip(self.offset.split(step), self.lift.split(step, 1), strict=True):
             yield offset + samples @ lift
@@ -140,7 +141,9 @@ class Statistics:
             return (mean - centre) ** order + (self.variance() if order == 2 else 0)
         quantity = self._checked(order)
         return Integrator(
-            lambda x: (quantity.outputs(x) - centre) ** order, quantity.domain.law
+            lambda x: (quantity.outputs(x) - centre) ** order,
+            quantity.domain.law,
+            error=quantity.error_estimate,
         ).mean()
 
     def integration_error(self) -> Tensor:
@@ -166,7 +169,8 @@ class Statistics:
         if (levels.minimum(1 - levels) * count < 5).any():
             warn(
                 AccuracyWarning(
-                    f"fewer than 5 of {count} points lie beyond the quantile at p = {p}; it is rough"
+                    f"fewer than 5 of {count} points lie beyond the quantile at p = {p}; it is "
+                    "rough"
                 )
             )
         return torch.cat(pieces, -1)
@@ -180,7 +184,8 @@ class Statistics:
         limit = as_tensor(threshold, "threshold", quantity.offset.device)
         if limit.shape not in ((), quantity.offset.shape) or limit.isnan().any():
             raise InputError(
-                f"threshold must be a number or have one entry for each of the {len(quantity.offset)} outputs"
+                "threshold must be a number or have one entry for each of the "
+                f"{len(quantity.offset)} outputs"
             )
         x = quantity.integrator.points()
         hits = quantity.offset.new_zeros(3, len(quantity.offset))
@@ -218,14 +223,15 @@ class Statistics:
     def map(
         self, function: Callable[[Tensor], Any], names: Sequence[str] | None = None
     ) -> "Statistics":
-        """Return the statistics of function(outputs), (B, q) -> (B,) or (B, m). It may be nonlinear."""
+        """Return the statistics of any function of the outputs, (B, q) -> (B,) or (B, m)."""
         source = self._quantity()
 
         def apply(outputs: Tensor) -> Tensor:
             values = as_tensor(function(outputs), "map(): the function's result", outputs.device)
             if values.ndim not in (1, 2) or len(values) != len(outputs):
                 raise InputError(
-                    f"map(): for outputs of shape {tuple(outputs.shape)} the function must return one "
+                    f"map(): for outputs of shape {tuple(outputs.shape)} the function must return "
+                    "one "
                     f"row for each point, but gave {tuple(values.shape)}; reduce over dim=-1"
                 )
             if not values.isfinite().all():
@@ -245,9 +251,17 @@ class Statistics:
 
         first = core(source.domain.spread_evenly(2 + (len(source.offset) == 2), 0))[0]
         labels = None if names is None else checked_names(names, len(first))
-        bounded = lambda x: in_chunks(error, len(source.offset), x)  # noqa: E731
+        bounded = functools.partial(in_chunks, error, len(source.offset))
         return _Derived(
-            Quantity(source.domain, core, torch.zeros_like(first), None, labels, bounded)
+            Quantity(
+                source.domain,
+                core,
+                torch.zeros_like(first),
+                None,
+                labels,
+                bounded,
+                source.error_estimate,
+            )
         )
 
     def under(self, space: Space) -> "Statistics":
@@ -266,12 +280,14 @@ class Statistics:
         z = inputs(domain.spread_evenly(4096, 0))
         if not source.domain.chart.reaches(z, source.domain.chart(z)).all():
             raise InputError(
-                "under(): the new space varies what the surrogate holds fixed, or leaves its support"
+                "under(): the new space varies what the surrogate holds fixed, or leaves its "
+                "support"
             )
         if (outside := 1 - float(source.domain.contains(z).double().mean())) > 0:
             warn(
                 DomainWarning(
-                    f"{outside:.2%} of the new density lies outside the surrogate's space, where it extrapolates"
+                    f"{outside:.2%} of the new density lies outside the surrogate's space, where "
+                    "it extrapolates"
                 )
             )
 
@@ -286,6 +302,7 @@ class Statistics:
                 source.lift,
                 source.names,
                 moved(source.error),
+                source.error_estimate,
             )
         )
 
@@ -312,8 +329,10 @@ class Statistics:
                 ]
                 warn(
                     AccuracyWarning(
-                        f"moment {order} depends on the tail of input {name!r} beyond a probability "
-                        "of 1e-12, so it may be wrong or not exist; use quantiles, or truncate the input"
+                        f"moment {order} depends on the tail of input {name!r} beyond a "
+                        "probability "
+                        "of 1e-12, so it may be wrong or not exist; use quantiles, or truncate "
+                        "the input"
                     )
                 )
         return quantity

@@ -95,7 +95,7 @@ class Directory:
         except DamagedFileError as error:
             warn(StorageWarning(f"{error}; the study goes on without that solve"))
             return None
-        return Record(**values, **{name: tensor.to(device) for name, tensor in tensors.items()})
+        return Record(**values | {name: tensor.to(device) for name, tensor in tensors.items()})
 
     def write_solve(self, number: int, record: Record) -> None:
         values = {field.name: getattr(record, field.name) for field in fields(record)}
@@ -110,7 +110,7 @@ class Directory:
             write_file(self._solve_path(number), "solve", rest, tensors)
 
     def reserve_room(self, solves: int) -> None:
-        """Set space aside for the solves about to start, so that a full disk stops a run before them."""
+        """Set space aside for the next solves, so that a full disk stops a run before them."""
         numbers = self.numbers()[-8:] if not self._reserve.exists() else []
         size = max((self._solve_path(number).stat().st_size for number in numbers), default=0)
         if numbers:

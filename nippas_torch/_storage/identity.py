@@ -1,4 +1,4 @@
-"""What tells one model, or one space, from another, so that a study is not resumed with the wrong one."""
+"""Tells models and spaces apart, so that a study is not resumed with the wrong ones."""
 
 import ast
 import functools
@@ -21,7 +21,7 @@ _LEVELS = (0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999)
 def describe(thing: Any, depth: int = 0) -> dict[str, Any]:
     """Return the name and the settings of a model, as JSON."""
     if isinstance(thing, functools.partial):
-        bound = {**dict(enumerate(thing.args)), **thing.keywords}
+        bound = {str(row): value for row, value in enumerate(thing.args)} | thing.keywords
         return describe(thing.func) | _plain({f"argument {k}": v for k, v in bound.items()}, depth)
     if inspect.ismethod(thing):
         return describe(thing.__self__, depth) | {"method": thing.__name__}
@@ -42,7 +42,7 @@ def describe(thing: Any, depth: int = 0) -> dict[str, Any]:
 
 
 def _plain(values: dict[str, Any], depth: int) -> dict[str, Any]:
-    plain = {}
+    plain: dict[str, Any] = {}
     for name, value in values.items():
         if isinstance(value, Tensor | np.ndarray):
             array = torch.as_tensor(value, device="cpu").detach().to_dense().double()

@@ -180,7 +180,7 @@ class Ledger:
             self.directory.write_header(replace(self.directory.read_header(), output_names=names))
 
     def keep_header(self, stored: Header) -> None:
-        """Leave the stored header as it is: this ledger was opened without the model and the space."""
+        """Leave the stored header as it is: this ledger lacks the model and the space."""
         self.header = replace(self.header, is_region=stored.is_region)
         self._header_is_current = True
 

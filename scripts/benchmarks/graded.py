@@ -36,7 +36,8 @@ def round_off(options: Namespace) -> None:
                 if problem.error(study.run(n, progress=False)) < 1e-12
             )
             print(
-                f"{name}, {fit}: {count} solves; then {problem.error(study.run(count + 100, progress=False)):.1e}"
+                f"{name}, {fit}: {count} solves; then "
+                f"{problem.error(study.run(count + 100, progress=False)):.1e}"
             )
 
 
@@ -44,7 +45,8 @@ def speed(options: Namespace) -> None:
     """Sampler time of 210 solves, and search time a step on a small and a large grid."""
     problem = case("unsteady")
     print(
-        f"unsteady: {sampler_seconds(nt.Study(problem.model, problem.space, fit='graded'), 210):.1f} s"
+        "unsteady: "
+        f"{sampler_seconds(nt.Study(problem.model, problem.space, fit='graded'), 210):.1f} s"
     )
     for size in (1000, 100_000):
         model = Rod(size, 3, field=True)
@@ -58,7 +60,8 @@ def speed(options: Namespace) -> None:
             sampler.propose(study.pending)
         search = (time.perf_counter() - start) / 20
         print(
-            f"{size} values: search {1e3 * search:.0f} ms, whole step {50 * sampler_seconds(study, 60):.0f} ms"
+            f"{size} values: search {1e3 * search:.0f} ms, whole step "
+            f"{50 * sampler_seconds(study, 60):.0f} ms"
         )
 
 
@@ -68,12 +71,13 @@ def memory(options: Namespace) -> None:
     study = nt.Study(model, model.space(), fit="graded")
     seconds = sampler_seconds(study, 2000)
     print(
-        f"{peak_memory() / 1e9:.2f} GB, {seconds:.0f} s, error {study.result().surrogate.validate(model, 300).error:.1e}"
+        f"{peak_memory() / 1e9:.2f} GB, {seconds:.0f} s, error "
+        f"{study.result().surrogate.validate(model, 300).error:.1e}"
     )
 
 
 def stops(options: Namespace) -> None:
-    """True error over tol at the stop, median (worst) of the seeds and of tol = 1e-3, 1e-5, 1e-7."""
+    """True error over tol at the stop, for tol = 1e-3, 1e-5 and 1e-7; median (worst)."""
     for name, fit in [(name, "graded") for name in _FIRST] + [
         (name, "auto")
         for name in ("steady", "unsteady", "triangle", "block4", "block9", "kl16", "burgers4")
@@ -96,7 +100,8 @@ def dam_break(options: Namespace) -> None:
             150, progress=False
         )
         print(
-            f"{fit}: mean {result.surrogate.mean()[0]:.4f}, std {result.surrogate.std()[0]:.4f}\n{result.summary()}"
+            f"{fit}: mean {result.surrogate.mean()[0]:.4f}, std "
+            f"{result.surrogate.std()[0]:.4f}\n{result.summary()}"
         )
 
 

@@ -1,0 +1,15 @@
+import pytest
+from hypothesis import settings
+
+import nippas_torch as nt
+from nippas_torch.models import UnsteadyAdvectionDiffusion
+
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def unsteady():
+    """A result that is accurate to about 1e-7; the output is -exp(-z2) sin(z1)."""
+    model = UnsteadyAdvectionDiffusion("rk4", points=16)
+    return nt.Study(model, model.space()).run(100, progress=False)

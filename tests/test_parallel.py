@@ -1,0 +1,81 @@
+"""Real threads, processes and a real local Dask cluster."""
+
+import os
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from distributed import Client, LocalCluster
+from support import SQUARE, true_error, wave
+
+import nippas_torch as nt
+
+
+def test_a_slow_solve_holds_up_no_other_worker():
+    release, calls = threading.Event(), []
+
+    def model(z):
+        calls.append(z)
+        if z is calls[0]:
+            assert release.wait(60)
+        if len(calls) == 40:
+            release.set()
+        return wave(z)
+
+    space = nt.Box(SQUARE)
+    study = nt.Study(model, space)
+    with ThreadPoolExecutor(4) as executor:
+        result = study.run(40, executor=executor, progress=False)
+    assert len(study.points.unique(dim=0)) == len(calls) == 40
+    assert true_error(result, wave, space) < 1e-5
+
+
+def test_a_crashed_process_costs_only_its_own_solve(tmp_path):
+    def model(z):
+        try:
+            (tmp_path / "crashed").touch(exist_ok=False)
+        except FileExistsError:
+            return z.sum()
+        os._exit(3)
+
+    study = nt.Study(model, nt.Box(SQUARE))
+    study.run(8, workers=2, progress=False)
+    assert (len(study.points), len(study.failures)) == (7, 1)
+    assert "worker died" in study.failures[0].cause
+
+
+def test_a_model_that_cannot_travel_is_named():
+    lock = threading.Lock()
+    with pytest.raises(nt.ModelError, match="cannot be sent to the workers"):
+        nt.Study(lambda z: float(lock.locked()), nt.Box(SQUARE)).run(4, workers=2, progress=False)
+
+
+def test_killing_a_dask_worker_loses_nothing(tmp_path):
+    def model(z):
+        time.sleep(0.05)
+        if len(list(tmp_path.glob("study/solves/*"))) >= 3:
+            try:
+                (tmp_path / "killed").touch(exist_ok=False)
+                os.kill(os.getpid(), 9)
+            except FileExistsError:
+                pass
+        return z.sum()
+
+    study = nt.Study(model, nt.Box(SQUARE), tmp_path / "study")
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": "127.0.0.1:0",
+        "local_directory": str(tmp_path),
+        "silence_logs": 50,
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        study.run(12, executor=client, progress=False)
+    assert (tmp_path / "killed").exists()
+    assert (len(study.points), study.failures) == (12, [])
+    torch.testing.assert_close(study.outputs[:, 0], study.points.sum(1))

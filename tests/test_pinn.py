@@ -1,0 +1,291 @@
+"""Real small networks against exact solutions."""
+
+import logging
+import math
+import os
+import runpy
+import shutil
+import signal
+from dataclasses import replace
+
+import lightning
+import pytest
+import torch
+from lightning.pytorch.loggers import CSVLogger
+from support import ROOT, start_python, tensor
+
+import nippas_torch as nt
+from nippas_torch import models
+from nippas_torch._tensors import CPU, generator
+from nippas_torch.trainers import PINNSolver, Recipe, Stage, Zoo, shipped_zoo, training_figures
+from nippas_torch.trainers._derivatives import jets, with_lower_orders
+from nippas_torch.trainers._objective import Objective
+from nippas_torch.trainers._perceptron import Perceptron
+
+Fin = runpy.run_path(str(ROOT / "examples" / "own_pinn.py"))["Fin"]
+LM = "levenberg-marquardt"
+SMALL = Recipe((Stage(LM, 30, 64),), (Stage(LM, 10, 64),), width=6, depth=2, acceptable=0.01)
+
+
+def tip(z):
+    loss, heating = z
+    return heating / loss + (1 - heating / loss) / math.cosh(loss**0.5)
+
+
+def output(solver, z):
+    return solver.qoi(solver(z).values).item()
+
+
+def test_carried_derivatives_and_their_gradients_equal_autograd():
+    network = Perceptron([2, 5, 5, 2], 2.0, generator(CPU, 0))
+    points, channels = (
+        nt.Box({"x": (0, 1), "t": (0, 1)}).sample(7),
+        with_lower_orders([(0, 0), (0, 1)]),
+    )
+    carried = network.jets(jets(torch.sin, points, channels), channels)
+    nested = jets(lambda points: network(points.sin()), points, channels)
+    torch.testing.assert_close(carried, nested)
+    gradients = [
+        torch.autograd.grad(jet.sin().sum(), list(network.parameters()))
+        for jet in (carried, nested)
+    ]
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize(
+    "problem", [models.Burgers(), models.DamBreak(), Fin()], ids=lambda p: type(p).__name__
+)
+def test_the_normal_equations_have_the_gradient_of_the_loss(problem):
+    objective = Objective(problem, problem.space().sample(1)[0])
+    network = Perceptron([objective.input_count, 4, 4, len(problem.fields)], 2.0, generator(CPU, 0))
+    (batch,) = objective.draw(40, 1)
+    gradient = torch.autograd.grad(objective.loss(batch, network), list(network.parameters()))
+    torch.testing.assert_close(
+        2 * objective.normal_equations(batch, network)[1],
+        torch.cat([g.flatten() for g in gradient]),
+    )
+
+
+@pytest.mark.parametrize(
+    ("stage", "tolerance"),
+    [
+        (Stage("adam", 400, 64, learning_rate=0.05), 1e-2),
+        (Stage("soap", 250, 64, 2, 0.02, resample=True), 2e-3),
+        (Stage("lbfgs", 100, 64), 1e-3),
+        (Stage(LM, 30, 64), 1e-5),
+    ],
+    ids=lambda value: getattr(value, "optimizer", ""),
+)
+def test_every_optimiser_reaches_the_exact_solution(stage, tolerance, tmp_path):
+    solver = PINNSolver(Fin(), tmp_path, recipe=replace(SMALL, cold=(stage,), acceptable=0.1))
+    assert output(solver, [2.0, 0.5]) == pytest.approx(tip([2.0, 0.5]), rel=tolerance)
+
+
+@pytest.mark.parametrize("name", ["advection", "burgers"])
+def test_shipped_problems_reach_their_exact_solutions(name, tmp_path):
+    recipe = Recipe(
+        (Stage("adam", 20, 64), Stage(LM, 50, 256, resample=True)), SMALL.warm, width=10, depth=2
+    )
+    points = nt.Box({"x": (0, 1), "t": (0, 0.99)}).sample(100)
+    if name == "advection":
+        network = PINNSolver(models.AdvectionDiffusion(), tmp_path, recipe=recipe).network(
+            [1.0, 0.5]
+        )
+        exact = torch.exp(-0.5 * points[:, 1]) * torch.sin(points[:, 0] - points[:, 1])
+    else:
+        network = PINNSolver(models.Burgers(), tmp_path, recipe=recipe).network([0.1, 0.6])
+        exact = models.burgers_solution(points, 0.1, 0.6)
+    assert (network(points)["v"] - exact).norm() < 5e-3 * exact.norm()
+
+
+def test_a_users_own_module_trains(tmp_path):
+    class Own(Fin):
+        def network(self):
+            return torch.nn.Sequential(
+                torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
+            )
+
+    recipe = replace(SMALL, cold=(Stage("adam", 5, 32), Stage(LM, 30, 32)))
+    assert output(PINNSolver(Own(), tmp_path, recipe=recipe), [2.0, 0.5]) == pytest.approx(
+        tip([2.0, 0.5]), rel=1e-4
+    )
+
+
+class Starts(lightning.Callback):
+    def __init__(self):
+        self.weights = []
+
+    def on_train_start(self, trainer, module):
+        self.weights.append(
+            torch.nn.utils.parameters_to_vector(module.network.parameters()).detach()
+        )
+
+
+def test_the_nearest_network_in_scaled_inputs_is_the_parent(tmp_path):
+    starts = Starts()
+    solver = PINNSolver(Fin(), tmp_path, recipe=SMALL, callbacks=[starts])
+    near, far = solver.network([2.4, 0.5]), solver.network([2.0, 0.8])
+    assert (near.entry.start, far.entry.start, len(starts.weights)) == ("cold", "continuation", 3)
+    child = solver.network([2.0, 0.5])
+    assert (child.entry.start, child.entry.parent) == ("warm", near.entry.name)
+    assert torch.equal(
+        starts.weights[-1], torch.nn.utils.parameters_to_vector(near.module.parameters())
+    )
+    again = PINNSolver(Fin(), tmp_path, recipe=SMALL, callbacks=[starts])
+    assert again([2.0, 0.5]).info["start"] == "hit"
+    assert again.nearest([2.0, 0.9]).entry == far.entry
+    assert len(starts.weights) == 4
+
+
+def test_networks_of_another_problem_or_shape_are_not_used(tmp_path):
+    class Heated(Fin):
+        def source(self, z, points):
+            return 2 * super().source(z, points)
+
+    PINNSolver(Fin(), tmp_path, recipe=SMALL).network([2.0, 0.25])
+    with pytest.warns(nt.StorageWarning, match="another problem"):
+        assert output(PINNSolver(Heated(), tmp_path, recipe=SMALL), [2.0, 0.25]) == pytest.approx(
+            tip([2.0, 0.5]), rel=1e-4
+        )
+    with pytest.warns(nt.StorageWarning, match="another"):
+        assert (
+            PINNSolver(Fin(), tmp_path, recipe=replace(SMALL, width=7))
+            .network([2.0, 0.25])
+            .entry.start
+            == "cold"
+        )
+
+
+@pytest.mark.parametrize(
+    ("stage", "cause"),
+    [(Stage("adam", 2, 16), "unmet"), (Stage("adam", 9, 16, learning_rate=1e200), "diverged")],
+)
+def test_a_poor_network_is_retried_and_never_kept(stage, cause, tmp_path):
+    solver = PINNSolver(Fin(), tmp_path, recipe=replace(SMALL, cold=(stage,)))
+    with pytest.raises(nt.SolveError, match=f"cold: .*{cause}; cold: .*{cause}"):
+        solver([2.0, 0.5])
+    assert solver.zoo.entries() == []
+
+
+def test_training_stops_with_a_reason_and_logs(tmp_path):
+    for reason, options in {"target": {"target_loss": 1e-6}, "plateau": {"patience": 1}}.items():
+        recipe = replace(
+            SMALL, cold=(Stage(LM, 2000, 16, **options),), width=3, depth=1, acceptable=0.1
+        )
+        solver = PINNSolver(
+            Fin(),
+            tmp_path / reason,
+            recipe=replace(recipe, width=6) if reason == "target" else recipe,
+            logger=CSVLogger(tmp_path, reason),
+        )
+        assert solver.network([2.0, 0.5]).entry.stop_reason == reason
+        assert "held_out_loss" in (tmp_path / reason / "version_0" / "metrics.csv").read_text()
+
+
+def test_a_solve_leaves_no_trace(tmp_path, monkeypatch, capfd):
+    (tmp_path / "cwd").mkdir()
+    monkeypatch.chdir(tmp_path / "cwd")
+    for name, value in {
+        "SLURM_NTASKS": "4",
+        "SLURM_JOB_NAME": "job",
+        "SLURM_JOB_ID": "7",
+        "PL_GLOBAL_SEED": "3",
+    }.items():
+        monkeypatch.setenv(name, value)
+
+    def state():
+        handlers = [
+            signal.getsignal(number)
+            for number in signal.Signals
+            if number.name.startswith(("SIGINT", "SIGTERM", "SIGUSR"))
+        ]
+        levels = [
+            logging.getLogger(name).level for name in ("", "lightning.pytorch", "lightning.fabric")
+        ]
+        return (
+            torch.get_rng_state().tolist(),
+            torch.get_default_dtype(),
+            handlers,
+            levels,
+            dict(os.environ),
+        )
+
+    before = state()
+    for mode, z in ((torch.no_grad, [2.0, 0.5]), (torch.inference_mode, [2.1, 0.5])):
+        with mode():
+            assert output(PINNSolver(Fin(), tmp_path / "zoo", recipe=SMALL), z) == pytest.approx(
+                tip(z), rel=1e-4
+            )
+    assert state() == before
+    assert not list((tmp_path / "cwd").iterdir())
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_study_in_worker_processes_shares_the_zoo(tmp_path):
+    solver, space = PINNSolver(Fin(), tmp_path, recipe=SMALL), Fin().space()
+    study = nt.Study(solver, space)
+    result = study.run(14, workers=2, progress=False)
+    z = space.sample(50)
+    assert (result.surrogate(z)[:, 0] - tensor([tip(p) for p in z.tolist()])).abs().mean() < 1e-3
+    assert len(solver.zoo.entries()) == 14
+    assert sum(info["start"] == "cold" for info in study.infos) <= 2
+    assert [title for title, _ in training_figures(study, tmp_path)][0] == "Warm-start tree"
+
+
+INTERRUPTED = """
+import os, sys, lightning, nippas_torch as nt
+from test_pinn import Fin, SMALL, PINNSolver
+
+class Interrupt(lightning.Callback):
+    def on_train_batch_end(self, *_):
+        if len(solver.zoo.entries()) == 2:
+            os.kill(os.getpid(), int(sys.argv[1]))
+
+solver = PINNSolver(Fin(), "zoo", recipe=SMALL, callbacks=[Interrupt()])
+nt.Study(solver, Fin().space(), "study").run(5)
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_signals_keep_the_networks_and_exit_non_zero(number, tmp_path):
+    process = start_python("-c", INTERRUPTED, int(number), cwd=tmp_path)
+    errors = process.communicate(timeout=200)[1]
+    assert process.returncode == -number, errors
+    study = nt.Study.open(tmp_path / "study")
+    assert (len(Zoo(tmp_path / "zoo").entries()), len(study.points), study.failures) == (2, 2, [])
+
+
+def test_the_shipped_zoo_is_accurate_and_only_read(tmp_path):
+    files = {path: path.stat().st_mtime_ns for path in shipped_zoo().directory.iterdir()}
+    assert 0 < sum(path.stat().st_size for path in files) < 5e6
+    solver, z = PINNSolver(models.DamBreak(), tmp_path), [92 / 9 + 0.04, 13 / 18 - 0.01, -5 / 18]
+    network = solver.network(z)
+    assert network.entry.start == "warm"
+    x, times = (2 * torch.arange(400).double() + 1) / 400 - 1, torch.linspace(0, 1, 11).double()
+    exact = models.DamBreakFiniteVolume().depths([z], times)[0].flatten()
+    assert (
+        network(torch.cartesian_prod(times, x).flip(1))["h"] - exact
+    ).abs().mean() < 8e-3 * exact.mean()
+    assert output(solver, z) == pytest.approx(exact[-400], abs=5e-3)
+    assert {path: path.stat().st_mtime_ns for path in shipped_zoo().directory.iterdir()} == files
+
+
+def test_a_stored_zoo_still_opens(tmp_path):
+    shutil.copytree(ROOT / "tests" / "fixtures" / "format-1" / "zoo", tmp_path, dirs_exist_ok=True)
+    solver = PINNSolver(Fin(), tmp_path, recipe=SMALL)
+    assert solver([2.0, 0.5]).info["start"] == "hit"
+    assert output(solver, [2.0, 0.5]) == pytest.approx(tip([2.0, 0.5]), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"terms": lambda _, u: [u["v", "y"]]}, r"u\['v', 'y'\] does not exist"),
+        ({"terms": lambda _, u: [u["v"]]}, r"coefficients\(z, points\) has shape"),
+        ({"domain": {"x": (1.0, 0.0)}}, "the lower first"),
+        ({"output_points": [[2.0]]}, "inside the domain"),
+    ],
+)
+def test_mistakes_in_a_problem_are_named(changes, message, tmp_path):
+    with pytest.raises(nt.ModelError, match=message):
+        PINNSolver(type("Broken", (Fin,), changes)(), tmp_path)([2.0, 0.5])

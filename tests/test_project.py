@@ -1,0 +1,118 @@
+"""The examples, the manual, the package's layers, and its wheel."""
+
+import ast
+import json
+import math
+import re
+import runpy
+import shutil
+import zipfile
+
+import pytest
+from support import ROOT, python
+
+import nippas_torch as nt
+from nippas_torch import models, trainers
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def execute(name):
+        variables = runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return variables, capsys.readouterr().out
+
+    return execute
+
+
+def test_the_readme_example(example):
+    assert (ROOT / "examples" / "own_solver.py").read_text() in (ROOT / "README.md").read_text()
+    variables, printed = example("own_solver")
+    assert "below tol" in printed
+    exact = (1 - 1 / math.cosh(math.sqrt(4 / 0.5) / 2)) / 4
+    assert variables["result"].surrogate([0.5, 4.0]).item() == pytest.approx(exact, rel=1e-4)
+
+
+def test_the_scikit_fem_example(example):
+    variables, printed = example("scikit_fem")
+    assert variables["result"].fit == "reduced"
+    assert float(printed.split()[-1]) < 3e-6
+
+
+def test_the_calibration_example(example):
+    assert json.loads(example("calibrate")[1].split(":")[1]) == pytest.approx([1.3, 0.4], abs=1e-5)
+
+
+@pytest.mark.parametrize("page", ["inputs", "statistics", "long-runs"])
+def test_the_code_of_the_manual_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(
+        r"(?<!<!-- not run -->\n)```python\n(.*?)```",
+        (ROOT / "docs" / f"{page}.md").read_text(),
+        re.DOTALL,
+    )
+    variables = {}
+    exec("\n".join(blocks), variables)
+    assert any(isinstance(value, nt.Space) for value in variables.values())
+
+
+def test_the_reference_names_everything_public():
+    reference = (ROOT / "docs" / "reference.md").read_text()
+    assert [
+        name
+        for package in (nt, models, trainers)
+        for name in package.__all__
+        if f"`{name}" not in reference
+    ] == []
+
+
+def test_imports_go_one_way():
+    def layer(module):
+        parts = module.split(".")
+        return (
+            {"models": 1, "trainers": 2, "_cli": 3, "__main__": 3}.get(parts[1], 0)
+            if len(parts) > 1
+            else 0
+        )
+
+    for folder, prefix in (
+        ("nippas_torch", ()),
+        ("models", ("nippas_torch",)),
+        ("trainers", ("nippas_torch",)),
+    ):
+        for path in (ROOT / folder).rglob("*.py"):
+            own = layer(".".join((*prefix, *path.relative_to(ROOT).with_suffix("").parts)))
+            for node in ast.walk(ast.parse(path.read_text())):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("nippas_torch"):
+                    assert all(
+                        layer(f"{node.module}.{alias.name}") <= own for alias in node.names
+                    ), path
+
+
+def test_the_wheel_works_beside_a_users_own_models_and_trainers(tmp_path):
+    ignored = shutil.ignore_patterns(".*", "runs", "build", "*.egg-info", "__pycache__")
+    shutil.copytree(ROOT, tmp_path / "source", symlinks=True, ignore=ignored)
+    python(
+        "-c",
+        "from setuptools import build_meta; build_meta.build_wheel('..')",
+        cwd=tmp_path / "source",
+    )
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {name.split("/")[0] for name in wheel.namelist()} == {
+            "nippas_torch",
+            f"nippas_torch-{nt.__version__}.dist-info",
+        }
+        wheel.extractall(tmp_path / "site")
+    for name in ("models", "trainers"):
+        (tmp_path / "user" / name).mkdir(parents=True)
+        (tmp_path / "user" / name / "__init__.py").write_text("raise ImportError")
+    code = (
+        "from nippas_torch import trainers; from nippas_torch._cli.main import main;"
+        "assert main(['run', 'steady', '-n', '3', '--no-report']) == 0;"
+        "print(len(trainers.shipped_zoo().entries()), trainers.shipped_zoo().directory)"
+    )
+    printed = python("-c", code, cwd=tmp_path / "user", env={"PYTHONPATH": str(tmp_path / "site")})
+    count, directory = printed.splitlines()[-1].split(" ", 1)
+    assert int(count) == len(trainers.shipped_zoo().entries()) > 0
+    assert directory.startswith(str(tmp_path / "site"))

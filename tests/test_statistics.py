@@ -1,0 +1,231 @@
+"""Statistics against closed forms, on awkward inputs."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy import integrate, stats
+from support import SQUARE, Reaction, run, tensor, true_error, wave
+
+import nippas_torch as nt
+from nippas_torch import models
+
+TWO_PI = 2 * math.pi
+
+
+def test_moments_have_no_sampling_floor(unsteady):
+    surrogate = unsteady.surrogate
+    assert surrogate.mean()[0] == pytest.approx(0, abs=1e-7)
+    for order, sine in ((2, 1 / 2), (3, 0), (4, 3 / 8)):
+        exact = sine * -math.expm1(-order * TWO_PI) / (order * TWO_PI)
+        assert surrogate.moment(order)[0] == pytest.approx(exact, abs=1e-7)
+    assert surrogate.integration_error()[0] == 0
+
+
+@pytest.mark.parametrize(("fit", "measure"), [("graded", "residual"), ("learned", "weighted")])
+def test_dirichlet_moments_are_exact(fit, measure):
+    space = nt.Simplex(np.eye(3), (5, 2, 2))
+    surrogate = run(lambda z: z[0] * z[1], space, 12, fit=fit, measure=measure).surrogate
+    for k in (1, 2, 3):
+        exact = (
+            math.prod(range(5, 5 + k)) * math.prod(range(2, 2 + k)) / math.prod(range(9, 9 + 2 * k))
+        )
+        assert surrogate.moment(k)[0] == pytest.approx(exact, rel=1e-10)
+
+
+@pytest.mark.parametrize("fit", ["graded", "learned"])
+def test_a_narrow_normal_keeps_its_deviation_after_any_number_of_solves(fit):
+    study = nt.Study(lambda z: z[0], nt.Independent({"x": stats.norm(10, 0.1)}), fit=fit)
+    for solves in (3, 4, 5, 9, 20, 40):
+        surrogate = study.run(solves, progress=False).surrogate
+        assert (surrogate.mean()[0], surrogate.std()[0]) == pytest.approx((10, 0.1), rel=1e-9)
+
+
+def test_units_change_nothing():
+    units = tensor([5e7, 4e-9])
+    plain = run(wave, nt.Box({"a": (0.9, 1.1), "b": (0.5, 2)}), 80, tol=1e-6)
+    space = nt.Box({"a": (4.5e7, 5.5e7), "b": (2e-9, 8e-9)})
+    for size in (1e-12, 1e12):
+        scaled = run(lambda z, size=size: size * wave(z / units), space, 80, tol=1e-6)
+        assert scaled.solves == plain.solves
+        assert scaled.surrogate.std()[0] / size == pytest.approx(
+            plain.surrogate.std().item(), rel=1e-9
+        )
+        torch.testing.assert_close(scaled.surrogate.sobol().total, plain.surrogate.sobol().total)
+
+
+@pytest.mark.parametrize("fit", ["graded", "learned"])
+@pytest.mark.parametrize("value", [0.0, 3.7])
+def test_constants_are_exact(fit, value):
+    result = run(lambda z: value, nt.Box(SQUARE), 50, tol=1e-8, fit=fit)
+    assert result.stop_reason == "tolerance"
+    assert (result.surrogate.mean()[0], result.surrogate.variance()[0]) == (value, 0)
+    assert not result.surrogate.sobol().total.any()
+
+    def field(z):
+        return torch.cat([tensor([value]), wave(z) * torch.arange(1, 40)])
+
+    surrogate = run(field, nt.Box(SQUARE), 12, fit=fit).surrogate
+    assert (surrogate.mean()[0], surrogate.variance()[0]) == (value, 0)
+    assert not surrogate.sobol().first[:, 0].any()
+
+
+def test_ishigami_indices():
+    def ishigami(z):
+        return z[0].sin() + 7 * z[1].sin() ** 2 + 0.1 * z[2] ** 4 * z[0].sin()
+
+    space = nt.Box(
+        {"x": (-math.pi, math.pi), "fixed": 1.0, "y": (-math.pi, math.pi), "z": (-math.pi, math.pi)}
+    )
+    indices = run(lambda z: ishigami(z[[0, 2, 3]]), space, 300, tol=1e-5).surrogate.sobol()
+    x, y, xz = (1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * math.pi**8 * 8 / 225
+    expected = tensor([[x, 0, y, 0], [x + xz, 0, y, xz]]) / (x + y + xz)
+    torch.testing.assert_close(
+        torch.cat([indices.first, indices.total], 1).T, expected, atol=1e-4, rtol=0
+    )
+
+
+def test_three_standard_normals():
+    def model(z):
+        return z[0].exp() * z[1].cos() + z[2] ** 4 - 3 * z[2] ** 2
+
+    surrogate = run(
+        model, nt.Independent({name: stats.norm() for name in "xyz"}), 200, tol=1e-5
+    ).surrogate
+    assert surrogate.mean()[0] == pytest.approx(1, rel=1e-4)
+    assert surrogate.variance()[0] == pytest.approx((math.e**2 + 1) / 2 - 1 + 42, rel=1e-4)
+
+
+def test_a_lognormal_input():
+    surrogate = run(
+        lambda z: 1 / (1 + z[0]), nt.Independent({"x": stats.lognorm(1)}), 40, tol=1e-6
+    ).surrogate
+    assert surrogate.mean()[0] == pytest.approx(0.5, rel=1e-4)
+    assert surrogate.variance()[0] == pytest.approx(
+        stats.lognorm(1).expect(lambda x: (1 / (1 + x) - 0.5) ** 2), rel=1e-4
+    )
+
+
+def test_a_moment_that_does_not_exist_warns():
+    surrogate = run(lambda z: z[0], nt.Independent({"load": stats.t(1.5)}), 50).surrogate
+    with pytest.warns(nt.AccuracyWarning, match="tail of input 'load'"):
+        surrogate.variance()
+
+
+def test_a_bounded_response_to_a_cauchy_input():
+    surrogate = run(lambda z: z[0].atan(), nt.Independent({"x": stats.cauchy()}), 40).surrogate
+    assert surrogate.variance()[0] == pytest.approx(math.pi**2 / 12, rel=1e-3)
+
+
+def test_four_correlated_normals():
+    covariance = 0.6 ** (torch.arange(4.0).double() - torch.arange(4)[:, None]).abs()
+    mean, weights = tensor([1, 2, 3, 4]), tensor([1, -2, 0.5, 1])
+    surrogate = run(
+        lambda z: [weights @ z, z[0] * z[3]], nt.Gaussian(mean, covariance), 20
+    ).surrogate
+    cross = weights @ (4 * covariance[0] + covariance[3])
+    expected = tensor(
+        [[weights @ covariance @ weights, cross], [cross, 16 + 1 + 8 * 0.216 + 1 + 0.216**2]]
+    )
+    torch.testing.assert_close(surrogate.mean(), tensor([2.5, 4.216]))
+    torch.testing.assert_close(surrogate.covariance(), expected)
+    with pytest.raises(nt.InputError, match="independent inputs"):
+        surrogate.sobol()
+
+
+def test_a_copula_of_uniforms_has_spearmans_correlation():
+    surrogate = run(lambda z: z, nt.GaussianCopula(SQUARE, [[1, 0.7], [0.7, 1]]), 6).surrogate
+    assert 12 * surrogate.covariance()[0, 1] == pytest.approx(
+        6 / math.pi * math.asin(0.35), abs=1e-6
+    )
+
+
+def test_an_infinite_density():
+    surrogate = run(torch.exp, nt.Independent({"x": stats.beta(0.5, 0.5)}), 14).surrogate
+    for k in (1, 2):
+        assert surrogate.moment(k)[0] == pytest.approx(math.exp(k / 2) * np.i0(k / 2), rel=1e-11)
+
+
+def test_empirical_statistics_average_the_rows():
+    rows = torch.from_numpy(np.random.default_rng(1).beta(2, 4, (300, 2)))
+    surrogate = run(wave, nt.Empirical(rows), 45).surrogate
+    assert surrogate.mean()[0] == pytest.approx(wave(rows).mean().item(), rel=1e-6)
+    assert surrogate.variance()[0] == pytest.approx(wave(rows).var(correction=0).item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("fit", ["graded", "learned"])
+@pytest.mark.parametrize("shape", ["strip", "arc"])
+def test_a_region_of_a_thousandth(shape, fit):
+    if shape == "strip":
+        space = nt.Box(SQUARE).where(lambda z: (z[:, 0] - z[:, 1]).abs() < 5e-4)
+        exact = integrate.quad(lambda s: wave(tensor([s, s])), 0, 1)[0]
+    else:
+        space = nt.Box(SQUARE).where(lambda z: (z.norm(dim=1) - 0.8).abs() < 4e-4)
+        exact = (
+            integrate.quad(
+                lambda s: wave(0.8 * tensor([math.cos(s), math.sin(s)])), 0, math.pi / 2
+            )[0]
+            * 2
+            / math.pi
+        )
+    result = run(wave, space, 40, fit=fit)
+    assert true_error(result, wave, space) < 1e-3
+    assert result.surrogate.mean()[0] == pytest.approx(exact, rel=1e-2)
+
+
+def test_quantiles_and_exceedance():
+    surrogate = run(
+        lambda z: z.sum(), nt.Independent({"a": stats.norm(1, 3), "b": stats.norm(0, 4)}), 25
+    ).surrogate
+    exact = stats.norm(1, 5)
+    np.testing.assert_allclose(
+        surrogate.quantile([0.01, 0.5, 0.9])[:, 0], exact.ppf([0.01, 0.5, 0.9]), atol=0.02
+    )
+    for threshold in (12.0, 28.0):
+        risk = surrogate.exceedance(threshold)
+        assert (
+            risk.lower[0] <= exact.sf(threshold) <= risk.upper[0] < 1.1 * exact.sf(threshold) + 1e-4
+        )
+    with pytest.warns(nt.AccuracyWarning, match="rough"):
+        surrogate.quantile(1e-7)
+
+
+def test_exceedance_bounds_cover_a_poor_surrogate():
+    risk = run(lambda z: (6 * z[0]).exp(), nt.Box({"a": (0, 1)}), 5).surrogate.exceedance(20.0)
+    assert risk.lower[0] <= 1 - math.log(20) / 6 <= risk.upper[0]
+    assert risk.upper[0] - risk.lower[0] > 0.01
+
+
+def test_nonlinear_functions_and_other_densities_need_no_solves():
+    surrogate = run(lambda z: z, nt.Box(SQUARE), 5).surrogate
+    largest = surrogate.map(lambda u: u.amax(-1), ["peak"])
+    assert (largest.mean()[0], largest.variance()[0]) == pytest.approx((2 / 3, 1 / 18), abs=1e-5)
+    assert largest.sobol().first[:, 0].tolist() == pytest.approx([0.4, 0.4], abs=2e-3)
+    step = surrogate.map(lambda u: (u[:, 0] > 0.5) + 2.0 * (u[:, 1] > 0.5))
+    assert step.sobol().total[:, 0].tolist() == pytest.approx([0.2, 0.8], abs=2e-3)
+    other = surrogate.under(nt.Independent({"b": stats.beta(2, 6), "a": (0.2, 0.4)}))
+    assert other.mean().tolist() == pytest.approx([0.3, 0.25], abs=1e-12)
+    with pytest.warns(nt.DomainWarning, match="50.00% of the new density"):
+        surrogate.under(nt.Box({"a": (0, 2), "b": (0, 1)}))
+
+
+def test_statistics_of_a_reduced_field():
+    model = models.SteadyAdvectionDiffusion(points=99)
+    surrogate = run(model, model.space(), 22).surrogate
+    nodes, weights = map(tensor, np.polynomial.legendre.leggauss(60))
+    fields = torch.stack([model([(node + 1) / 2]).values for node in nodes])
+    mean = weights @ fields / 2
+    torch.testing.assert_close(surrogate.mean(), mean, atol=1e-9, rtol=0)
+    torch.testing.assert_close(
+        surrogate.variance(), weights @ (fields - mean) ** 2 / 2, atol=1e-9, rtol=0
+    )
+    torch.testing.assert_close(surrogate.quantile(0.5), model([0.5]).values, atol=1e-4, rtol=0)
+
+
+def test_validation_measures_the_true_error():
+    model = Reaction()
+    result = run(model, model.space(), 10, fit="graded")
+    validation = result.surrogate.validate(model, 200, seed=99)
+    assert validation.error == pytest.approx(true_error(result, model, model.space()))
+    assert validation.plot().axes[0].get_xlabel() == "solver"

@@ -1,0 +1,75 @@
+"""Tables in the forms that people save give the clean file's numbers, or a clear refusal."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import nippas_torch as nt
+from nippas_torch._tables import format_table, read_table
+
+NAMES = ["Länge", "k"]
+CLEAN = "Länge,k\n1.5,2\n-0.25,3e-9\n4,0.125\n"
+SAME = {
+    "bom": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
+    "cp1252": CLEAN.encode("cp1252"),
+    "mac": CLEAN.replace("\n", "\r").encode("mac_roman"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
+    "tabs": CLEAN.replace(",", "\t").encode(),
+    "blank rows": CLEAN.replace("\n", "\r\n,\r\n\r\n").encode(),
+    "title": f"Run 7, March\n\n{CLEAN}".encode(),
+    "declared": f"sep=;\n{CLEAN.replace(',', ';')}".encode(),
+    "order and case": "K , note, LÄNGE\n2,x,1.5\n3e-9,,−0.25\n0.125,y,4\n".encode(),
+}
+
+
+@pytest.mark.parametrize("form", SAME)
+def test_variants_read_the_same(form, tmp_path):
+    (tmp_path / "t.csv").write_bytes(SAME[form])
+    assert read_table(tmp_path / "t.csv", wanted=NAMES).numbers(NAMES).tolist() == [
+        [1.5, 2],
+        [-0.25, 3e-9],
+        [4, 0.125],
+    ]
+
+
+@pytest.mark.parametrize("form", ["utf-16", "decimal commas", "tabs", "blank rows", "title"])
+def test_the_header_is_found_without_known_names(form, tmp_path):
+    (tmp_path / "t.csv").write_bytes(SAME[form])
+    space = nt.Empirical.from_csv(tmp_path / "t.csv")
+    assert space.names == NAMES
+    assert space.sample(50).unique(dim=0).tolist() == [[-0.25, 3e-9], [1.5, 2], [4, 0.125]]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"a;b\n1,234;2\n5;6\n7;9\n", "row 2, column 'a'.*thousands"),
+        (b"a;b\n1,5;2.5\n5;6\n7;9\n", "row 2, column 'b'"),
+        (b"a,b\n1,2\n3,\n7,9\n", "row 3, column 'b'"),
+        (b"a,b\n1,2\n3,4,5\n7,9\n", "row 3: 3 cells"),
+        (b"a,b\n1,2\n3,1_0\n7,9\n", "row 3, column 'b'"),
+        (b"a,b\nx,y\n", "no header"),
+        (b"a,b\n1,oops\n3,4\n7,9\n5,5\n", "row 2, column 'b'"),
+        (b"1,2\n3,4\n7,9\n", "no header"),
+        (b"a,a\n1,2\n3,4\n7,9\n", "both named 'a'"),
+        ("ä,b\n1,2\n3,4\n7,9\n".encode("cp1252"), "row 1.*code page"),
+    ],
+)
+def test_doubtful_tables_are_refused_with_the_place(content, message, tmp_path):
+    (tmp_path / "t.csv").write_bytes(content)
+    with pytest.raises(nt.InputError, match=message):
+        nt.Empirical.from_csv(tmp_path / "t.csv")
+
+
+@given(
+    st.lists(
+        st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2), min_size=1, max_size=4
+    )
+)
+def test_written_tables_read_back_exactly(tmp_path_factory, rows):
+    path, names = tmp_path_factory.mktemp("table") / "t.csv", ["=1+1", "a;b"]
+    path.write_text(format_table(names, rows))
+    assert path.read_text().startswith('"\'=1+1"')
+    assert read_table(path, wanted=names).numbers(names).tolist() == [list(row) for row in rows]
