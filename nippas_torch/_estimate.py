@@ -73,7 +73,8 @@ class Estimator:
         errors = sizes.new_tensor([test.errors for test in tests])
         means = sizes.new_tensor([test.mean_indicator for test in tests])
         peaks = sizes.new_tensor([test.indicator for test in tests]) / means
-        estimate = (mean_indicator / means) @ errors / peaks.sum()
+        # A fit of a constant has no indicator yet, so growth from there says nothing.
+        estimate = (mean_indicator / means).clamp_max(10) @ errors / peaks.sum()
         # Random points measure the mean error directly, whatever the indicator's faults.
         direct = [test.errors for test in tests if test.is_random]
         if direct:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nippas_torch._tensors import normal, uniform
 
-_PARTICLES = 32
+PARTICLES = 32
 _STEPS = 8
 # Clerc and Kennedy's constriction values.
 _INERTIA, _PULL = 0.7298, 1.4962
@@ -24,11 +24,11 @@ def maximise(
     The objective maps (B, k) to (B,), and is negative where a point is not allowed.
     """
     values = objective(seeds)
-    chosen = values.argsort(descending=True, stable=True)[:_PARTICLES]
-    chosen = chosen[torch.arange(_PARTICLES, device=seeds.device) % len(chosen)]
+    chosen = values.argsort(descending=True, stable=True)[:PARTICLES]
+    chosen = chosen[torch.arange(PARTICLES, device=seeds.device) % len(chosen)]
     best, best_values = seeds[chosen], values[chosen]
     # Speeds span three decades: some particles polish their seed while others roam.
-    speeds = 0.2 * 1e-3 ** uniform(source, _PARTICLES, 1)
+    speeds = 0.2 * 1e-3 ** uniform(source, PARTICLES, 1)
     position, velocity = best, speeds * normal(source, *best.shape)
     for _ in range(_STEPS):
         own, social = _PULL * uniform(source, 2, *best.shape)

@@ -92,12 +92,15 @@ class Study:
         self._replay: Replay | None = None
 
     @classmethod
-    def open(cls, directory: str | PathLike[str]) -> "Study":
-        """Open a stored study without its model, to look at it or for `ask` and `tell`."""
+    def open(cls, directory: str | PathLike[str], space: Space | None = None) -> "Study":
+        """Open a stored study without its model, to look at it or for `ask` and `tell`.
+
+        Only `ask` on a `.where` region needs the `space`, because a condition is not stored.
+        """
         header = Directory(Path(directory).expanduser()).read_header()
         fit = header.fit if header.fit != "reduced" else "auto"
         measure = "weighted" if MEASURES[header.measure].weighted else "residual"
-        study = cls(None, Space(header.domain), directory, header.seed, measure, fit)
+        study = cls(None, space or Space(header.domain), directory, header.seed, measure, fit)
         study._ledger.keep_header(header)
         return study
 

@@ -8,9 +8,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from distributed import Client, LocalCluster
-from support import SQUARE, true_error, wave
+from support import ROOT, SQUARE, true_error, wave
 
 import nippas_torch as nt
+from nippas_torch._cli.main import main
 
 
 def test_a_slow_solve_holds_up_no_other_worker():
@@ -76,6 +77,23 @@ def test_killing_a_dask_worker_loses_nothing(tmp_path):
         Client(cluster) as client,
     ):
         study.run(12, executor=client, progress=False)
+        own, directory = f"{ROOT}/examples/own_solver.py:Rod", str(tmp_path / "own")
+        assert (
+            main(
+                [
+                    "run",
+                    own,
+                    "-n4",
+                    "-d",
+                    directory,
+                    "--no-report",
+                    "--scheduler",
+                    cluster.scheduler_address,
+                ]
+            )
+            == 0
+        )
+    assert len(nt.Study.open(directory).points) == 4
     assert (tmp_path / "killed").exists()
     assert (len(study.points), study.failures) == (12, [])
     torch.testing.assert_close(study.outputs[:, 0], study.points.sum(1))

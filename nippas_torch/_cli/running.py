@@ -120,15 +120,15 @@ def _cluster(address: str | None) -> Iterator[Any]:
 def _opened(options: Namespace) -> Study:
     if options.problem and options.input:
         raise InputError("give either --problem or --input")
-    if options.problem:
-        space = find_problem(options.problem).space
-    elif options.input:
-        space = Box(dict(map(_range, options.input)))
-    elif Directory(options.directory).header_path.exists():
-        return Study.open(options.directory)
-    else:
+    space = find_problem(options.problem).space if options.problem else None
+    space = Box(dict(map(_range, options.input))) if options.input else space
+    is_stored = Directory(options.directory).header_path.exists()
+    if is_stored and (options.fit, options.measure, options.seed) == (None, None, None):
+        return Study.open(options.directory, space)
+    if space is None:
         raise InputError(
-            f"{options.directory} holds no study yet; name its inputs with --problem or --input"
+            f"to start a study in {options.directory}, or to change its settings, name its inputs "
+            "with --problem or --input"
         )
     return Study(None, space, options.directory, **_settings(options, options.directory))
 

@@ -185,50 +185,52 @@ class _Likelihood:
         self._decay, self._features, self._data = decay, features, data
         self._traits, self._headroom = decay.traits(indices), _headroom(indices)
 
-    def _linearised(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the log weights, the noise last, and their derivatives."""
-        constant = self._decay.constant
-        free, ceiling = self._traits @ parameters[:-1], constant @ parameters[:-1] + self._headroom
-        traits = torch.where((free < ceiling)[:, None], self._traits, constant)
-        log_weights = torch.cat([free.minimum(ceiling), parameters[-1:]])
-        return log_weights, torch.block_diag(traits, free.new_ones(1, 1))
+    def _log_weights(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the log weights with the noise last, and which are below their ceiling."""
+        free = self._traits @ parameters[:-1]
+        ceiling = self._decay.constant @ parameters[:-1] + self._headroom
+        return torch.cat([free.minimum(ceiling), parameters[-1:]]), free < ceiling
 
-    def assess(self, parameters: Tensor) -> tuple[float, Tensor, Tensor]:
-        """Return the loss, its gradient, and an upper bound of its expected curvature."""
-        count, size = self._features.shape
-        log_weights, traits = self._linearised(parameters)
+    def assess(self, parameters: Tensor) -> tuple[float, Tensor, Callable[[], Tensor]]:
+        """Return the loss, its gradient, and a way to get an upper bound of its curvature."""
+        (count, size), decay = self._features.shape, self._decay
+        log_weights, is_free = self._log_weights(parameters)
         weights = scaled_weights(log_weights)
         order = weights[:-1].argsort(descending=True)
         q, r = factorise(self._features[:, order] * weights[order], weights[-1])
         whitened = torch.linalg.solve_triangular(r.T, self._data, upper=False)
-        energy, offset = whitened.square().sum(), parameters - self._decay.start
-        stretch = 1 + offset**2 * self._decay.precision / _FREEDOM
-        precision = (_FREEDOM + 1) / _FREEDOM * self._decay.precision / stretch
-        loss = (
-            count / 2 * energy.log()
-            + r.diag().abs().log().sum()
-            + (_FREEDOM + 1) / 2 * stretch.log().sum()
-        )
+        energy, offset = whitened.square().sum(), parameters - decay.start
+        stretch = 1 + offset**2 * decay.precision / _FREEDOM
+        precision = (_FREEDOM + 1) / _FREEDOM * decay.precision / stretch
+        loss = count / 2 * energy.log() + r.diag().abs().log().sum()
+        loss = loss + (_FREEDOM + 1) / 2 * stretch.log().sum()
 
         def gathered(rows: Tensor) -> Tensor:
             return torch.cat([rows[:size][order.argsort()], rows[size:].sum()[None]])
 
+        def curvature() -> Tensor:
+            traits = torch.where(is_free[:, None], self._traits, decay.constant)
+            traits = torch.block_diag(traits, traits.new_ones(1, 1))
+            centred = traits - leverage @ traits / count
+            return centred.T @ (2 * leverage[:, None] * centred) + precision.diag()
+
         leverage = gathered(q.square().sum(1))
         pull = leverage - count * gathered((q @ whitened).square().sum(1)) / energy
-        centred = traits - leverage @ traits / count
-        curvature = centred.T @ (2 * leverage[:, None] * centred) + precision.diag()
-        return float(loss), pull @ traits + offset * precision, curvature
+        gradient = (pull[:-1] * is_free) @ self._traits + pull[:-1][~is_free].sum() * decay.constant
+        return float(loss), torch.cat([gradient, pull[-1:]]) + offset * precision, curvature
 
     def descend(self, parameters: Tensor) -> tuple[Tensor, float]:
         count, size = self._features.shape
         # A noise level far below the truncation error has no gradient, so it restarts from there.
-        ranked = self._linearised(parameters)[0][:-1].sort(descending=True).values
+        ranked = self._log_weights(parameters)[0][:-1].sort(descending=True).values
         parameters = parameters.clone()
         parameters[-1] = parameters[-1].maximum(ranked[min(count + count // 2, size - 1)])
         loss, gradient, curvature = self.assess(parameters)
         stride = 1.0
-        for _ in range(_ITERATIONS):
-            step = -torch.linalg.solve(curvature, gradient)
+        for iteration in range(_ITERATIONS):
+            if iteration % 4 == 0:
+                factors = torch.linalg.lu_factor(curvature())
+            step = -torch.linalg.lu_solve(*factors, gradient[:, None])[:, 0]
             step[-1] = step[-1].clamp(-3, 3)
             trial = parameters + stride * step
             outcome = self.assess(trial)

@@ -16,9 +16,10 @@ from nippas_torch._polynomials.approximate import least_squares, total_degree
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion
 from nippas_torch._pool import MONITOR, Pool
-from nippas_torch._tensors import generator, normal, pad
+from nippas_torch._tensors import generator, in_chunks, normal, pad
 
 _MOST_EXACT_TERMS = 300
+_BLOCK = 32
 
 
 @dataclass(frozen=True)
@@ -52,20 +53,27 @@ class _Posterior:
         rows = pad(self.basis(x) * self.weights, self.frame.shape[1])
         coordinates = rows @ self.frame.T
         rest = torch.addmm(rows, coordinates, self.frame, alpha=-1)
-        # The remainder may be 1e-12 of the row, so it needs a second pass.
+        if self.triangle.diag().abs().min() > 1e-6:
+            return coordinates, rest
+        # The remainder is so small a part of the row that it needs a second pass.
         again = rest @ self.frame.T
         return coordinates + again, rest.addmm_(again, self.frame, alpha=-1)
 
-    def with_point(self, x: Tensor) -> "_Posterior":
+    def with_point(self, x: Tensor, *, consume: bool = False) -> "_Posterior":
+        """Condition on one more point. With `consume`, this posterior is no longer usable."""
         count = len(self.frame)
         coordinates, rest = self.split(x[None])
-        row = torch.cat([rest[0], self.noise[None]])
+        column = len(self.weights) + count
+        # Columns are added in blocks, which spares most steps a copy of the candidates' rows.
+        row = pad(rest[0], rest.shape[1] + _BLOCK * (column == rest.shape[1]))
+        row[column] = self.noise
         length = row.norm()
         row = row / length
         triangle = pad(self.triangle, count + 1, count + 1)
         triangle[:, count] = torch.cat([coordinates[0], length[None]])
-        at_pool = pad(self.at_pool, len(row))
-        at_pool.addr_(at_pool @ row, row, alpha=-1)
+        at_pool = self.at_pool if len(row) == rest.shape[1] else pad(self.at_pool, len(row))
+        update = Tensor.addmm_ if consume else Tensor.addmm
+        at_pool = update(at_pool, (at_pool @ row)[:, None], row[None], alpha=-1)
         frame = pad(self.frame, count + 1, len(row))
         frame[count] = row
         return replace(self, frame=frame, triangle=triangle, at_pool=at_pool)
@@ -88,10 +96,13 @@ class _Posterior:
         """
         rest = self.at_pool if x is None else self.split(x)[1]
         if self._targets is None:
-            covariances = rest[:, : len(self.weights)] * self.weights
+            size = len(self.weights)
+            spread = in_chunks(
+                lambda part: (part[:, :size] * self.weights).norm(dim=1), 16 * size, rest
+            )
         else:
-            covariances = rest @ self._targets.T
-        return covariances.norm(dim=1) / self.deviation(rest)
+            spread = (rest @ self._targets.T).norm(dim=1)
+        return spread / self.deviation(rest)
 
     def whiten(self, data: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.triangle.T, data, upper=False)
@@ -112,6 +123,7 @@ class LearnedFit(PolynomialFit):
         self._tuned_at = 0
         self._next_tuning = 1
         self._posterior: _Posterior | None = None
+        self._at_monitor = self.pool.x[:0]
         self._solved: tuple[int, Tensor, Tensor] | None = None
 
     def _data(self) -> Tensor:
@@ -155,10 +167,11 @@ class LearnedFit(PolynomialFit):
             weights = scaled_weights(torch.cat([log_weights, self._parameters[-1:]]))
             order = weights[:-1].argsort(descending=True, stable=True)
             basis = self.pool.law.basis(indices[order])
+            self._at_monitor = basis(self.pool.x[:MONITOR])
             x = self.evidence.x[: self._tuned_at]
             self._posterior = _Posterior.given(self.pool, basis, weights[order], weights[-1], x)
         for x in self.evidence.x[len(self._posterior.frame) :]:
-            self._posterior = self._posterior.with_point(x)
+            self._posterior = self._posterior.with_point(x, consume=True)
         return self._posterior
 
     def _solution(self) -> tuple[Tensor, Tensor]:
@@ -173,18 +186,19 @@ class LearnedFit(PolynomialFit):
             )
         return self._solved[1:]
 
-    def _evaluate(self, x: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, features: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.design()
         coefficients, amplitude = self._solution()
-        values = self.evidence.sketches[0] + posterior.basis(x) @ coefficients
+        values = self.evidence.sketches[0] + features @ coefficients
         return values, amplitude * posterior.deviation(rest)
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self._evaluate(x, self.design().split(x)[1])
+        posterior = self.design()
+        return self._evaluate(posterior.basis(x), posterior.split(x)[1])
 
     def monitor(self) -> tuple[Tensor, Tensor]:
         rest = self.design().at_pool[:MONITOR]
-        return self._evaluate(self.pool.x[:MONITOR], rest)
+        return self._evaluate(self._at_monitor, rest)
 
     def lagrange(self, x: Tensor) -> Tensor:
         posterior = self.design()
@@ -205,14 +219,16 @@ class LearnedFit(PolynomialFit):
         if count < 20 or not unknown < 0.6 * posterior.noise:
             return None
         # A kink also leaves misfits, but they gather in a few solves, unlike noise.
-        misfits = posterior.frame[:, size:].T @ posterior.whiten(self._balanced())
-        misfits = misfits.norm(dim=1) / posterior.frame[:, size:].norm(dim=0)
+        of_noise = posterior.frame[:, size : size + count]
+        misfits = (of_noise.T @ posterior.whiten(self._balanced())).norm(dim=1) / of_noise.norm(
+            dim=0
+        )
         if not misfits.square().mean().sqrt() < 2.2 * misfits.median():
             return None
         fitted = self.evidence.sketches[0] + posterior.basis(self.evidence.x) @ self._solution()[0]
         sizes = self.evidence.sizes(self.evidence.sketches).mean(0).clamp_min(1e-300)
         scatter = self.evidence.sizes(fitted - self.evidence.sketches) / sizes
-        freedom = posterior.frame[:, size:].square().sum()
+        freedom = of_noise.square().sum()
         return float((scatter.square().sum(0) / freedom).sqrt().max())
 
     def _exact_basis(self) -> Basis | None:

@@ -10,6 +10,7 @@ from nippas_torch._evidence import Evidence
 from nippas_torch._fits.base import Criterion, Export, Fit
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion
+from nippas_torch._search import PARTICLES
 
 # The residual's maxima line up on edges, which makes interpolation singular. So a point must
 # also be at least this useful to the basis, relative to the most useful one.
@@ -65,7 +66,10 @@ class PolynomialFit(Fit):
         gains = design.gain() * self.pool.is_open(pending)
         threshold = GUARD * gains.max()
         ranked = gains.argsort(descending=True, stable=True)[: int((gains >= threshold).sum())]
-        seeds = self.pool.x[ranked[:: 1 + len(ranked) // _SEEDS]]
+        if self.evidence.guiding_residuals() is None:
+            seeds = self.pool.x[ranked[:PARTICLES]]
+        else:
+            seeds = self.pool.x[ranked[:: 1 + len(ranked) // _SEEDS]]
 
         def objective(x: Tensor) -> Tensor:
             gain, residual = design.gain(x), self._residual(x)

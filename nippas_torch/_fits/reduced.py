@@ -12,6 +12,7 @@ from nippas_torch._fits.reduced_model import ReducedModel
 from nippas_torch._fits.snapshots import Snapshots
 from nippas_torch._fits.standalone import stand_alone
 from nippas_torch._pool import MONITOR
+from nippas_torch._search import PARTICLES
 
 # Values that the reduced model may touch while it screens the candidates.
 _SCREENING_WORK = 2**21
@@ -105,7 +106,7 @@ class ReducedFit(Fit):
                 size = (rest @ targets.T).norm(dim=1) / size.hypot(floor)
             return torch.where(is_open, size, -1.0)
 
-        best = value(residuals, pool.is_open(pending)[rows]).topk(32).indices
+        best = value(residuals, pool.is_open(pending)[rows]).topk(PARTICLES).indices
         return Criterion(
             pool.x[rows[best]], lambda x: value(self._model.solve(x)[1], pool.is_open(pending, x))
         )

@@ -59,6 +59,7 @@ class Views:
             axes[0].scatter(points[:, only], order, s=16, color=BLUE)
             axes[0].scatter(failed[:, only], 0 * failed[:, only], marker="x", color=RED)
             axes[0].set(xlabel=self._names[only], ylabel="solve")
+            axes[0].yaxis.set_major_locator(MaxNLocator(integer=True))
             return figure
         for one, (i, j) in zip(axes, pairs, strict=True):
             one.scatter(

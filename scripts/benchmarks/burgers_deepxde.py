@@ -16,12 +16,11 @@ VISCOSITY = 0.01 / math.pi
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--threads", type=int, default=1)
     options = parser.parse_args()
     os.environ["DDE_BACKEND"] = "pytorch"
     import deepxde as dde
 
-    torch.set_num_threads(options.threads)
+    torch.set_num_threads(1)
     dde.config.set_default_float("float64")
     dde.config.set_random_seed(options.seed)
 
@@ -39,12 +38,13 @@ def main() -> None:
     counts = {"num_domain": 2540, "num_boundary": 80, "num_initial": 160}
     network = dde.nn.FNN([2, 20, 20, 20, 1], "tanh", "Glorot normal")
     model = dde.Model(dde.data.TimePDE(slab, residual, conditions, **counts), network)
-    start = time.perf_counter()
+    # Processor time, which on one thread is the wall time of an idle machine.
+    start = time.process_time()
     model.compile("adam", lr=1e-3, verbose=0)
     model.train(iterations=15_000, verbose=0)
     model.compile("L-BFGS", verbose=0)
     model.train(verbose=0)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     grid = torch.cartesian_prod(torch.linspace(-1, 1, 256), torch.linspace(0, 0.99, 100)).double()
     exact = burgers_solution(grid, VISCOSITY)
     error = (torch.from_numpy(model.predict(grid.numpy()))[:, 0] - exact).norm() / exact.norm()

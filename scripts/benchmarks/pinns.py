@@ -91,7 +91,7 @@ def _late_networks(solver: PINNSolver, made: nt.Study, count: int) -> list[Train
 def warm(options: Namespace) -> None:
     """Time of a cold start that reaches a warm network's true error, over the warm one's.
 
-    It needs the study. The learning rate follows the length of a run, so cold runs of doubling
+    It needs the study. The learning rate follows the length of a run, so cold runs of growing
     length are tried, and the ratio is interpolated between the last two.
     """
     made, solver = _study(options)
@@ -99,7 +99,7 @@ def warm(options: Namespace) -> None:
     z = INPUTS.new_tensor([network.entry.point for network in networks])
     for point, network, error in zip(z, networks, depth_errors(z), strict=True):
         goal, runs = error(network), []
-        for steps in (500, 1000, 2000, 4000):
+        for steps in (500, 1250, 3000):
             rival = cold_network(
                 DAM, point, recipe=replace(RECIPE, cold=(replace(RECIPE.cold[0], steps=steps),))
             )
