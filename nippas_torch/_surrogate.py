@@ -14,7 +14,8 @@ from nippas_torch._errors import DomainWarning, InputError, SolveError, warn
 from nippas_torch._polynomials.expansion import Expansion, Response
 from nippas_torch._records import Failure, Model, output_of, solve
 from nippas_torch._spaces.space import Domain, Space
-from nippas_torch._statistics.statistics import Quantity, Statistics
+from nippas_torch._statistics.quantity import Quantity
+from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._storage.files import read_file, write_file
 from nippas_torch._storage.parts import Part, pack, rebuilt, unpack
 from nippas_torch._tensors import CPU, as_count

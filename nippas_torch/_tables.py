@@ -41,6 +41,8 @@ _NUMBER = re.compile(
     r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eEdD][+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII
 )
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's errors start with the same sign, as in #DIV/0!, and their rows must not vanish.
+_COMMENT = re.compile(r"#\s")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 _Row = tuple[int, list[str]]
@@ -177,7 +179,7 @@ def read_numbers(path: Path) -> Tensor:
         (number, _cleaned(line))
         for number, line in enumerate(_decoded(path, None, None).splitlines(), 1)
     ]
-    lines = [(number, line) for number, line in lines if line and not line.startswith("#")]
+    lines = [(number, line) for number, line in lines if line and not _COMMENT.match(line)]
     text = "".join(line for _, line in lines)
     delimiter = next((mark for mark in ";\t," if mark in text), None)
     rows = [
@@ -226,7 +228,7 @@ def _split(
         return None
     header, body = (
         rows[start][1],
-        [(line, row) for line, row in rows[start + 1 :] if not row[0].startswith("#")],
+        [(line, row) for line, row in rows[start + 1 :] if not _COMMENT.match(row[0])],
     )
     if not body:
         raise InputError(f"{path}: there are no rows below the header")

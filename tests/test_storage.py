@@ -28,6 +28,19 @@ def test_a_resumed_study_takes_the_same_points(fit, tmp_path):
     assert result.history == expected.history
 
 
+def test_a_study_with_failures_resumes_to_the_same_points(tmp_path):
+    def model(z):
+        return wave(z) if z[0] < 0.7 else float("nan")
+
+    whole = nt.Study(model, nt.Box(SQUARE))
+    whole.run(12, progress=False)
+    for solves in range(2, 13):
+        study = nt.Study(model, nt.Box(SQUARE), tmp_path)
+        study.run(solves, progress=False)
+    assert study.failures
+    assert torch.equal(study.points, whole.points)
+
+
 def test_sigkill_loses_and_repeats_nothing(tmp_path):
     code = (
         "import nippas_torch as nt, support\n"

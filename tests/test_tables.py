@@ -50,6 +50,7 @@ def test_the_header_is_found_without_known_names(form, tmp_path):
         (b"a,b\n1,2\n3,\n7,9\n", "row 3, column 'b'"),
         (b"a,b\n1,2\n3,4,5\n7,9\n", "row 3: 3 cells"),
         (b"a,b\n1,2\n3,1_0\n7,9\n", "row 3, column 'b'"),
+        (b"a,b\n1,2\n#DIV/0!,4\n7,9\n5,5\n", "row 3, column 'a'"),
         (b"a,b\nx,y\n", "no header"),
         (b"a,b\n1,oops\n3,4\n7,9\n5,5\n", "row 2, column 'b'"),
         (b"1,2\n3,4\n7,9\n", "no header"),

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -82,26 +81,20 @@ class _Posterior:
         """Return the predictive standard deviation of a new solve, in units of the prior's."""
         return rest.norm(dim=1).hypot(self.noise)
 
-    @cached_property
-    def _targets(self) -> Tensor | None:
-        """Rows whose variance counts; None where orthonormality gives the integral directly."""
-        if self.pool.law.is_orthonormal and len(self.pool.failed) == 0:
-            return None
-        return self.at_pool[:MONITOR][self.pool.is_sound[:MONITOR]][:512]
-
     def gain(self, x: Tensor | None = None) -> Tensor:
         """Return the square root of the integrated variance that a solve would remove.
 
         The variance itself is largest in the corners, where little probability lies.
         """
         rest = self.at_pool if x is None else self.split(x)[1]
-        if self._targets is None:
+        if self.pool.law.is_orthonormal and len(self.pool.failed) == 0:
             size = len(self.weights)
             spread = in_chunks(
                 lambda part: (part[:, :size] * self.weights).norm(dim=1), 16 * size, rest
             )
         else:
-            spread = (rest @ self._targets.T).norm(dim=1)
+            targets = self.pool.is_sound[:MONITOR].nonzero().flatten()[:512]
+            spread = (rest @ self.at_pool[targets].T).norm(dim=1)
         return spread / self.deviation(rest)
 
     def whiten(self, data: Tensor) -> Tensor:

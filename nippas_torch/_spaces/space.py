@@ -29,6 +29,9 @@ class Domain(Part, kind="domain"):
         #: The exact test of a region. It is code, so a stored domain has only its law's points.
         self.condition: Condition | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "condition": None}
+
     def copy(self, device: torch.device) -> "Domain":
         domain: Domain = rebuilt(self, device)
         domain.condition = self.condition
