@@ -79,7 +79,7 @@ class PINNModule(lightning.LightningModule):
     def training_step(self, *_: Any) -> None:
         optimizers = self.optimizers()
         optimizer = optimizers[self._run.stage] if isinstance(optimizers, list) else optimizers
-        self._run.advance(optimizer, self.manual_backward)
+        self._run.advance(optimizer)
         loss: Tensor = self._z.new_tensor(self._run.loss)
         self.log("held_out_loss", loss, batch_size=1)
         self.trainer.should_stop |= self._run.reason is not None

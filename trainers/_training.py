@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -59,9 +59,9 @@ class Training:
             parameters, lambda: self._objective.normal_equations(self._batch, self._network)
         )
 
-    def advance(self, optimizer: Any, backward: Callable[[Tensor], Any]) -> None:
-        """Train for one round with the current stage's optimiser, or a wrapper of it."""
-        stage = self._stages[self.stage]
+    def advance(self, wrapper: Any = None) -> None:
+        """Train for one round. Its last step goes through `wrapper`, if the optimiser has one."""
+        stage, optimizer = self._stages[self.stage], self.optimizers[self.stage]
         self._rounds += 1
         guide = self._network if stage.resample else None
         batches: list[Batch] = self._objective.draw(
@@ -74,7 +74,7 @@ class Training:
             loss = self._objective.loss(self._batch, self._network)
             if loss.requires_grad:
                 optimizer.zero_grad()
-                backward(loss)
+                loss.backward()
             return loss.detach()
 
         end = min(self._stage_steps + _ROUND[stage.optimizer], stage.steps)
@@ -87,7 +87,9 @@ class Training:
                         (1 - step / stage.steps) / 0.7,
                     )
                     optimizer.param_groups[0]["lr"] = stage.learning_rate * min(1.0, rise, fall)
-                optimizer.step(closure)
+                # Lightning's wrapper counts steps and calls hooks, which is too slow for each one.
+                is_last = step + stride >= end
+                (wrapper if wrapper and is_last else optimizer).step(closure)
         except torch.linalg.LinAlgError:
             self.reason = "diverged"
         self.steps += end - self._stage_steps

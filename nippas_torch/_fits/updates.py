@@ -28,13 +28,14 @@ class Update(Protocol):
 
 @dataclass(frozen=True)
 class BorderedLU:
-    """A = L U in one matrix. Guarded placement does the work of pivoting."""
+    """`matrix` = L U, with both `factors` in one tensor. The guard stands in for pivoting."""
 
+    matrix: Tensor
     factors: Tensor
 
     @classmethod
     def empty(cls, like: Tensor) -> Self:
-        return cls(like.new_zeros(0, 0))
+        return cls(like.new_zeros(0, 0), like.new_zeros(0, 0))
 
     def _lower(self, right: Tensor, *, left: bool = True) -> Tensor:
         return torch.linalg.solve_triangular(
@@ -50,10 +51,14 @@ class BorderedLU:
         factors[:size, size] = self._lower(column[:, None])[:, 0]
         factors[size, :size] = self._upper(row[None, :size], left=False)[0]
         factors[size, size] = row[size] - factors[size, :size] @ factors[:size, size]
-        return type(self)(factors)
+        return type(self)(
+            torch.cat([torch.cat([self.matrix, column[:, None]], 1), row[None]]), factors
+        )
 
     def solve(self, right: Tensor) -> Tensor:
-        return self._upper(self._lower(right))
+        # The guard is weaker than true pivoting; one correction wins back the digit that costs.
+        first = self._upper(self._lower(right))
+        return first + self._upper(self._lower(right - self.matrix @ first))
 
     def solve_rows(self, rows: Tensor) -> Tensor:
         return self._lower(self._upper(rows, left=False), left=False)

@@ -112,7 +112,9 @@ def gaussian_process(case: Case, budget: int) -> Curve:
     box = bounds(case)
     x = qmc.Sobol(len(box), rng=0).random_base2(9)[: min(budget, 400)]
     values = _solved(case, qmc.scale(x, *box.T))
-    kernel, curve = kernels.ConstantKernel() * kernels.RBF(np.ones(len(box))), []
+    kernel, curve = kernels.RBF(np.full(len(box), 0.3), (0.05, 1e3)), []
+    # Without the bounds and the nugget, its optimiser ends in a white-noise fit.
+    kernel = kernels.ConstantKernel() * kernel + kernels.WhiteKernel(1e-4, (1e-12, 1e-2))
     for count in (25, 50, 100, 200, 400):
         with warnings.catch_warnings(action="ignore"):
             process = GaussianProcessRegressor(kernel, normalize_y=True).fit(

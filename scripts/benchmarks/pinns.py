@@ -209,7 +209,7 @@ def overhead(options: Namespace) -> None:
         start = time.perf_counter()
         training = Training(Objective(DAM, z), one, RECIPE.warm, 1)
         while training.reason is None:
-            training.advance(training.optimizers[0], Tensor.backward)
+            training.advance()
         middle = time.perf_counter()
         fit(PINNModule(DAM, z, other, RECIPE.warm, 1), {"logger": False, "accelerator": "cpu"})
         ratios.append((time.perf_counter() - middle) / (middle - start))
