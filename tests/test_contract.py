@@ -1,5 +1,8 @@
 """Mistakes in a model or an argument get a message that names the cause."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 import torch
 from support import SQUARE, Reaction, run, wave
@@ -57,10 +60,19 @@ def test_terms_that_miss_the_equation_warn_at_the_first_solve():
         run(model, Reaction.space(), 1)
 
 
-def test_a_solve_survives_a_faulty_qoi(tmp_path):
-    with pytest.raises(IndexError):
-        run(broken(qoi=lambda _, v: v[..., 99]), Reaction.space(), 3, directory=tmp_path)
-    assert len(nt.Study(broken(), Reaction.space(), tmp_path).points) == 1
+def test_solves_survive_a_faulty_qoi(tmp_path):
+    together = threading.Barrier(2)
+
+    def forward(_, z):
+        together.wait(60)
+        return solved(z)
+
+    study = nt.Study(
+        broken(forward=forward, qoi=lambda _, v: v[..., 99]), Reaction.space(), tmp_path
+    )
+    with ThreadPoolExecutor(2) as executor, pytest.raises(IndexError):
+        study.run(2, executor=executor, progress=False)
+    assert len(nt.Study(broken(), Reaction.space(), tmp_path).points) == 2
 
 
 @pytest.mark.parametrize(
@@ -83,7 +95,7 @@ def test_bad_arguments(options, arguments, message):
 
 
 def test_a_study_too_large_for_memory_is_refused_after_one_solve():
-    study = nt.Study(lambda z: torch.ones(10**7), nt.Box(SQUARE))
+    study = nt.Study(lambda z: torch.ones(10**7, dtype=torch.int8), nt.Box(SQUARE))
     with pytest.raises(nt.InputError, match=r"need about \d+ GB"):
         study.run(10_000, progress=False)
     assert len(study.points) == 1

@@ -28,7 +28,7 @@ class Ledger:
         self.numbers: list[int] = []
         #: Points (B, d) that were asked for and not told yet.
         self.pending: Tensor = header.domain.chart.centre.new_zeros(0, len(header.domain.names))
-        self._last_number = self._indexed = 0
+        self._last_number = self._set_aside = self._indexed = 0
         self._by_point: dict[tuple[float, ...], list[Record]] = {}
         self._unwritten: list[Record] = []
         self._is_writer = self._header_is_current = False
@@ -121,13 +121,15 @@ class Ledger:
 
     def _flush(self) -> None:
         while self._unwritten:
-            record, number = self._unwritten[0], self._last_number + 1
+            record, number = self._unwritten[0], max(self._last_number, self._set_aside) + 1
             try:
                 record = self._with_output(record)
             except Exception:
                 # The solve is kept, and gets its output once the model's qoi is mended.
                 if self.directory:
-                    self.directory.write_solve(number, self._unwritten.pop(0))
+                    self.directory.write_solve(number, record)
+                    self._unwritten.pop(0)
+                    self._set_aside = number
                 raise
             self._check_shapes(record, ("output",))
             if self.directory:

@@ -108,7 +108,7 @@ def run_parts(
     options = arguments(description, by_name, seeds)
     sys.stdout.reconfigure(line_buffering=True)
     for name in options.parts or by_name:
-        print(f"== {name}: {by_name[name].__doc__}")
+        print(f"== {name}: {by_name[name].__doc__.splitlines()[0]}")
         by_name[name](options)
 
 
