@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._fits.base import Fit
+from nippas_torch._tensors import EPS
 
 _FEWEST_TESTS = 3
 
@@ -65,18 +66,23 @@ class Estimator:
             .max()
         )
 
-    def estimate(self) -> float:
-        tests = self.tests[-self.fit.window() :]
-        if len(tests) < _FEWEST_TESTS:
-            return math.inf
+    def _calibrated(self, tests: list[Test]) -> Tensor:
         sizes, mean_indicator = self.means()
         errors = sizes.new_tensor([test.errors for test in tests])
         means = sizes.new_tensor([test.mean_indicator for test in tests])
         peaks = sizes.new_tensor([test.indicator for test in tests]) / means
         # A fit of a constant has no indicator yet, so growth from there says nothing.
-        estimate = (mean_indicator / means).clamp_max(10) @ errors / peaks.sum()
+        return (mean_indicator / means).clamp_max(10) @ errors / peaks.sum()
+
+    def estimate(self) -> float:
+        tests = self.tests[-self.fit.window() :]
+        if len(tests) < _FEWEST_TESTS:
+            return math.inf
+        # Near a kink, rare solves carry most of the error, and a short window may hold none.
+        longer = self.tests[-max(len(tests), len(self.tests) // 3) :]
+        estimate = self._calibrated(tests).maximum(self._calibrated(longer))
         # Random points measure the mean error directly, whatever the indicator's faults.
         direct = [test.errors for test in tests if test.is_random]
         if direct:
-            estimate = estimate.maximum(sizes.new_tensor(direct).mean(0))
-        return max(self.relative(estimate), torch.finfo(sizes.dtype).eps)
+            estimate = estimate.maximum(estimate.new_tensor(direct).mean(0))
+        return max(self.relative(estimate), EPS)

@@ -266,7 +266,7 @@ def test_the_shipped_zoo_is_accurate_and_only_read(tmp_path):
     assert (
         network(torch.cartesian_prod(times, x).flip(1))["h"] - exact
     ).abs().mean() < 8e-3 * exact.mean()
-    assert output(solver, z) == pytest.approx(exact[-400], abs=5e-3)
+    assert output(solver, z) == pytest.approx(exact[-400].item(), abs=5e-3)
     assert {path: path.stat().st_mtime_ns for path in shipped_zoo().directory.iterdir()} == files
 
 
