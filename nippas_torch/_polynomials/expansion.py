@@ -62,4 +62,4 @@ class Expansion(Response, kind="expansion"):
             inner = matrix @ multiply_rows(table, self.right)
             return torch.sum(inner * multiply_rows(table, self.left), dim=1).T
 
-        return in_chunks(evaluate, 8 * (shape[0] * shape[2] + shape[1]), x)
+        return in_chunks(evaluate, 2 * (shape[0] * shape[2] + shape[1]), x)

@@ -44,10 +44,10 @@ def evaluate(recurrence: Tensor, x: Tensor, width: Tensor | None = None) -> Tens
     With `width` the result is width^n p_n(x / width), computed without the division.
     """
     centres, steps = recurrence[..., None]
-    slopes = (x - (centres if width is None else centres * width)) / steps
-    carries = -steps[:-1] / steps[1:]
+    scales, shifts, carries = 1 / steps, -centres / steps, -steps[:-1] / steps[1:]
     if width is not None:
-        carries = carries * width**2
+        shifts, carries = shifts * width, carries * width**2
+    slopes = torch.addcmul(shifts, x, scales)
     rows = [torch.ones_like(slopes[0]), slopes[0]]
     for slope, carry in zip(slopes[1:], carries, strict=True):
         rows.append(torch.addcmul(slope * rows[-1], carry, rows[-2]))

@@ -76,7 +76,7 @@ def memory(options: Namespace) -> None:
 
 
 def evaluation(options: Namespace) -> None:
-    """A million points of the unsteady problem at 1e-8. Tasmanian is timed on a tenth of them."""
+    """A million points of the unsteady problem at equal error. Tasmanian is timed on a tenth."""
     problem = case("unsteady")
     grid = smolyak_grid(problem, 8)
     grid.loadNeededPoints(
