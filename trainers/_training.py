@@ -89,7 +89,8 @@ class Training:
                     optimizer.param_groups[0]["lr"] = stage.learning_rate * min(1.0, rise, fall)
                 # Lightning's wrapper counts steps and calls hooks, which is too slow for each one.
                 is_last = step + stride >= end
-                (wrapper if wrapper and is_last else optimizer).step(closure)
+                stepper: Any = wrapper if wrapper and is_last else optimizer
+                stepper.step(closure)
         except torch.linalg.LinAlgError:
             self.reason = "diverged"
         self.steps += end - self._stage_steps
