@@ -3,12 +3,14 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
+from functools import partial
 from typing import Any
 
+import cloudpickle
 from torch import Tensor
 
-from nippas_torch._errors import InputError
+from nippas_torch._errors import InputError, ModelError
 from nippas_torch._records import Model, Record, solve
 from nippas_torch._tensors import as_count
 
@@ -29,15 +31,12 @@ def workers_for(
         with contextlib.closing(_Processes(model, count)) as processes:
             yield processes.submit, lambda: count
     else:
-        pool, size = _adapted(executor)
+        submit, size = _adapted(executor, model)
         if count is None and size is None:
             raise InputError(
                 f"cannot tell how many workers {type(executor).__name__} has; pass workers="
             )
-        yield (
-            (lambda point, role: pool.submit(solve, model, point, role)),
-            lambda: count or max(1, size()),
-        )
+        yield submit, lambda: count or max(1, size())
 
 
 def _solved(model: Model, point: Tensor, role: str) -> "Future[Record]":
@@ -46,25 +45,48 @@ def _solved(model: Model, point: Tensor, role: str) -> "Future[Record]":
     return future
 
 
-def _adapted(executor: Any) -> tuple[Executor, Any]:
+def _packed(model: Model) -> bytes:
+    try:
+        return cloudpickle.dumps(model)
+    except Exception as error:
+        raise ModelError(f"the model cannot be sent to the workers: {error}") from error
+
+
+def _unpack_and_solve(packed: bytes, point: Tensor, role: str) -> Record:
+    """Dask waits forever for a task that its worker cannot read, so the task reads the model."""
+    try:
+        model = cloudpickle.loads(packed)
+    except Exception as error:
+        raise ModelError(
+            f"a worker cannot rebuild the model ({type(error).__name__}: {error}); install or copy "
+            "its code where the workers run"
+        ) from None
+    return solve(model, point, role)
+
+
+def _adapted(executor: Any, model: Model) -> tuple[Submit, Any]:
+    """Return a way to start solves, and a function that counts the workers, if there is one."""
     client = executor if hasattr(executor, "get_executor") else getattr(executor, "_client", None)
     if client is not None:
-        # A cluster may grow while the study runs.
         pool = client.get_executor(pure=False) if client is executor else executor
-        return pool, lambda: sum(client.nthreads().values())
+        # A cluster may grow while the study runs.
+        return (
+            partial(pool.submit, _unpack_and_solve, _packed(model)),
+            lambda: sum(client.nthreads().values()),
+        )
     if not hasattr(executor, "submit"):
         raise InputError(
             f"executor must be a concurrent.futures executor or a Dask client, got {executor!r}"
         )
     size = getattr(executor, "_max_workers", None)
-    return executor, size and (lambda: size)
+    return partial(executor.submit, solve, model), size and (lambda: size)
 
 
 class _Processes:
     """One process for each worker, so that a solver that crashes takes only its own solve along."""
 
     def __init__(self, model: Model, count: int) -> None:
-        self._model = model
+        self._packed = _packed(model)
         threads = str(max(1, (os.cpu_count() or 1) // count))
         self._environment = {
             name: os.environ.get(name, threads) for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS")
@@ -81,7 +103,7 @@ class _Processes:
                 idle[0].shutdown(kill_workers=True)
                 idle = None
         process = idle[0] if idle else loky.ProcessPoolExecutor(1, env=self._environment)
-        future: Future[Record] = process.submit(solve, self._model, point, role)
+        future: Future[Record] = process.submit(_unpack_and_solve, self._packed, point, role)
         self._slots.append((process, future))
         return future
 

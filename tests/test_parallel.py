@@ -1,5 +1,6 @@
 """Real threads, processes and a real local Dask cluster."""
 
+import importlib
 import os
 import threading
 import time
@@ -53,7 +54,36 @@ def test_a_model_that_cannot_travel_is_named():
         nt.Study(lambda z: float(lock.locked()), nt.Box(SQUARE)).run(4, workers=2, progress=False)
 
 
-def test_killing_a_dask_worker_loses_nothing(tmp_path):
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        worker_dashboard_address="127.0.0.1:0",
+        local_directory=str(tmp_path_factory.mktemp("dask")),
+        silence_logs=50,
+    ) as started:
+        yield started
+
+
+def test_the_command_sends_a_users_file_to_dask_workers(cluster, tmp_path):
+    options = ["-n4", "-d", str(tmp_path), "--no-report", "--scheduler", cluster.scheduler_address]
+    assert main(["run", f"{ROOT}/examples/own_solver.py:Rod", *options]) == 0
+    assert len(nt.Study.open(tmp_path).points) == 4
+
+
+def test_a_model_that_dask_workers_cannot_import_is_named(cluster, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def model(z):\n    return z.sum()\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    study = nt.Study(importlib.import_module("only_here").model, nt.Box(SQUARE))
+    with Client(cluster) as client, pytest.raises(nt.ModelError, match="rebuild.*only_here"):
+        study.run(4, executor=client, progress=False)
+    assert study.failures == []
+
+
+def test_killing_a_dask_worker_loses_nothing(cluster, tmp_path):
     def model(z):
         time.sleep(0.05)
         if len(list(tmp_path.glob("study/solves/*"))) >= 3:
@@ -65,35 +95,8 @@ def test_killing_a_dask_worker_loses_nothing(tmp_path):
         return z.sum()
 
     study = nt.Study(model, nt.Box(SQUARE), tmp_path / "study")
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "worker_dashboard_address": "127.0.0.1:0",
-        "local_directory": str(tmp_path),
-        "silence_logs": 50,
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster) as client,
-    ):
+    with Client(cluster) as client:
         study.run(12, executor=client, progress=False)
-        own, directory = f"{ROOT}/examples/own_solver.py:Rod", str(tmp_path / "own")
-        assert (
-            main(
-                [
-                    "run",
-                    own,
-                    "-n4",
-                    "-d",
-                    directory,
-                    "--no-report",
-                    "--scheduler",
-                    cluster.scheduler_address,
-                ]
-            )
-            == 0
-        )
-    assert len(nt.Study.open(directory).points) == 4
     assert (tmp_path / "killed").exists()
     assert (len(study.points), study.failures) == (12, [])
     torch.testing.assert_close(study.outputs[:, 0], study.points.sum(1))

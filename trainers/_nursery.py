@@ -190,7 +190,8 @@ class Nursery:
         if relative is not None and count <= _LONGEST_CONTINUATION:
             origin = z.new_tensor(relative.entry.point)
             start = "warm" if count == 1 else "continuation"
-            path = [(origin.lerp(z, step / count), recipe.warm) for step in range(1, count + 1)]
+            stages = recipe.warm_for(relative.distance / count)
+            path = [(origin.lerp(z, step / count), stages) for step in range(1, count + 1)]
             yield (
                 start,
                 path,

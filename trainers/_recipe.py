@@ -1,7 +1,7 @@
 """How a network is built and trained."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from nippas_torch._errors import InputError
@@ -9,7 +9,9 @@ from nippas_torch._tensors import as_count
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import choice
 
-OPTIMIZERS = ("adam", "soap", "lbfgs", "levenberg-marquardt")
+FIRST_ORDER = ("adam", "soap")
+OPTIMIZERS = (*FIRST_ORDER, "lbfgs", "levenberg-marquardt")
+_LEAST_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,8 @@ class Recipe:
 
     steepness: the slope of the first layer's units; larger suits sharper fronts.
     precision: "float32" or "float64", while training.
-    reach: the longest warm step, in units of the inputs' ranges. Longer jumps go in several.
+    reach: the longest warm step, in units of the inputs' ranges. Longer jumps go in several,
+        and shorter ones get a share of `warm`.
     acceptable: the largest share of the equations that a network may leave unmet.
     """
 
@@ -76,13 +79,31 @@ class Recipe:
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, got {getattr(self, name)}")
 
+    def warm_for(self, distance: float) -> list[Stage]:
+        """Return the warm stages for a jump of `distance`, which is at most `reach`.
+
+        A high learning rate undoes what a near parent knows, and the steps then go into relearning
+        it. So Adam and SOAP get less of both; the other optimisers stop by themselves.
+        """
+        share = min(max(math.sqrt(distance / self.reach), _LEAST_SHARE), 1.0)
+        return [
+            replace(
+                stage,
+                steps=math.ceil(share * stage.steps),
+                learning_rate=share * stage.learning_rate,
+            )
+            if stage.optimizer in FIRST_ORDER
+            else stage
+            for stage in self.warm
+        ]
+
     @classmethod
     def default(cls, problem: PINNProblem) -> Self:
         """Return the best measured recipe for the problem's kind."""
         if problem.has_shocks:
             return cls(
                 cold=(Stage("soap", 5000, 512, batches=16, learning_rate=1e-2),),
-                warm=(Stage("soap", 250, 512, batches=16, learning_rate=5e-3),),
+                warm=(Stage("soap", 400, 512, batches=16, learning_rate=4e-3),),
                 width=32,
                 steepness=14.0,
                 reach=0.12,

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nippas_torch.trainers._levenberg import LevenbergMarquardt
 from nippas_torch.trainers._objective import Batch, Objective
-from nippas_torch.trainers._recipe import Stage
+from nippas_torch.trainers._recipe import FIRST_ORDER, Stage
 
 # Steps between resamplings and held-out checks.
 _ROUND = {"adam": 125, "soap": 125, "lbfgs": 100, "levenberg-marquardt": 10}
@@ -67,7 +67,7 @@ class Training:
         batches: list[Batch] = self._objective.draw(
             stage.points, self._seed + 3 * self._rounds, guide, stage.batches
         )
-        is_stochastic = stage.optimizer in ("adam", "soap")
+        is_stochastic = stage.optimizer in FIRST_ORDER
         stride = _LBFGS_ITERATIONS if stage.optimizer == "lbfgs" else 1
 
         def closure() -> Tensor:

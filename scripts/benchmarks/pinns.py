@@ -28,6 +28,7 @@ INPUTS = torch.tensor(
     [(92 / 9, 13 / 18, -5 / 18), (12, 0.5, -0.5), (8, 1.5, -0.5), (8, 0.5, 0.5)],
     dtype=torch.float64,
 )
+RANGES = INPUTS.amax(0) - INPUTS.amin(0)
 CELLS = 1600
 TIMES = torch.linspace(0, 1, 41, dtype=torch.float64)
 GRID = torch.cartesian_prod(TIMES, (2 * torch.arange(2, CELLS, 4).double() + 1) / CELLS - 1).flip(1)
@@ -137,7 +138,9 @@ def _retrained(
             for key in network.state_dict()
         }
     )
-    stages, start = [replace(RECIPE.warm[0], steps=entry.steps)], time.perf_counter()
+    distance = ((INPUTS.new_tensor(points[parents[0]]) - INPUTS.new_tensor(entry.point)) / RANGES).norm()
+    stages = [replace(RECIPE.warm_for(float(distance))[0], steps=entry.steps)]
+    start = time.perf_counter()
     fit(
         PINNModule(DAM, entry.point, network.float(), stages, seed=1),
         {"logger": False, "accelerator": "cpu"},
@@ -152,7 +155,7 @@ def blend(options: Namespace) -> None:
     z = INPUTS.new_tensor([network.entry.point for network in networks])
     for point, network, error in zip(z, networks, depth_errors(z), strict=True):
         earlier = made.points[: names.index(network.entry.name)]
-        order = ((earlier - point) / z.new_tensor([4, 1, 1])).norm(dim=1).argsort()
+        order = ((earlier - point) / RANGES).norm(dim=1).argsort()
         found = [
             error(_retrained(solver, network.entry, [names[row] for row in order[:count]])[0])
             for count in (1, 3)
