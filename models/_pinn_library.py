@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nippas_torch._errors import InputError
 from nippas_torch._spaces.product import Box
 from nippas_torch._spaces.space import Space
 from nippas_torch.models._finite_volume import dam_break_space
@@ -16,7 +17,9 @@ from nippas_torch.models._pinn_problem import Condition, Fields, PINNProblem
 class DamBreak(PINNProblem):
     """Shallow water between reflective walls; z = (g, h_l, v_l); the output is h(-1, 1).
 
-    The fields are the depth h and the discharge q = h v.
+    The fields are the depth h and the discharge q = h v. The momentum equation has the extra
+    term `viscosity` q_xx. Without it, training sharpens a bore until it slips between the
+    collocation points, and nothing then holds it to the right speed.
     """
 
     domain = {"x": (-1.0, 1.0), "t": (0.0, 1.0)}
@@ -24,13 +27,19 @@ class DamBreak(PINNProblem):
     output_points = ((-1.0, 1.0),)
     has_shocks = True
 
+    def __init__(self, viscosity: float = 4e-3) -> None:
+        if not 0 <= viscosity < math.inf:
+            raise InputError(f"viscosity must be zero or positive, got {viscosity}")
+        self.viscosity = viscosity
+
     def space(self) -> Space:
         return dam_break_space()
 
     def terms(self, u: Fields) -> Sequence[Any]:
         h, h_x, q_x = u["h"], u["h", "x"], u["q", "x"]
         v = u["q"] / h
-        return [(u["h", "t"], u["q", "t"]), (q_x, v * (2 * q_x - v * h_x)), (0, h * h_x)]
+        momentum_flux = v * (2 * q_x - v * h_x) - self.viscosity * u["q", "x", "x"]
+        return [(u["h", "t"], u["q", "t"]), (q_x, momentum_flux), (0, h * h_x)]
 
     def coefficients(self, z: Tensor, points: Tensor) -> Tensor:
         one = torch.ones_like(z[:, 0])
@@ -51,11 +60,11 @@ class DamBreak(PINNProblem):
         ]
 
     def point_weights(self, u: Fields) -> Tensor:
-        # No smooth profile satisfies the equations inside a bore, so at full weight the network
-        # would smear it. The floor keeps it from hiding a loss of mass there.
+        # The terms are huge inside a bore, so at full weight the network would smear it. The floor
+        # keeps it from hiding a loss of mass there.
         h = u["h"]
         compression = ((u["q"] / h * u["h", "x"] - u["q", "x"]) / h).clamp_min(0)
-        return 0.2 + 0.8 / (1 + compression / 0.75)
+        return 0.4 + 0.6 / (1 + compression / 0.75)
 
     def residual_scales(self, z: Tensor) -> Sequence[float]:
         speed = float(self._rest_state(z)[1])

@@ -9,7 +9,7 @@ from nippas_torch._sampler import Memo, Sampler
 from nippas_torch._storage.ledger import Ledger
 
 # Raise this when the memos of a release no longer suit its sampler; they are then made anew.
-_MEMO_VERSION = 1
+_MEMO_VERSION = 2
 
 
 class Replay:

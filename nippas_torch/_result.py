@@ -118,5 +118,5 @@ def _choice(sampler: Sampler) -> list[str]:
         ]
     if len(sampler.estimators) == 1:
         return []
-    errors = ", ".join(f"{one.fit.name} {one.estimate():.1e}" for one in sampler.estimators)
+    errors = ", ".join(f"{name} {error:.1e}" for name, error in sampler.estimates().items())
     return [f"the {leader.fit.name} fit was chosen by held-out error ({errors})"]

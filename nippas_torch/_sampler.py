@@ -32,6 +32,8 @@ FITS: dict[str, tuple[type[Fit], ...]] = {
 }
 # A later fit takes the lead only with clear evidence: early estimates are rough.
 _LEAD_FACTOR, _LEAD_SOLVES = 3.0, 10
+# A fit that trails the leader by this factor is not worth its time.
+_HOPELESS_FACTOR = 1e3
 
 Memo = dict[str, Any]
 
@@ -53,6 +55,8 @@ class Sampler:
         self.evidence = Evidence(model, self.pool, measure, separate)
         self.estimators = [Estimator(kind(self.evidence)) for kind in FITS[fit]]
         self.dropped: dict[str, str] = {}
+        #: The fits that are not kept up to date, with their last error estimates.
+        self.resting: dict[str, float] = {}
         self.count = 0
         for estimator in list(self.estimators):
             try:
@@ -65,9 +69,26 @@ class Sampler:
             raise error
         self.estimators.remove(estimator)
         self.dropped[estimator.fit.name] = str(error)
+        self.resting = {}
 
     def ready(self) -> list[Estimator]:
-        return [estimator for estimator in self.estimators if estimator.fit.is_ready]
+        return [e for e in self.estimators if e.fit.is_ready and e.fit.name not in self.resting]
+
+    def estimates(self) -> dict[str, float]:
+        """Return each fit's latest error estimate."""
+        return {e.fit.name: e.estimate() for e in self.ready()} | self.resting
+
+    def _far_behind(self) -> dict[str, float]:
+        leader = self.leader()
+        if leader is None or len(self.estimators) == 1 or len(self.evidence) < _LEAD_SOLVES:
+            return {}
+        able = {estimator.fit.name for estimator in self.estimators if estimator.fit.can_rest}
+        bound = _HOPELESS_FACTOR * leader.estimate()
+        return {
+            name: error
+            for name, error in self.estimates().items()
+            if name in able and bound < error < math.inf
+        }
 
     def leader(self) -> Estimator | None:
         best = None
@@ -101,7 +122,8 @@ class Sampler:
             fresh["tests"] = tests
             self.evidence.add(x, record)
             for estimator in list(self.estimators):
-                name = estimator.fit.name
+                if (name := estimator.fit.name) in self.resting:
+                    continue
                 if name in tests:
                     estimator.tests.append(Test(**tests[name]))
                 try:
@@ -110,7 +132,9 @@ class Sampler:
                     self._drop(estimator, error)
                 else:
                     fresh["states"][name] = state
-        return memo or fresh | self._progress(record)
+        memo = memo or fresh | self._progress(record) | {"resting": self._far_behind()}
+        self.resting = memo["resting"]
+        return memo
 
     def _tests(self, x: Tensor, record: Record) -> dict[str, Any]:
         assert record.output is not None
@@ -138,7 +162,9 @@ class Sampler:
         leader = self.leader()
         if leader is not None and not at_random:
             criterion = leader.fit.criterion(waiting)
-            point, value = maximise(criterion.objective, criterion.seeds, pool.law.clamp, source)
+            point, value = maximise(
+                criterion.objective, criterion.seeds, pool.law.clamp, source, criterion.effort
+            )
             if value >= 0:
                 return chart.inverse(point[None])[0]
         return chart.inverse(self._draw(waiting, source, spread=not at_random)[None])[0]

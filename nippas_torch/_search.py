@@ -18,6 +18,7 @@ def maximise(
     seeds: Tensor,
     clamp: Callable[[Tensor], Tensor],
     source: torch.Generator,
+    effort: float = 1.0,
 ) -> tuple[Tensor, float]:
     """Return the best point (k,) found from the best `seeds` (S, k), and its value.
 
@@ -30,7 +31,7 @@ def maximise(
     # Speeds span three decades: some particles polish their seed while others roam.
     speeds = 0.2 * 1e-3 ** uniform(source, PARTICLES, 1)
     position, velocity = best, speeds * normal(source, *best.shape)
-    for _ in range(_STEPS):
+    for _ in range(int(effort * _STEPS)):
         own, social = _PULL * uniform(source, 2, *best.shape)
         leader = best[best_values.argmax()]
         velocity = _INERTIA * velocity + own * (best - position) + social * (leader - position)

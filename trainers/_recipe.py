@@ -102,8 +102,8 @@ class Recipe:
         """Return the best measured recipe for the problem's kind."""
         if problem.has_shocks:
             return cls(
-                cold=(Stage("soap", 5000, 512, batches=16, learning_rate=1e-2),),
-                warm=(Stage("soap", 400, 512, batches=16, learning_rate=4e-3),),
+                cold=(Stage("soap", 4000, 512, batches=16, learning_rate=1e-2),),
+                warm=(Stage("soap", 300, 512, batches=16, learning_rate=4e-3),),
                 width=32,
                 steepness=14.0,
                 reach=0.12,

@@ -108,8 +108,11 @@ class PINNSolver(BlackBox):
                 fields = probes.constrained(probes.raw(trained.module))
                 terms = stacked_terms(self.problem, probes.view(fields), self._points[:, 0])
         values, entry = fields[0].T.flatten(), trained.entry
-        # The fields' variation is explained to about the share of the equations that is met.
-        spread = self.qoi(fields[0].std(0).repeat_interleave(len(self._points))).norm()
+        # The fields' variation is explained to about the share of the equations that is met. A
+        # misplaced shock changes a value by up to the field's whole range.
+        ranges = fields[0].amax(0) - fields[0].amin(0)
+        variation = ranges if self.problem.has_shocks else fields[0].std(0)
+        spread = self.qoi(variation.repeat_interleave(len(self._points))).norm()
         size = self.qoi(fields[0].abs().mean(0).repeat_interleave(len(self._points))).norm()
         error = entry.imbalance * float((spread / size).nan_to_num(1.0, 1.0))
         info = {

@@ -24,6 +24,8 @@ class Criterion:
 
     seeds: Tensor
     objective: Callable[[Tensor], Tensor]
+    #: The share of the swarm's steps that the objective is worth.
+    effort: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Fit:
     """A model of the sketched outputs that grows with the shared `evidence`."""
 
     name: ClassVar[str]
+    #: Whether the fit catches up by itself after calls of `extend` were left out.
+    can_rest: ClassVar[bool] = False
 
     def __init__(self, evidence: Evidence) -> None:
         self.evidence = evidence

@@ -11,6 +11,7 @@ from nippas_torch._evidence import Evidence
 from nippas_torch._fits.base import PROBES, Export
 from nippas_torch._fits.decay import Decay, factorise, scaled_weights
 from nippas_torch._fits.polynomial import PolynomialFit
+from nippas_torch._fits.tuning import Prior, Tuner
 from nippas_torch._polynomials.approximate import least_squares, total_degree
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion
@@ -108,11 +109,12 @@ class LearnedFit(PolynomialFit):
     """Takes any point set, smooths noise, and knows where it is uncertain."""
 
     name = "learned"
+    can_rest = True
 
     def __init__(self, evidence: Evidence) -> None:
         super().__init__(evidence)
-        self._decay = Decay(self.pool.law.dimension, self.pool.x)
-        self._parameters = self._decay.start
+        decay = Decay(self.pool.x[:0].long())
+        self._prior = Prior(decay, decay.start)
         self._tuned_at = 0
         self._next_tuning = 1
         self._posterior: _Posterior | None = None
@@ -137,27 +139,29 @@ class LearnedFit(PolynomialFit):
     def _features(self, indices: Tensor) -> Tensor:
         return self.pool.law.basis(indices)(self.evidence.x)
 
-    def extend(self, memo: Any) -> list[float] | None:
+    def extend(self, memo: Any) -> dict[str, list] | None:
         count = len(self.evidence)
         if count < self._next_tuning:
             return None
         self._tuned_at, self._posterior = count, None
         self._planned = None
-        self._next_tuning = math.ceil(count * (1.1 if count < 450 else 1.3)) + (count > 4)
+        self._next_tuning = math.ceil(count * min(max(1 + count / 1500, 1.1), 1.3)) + (count > 4)
         if memo is not None:
-            self._parameters = self._parameters.new_tensor(memo)
+            known = self._prior.decay.exceptions
+            exceptions = known.new_tensor(memo["exceptions"]).reshape(-1, known.shape[1])
+            self._prior = Prior(Decay(exceptions), self.pool.x.new_tensor(memo["parameters"]))
         elif count > 2 and (data := self._balanced()).any():
-            self._parameters = self._decay.tuned(
-                self._parameters, self._feature_count(), self._features, data
-            )
-        return self._parameters.tolist()
+            self._prior = Tuner(self._feature_count(), self._features, data).tuned(self._prior)
+        return {
+            "parameters": self._prior.parameters.tolist(),
+            "exceptions": self._prior.decay.exceptions.tolist(),
+        }
 
     def design(self) -> _Posterior:
         # Built on demand, so that resuming a study factorises once.
         if self._posterior is None:
-            indices = self._decay.select(self._parameters, self._feature_count())
-            log_weights = self._decay.log_weights(indices, self._parameters)
-            weights = scaled_weights(torch.cat([log_weights, self._parameters[-1:]]))
+            indices = self._prior.select(self._feature_count())
+            weights = scaled_weights(self._prior.log_weights(indices))
             order = weights[:-1].argsort(descending=True, stable=True)
             basis = self.pool.law.basis(indices[order])
             self._at_monitor = basis(self.pool.x[:MONITOR])

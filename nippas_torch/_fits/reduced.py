@@ -16,6 +16,13 @@ from nippas_torch._search import PARTICLES
 
 # Values that the reduced model may touch while it screens the candidates.
 _SCREENING_WORK = 2**21
+_TARGETS = 256
+# These first rows of the pool only measure the error. Solves near them would hide it.
+_WITNESSES = MONITOR // 4
+# In a larger basis one solve gains little and the model is slow, so the swarm gets fewer steps.
+_SMALL_BASIS = 64
+# After this many outputs in a row that were predicted to round-off, the model stops growing.
+_EXACT_SOLVES, _ROUND_OFF = 4, 1e-13
 
 
 class ReducedFit(Fit):
@@ -28,6 +35,7 @@ class ReducedFit(Fit):
         self._snapshots: Snapshots | None = None
         self._built: ReducedModel | None = None
         self._screened: tuple[Tensor, Tensor, Tensor] | None = None
+        self._exact_solves = 0
 
     @classmethod
     def require(cls, model: object) -> None:
@@ -40,18 +48,36 @@ class ReducedFit(Fit):
     def is_ready(self) -> bool:
         return self._snapshots is not None and self._snapshots.size > 0
 
-    def extend(self, memo: Any) -> None:
+    def extend(self, memo: Any) -> int | None:
         record, residuals = self.evidence.records[-1], self.evidence.residuals
         if record.values is not None and record.terms is None:
             raise UnsuitableFitError('fit="reduced" needs solutions with operator terms')
         if residuals is None or record.terms is None:
-            return
+            return None
         if self._snapshots is None:
             self._snapshots = Snapshots(
                 residuals, self.pool.domain.chart.inverse(self.pool.probes()[:32])
             )
-        self._snapshots.add(self.evidence.x[-1], record)
-        self._built = self._screened = None
+        if memo is None:
+            memo = self._exact_solves + 1 if self._predicts_the_newest_solve() else 0
+        self._exact_solves = memo
+        if self._is_complete:
+            self._snapshots.skip()
+        else:
+            self._snapshots.add(self.evidence.x[-1], record)
+            self._built = self._screened = None
+        return self._exact_solves
+
+    @property
+    def _is_complete(self) -> bool:
+        return self._exact_solves >= _EXACT_SOLVES
+
+    def _predicts_the_newest_solve(self) -> bool:
+        if not self.is_ready:
+            return False
+        evidence = self.evidence
+        misses = evidence.sizes(self.predict(evidence.x[-1:])[0][0] - evidence.sketches[-1])
+        return bool((misses <= _ROUND_OFF * evidence.sizes(evidence.sketches).mean(0)).all())
 
     @property
     def _model(self) -> ReducedModel:
@@ -64,11 +90,14 @@ class ReducedFit(Fit):
     def _screen(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return as many of the pool's rows as are affordable, with solutions and residuals."""
         if self._screened is None:
-            count = min(max(_SCREENING_WORK // self._model.work, 96), 2 * MONITOR)
+            count = min(max(_SCREENING_WORK // self._model.work // 8, 10), _WITNESSES)
             rows = torch.arange(len(self.pool.x), device=self.pool.x.device)
-            # The edge candidates rotate, so that all get their turn.
-            edges = rows[MONITOR:].roll(-len(self.evidence) * (count // 2))[: count // 2]
-            rows = torch.cat([rows[: count // 2], edges])
+            # The candidates, from the bulk and from the edges, rotate so that all get their turn.
+            turns = [
+                part.roll(-len(self.evidence) * 3 * count)[: 3 * count]
+                for part in (rows[_WITNESSES:MONITOR], rows[MONITOR:])
+            ]
+            rows = torch.cat([rows[: min(2 * count, _WITNESSES)], *turns])
             self._screened = (rows, *self._model.solve(self.pool.x[rows]))
         return self._screened
 
@@ -80,7 +109,7 @@ class ReducedFit(Fit):
 
     def monitor(self) -> tuple[Tensor, Tensor]:
         rows, solution, residual = self._screen()
-        return self._evaluate(solution[rows < MONITOR], residual[rows < MONITOR])
+        return self._evaluate(solution[rows < _WITNESSES], residual[rows < _WITNESSES])
 
     def criterion(self, pending: Tensor) -> Criterion:
         """Unweighted, seek the largest residual. Weighted, seek the one most like all the others.
@@ -89,12 +118,15 @@ class ReducedFit(Fit):
         under the density most.
         """
         pool = self.pool
+        if self._is_complete:
+            return self._gaps(pending)
         rows, _, residuals = self._screen()
+        rows, residuals = rows[rows >= _WITNESSES], residuals[rows >= _WITNESSES]
         # Pending solves will remove their directions too.
         taken = (
             torch.linalg.qr(self._model.solve(pending)[1].T).Q if len(pending) else residuals[:0].T
         )
-        targets = residuals[(rows < MONITOR) & pool.is_sound[rows]]
+        targets = residuals[(rows < MONITOR) & pool.is_sound[rows]][:_TARGETS]
         targets = targets - targets @ taken @ taken.T
         # A solve with a residual far below the others would add mostly round-off.
         floor = targets.norm(dim=1).mean().nan_to_num() / 4 + 1e-300
@@ -108,8 +140,21 @@ class ReducedFit(Fit):
 
         best = value(residuals, pool.is_open(pending)[rows]).topk(PARTICLES).indices
         return Criterion(
-            pool.x[rows[best]], lambda x: value(self._model.solve(x)[1], pool.is_open(pending, x))
+            pool.x[rows[best]],
+            lambda x: value(self._model.solve(x)[1], pool.is_open(pending, x)),
+            effort=min(1.0, (_SMALL_BASIS / self._model.snapshots.size) ** 2),
         )
+
+    def _gaps(self, pending: Tensor) -> Criterion:
+        """Seek the point farthest from all solves: only a surprise can teach the model more."""
+        pool = self.pool
+        taken = torch.cat([pool.solved, pending])
+
+        def distance(x: Tensor) -> Tensor:
+            gap = pool.distance(x, taken) * pool.density_at(x)
+            return torch.where(pool.is_open(pending, x), gap, -1.0)
+
+        return Criterion(pool.x[_WITNESSES:], distance)
 
     def largest_residual(self) -> float | None:
         if self.evidence.residuals is None or not self.evidence.residuals.sees(on_output=False):

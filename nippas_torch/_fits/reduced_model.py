@@ -9,6 +9,9 @@ from nippas_torch._fits import on_grid, projection
 from nippas_torch._fits.snapshots import Snapshots
 from nippas_torch._spaces.space import Domain
 
+# Dense algebra does this many products in the time that work on the grid spends on one value.
+_PRODUCTS_PER_VALUE = 256
+
 
 class ReducedModel:
     """v(z) = c(z) @ snapshots.basis."""
@@ -31,7 +34,9 @@ class ReducedModel:
     def work(self) -> int:
         """About how many values are touched for one point."""
         if self.system is not None:
-            return max(1, self.system[0][0].numel() // 4)
+            matrices, _, whole, _ = self.system
+            products = matrices.numel() + whole.numel() + matrices[0].numel() * whole.shape[2] // 2
+            return 1 + products // _PRODUCTS_PER_VALUE
         return self.snapshots.size * self.equation.rows * (1 if self.equation.is_linear else 4)
 
     @cached_property

@@ -53,6 +53,10 @@ class Snapshots:
             self._kept.append(self._seen)
             self._points.append(x)
             self.is_definite = self.is_definite and self._looks_definite()
+        self.skip()
+
+    def skip(self) -> None:
+        """Pass over a solve."""
         self._seen += 1
 
     def _terms(self) -> list[Tensor]:

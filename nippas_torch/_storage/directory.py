@@ -16,7 +16,13 @@ from torch import Tensor
 from nippas_torch._errors import StorageError, StorageWarning, warn
 from nippas_torch._records import Record
 from nippas_torch._spaces.space import Domain
-from nippas_torch._storage.files import DamagedFileError, read_file, write_atomically, write_file
+from nippas_torch._storage.files import (
+    DamagedFileError,
+    drafts,
+    read_file,
+    write_atomically,
+    write_file,
+)
 from nippas_torch._storage.parts import pack, unpack
 
 
@@ -63,11 +69,19 @@ class Directory:
         except OSError as error:
             raise StorageError(f"cannot write to {self.path}: {error.strerror}") from error
         try:
-            for draft in [*self._solves.glob(".*.tmp"), *self.path.glob(".*.tmp")]:
-                draft.unlink(missing_ok=True)
+            self._clear_drafts()
             yield
         finally:
             lock.release()
+
+    def _clear_drafts(self) -> None:
+        """Keep a solve whose writer died while it waited for the disk, and remove other drafts."""
+        for draft, path in [*drafts(self._solves), *drafts(self.path)]:
+            if path.parent == self._solves and not path.exists():
+                with contextlib.suppress(DamagedFileError):
+                    read_file(draft, "solve")
+                    draft.replace(path)
+            draft.unlink(missing_ok=True)
 
     def read_header(self) -> Header:
         if not self.header_path.exists():

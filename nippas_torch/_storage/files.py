@@ -38,6 +38,12 @@ def write_atomically(path: Path, content: bytes) -> None:
             draft.unlink()
 
 
+def drafts(folder: Path) -> list[tuple[Path, Path]]:
+    """Return the files that `write_atomically` left unfinished, each with its destination."""
+    found = folder.glob(".*.*.tmp")
+    return [(draft, draft.with_name(draft.name[1:].rsplit(".", 2)[0])) for draft in found]
+
+
 def _sync_folder(folder: Path) -> None:
     if os.name == "posix":
         descriptor = os.open(folder, os.O_RDONLY)

@@ -138,7 +138,9 @@ def _retrained(
             for key in network.state_dict()
         }
     )
-    distance = ((INPUTS.new_tensor(points[parents[0]]) - INPUTS.new_tensor(entry.point)) / RANGES).norm()
+    distance = (
+        (INPUTS.new_tensor(points[parents[0]]) - INPUTS.new_tensor(entry.point)) / RANGES
+    ).norm()
     stages = [replace(RECIPE.warm_for(float(distance))[0], steps=entry.steps)]
     start = time.perf_counter()
     fit(
