@@ -149,6 +149,37 @@ def test_the_learned_fit_finds_the_inputs_that_matter():
     assert true_error(run(wave, space, 70), wave, space) < 1e-4
 
 
+def test_the_learned_fit_finds_a_product_of_inputs_that_do_not_matter_alone():
+    def model(z):
+        return torch.exp(z[0] / 4 + (z[1:] ** 2).sum() / 300) + 1e-3 * z[3:6].prod()
+
+    space = nt.Box({f"z{i}": (-1, 1) for i in range(7)})
+    # Missing the product would leave 1.2e-4.
+    assert true_error(run(model, space, 90), model, space) < 3e-5
+
+
+def test_a_reduced_model_that_affords_few_candidates_does_not_solve_its_own_test_points(
+    monkeypatch,
+):
+    class Field(models.KarhunenLoeveDiffusion):
+        def qoi(self, v):
+            return v
+
+    monkeypatch.setattr("nippas_torch._fits.reduced._SCREENING_WORK", 0)
+    monkeypatch.setattr("nippas_torch._fits.reduced._SMALL_BASIS", 1)
+    model = Field(cells=16)
+    result = run(model, model.space(), 110, fit="reduced")
+    assert 1 / 3 < true_error(result, model, model.space(), 50) / result.error_estimate < 3
+
+
+def test_a_reduced_model_stays_at_round_off_while_the_other_fit_rests():
+    model = models.KarhunenLoeveDiffusion(3, cells=12)
+    study = nt.Study(model, model.space())
+    assert true_error(study.run(70, progress=False), model, model.space(), 50) < 1e-13
+    assert list(study._replay.sampler.resting) == ["learned"]
+    assert len(study.points.unique(dim=0)) == 70
+
+
 def test_noise_is_smoothed_and_named():
     source = torch.Generator().manual_seed(0)
 

@@ -270,6 +270,24 @@ def test_the_shipped_zoo_is_accurate_and_only_read(tmp_path):
     assert {path: path.stat().st_mtime_ns for path in shipped_zoo().directory.iterdir()} == files
 
 
+@pytest.mark.parametrize("corner", [(12, 0.5, -0.5), (8, 1.5, -0.5), (8, 0.5, 0.5)])
+def test_shipped_networks_keep_strong_bores_at_the_right_speed(corner, tmp_path):
+    network = PINNSolver(models.DamBreak(), tmp_path).nearest(corner)
+    x, times = (2 * torch.arange(400).double() + 1) / 400 - 1, torch.linspace(0, 1, 11).double()
+    exact = models.DamBreakFiniteVolume().depths([network.entry.point], times)[0].flatten()
+    misses = network(torch.cartesian_prod(times, x).flip(1))["h"] - exact
+    assert misses.abs().mean() < 1.2e-2 * exact.mean()
+
+
+def test_a_short_jump_trains_less_and_as_well(tmp_path):
+    warm = (Stage("soap", 200, 64, 2, 0.01),)
+    solver = PINNSolver(Fin(), tmp_path, recipe=replace(SMALL, warm=warm, acceptable=0.1))
+    solver.network([2.0, 0.5])
+    near, far = solver([2.0, 0.49]), solver([2.0, 0.69])
+    assert near.info["steps"] < far.info["steps"] / 2
+    assert solver.qoi(near.values).item() == pytest.approx(tip([2.0, 0.49]), rel=1e-3)
+
+
 def test_a_stored_zoo_still_opens(tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / "format-1" / "zoo", tmp_path, dirs_exist_ok=True)
     solver = PINNSolver(Fin(), tmp_path, recipe=SMALL)

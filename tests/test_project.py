@@ -44,7 +44,7 @@ def test_the_calibration_example(example):
     assert json.loads(example("calibrate")[1].split(":")[1]) == pytest.approx([1.3, 0.4], abs=1e-5)
 
 
-@pytest.mark.parametrize("page", ["inputs", "statistics", "long-runs"])
+@pytest.mark.parametrize("page", ["solvers", "inputs", "statistics", "pinns", "long-runs"])
 def test_the_code_of_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(

@@ -14,7 +14,7 @@ import nippas_torch as nt
 from nippas_torch import models
 
 
-@pytest.mark.parametrize("fit", ["graded", "learned", "reduced"])
+@pytest.mark.parametrize("fit", ["graded", "learned", "reduced", "auto"])
 def test_a_resumed_study_takes_the_same_points(fit, tmp_path):
     model = Reaction()
     whole = nt.Study(model, model.space(), fit=fit)
@@ -63,6 +63,23 @@ def test_sigkill_loses_and_repeats_nothing(tmp_path):
     whole = nt.Study(wave, nt.Box(SQUARE))
     whole.run(len(stored), progress=False)
     torch.testing.assert_close(whole.points.tolist(), stored)
+
+
+@pytest.mark.parametrize(("length", "solves"), [(None, 0), (60, 1)], ids=["whole", "cut"])
+def test_a_solve_that_was_written_but_not_yet_renamed_is_kept(length, solves, tmp_path):
+    calls = []
+
+    def model(z):
+        calls.append(z)
+        return wave(z)
+
+    run(model, nt.Box(SQUARE), 3, directory=tmp_path)
+    last = tmp_path / "solves" / "000003.safetensors"
+    last.with_name(f".{last.name}.0123.tmp").write_bytes(last.read_bytes()[:length])
+    last.unlink()
+    assert run(model, nt.Box(SQUARE), 3, directory=tmp_path).solves == 3
+    assert len(calls) == 3 + solves
+    assert len(list(last.parent.iterdir())) == 3
 
 
 def test_an_interrupt_keeps_the_finished_solves(tmp_path):

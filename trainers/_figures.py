@@ -15,6 +15,7 @@ from nippas_torch._tensors import CPU
 from nippas_torch.models import DamBreak, DamBreakFiniteVolume
 from nippas_torch.trainers._recipe import Recipe
 from nippas_torch.trainers._solver import PINNSolver
+from nippas_torch.trainers._trained import TrainedNetwork
 from nippas_torch.trainers._zoo import Zoo, shipped_zoo
 
 _COLOURS = {"cold": RED, "continuation": ORANGE, "warm": BLUE, "hit": GREY}
@@ -37,16 +38,14 @@ def training_figures(
         ("Warm-start tree", _tree(study.space.names, points, infos, places)),
         ("Training cost of each solve", _cost(infos)),
     ]
-    entry = entries.get(infos[0]["network"])
+    central = int((points - points.mean(0)).norm(dim=1).argmin())
+    entry = entries.get(infos[central]["network"])
     if entry and entry.problem == DamBreak.__name__:
-        # A zoo that was trained with another recipe cannot be opened from here.
+        # A zoo that was trained with another recipe or viscosity cannot be opened from here.
         with contextlib.suppress(NippasError):
-            figures.append(
-                (
-                    "The network beside finite volumes",
-                    _dam_break(PINNSolver(DamBreak(), zoo, recipe=recipe), points.mean(0)),
-                )
-            )
+            network = PINNSolver(DamBreak(), zoo, recipe=recipe).nearest(entry.point)
+            if network.entry.name == entry.name:
+                figures.append(("The network beside finite volumes", _dam_break(network)))
     return figures
 
 
@@ -95,10 +94,10 @@ def _cost(infos: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def _dam_break(solver: PINNSolver, near: Tensor) -> Figure:
-    network, times = solver.nearest(near), near.new_tensor([0.15, 0.5, 1.0])
+def _dam_break(network: TrainedNetwork) -> Figure:
+    times = torch.tensor([0.15, 0.5, 1.0], dtype=torch.float64, device=CPU)
     reference = DamBreakFiniteVolume(800)
-    depths = reference.depths(near.new_tensor([network.entry.point]), times)[0]
+    depths = reference.depths(times.new_tensor([network.entry.point]), times)[0]
     x = (2 * torch.arange(reference.cells, device=CPU).double() + 1) / reference.cells - 1
     figure, axes = panels(len(times), height=3.2)
     for one, time, depth in zip(axes, times, depths, strict=True):

@@ -20,6 +20,8 @@ from nippas_torch._tensors import generator, in_chunks, normal, pad
 
 _MOST_EXACT_TERMS = 300
 _BLOCK = 32
+# A resumed study repeats the updates since the last factorisation, so there are at most this many.
+_MOST_UPDATES = 128
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ class LearnedFit(PolynomialFit):
         super().__init__(evidence)
         decay = Decay(self.pool.x[:0].long())
         self._prior = Prior(decay, decay.start)
-        self._tuned_at = 0
+        self._factorised_at = 0
         self._next_tuning = 1
         self._posterior: _Posterior | None = None
         self._at_monitor = self.pool.x[:0]
@@ -141,10 +143,10 @@ class LearnedFit(PolynomialFit):
 
     def extend(self, memo: Any) -> dict[str, list] | None:
         count = len(self.evidence)
+        if count >= min(self._next_tuning, self._factorised_at + _MOST_UPDATES):
+            self._factorised_at, self._posterior, self._planned = count, None, None
         if count < self._next_tuning:
             return None
-        self._tuned_at, self._posterior = count, None
-        self._planned = None
         self._next_tuning = math.ceil(count * min(max(1 + count / 1500, 1.1), 1.3)) + (count > 4)
         if memo is not None:
             known = self._prior.decay.exceptions
@@ -165,7 +167,7 @@ class LearnedFit(PolynomialFit):
             order = weights[:-1].argsort(descending=True, stable=True)
             basis = self.pool.law.basis(indices[order])
             self._at_monitor = basis(self.pool.x[:MONITOR])
-            x = self.evidence.x[: self._tuned_at]
+            x = self.evidence.x[: self._factorised_at]
             self._posterior = _Posterior.given(self.pool, basis, weights[order], weights[-1], x)
         for x in self.evidence.x[len(self._posterior.frame) :]:
             self._posterior = self._posterior.with_point(x, consume=True)

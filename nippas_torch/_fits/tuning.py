@@ -137,7 +137,7 @@ class Tuner:
         lengths = columns.square().sum(0)
         share = (whitened.T @ columns).square().sum(0) / (lengths * whitened.square().sum())
         share = share.clamp(1.001 / solves, 1 - 1e-9)
-        # The weight that maximises the likelihood, and what it gains (Tipping and Faul, 2003).
+        # The weight that maximises the likelihood, and what it gains.
         growth = (solves - 1) * share / (1 - share)
         gains = -(solves * torch.log((1 - share) * solves / (solves - 1)) + growth.log()) / 2
         excesses = ((growth - 1) / lengths).log() / 2 + log_weights.max()

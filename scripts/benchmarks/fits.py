@@ -23,7 +23,7 @@ def noise(options: Namespace) -> None:
                 return function(z) + size * torch.randn((), generator=source)
 
             results.append(
-                nt.Study(noisy, problem.space, seed=seed).run(400, tol=1e-8, progress=False)
+                nt.Study(noisy, problem.space, seed=seed).run(1000, tol=1e-8, progress=False)
             )
         errors = spread([problem.error(result) for result in results], ".1e")
         print(

@@ -1,5 +1,6 @@
 """Killed runs, parallel runs, failing solvers, and large study directories."""
 
+import itertools
 import json
 import math
 import random
@@ -114,18 +115,23 @@ def failures(options: Namespace) -> None:
 
 
 def storage(options: Namespace) -> None:
-    """Size and opening time of told studies with 100 values and 9 terms a solve."""
-    model = Rod(100, 8)
-    for count in (300, 3000):
+    """Size, and the time to open and to get the next point, with 9 terms of 100 values or none."""
+    rod = Rod(100, 8)
+    kinds = {"terms": rod, "no terms": lambda z: rod.qoi(rod(z).values)}
+    for (kind, model), count in itertools.product(kinds.items(), (300, 3000)):
         with tempfile.TemporaryDirectory() as folder:
-            z = model.space().sample(count)
-            nt.Study(model, model.space(), folder).tell(z, [model(point) for point in z])
+            z, study = rod.space().sample(count), nt.Study(model, rod.space(), folder)
+            study.tell(z, [model(point) for point in z])
+            study.ask()
+            del study
             size = sum(path.stat().st_size for path in Path(folder).rglob("*"))
             start = time.perf_counter()
-            nt.Study(model, model.space(), folder)
+            study = nt.Study(model, rod.space(), folder)
+            opened = time.perf_counter() - start
+            study.ask()
             print(
-                f"{count} solves: {size / 1e6:.1f} MB, opened in "
-                f"{time.perf_counter() - start:.2f} s"
+                f"{kind}, {count} solves: {size / 1e6:.1f} MB, opened in {opened:.2f} s, resumed "
+                f"in {time.perf_counter() - start:.1f} s"
             )
 
 
