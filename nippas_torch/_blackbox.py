@@ -73,7 +73,8 @@ class BlackBox(torch.nn.Module):
         """Return the JSON values that tell this model from others of its class.
 
         A stored study refuses a model whose settings differ. The default, None, means: the
-        constructor's arguments that are kept as attributes, and the module's tensors.
+        constructor's arguments that are kept as attributes, the module's tensors, and the code
+        that solves.
         """
         return None
 

@@ -71,9 +71,8 @@ class Replay:
             warn(
                 EquationWarning(
                     "the terms do not satisfy the declared equation: at z = "
-                    f"{record.point.tolist()}, "
-                    f"sum(coefficients * terms) - source is {mismatch:.2e} of their size; check "
-                    "their signs, their order and the source"
+                    f"{record.point.tolist()}, sum(coefficients * terms) - source is "
+                    f"{mismatch:.2e} of their size; check their signs, their order and the source"
                 )
             )
 

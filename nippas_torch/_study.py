@@ -262,8 +262,7 @@ class Study:
         if unusable.any():
             raise InputError(
                 f"z = {points[unusable][0].tolist()} cannot belong to this space: it is not "
-                "finite, "
-                "or differs in a fixed input, or lies off the space's plane or support"
+                "finite, or differs in a fixed input, or lies off the space's plane or support"
             )
         records = [
             recorded(point, "told", answer) for point, answer in zip(points, answers, strict=True)

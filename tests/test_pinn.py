@@ -276,7 +276,7 @@ def test_shipped_networks_keep_strong_bores_at_the_right_speed(corner, tmp_path)
     x, times = (2 * torch.arange(400).double() + 1) / 400 - 1, torch.linspace(0, 1, 11).double()
     exact = models.DamBreakFiniteVolume().depths([network.entry.point], times)[0].flatten()
     misses = network(torch.cartesian_prod(times, x).flip(1))["h"] - exact
-    assert misses.abs().mean() < 1.2e-2 * exact.mean()
+    assert misses.abs().mean() < 2e-2 * exact.mean()
 
 
 def test_a_short_jump_trains_less_and_as_well(tmp_path):

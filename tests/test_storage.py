@@ -153,6 +153,36 @@ def test_a_changed_function_is_refused(tmp_path):
         run(lambda z: z[1], nt.Box(SQUARE), 2, directory=tmp_path)
 
 
+def test_a_function_is_known_by_the_numbers_that_it_captures_but_not_its_counters(tmp_path):
+    def made(power, calls):
+        def model(z):
+            nonlocal calls
+            calls += 1
+            return z[0] ** power
+
+        return model
+
+    run(made(2, calls=0), nt.Box(SQUARE), 1, directory=tmp_path)
+    assert run(made(2, calls=7), nt.Box(SQUARE), 2, directory=tmp_path).solves == 2
+    with pytest.raises(nt.StorageError, match="power was 2, and is now 3"):
+        nt.Study(made(3, calls=0), nt.Box(SQUARE), tmp_path)
+
+
+def test_an_edited_solver_class_is_refused(tmp_path):
+    class Solver(nt.BlackBox):
+        def forward(self, z):
+            return nt.Solution(z)
+
+    run(Solver(), nt.Box(SQUARE), 1, directory=tmp_path)
+
+    class Solver(nt.BlackBox):
+        def forward(self, z):
+            return nt.Solution(2 * z)
+
+    with pytest.raises(nt.StorageError, match="its code has changed"):
+        nt.Study(Solver(), nt.Box(SQUARE), tmp_path)
+
+
 @pytest.mark.parametrize("name", ["solves/000003.safetensors", "study.safetensors"])
 @pytest.mark.parametrize(
     "damage",

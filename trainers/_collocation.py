@@ -43,8 +43,7 @@ def view(problem: PINNProblem, points: Tensor, field: Callable[[int, Channel], T
         if name not in names or not set(along) <= set(axes):
             raise ModelError(
                 f"u[{', '.join(map(repr, (name, *along)))}] does not exist: the fields are "
-                f"{names}, "
-                f"and the coordinates {axes}"
+                f"{names}, and the coordinates {axes}"
             )
         return field(names.index(name), tuple(sorted(map(axes.index, along))))
 

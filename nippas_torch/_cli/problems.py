@@ -81,8 +81,7 @@ def find_problem(specification: str) -> Problem:
     ):
         raise InputError(
             f"{specification} must be a pair (model, space), a function that returns one, or a "
-            "model "
-            "with a `space` attribute or a `space` variable beside it"
+            "model with a `space` attribute or a `space` variable beside it"
         )
     return Problem(model, space)
 

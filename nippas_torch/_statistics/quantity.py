@@ -85,8 +85,7 @@ class Quantity:
                 warn(
                     AccuracyWarning(
                         f"moment {order} depends on the tail of input {name!r} beyond a "
-                        "probability "
-                        "of 1e-12, so it may be wrong or not exist; use quantiles, or truncate "
-                        "the input"
+                        "probability of 1e-12, so it may be wrong or not exist; use quantiles, or "
+                        "truncate the input"
                     )
                 )

@@ -178,8 +178,7 @@ class Statistics:
             if values.ndim not in (1, 2) or len(values) != len(outputs):
                 raise InputError(
                     f"map(): for outputs of shape {tuple(outputs.shape)} the function must return "
-                    "one "
-                    f"row for each point, but gave {tuple(values.shape)}; reduce over dim=-1"
+                    f"one row for each point, but gave {tuple(values.shape)}; reduce over dim=-1"
                 )
             if not values.isfinite().all():
                 raise InputError("map(): the function gave NaN or infinity for some outputs")

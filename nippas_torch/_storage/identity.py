@@ -1,6 +1,7 @@
 """Tells models and spaces apart, so that a study is not resumed with the wrong ones."""
 
 import ast
+import dis
 import functools
 import hashlib
 import inspect
@@ -16,6 +17,8 @@ from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.space import Domain
 
 _LEVELS = (0.001, 0.1, 0.3, 0.5, 0.7, 0.9, 0.999)
+# These describe the solves, and may be added or mended while a study is under way.
+_NOT_SOLVING = ("coefficients", "source", "qoi", "operators", "apply_inverse", "space")
 
 
 def describe(thing: Any, depth: int = 0) -> dict[str, Any]:
@@ -28,15 +31,20 @@ def describe(thing: Any, depth: int = 0) -> dict[str, Any]:
     if inspect.isfunction(thing):
         defaults = {"defaults": thing.__defaults__} if thing.__defaults__ else {}
         captured = inspect.getclosurevars(thing).nonlocals
-        # Lists and counters that a function captures are its bookkeeping, not its settings.
-        fixed = {k: v for k, v in captured.items() if isinstance(v, float | str | tuple)}
+        # Lists that a function captures, and what it assigns to, are its bookkeeping.
+        assigned = {i.argval for i in dis.get_instructions(thing) if i.opname == "STORE_DEREF"}
+        fixed = {
+            key: value
+            for key, value in captured.items()
+            if isinstance(value, int | float | str | tuple) and key not in assigned
+        }
         return {"name": thing.__name__, "code": _code(thing)} | _plain(defaults | fixed, depth)
     settings = thing.settings() if hasattr(thing, "settings") and callable(thing.settings) else None
     if settings is None:
         arguments = inspect.signature(type(thing).__init__).parameters
         kept = {name: getattr(thing, name) for name in arguments if hasattr(thing, name)}
         tensors = thing.state_dict() if isinstance(thing, torch.nn.Module) else {}
-        settings = _plain(kept | tensors, depth)
+        settings = {"code": _methods(type(thing))} | _plain(kept | tensors, depth)
     name = getattr(thing, "__name__", type(thing).__name__)
     return {"name": name} | json.loads(json.dumps(settings, default=str))
 
@@ -68,6 +76,19 @@ def _code(function: Any) -> str | None:
     kind = ast.Lambda if function.__name__ == "<lambda>" else ast.FunctionDef
     found = [node for node in ast.walk(tree) if isinstance(node, kind)]
     return hashlib.sha256(ast.unparse(found[0]).encode()).hexdigest()[:12] if found else None
+
+
+def _methods(kind: type) -> str | None:
+    """Return a digest of the methods that a user wrote for solving; None if there are none."""
+    digests = [
+        _code(method)
+        for base in kind.__mro__
+        # A library's code changes with its releases, and its results should not.
+        if base.__module__.partition(".")[0] not in ("nippas_torch", "torch", "builtins")
+        for name, method in sorted(vars(base).items())
+        if inspect.isfunction(method) and name not in _NOT_SOLVING
+    ]
+    return hashlib.sha256(repr(digests).encode()).hexdigest()[:12] if any(digests) else None
 
 
 def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:

@@ -107,8 +107,7 @@ def failures(options: Namespace) -> None:
         ]
         print(
             f"{name}: failed share {spread([r.failed_solves / r.solves for r in results], '.2f')} "
-            "of "
-            f"{spread([r.solves for r in results])} solves, error "
+            f"of {spread([r.solves for r in results])} solves, error "
             f"{spread([rest.error(r) for r in results], '.1e')}, "
             f"estimated probability {spread([r.failure_probability for r in results], '.2f')}"
         )
