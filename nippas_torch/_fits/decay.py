@@ -27,7 +27,7 @@ _PER_INPUT = (
 )
 # The log factorial of the total degree (sum-like responses), the constant, and high interactions.
 _WHOLE = ((0.3, 0.7), (1.0, 2.0), (0.0, 0.5))
-_PAIR_DEVIATION, _EXCEPTION_DEVIATION = 1.2, 4.0
+_PAIR_DEVIATION, _EXCEPTION_DEVIATION = 0.5, 4.0
 # The prior leans towards little noise, which would otherwise excuse a poor choice of the rest.
 _NOISE = (-12.0, 3.0)
 # Whatever the traits say, a log weight is at most the constant's plus 2 - 0.1 * total degree.
