@@ -288,6 +288,21 @@ def test_a_short_jump_trains_less_and_as_well(tmp_path):
     assert solver.qoi(near.values).item() == pytest.approx(tip([2.0, 0.49]), rel=1e-3)
 
 
+def test_a_study_knows_its_problem_by_the_settings_that_both_releases_have(tmp_path):
+    def study(problem):
+        return nt.Study(PINNSolver(problem, tmp_path / "zoo"), problem.space(), tmp_path / "study")
+
+    class Newer(models.DamBreak):
+        def settings(self):
+            return {"viscosity": self.viscosity, "friction": 0.0}
+
+    Newer.__name__ = "DamBreak"
+    study(models.DamBreak()).tell([10.0, 0.75, -0.25], 0.9)
+    assert len(study(Newer()).points) == 1
+    with pytest.raises(nt.StorageError, match="problem: viscosity was 0.004, and is now 0.01"):
+        study(models.DamBreak(viscosity=0.01))
+
+
 def test_a_stored_zoo_still_opens(tmp_path):
     shutil.copytree(ROOT / "tests" / "fixtures" / "format-1" / "zoo", tmp_path, dirs_exist_ok=True)
     solver = PINNSolver(Fin(), tmp_path, recipe=SMALL)

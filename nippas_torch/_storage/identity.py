@@ -94,15 +94,17 @@ def _methods(kind: type) -> str | None:
 def differences(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     if stored.get("name") != given.get("name"):
         return [f"it was {stored.get('name')}, and is now {given.get('name')}"]
+    found = []
     # Settings that only one side has come from another release of the same model.
-    changed = [key for key in stored if key in given and stored[key] != given[key]]
-    return [
-        "its code has changed"
-        if key == "code"
-        else f"{key} was {stored[key]!r}, and is now {given[key]!r}"
-        for key in changed
-        if key != "code" or (stored[key] and given[key])
-    ]
+    for key in (key for key in stored if key in given and stored[key] != given[key]):
+        was, now = stored[key], given[key]
+        if key == "code":
+            found += ["its code has changed"] * bool(was and now)
+        elif all(isinstance(value, dict) and "name" in value for value in (was, now)):
+            found += [f"{key}: {difference}" for difference in differences(was, now)]
+        else:
+            found.append(f"{key} was {was!r}, and is now {now!r}")
+    return found
 
 
 def space_difference(stored: Domain, given: Domain) -> str | None:

@@ -118,7 +118,9 @@ def experiment(setting: Setting) -> Finding:
         f"One study of {counts[-1]} networks for each measure, each from an empty zoo. They "
         "are the default ones, not the paper's 7 x 40. The reference is the finite-volume solver "
         f"at {len(reference['z'])} uniform points, and at the nodes of a Gauss-Jacobi rule for the "
-        "statistics. The output has kinks, and jumps where a bore reaches the wall at t = 1.",
+        "statistics. The output has kinks, and jumps where a bore reaches the wall at t = 1. "
+        "More solves cannot remove the networks' own bias, and interpolation magnifies their noise "
+        "where samples are sparse. The default fit smooths that noise.",
         _figure(counts, reference, runs, errors),
         [
             Claim(
