@@ -215,7 +215,8 @@ class LearnedFit(PolynomialFit):
         posterior = self.design()
         count, size = len(self.evidence), len(posterior.weights)
         unknown = posterior.at_pool[:MONITOR][self.pool.is_sound[:MONITOR]].norm(dim=1).mean()
-        if count < 20 or not unknown < 0.6 * posterior.noise:
+        # The fit must be surer than one solve is, by a margin for the roughness of both figures.
+        if count < 20 or not unknown < max(0.6, 1 - 3 / count**0.5) * posterior.noise:
             return None
         # A kink also leaves misfits, but they gather in a few solves, unlike noise.
         of_noise = posterior.frame[:, size : size + count]
