@@ -11,7 +11,7 @@ from nippas_torch.models._checks import choice
 
 FIRST_ORDER = ("adam", "soap")
 OPTIMIZERS = (*FIRST_ORDER, "lbfgs", "levenberg-marquardt")
-_LEAST_SHARE = 0.3
+_LEAST_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -85,12 +85,12 @@ class Recipe:
         A high learning rate undoes what a near parent knows, and the steps then go into relearning
         it. So Adam and SOAP get less of both; the other optimisers stop by themselves.
         """
-        share = min(max(math.sqrt(distance / self.reach), _LEAST_SHARE), 1.0)
+        share = min(max(distance / self.reach, _LEAST_SHARE), 1.0)
         return [
             replace(
                 stage,
                 steps=math.ceil(share * stage.steps),
-                learning_rate=share * stage.learning_rate,
+                learning_rate=math.sqrt(share) * stage.learning_rate,
             )
             if stage.optimizer in FIRST_ORDER
             else stage
@@ -113,7 +113,7 @@ class Recipe:
             cold=(
                 Stage("soap", 250, 512, batches=4, learning_rate=1e-2, resample=True),
                 Stage(
-                    "levenberg-marquardt", 400, 2048, resample=True, target_loss=1e-11, patience=8
+                    "levenberg-marquardt", 600, 2048, resample=True, target_loss=1e-11, patience=20
                 ),
             ),
             warm=(

@@ -16,7 +16,7 @@ from nippas_torch._polynomials.approximate import least_squares, total_degree
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion
 from nippas_torch._pool import MONITOR, Pool
-from nippas_torch._tensors import generator, in_chunks, normal, pad
+from nippas_torch._tensors import EPS, generator, in_chunks, normal, pad
 
 _MOST_EXACT_TERMS = 300
 _BLOCK = 32
@@ -254,4 +254,15 @@ class LearnedFit(PolynomialFit):
         if (basis := self._exact_basis()) is not None:
             matrix = basis(self.evidence.x)
             return self._exported(basis, lambda data: least_squares(matrix, data), spread)
-        return self._exported(posterior.basis, posterior.coefficients, spread)
+        export = self._exported(posterior.basis, posterior.coefficients, spread)
+        assert isinstance(export.response, Expansion)
+        return replace(export, response=self._trimmed(export.response))
+
+    def _trimmed(self, expansion: Expansion) -> Expansion:
+        """Drop polynomials that add only round-off at the candidates: they slow evaluation."""
+        basis, coefficients = expansion.basis, expansion.coefficients
+        totals = torch.stack([basis(part).abs().sum(0) for part in self.pool.x.split(256)]).sum(0)
+        shares = (totals / len(self.pool.x))[:, None] * coefficients.abs()
+        sizes = expansion(self.pool.x[:MONITOR]).abs().mean(0)
+        is_kept = (shares > EPS * sizes).any(1) | ~basis.indices.any(1)
+        return Expansion(self.pool.law.basis(basis.indices[is_kept]), coefficients[is_kept])

@@ -96,7 +96,7 @@ def warm(options: Namespace) -> None:
     length are tried, and the ratio is interpolated between the last two.
     """
     made, solver = _study(options)
-    networks, ratios = _late_networks(solver, made, 10), []
+    networks, ratios = _late_networks(solver, made, 15), []
     z = INPUTS.new_tensor([network.entry.point for network in networks])
     for point, network, error in zip(z, networks, depth_errors(z), strict=True):
         goal, runs = error(network), []
