@@ -22,7 +22,7 @@ _WITNESSES = MONITOR // 4
 # In a larger basis one solve gains little and the model is slow, so the swarm gets fewer steps.
 _SMALL_BASIS = 64
 # After this many outputs in a row that were predicted to round-off, the model stops growing.
-_EXACT_SOLVES, _ROUND_OFF = 4, 1e-13
+_EXACT_SOLVES, _ROUND_OFF, _SMALL_RESIDUAL = 4, 1e-13, 1e-5
 
 
 class ReducedFit(Fit):
@@ -73,11 +73,15 @@ class ReducedFit(Fit):
         return self._exact_solves >= _EXACT_SOLVES
 
     def _predicts_the_newest_solve(self) -> bool:
-        if not self.is_ready:
-            return False
         evidence = self.evidence
-        misses = evidence.sizes(self.predict(evidence.x[-1:])[0][0] - evidence.sketches[-1])
-        return bool((misses <= _ROUND_OFF * evidence.sizes(evidence.sketches).mean(0)).all())
+        if not self.is_ready or evidence.residuals is None:
+            return False
+        predicted, residual = self.predict(evidence.x[-1:])
+        misses = evidence.sizes(predicted[0] - evidence.sketches[-1])
+        is_exact = (misses <= _ROUND_OFF * evidence.sizes(evidence.sketches).mean(0)).all()
+        # An output may be right by chance, as when it is zero for most inputs.
+        bound = _SMALL_RESIDUAL * evidence.residuals.term_size(on_output=False)
+        return bool(is_exact and residual <= bound)
 
     @property
     def _model(self) -> ReducedModel:
