@@ -72,7 +72,8 @@ def test_solves_survive_a_faulty_qoi(tmp_path):
     )
     with ThreadPoolExecutor(2) as executor, pytest.raises(IndexError):
         study.run(2, executor=executor, progress=False)
-    assert len(nt.Study(broken(), Reaction.space(), tmp_path).points) == 2
+    mended = nt.Study(broken(), Reaction.space(), tmp_path, accept_changed_model=True)
+    assert len(mended.points) == 2
 
 
 @pytest.mark.parametrize(

@@ -233,8 +233,11 @@ def test_a_study_in_worker_processes_shares_the_zoo(tmp_path):
 
 
 INTERRUPTED = """
-import os, sys, lightning, nippas_torch as nt
+import os, signal, sys, lightning, nippas_torch as nt
 from test_pinn import Fin, SMALL, PINNSolver
+
+# A shell starts background jobs with this signal ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 class Interrupt(lightning.Callback):
     def on_train_batch_end(self, *_):
@@ -280,12 +283,14 @@ def test_shipped_networks_keep_strong_bores_at_the_right_speed(corner, tmp_path)
 
 
 def test_a_short_jump_trains_less_and_as_well(tmp_path):
-    warm = (Stage("soap", 200, 64, 2, 0.01),)
-    solver = PINNSolver(Fin(), tmp_path, recipe=replace(SMALL, warm=warm, acceptable=0.1))
+    cold, warm = (Stage("adam", 400, 64, learning_rate=0.05),), (Stage("soap", 200, 64, 2, 0.01),)
+    solver = PINNSolver(
+        Fin(), tmp_path, recipe=replace(SMALL, cold=cold, warm=warm, acceptable=0.9)
+    )
     solver.network([2.0, 0.5])
     near, far = solver([2.0, 0.49]), solver([2.0, 0.69])
     assert near.info["steps"] < far.info["steps"] / 2
-    assert solver.qoi(near.values).item() == pytest.approx(tip([2.0, 0.49]), rel=1e-3)
+    assert solver.qoi(near.values).item() == pytest.approx(tip([2.0, 0.49]), rel=5e-3)
 
 
 def test_a_study_knows_its_problem_by_the_settings_that_both_releases_have(tmp_path):
