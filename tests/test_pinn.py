@@ -258,17 +258,21 @@ def test_signals_keep_the_networks_and_exit_non_zero(number, tmp_path):
     assert (len(Zoo(tmp_path / "zoo").entries()), len(study.points), study.failures) == (2, 2, [])
 
 
+def beside_finite_volumes(network):
+    """Return the network's depths and those of 400 cells, at 11 times."""
+    x, times = (2 * torch.arange(400).double() + 1) / 400 - 1, torch.linspace(0, 1, 11).double()
+    exact = models.DamBreakFiniteVolume().depths([network.entry.point], times)[0].flatten()
+    return network(torch.cartesian_prod(times, x).flip(1))["h"], exact
+
+
 def test_the_shipped_zoo_is_accurate_and_only_read(tmp_path):
     files = {path: path.stat().st_mtime_ns for path in shipped_zoo().directory.iterdir()}
     assert 0 < sum(path.stat().st_size for path in files) < 5e6
     solver, z = PINNSolver(models.DamBreak(), tmp_path), [92 / 9 + 0.04, 13 / 18 - 0.01, -5 / 18]
     network = solver.network(z)
     assert network.entry.start == "warm"
-    x, times = (2 * torch.arange(400).double() + 1) / 400 - 1, torch.linspace(0, 1, 11).double()
-    exact = models.DamBreakFiniteVolume().depths([z], times)[0].flatten()
-    assert (
-        network(torch.cartesian_prod(times, x).flip(1))["h"] - exact
-    ).abs().mean() < 8e-3 * exact.mean()
+    depths, exact = beside_finite_volumes(network)
+    assert (depths - exact).abs().mean() < 8e-3 * exact.mean()
     assert output(solver, z) == pytest.approx(exact[-400].item(), abs=5e-3)
     assert {path: path.stat().st_mtime_ns for path in shipped_zoo().directory.iterdir()} == files
 
@@ -276,10 +280,8 @@ def test_the_shipped_zoo_is_accurate_and_only_read(tmp_path):
 @pytest.mark.parametrize("corner", [(12, 0.5, -0.5), (8, 1.5, -0.5), (8, 0.5, 0.5)])
 def test_shipped_networks_keep_strong_bores_at_the_right_speed(corner, tmp_path):
     network = PINNSolver(models.DamBreak(), tmp_path).nearest(corner)
-    x, times = (2 * torch.arange(400).double() + 1) / 400 - 1, torch.linspace(0, 1, 11).double()
-    exact = models.DamBreakFiniteVolume().depths([network.entry.point], times)[0].flatten()
-    misses = network(torch.cartesian_prod(times, x).flip(1))["h"] - exact
-    assert misses.abs().mean() < 2e-2 * exact.mean()
+    depths, exact = beside_finite_volumes(network)
+    assert (depths - exact).abs().mean() < 2e-2 * exact.mean()
 
 
 def test_a_short_jump_trains_less_and_as_well(tmp_path):

@@ -1,6 +1,7 @@
 """Convergence curves, and the rules by which they are compared."""
 
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,10 @@ def mean_error(predicted: Tensor, truth: Tensor) -> float:
 
 
 def against(model: nt.BlackBox, space: nt.Space, count: int) -> Errors:
-    """Return the error of a surrogate at `count` random points."""
+    """Return the error of a surrogate at `count` random points, solved when first needed."""
     z = space.sample(count, seed=2024)
-    truth = outputs(model, z)
-    return lambda surrogate: {"error": mean_error(surrogate(z), truth)}
+    truth = cache(lambda: outputs(model, z))
+    return lambda surrogate: {"error": mean_error(surrogate(z), truth())}
 
 
 def follow(

@@ -12,7 +12,7 @@ import nippas_torch as nt
 from nippas_torch.models import DamBreak, DamBreakFiniteVolume
 from nippas_torch.trainers import PINNSolver, Recipe, Stage
 from paper import curves
-from paper.page import Claim, Finding
+from paper.page import Claim, Finding, faster_statistics
 from paper.setting import Setting
 
 _CORNERS = np.array([(12, 0.5, -0.5), (8, 1.5, -0.5), (8, 0.5, 0.5)])
@@ -139,11 +139,7 @@ def experiment(setting: Setting) -> Finding:
                 f"ratio of the surrogate's errors {ratios['surrogate']:.3g}",
                 [ratios["surrogate"] > curves.CLEAR],
             ),
-            Claim(
-                "It speeds the convergence of the mean and the variance.",
-                f"ratios {ratios['mean']:.2g}, {ratios['variance']:.2g}",
-                [ratios[key] < 1 / curves.CLEAR for key in ("mean", "variance")],
-            ),
+            faster_statistics("It speeds the convergence of the mean and the variance.", ratios),
             Claim(
                 "Convergence is exponential here too.",
                 "; ".join(

@@ -14,7 +14,7 @@ from torch import Tensor
 import nippas_torch as nt
 from nippas_torch.models import UnsteadyAdvectionDiffusion
 from paper import curves
-from paper.page import Claim, Finding
+from paper.page import Claim, Finding, faster_statistics
 from paper.setting import Setting
 
 _MODEL = UnsteadyAdvectionDiffusion()
@@ -108,11 +108,7 @@ def experiment(setting: Setting) -> Finding:
                 f"ratio of R_rho to R {ratios['surrogate']:.3g}",
                 [ratios["surrogate"] > curves.CLEAR],
             ),
-            Claim(
-                "It speeds that of the mean and the variance.",
-                f"ratios {ratios['mean']:.2g}, {ratios['variance']:.2g}",
-                [ratios[key] < 1 / curves.CLEAR for key in ("mean", "variance")],
-            ),
+            faster_statistics("It speeds that of the mean and the variance.", ratios),
             Claim(
                 "The statistics' errors vary alike over the densities for both measures.",
                 "band widths in decades, R against R_rho: "

@@ -1,7 +1,5 @@
 """NIPPAS against empirical interpolation, for an output at one point."""
 
-from functools import cache
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -23,12 +21,12 @@ def _compare(
     setting: Setting, axes: Axes, name: str, model: nt.BlackBox, counts: np.ndarray
 ) -> tuple[float, float]:
     """Return the ratio of the errors, and the share of samples that both measures place alike."""
-    errors = cache(lambda: curves.against(model, model.space(), setting.size(1000, 10)))
+    errors = curves.against(model, model.space(), setting.size(1000, 10))
     ours, theirs = (
         setting.each(
             f"interpolation/{name}-{measure}",
             setting.seeds,
-            lambda seed, m=measure: curves.follow(model, model.space(), m, seed, counts, errors()),
+            lambda seed, m=measure: curves.follow(model, model.space(), m, seed, counts, errors),
         )
         for measure in ("residual", "empirical")
     )

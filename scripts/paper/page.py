@@ -36,6 +36,15 @@ class Claim:
         return "holds" if all(self.cases) else "in part" if any(self.cases) else "does not hold"
 
 
+def faster_statistics(text: str, ratios: dict[str, float]) -> Claim:
+    """Judge whether R_rho beats R in mean and variance, given the ratios of their errors."""
+    return Claim(
+        text,
+        f"ratios {ratios['mean']:.2g}, {ratios['variance']:.2g}",
+        [ratios[key] < 1 / CLEAR for key in ("mean", "variance")],
+    )
+
+
 @dataclass(frozen=True)
 class Finding:
     title: str

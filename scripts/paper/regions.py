@@ -1,7 +1,6 @@
 """The unsteady problem on a triangle, a disc and a square with holes."""
 
 import math
-from functools import cache
 
 import numpy as np
 import torch
@@ -17,11 +16,11 @@ from paper.setting import Setting
 def _runs(setting: Setting, name: str, counts: np.ndarray) -> dict:
     model = UnsteadyAdvectionDiffusion()
     space = model.space().where(REGIONS[name])
-    errors = cache(lambda: curves.against(model, space, setting.size(5000, 10)))
+    errors = curves.against(model, space, setting.size(5000, 10))
     return setting.each(
         f"regions/{name}",
         setting.seeds,
-        lambda seed: curves.follow(model, space, "residual", seed, counts, errors()),
+        lambda seed: curves.follow(model, space, "residual", seed, counts, errors),
     )
 
 

@@ -1,7 +1,5 @@
 """The steady problem: R against R*."""
 
-from functools import cache
-
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
@@ -16,12 +14,12 @@ _MEASURES = {"R": "residual", "R*": "exact"}
 
 def _runs(setting: Setting, reynolds: int, counts: np.ndarray) -> dict[str, dict]:
     model = SteadyAdvectionDiffusion(reynolds, setting.size(999, 99))
-    errors = cache(lambda: curves.against(model, model.space(), setting.size(1000, 10)))
+    errors = curves.against(model, model.space(), setting.size(1000, 10))
     return {
         label: setting.each(
             f"steady/re{reynolds}-{measure}",
             setting.seeds,
-            lambda seed, m=measure: curves.follow(model, model.space(), m, seed, counts, errors()),
+            lambda seed, m=measure: curves.follow(model, model.space(), m, seed, counts, errors),
         )
         for label, measure in _MEASURES.items()
     }
