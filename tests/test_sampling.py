@@ -1,5 +1,6 @@
 """Which fit leads, when a run stops, and whether its estimate is honest."""
 
+import math
 import re
 
 import pytest
@@ -127,3 +128,7 @@ def test_an_output_that_is_mostly_zero_is_not_taken_for_zero():
     early = run(bump, nt.Box(SQUARE), 10, tol=1e-2)
     assert early.stop_reason == "budget"
     assert "all solves gave the same output" in early.summary()
+    assert early.error_estimate == math.inf
+    names = ["stress", "damage"]
+    mixed = run(lambda z: [z.sum(), bump(z)], nt.Box(SQUARE), 10, tol=1e-2, output_names=names)
+    assert "all solves gave the same 'damage';" in mixed.summary()

@@ -76,11 +76,7 @@ def conclude(
             f"the solver fails on about {probability:.1%} of the probability; the surrogate "
             "extrapolates there, statistics include that part, and the error estimate does not"
         )
-    if len(evidence) > 3 and (evidence.sketches == evidence.sketches[0]).all():
-        advice.append(
-            "all solves gave the same output; it may still differ on about "
-            f"{3 / len(evidence):.0%} of the probability, which the estimate leaves out"
-        )
+    advice += _constants(sampler, output_names)
     floor = error_floor(sampler)
     if floor and floor.kind == "noise" and floor.level > 1e-11:
         advice.append(
@@ -160,6 +156,20 @@ def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:
     if any(records[place].role in ("told", "asked") for place in places):
         warn(DataWarning(note))
     return [note]
+
+
+def _constants(sampler: Sampler, output_names: list[str] | None) -> list[str]:
+    """Name the outputs that never varied. No error estimate can see where they might."""
+    evidence = sampler.evidence
+    is_same = ~evidence.sizes(evidence.sketches - evidence.sketches[0]).any(0)
+    if len(evidence) <= 3 or not is_same.any():
+        return []
+    names = [repr(name) for name, same in zip(output_names or (), is_same, strict=False) if same]
+    what = "output" if is_same.all() else ", ".join(names[:_MOST_NAMED_ROWS])
+    return [
+        f"all solves gave the same {what}; it may still differ on about "
+        f"{3 / len(evidence):.0%} of the probability, which the estimate leaves out"
+    ]
 
 
 def _choice(sampler: Sampler, leader: Estimator) -> list[str]:

@@ -10,6 +10,8 @@ from nippas_torch._base.tensors import EPS
 from nippas_torch._fits.base import Fit
 
 _FEWEST_TESTS = 3
+# So many zeros make it unlikely that the output differs on more than 7% of the probability.
+_FEWEST_ZEROS = 40
 _SURPRISE = 30.0
 # A solve in a far tail counts as one where the indicator is only this many times its mean.
 # Otherwise it alone would set the estimate.
@@ -91,10 +93,16 @@ class Estimator:
             (weights * shrink * changes) @ errors / (weights @ peaks.minimum(peaks**self.fit.trust))
         )
 
+    def _is_unknown(self) -> bool:
+        evidence = self.fit.evidence
+        # If an output that was always zero is anywhere not, the relative error is 100%.
+        is_zero = len(evidence) < _FEWEST_ZEROS and not evidence.sketches.any()
+        return len(self.tests) < _FEWEST_TESTS or is_zero
+
     def errors(self) -> Tensor:
         """Return the estimated mean error (groups,), in the outputs' units."""
         tests, sizes = self.tests[-self.fit.window() :], self.means()[0]
-        if len(tests) < _FEWEST_TESTS:
+        if self._is_unknown():
             return torch.full_like(sizes, math.inf)
         # Near a kink, rare solves carry most of the error, and a short window may hold none.
         longer = self.tests[-max(len(tests), len(self.tests) // 3) :]
@@ -107,7 +115,7 @@ class Estimator:
 
     def estimate(self) -> float:
         """Return the mean error of the worst output, relative to its size."""
-        if len(self.tests) < _FEWEST_TESTS:
+        if self._is_unknown():
             return math.inf
         return max(self.relative(self.errors()), EPS)
 

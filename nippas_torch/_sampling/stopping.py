@@ -14,8 +14,6 @@ from nippas_torch._surrogate.result import StopReason
 CHECKS = 4
 # A residual stop is believed if held-out errors are within this factor of the relative residual.
 _RESIDUAL_SLACK = 100.0
-# So many zeros make it unlikely that the output differs on more than 7% of the probability.
-_FEWEST_ZEROS = 40
 
 
 @dataclass(frozen=True)
@@ -63,9 +61,6 @@ class Goal:
     def claim(self, sampler: Sampler) -> tuple[StopReason, float] | None:
         """Return a target that seems met, with the error that checks must stay under."""
         leader, estimate = sampler.leader(), sampler.error_estimate()
-        # If an output that was always zero is anywhere not, the relative error is 100%.
-        if len(sampler.evidence) < _FEWEST_ZEROS and leader and not sampler.evidence.sketches.any():
-            return None
         if estimate <= (bound := self.bound(sampler)) < math.inf:
             return StopReason.TOLERANCE, bound
         if self.residual_tol is None or leader is None or math.isinf(estimate):
