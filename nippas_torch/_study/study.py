@@ -31,6 +31,7 @@ from nippas_torch._storage.identity import describe
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._storage.results import read_result, write_result
 from nippas_torch._study.loop import Run
+from nippas_torch._study.refinement import from_a_looser_run
 from nippas_torch._study.replay import Replay
 from nippas_torch._study.told import matching_rows, told_records
 from nippas_torch._surrogate.result import Result, StopReason
@@ -132,7 +133,10 @@ class Study:
 
     def _shown_names(self) -> list[str] | None:
         label = self._ledger.header.label
-        return self.output_names or ([label] if label and self.outputs.shape[1] <= 1 else None)
+        return self.output_names or ([label] if label and self._output_count() <= 1 else None)
+
+    def _output_count(self) -> int:
+        return next((len(r.output) for r in self._ledger.records if r.output is not None), 0)
 
     @property
     def points(self) -> Tensor:
@@ -175,8 +179,9 @@ class Study:
         >>> list(study.to_frame().columns)
         ['a', 'b', 'u1', 'seconds', 'failure']
         """
-        records, count = self._ledger.records, self.outputs.shape[1]
-        names = self.space.names + (self._shown_names() or [f"u{n + 1}" for n in range(count)])
+        records = self._ledger.records
+        outputs = self._shown_names() or checked_names(None, self._output_count(), "u")
+        names = self.space.names + outputs
         rows = [
             r.point.tolist()
             + ([math.nan] * (len(names) - len(r.point)) if r.output is None else r.output.tolist())
@@ -240,6 +245,8 @@ class Study:
             # Failures without any success show a fault in the set-up, not a region.
             if not len(self.points):
                 ledger.set_aside([n for n in ledger.numbers if ledger.failed_by_itself(n)])
+            if coarse := from_a_looser_run(ledger, goal):
+                ledger.retry(coarse)
             replay, self._replay = self._caught_up(write=True, progress=progress), None
             reason = Run(ledger, replay, goal, event, solvers, outage_timeout).to_the_end(progress)
             self._replay = replay
