@@ -18,6 +18,7 @@ from nippas_torch.trainers._draws import Draws
 from nippas_torch.trainers._levenberg import LevenbergMarquardt, damped_solver, gram
 from nippas_torch.trainers._objective import Batch, Objective
 from nippas_torch.trainers._outputs import Outputs
+from nippas_torch.trainers._perceptron import weight_count
 from nippas_torch.trainers._scaling import Scaler
 
 _MOST_WEIGHTS, _POINTS_A_WEIGHT = 4000, 4
@@ -89,7 +90,7 @@ class Assessment:
     @cached_property
     def _linear(self) -> _Linear | None:
         """None for a network that is too large to linearise."""
-        count = sum(weight.numel() for weight in self._weights)
+        count = weight_count(self._weights)
         if count > _MOST_WEIGHTS:
             return None
         # Evenly spread points would miss most of a front, and misplace it.

@@ -1,7 +1,7 @@
 """A tanh network that carries derivatives of any order through its layers in one pass."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -14,6 +14,10 @@ from nippas_torch.trainers._derivatives import Channel, Term, chain_rule
 
 #: For each layer: its inputs' jets, and unless it is the last, its sums' jets and tanh's slopes.
 _Pass = list[tuple[Tensor, Tensor, list[Tensor]]]
+
+
+def weight_count(parameters: Iterable[Tensor]) -> int:
+    return sum(parameter.numel() for parameter in parameters)
 
 
 class Perceptron(torch.nn.Module):

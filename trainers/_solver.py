@@ -143,7 +143,9 @@ class PINNSolver(BlackBox):
 
     def _solution(self, z: Any, *, with_gradient: bool) -> Solution:
         wanted = WANTED_ERROR.get()
-        aim = Aim(*wanted) if wanted and self._takes_accuracy else Aim(self.tol)
+        aim = Aim(self.tol)
+        if wanted and self._takes_accuracy:
+            aim = Aim(wanted.tol, output_size=wanted.size, solves=wanted.solves)
         with torch.inference_mode(False):
             point = self._point(z).clone()
             trained, assessment, is_new = self._warm_starter.obtain(point, aim)

@@ -16,7 +16,7 @@ from nippas_torch.trainers._draws import Draws
 from nippas_torch.trainers._levenberg import LevenbergMarquardt
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._outputs import Outputs
-from nippas_torch.trainers._perceptron import Perceptron
+from nippas_torch.trainers._perceptron import Perceptron, weight_count
 from nippas_torch.trainers._recipe import FIRST_ORDER, Stage
 from nippas_torch.trainers._scaling import Scaler
 
@@ -138,7 +138,7 @@ class Training:
         stage, optimizer = self._stages[self.stage], self.optimizers[self.stage]
         count = stage.points
         if self._aim.widest:
-            weights = sum(parameter.numel() for parameter in self._parameters())
+            weights = weight_count(self._parameters())
             count = max(
                 count,
                 64 * math.ceil(_POINTS_A_WEIGHT * weights / self.objective.shape[1] ** 0.5 / 64),

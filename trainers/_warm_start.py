@@ -19,7 +19,7 @@ from nippas_torch.trainers._assessment import Assessment
 from nippas_torch.trainers._lightning import FreshCallbacks, PINNModule, fit
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._outputs import Outputs
-from nippas_torch.trainers._perceptron import Perceptron
+from nippas_torch.trainers._perceptron import Perceptron, weight_count
 from nippas_torch.trainers._recipe import Recipe, Stage
 from nippas_torch.trainers._scaling import Scaler
 from nippas_torch.trainers._signature import same_signature, signature
@@ -70,7 +70,7 @@ class WarmStarter:
         blank = self._blank(0)
         self._architecture = _architecture(blank)
         self._widest = (recipe.widest or 0) if isinstance(blank, Perceptron) else 0
-        self._weight_count = sum(weights.numel() for weights in blank.parameters())
+        self._weight_count = weight_count(blank.parameters())
         self._suitable: dict[str, bool] = {}
 
     def _blank(self, attempt: int) -> torch.nn.Module:
@@ -227,7 +227,7 @@ class WarmStarter:
 
     def _misleads(self, network: torch.nn.Module, z: Tensor) -> bool:
         """Tell whether a far neighbour is no help: it is dear to train, or far from solving."""
-        if sum(weights.numel() for weights in network.parameters()) > self._weight_count:
+        if weight_count(network.parameters()) > self._weight_count:
             return True
         return not self.assess(network, z).residual < _NO_HELP
 
