@@ -82,7 +82,9 @@ def test_stored_surrogates_open_in_a_new_process(folder, tmp_path):
     for path, line in zip(paths, lines, strict=True):
         expected = json.loads(path.with_suffix(".json").read_text())
         found = json.loads(line)
-        slack = {"mean": 6 * found.pop("sampling")[0]}
+        sampling = found.pop("sampling")[0]
+        # Format 1 holds only smooth surrogates, whose means need no sampling.
+        slack = {} if folder.name == "format-1" else {"mean": 6 * sampling}
         for name, value in found.items():
             relative, absolute = 1e-3 if name == "errors" else 1e-8, 1e-12 + slack.get(name, 0)
             torch.testing.assert_close(value, expected[name], rtol=relative, atol=absolute)
