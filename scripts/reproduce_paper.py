@@ -6,6 +6,7 @@ experiments named, it only measures those, so that several processes can share t
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 
 import torch
@@ -32,6 +33,8 @@ def main() -> None:
     if unknown := set(options.names) - set(EXPERIMENTS):
         parser.error(f"unknown experiment {unknown.pop()!r}; choose from {', '.join(EXPERIMENTS)}")
     torch.set_num_threads(options.threads)
+    # The curves look at surrogates long before they are accurate.
+    warnings.simplefilter("ignore", nt.AccuracyWarning)
 
     setting = Setting(options.directory / ("quick" if options.quick else "full"), options.quick)
     findings = {name: EXPERIMENTS[name](setting) for name in options.names or EXPERIMENTS}

@@ -27,6 +27,14 @@ def _real(statistics: Statistics) -> Statistics:
     return statistics.map(torch.abs)
 
 
+def _drawn_entries(count: int, *, is_field: bool) -> Tensor:
+    """Return evenly spaced entries of a field, or else the first few outputs."""
+    if not is_field:
+        return torch.arange(min(count, _FIELD_SIZE - 1), device=CPU)
+    size = min(count, FEW_OUTPUTS)
+    return torch.arange(size, device=CPU) * (count - 1) // (size - 1)
+
+
 class Views:
     """Figures of one surrogate, which is on the CPU. `times` are those of a series' entries."""
 
@@ -43,10 +51,7 @@ class Views:
         self._z = self._domain.chart.inverse(self._x)
         count = len(self.entry_names)
         self.is_field = surrogate.names is None and count >= _FIELD_SIZE
-        self._entries = torch.arange(min(count, 6), device=CPU)
-        if self.is_field:
-            size = min(count, FEW_OUTPUTS)
-            self._entries = torch.arange(size, device=CPU) * (count - 1) // (size - 1)
+        self._entries = _drawn_entries(count, is_field=self.is_field)
         self._whole = _real(surrogate._selected(self._entries.tolist()))
         # Panels show a field's most variable entry, or else the first few outputs.
         self._columns = [int(self._whole.std().argmax())] if self.is_field else slice(None)
@@ -55,11 +60,15 @@ class Views:
         form = "|{}|" if surrogate._is_complex else "{}"
         self._labels = [plain(form.format(self.entry_names[entry])) for entry in shown]
         self._values = self._outputs(self._z)
+        self._inputs = self._main_inputs()
+
+    def _main_inputs(self) -> list[int]:
+        """Return up to three inputs: those that matter most, if they are independent."""
         varying = (self._z.amax(0) > self._z.amin(0)).nonzero().flatten()
         if self._domain.independent:
             shares = self._sobol.total[varying][:, self._columns].sum(1)
             varying = varying[shares.argsort(descending=True, stable=True)]
-        self._inputs: list[int] = sorted(varying[: min(3, self._domain.law.dimension)].tolist())
+        return sorted(varying[: min(3, self._domain.law.dimension)].tolist())
 
     @cached_property
     def _sobol(self) -> SobolIndices:

@@ -19,16 +19,16 @@ def contradicted(sampler: Sampler) -> list[int]:
     evidence, leader = sampler.evidence, sampler.leader()
     if leader is None or len(evidence) < _FEWEST_SOLVES or leader.estimate() < 1e-9:
         return []
-    precision = leader.fit.precision()
+    precision, targets = leader.fit.precision(), Targets(evidence, 1)
     found = _marks_of_missing_data(evidence.sketches)
     # A solve that is off by what the solver admits to is no outlier. Fits scale outputs by range.
-    sizes = evidence.sizes(evidence.sketches).mean(0) * Targets(evidence, 1).balance
+    sizes = evidence.sizes(evidence.sketches).mean(0) * targets.balance
     least = max(1e-6, 3 * sampler.solver_error() * float(sizes.max()))
     found |= set() if precision is None else _worst_rows(*precision, least)[1]
     is_told = any(record.role in ("told", "asked") for record in evidence.records)
     if is_told and not found and leader.fit.family != "reduced":
         # A fit bends to an outlier. One that is tuned without the worst rows does not.
-        data, units = Targets(evidence, 1).balanced(), sampler.pool.units
+        data, units = targets.balanced(), sampler.pool.units
         rows = torch.ones(len(data), dtype=torch.bool, device=data.device)
         first = fitted_process(units, evidence.x, data, rows)
         rows[_worst_rows(first.root, data, least)[0]] = False

@@ -59,7 +59,7 @@ def statistics_table(
     names = names or statistics.output_names
     rows = shown_outputs(len(names))
     is_whole = len(names) <= FEW_OUTPUTS
-    figures = (statistics if is_whole else statistics._selected(rows))._main_figures(levels)
+    figures = (statistics if is_whole else shown_statistics(statistics))._main_figures(levels)
     kept = rows if is_whole else slice(None)
     columns = [
         list(map(known_digits, value[kept].tolist(), uncertainty[kept].tolist()))

@@ -4,16 +4,14 @@ Writes docs/comparison.md and docs/figures/comparison.png. Finished curves are k
 directory, so an interrupted run goes on. With problems named, it only measures those.
 """
 
-import json
 import math
 import statistics
 from argparse import Namespace
-from collections.abc import Callable
 from pathlib import Path
 
 import outputs_alone
 import peers
-from common import MODELS, Case, arguments, case, spread
+from common import MODELS, Case, arguments, cached, case, spread
 from matplotlib.figure import Figure
 from peers import Curve
 
@@ -45,24 +43,14 @@ def _plain(problem: Case, seed: int) -> tuple[Curve, float]:
     return curve, results[-1].error_estimate / curve[-1][1]
 
 
-def _kept(options: Namespace, key: str, make: Callable[[], object]) -> list:
-    path = options.directory / "curves" / f"{key}.json"
-    if not path.exists():
-        content = json.dumps(make())
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(content)
-        print(key, flush=True)
-    return json.loads(path.read_text())
-
-
 def curves(options: Namespace, name: str) -> tuple[dict[str, list[Curve]], list[float]]:
     """Return each tool's curves, one for each seed, and our estimates over the true errors."""
     found, honesty = {}, []
     for tool, make in ((OURS, _product), (PLAIN, _plain))[: 1 + (name in HARD)]:
         runs = [
-            _kept(
+            cached(
                 options,
-                f"{name}{make.__name__}{seed}",
+                f"curves/{name}{make.__name__}{seed}",
                 lambda make=make, seed=seed: make(case(name), seed),
             )
             for seed in range(options.seeds)
@@ -80,8 +68,10 @@ def curves(options: Namespace, name: str) -> tuple[dict[str, list[Curve]], list[
         tools["pyMOR"] = (peers.pymor, PYMOR_BUDGETS[name])
     for tool, (run, most) in tools.items():
         found[tool] = [
-            _kept(
-                options, f"{name}_{run.__name__}", lambda run=run, most=most: run(case(name), most)
+            cached(
+                options,
+                f"curves/{name}_{run.__name__}",
+                lambda run=run, most=most: run(case(name), most),
             )
         ]
     return found, honesty
