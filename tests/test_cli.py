@@ -5,13 +5,15 @@ import io
 import json
 import math
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from interface import flags
 from support import ROOT, SQUARE, python, wave
 
 import nippas_torch as nt
-from nippas_torch._cli.main import main
+from nippas_torch._cli.main import _parser, main
+from nippas_torch._cli.running import tell
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.choices import FITS
 from nippas_torch._statistics.table import known_digits
@@ -58,6 +60,16 @@ def test_run_predict_stats_and_report(nippas, tmp_path):
 def test_a_users_own_problem(nippas):
     summary = nippas("run", f"{ROOT}/examples/own_solver.py:Rod", "-n", 8, "--no-report")
     assert "fit: reduced" in summary
+
+
+def test_tables_that_are_told_at_once_are_each_counted_alone(nippas, tmp_path, capsys):
+    nippas("ask", "study", "--input", "a=0:1")
+    for part in range(2):
+        lines = [f"{(part + row / 40) / 2},{row}" for row in range(40)]
+        (tmp_path / f"{part}.csv").write_text("\n".join(["a,y", *lines]))
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(tell, [_parser().parse_args(["tell", "study", f"{n}.csv"]) for n in "01"]))
+    assert capsys.readouterr().out.count("Added 40 solve(s) of y and 0 failure(s); 0 were") == 2
 
 
 def test_ask_and_tell_through_files(nippas, tmp_path):

@@ -191,15 +191,14 @@ def tell(options: Namespace) -> None:
         print(f"Left out the columns {others}: they hold text, nothing, or row numbers.")
     if not names:
         raise InputError(f"{options.table} has no output column beside the inputs {inputs}")
-    before = len(study.points), len(study.failures)
-    study.tell(
+    records = study._tell(
         points,
         table.numbers(names, allow_missing=True),
-        output_names=names if known or not before[0] else None,
+        output_names=names if known or not len(study.points) else None,
     )
-    added, failed = len(study.points) - before[0], len(study.failures) - before[1]
+    failed = sum(record.cause is not None for record in records)
     print(
-        f"Added {added} solve(s) of {', '.join(names)} and {failed} failure(s); "
-        f"{len(points) - added - failed} were known already, and {len(study.pending)} point(s) "
+        f"Added {len(records) - failed} solve(s) of {', '.join(names)} and {failed} failure(s); "
+        f"{len(points) - len(records)} were known already, and {len(study.pending)} point(s) "
         "are pending."
     )

@@ -64,6 +64,8 @@ class Record:
     gradient: Tensor | None = None
     #: Whether the solve looked as if it could give gradients, and gave none.
     is_differentiable: bool = False
+    #: How often the point was tried; all tries but the last failed.
+    attempts: int = 1
 
     def __getstate__(self) -> dict[str, Any]:
         # Between processes, torch would share each tensor through a descriptor that stays open.
@@ -82,6 +84,11 @@ class Record:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         moved: dict[str, Any] = {name: value.to(device) for name, value in tensors.items()}
         return replace(self, **moved)
+
+    @property
+    def is_told(self) -> bool:
+        """Whether the solve was made outside the study."""
+        return self.role in ("told", "asked")
 
     @property
     def result(self) -> Tensor | None:

@@ -227,7 +227,7 @@ class Ledger:
     def failed_by_itself(self, number: int) -> bool:
         """Tell whether the solver failed while this study ran it."""
         record = self._stored[number]
-        return record.cause is not None and record.role not in ("told", "asked")
+        return record.cause is not None and not record.is_told
 
     def set_aside(self, numbers: list[int]) -> None:
         """Take solves out of the study. Their files move to a folder of their own."""
@@ -290,9 +290,9 @@ class Ledger:
         self._unwritten.pop(0)
         self._last_number = number
 
-    def add_told(self, records: list[Record]) -> None:
-        """Store solves from outside, and strike their points from the pending ones."""
-        domain, pending = self.header.domain, self.pending
+    def add_told(self, records: list[Record]) -> list[Record]:
+        """Store solves from outside, strike their pending points, and return the new ones."""
+        domain, pending, known_count = self.header.domain, self.pending, len(self.records)
         try:
             for record in records:
                 record = self._in_order(record)
@@ -308,6 +308,7 @@ class Ledger:
         finally:
             if len(pending) < len(self.pending):
                 self.set_pending(pending)
+        return self.records[known_count:]
 
     def _at(self, point: Tensor) -> list[Record]:
         for record in self.records[self._indexed :]:

@@ -23,7 +23,7 @@ from nippas_torch._sampling.stopping import Goal
 from nippas_torch._sampling.threshold import Threshold
 from nippas_torch._solver.blackbox import BlackBox, output_label
 from nippas_torch._solver.equations import TimeDependent
-from nippas_torch._solver.records import Failure, Model, output_times
+from nippas_torch._solver.records import Failure, Model, Record, output_times
 from nippas_torch._solver.workers import workers_for
 from nippas_torch._spaces.space import Space, checked_names
 from nippas_torch._storage.directory import Directory, Header
@@ -414,13 +414,17 @@ class Study:
 
         >>> study.tell({"b": 1.5, "a": 0.25}, 1.75)
         """
+        self._tell(z, result, output_names)
+
+    def _tell(self, z: Any, result: Any, output_names: Sequence[str] | None) -> list[Record]:
+        """Return the solves that this call added; other processes may add theirs meanwhile."""
         domain = self._ledger.header.domain
         records = told_records(self._model, domain, z, result, output_names or self.output_names)
         with self._ledger.writing():
             check_solves(len(self._ledger.records) + len(records))
             if output_names is not None and list(output_names) != self.output_names:
                 self._ledger.name_outputs(checked_names(output_names, len(output_names)))
-            self._ledger.add_told(records)
+            added = self._ledger.add_told(records)
         points = torch.cat([self.pending[:0], *(record.point[None] for record in records)])
         outside = points[~domain.contains(points)]
         if len(outside):
@@ -430,6 +434,7 @@ class Study:
                     f"{outside[0].tolist()}; they are used in the fit"
                 )
             )
+        return added
 
 
 def _checked_device(device: str | torch.device) -> torch.device:
