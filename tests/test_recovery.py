@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import os
+import random
 import signal
 import stat
 import time
@@ -11,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import psutil
 import pytest
 import torch
-from support import SQUARE, Reaction, run, start_python, wave
+from support import SQUARE, Reaction, run, start_python, true_error, wave
 
 import nippas_torch as nt
 from nippas_torch._base import limits
@@ -43,6 +44,35 @@ def test_a_lasting_outage_stops_with_the_solvers_error(tmp_path):
     with pytest.raises(nt.SolveError, match="outage.*no licence"):
         study.run(200, progress=False, outage_timeout=0.2)
     assert (len(study.points), nt.Study.open(tmp_path).failures) == (6, [])
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_failures_by_chance_leave_no_failing_region(threads):
+    chance = random.Random(0)
+
+    def model(z):
+        return wave(z) * (torch.nan if chance.random() < 0.3 else 1)
+
+    with ThreadPoolExecutor(threads) as executor:
+        result = nt.Study(model, SPACE, fit="graded").run(50, executor=executor, progress=False)
+    assert (result.solves, result.failed_solves, result.failure_probability) == (50, 0, 0)
+    assert true_error(result, wave, SPACE) < 1e-5
+
+
+@pytest.mark.parametrize("rate", [0, 0.2])
+def test_a_failing_region_is_told_from_failures_by_chance(rate, tmp_path):
+    chance, calls = random.Random(1), []
+
+    def model(z):
+        calls.append(z)
+        return wave(z) * (torch.nan if z[0] > 0.7 or chance.random() < rate else 1)
+
+    result = run(model, SPACE, 50, directory=tmp_path, fit="graded")
+    failures = nt.Study.open(tmp_path).failures
+    assert len(failures) >= 4
+    assert all(failure.point[0] > 0.7 for failure in failures)
+    assert result.failure_probability == pytest.approx(0.3, abs=0.1)
+    assert rate or len(calls) <= 55
 
 
 def test_failures_of_a_faulty_set_up_are_forgotten_once_it_is_mended(tmp_path):

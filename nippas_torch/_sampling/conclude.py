@@ -74,7 +74,8 @@ def conclude(
     if failures:
         advice.append(
             f"the solver fails on about {probability:.1%} of the probability; the surrogate "
-            "extrapolates there, statistics include that part, and the error estimate does not"
+            "extrapolates there, statistics include that part, and the error estimate does not. "
+            "If the failures were by chance, call retry_failures() (`nippas retry`) and run again"
         )
     advice += _constants(sampler, output_names)
     floor = error_floor(sampler)
@@ -153,7 +154,7 @@ def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:
         f"{' and more' * (len(places) > _MOST_NAMED_ROWS)}. They are still used. If they are "
         "wrong, discard them; if not, the output has a narrow feature there"
     )
-    if any(records[place].role in ("told", "asked") for place in places):
+    if any(records[place].is_told for place in places):
         warn(DataWarning(note))
     return [note]
 

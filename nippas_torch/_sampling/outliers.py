@@ -25,7 +25,7 @@ def contradicted(sampler: Sampler) -> list[int]:
     sizes = evidence.sizes(evidence.sketches).mean(0) * targets.balance
     least = max(1e-6, 3 * sampler.solver_error() * float(sizes.max()))
     found |= set() if precision is None else _worst_rows(*precision, least)[1]
-    is_told = any(record.role in ("told", "asked") for record in evidence.records)
+    is_told = any(record.is_told for record in evidence.records)
     if is_told and not found and leader.fit.family != "reduced":
         # A fit bends to an outlier. One that is tuned without the worst rows does not.
         data, units = targets.balanced(), sampler.pool.units

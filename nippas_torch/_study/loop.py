@@ -4,7 +4,7 @@ import contextlib
 import queue
 import time
 from concurrent.futures import Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,6 +17,7 @@ from nippas_torch._sampling.threshold import Threshold
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.workers import Task, Workers
 from nippas_torch._storage.ledger import Ledger
+from nippas_torch._study.attempts import Attempts
 from nippas_torch._study.outage import OutageWatch
 from nippas_torch._study.refinement import too_coarse
 from nippas_torch._study.replay import Replay
@@ -32,6 +33,7 @@ class _Job:
     """A solve that was started, with its number in the ledger once it is stored."""
 
     task: Task
+    attempt: int = 1
     number: int | None = None
 
 
@@ -50,6 +52,7 @@ class Run:
         self._ledger, self._replay, self._goal, self._workers = ledger, replay, goal, workers
         self._threshold = threshold
         self._outages = OutageWatch(ledger, self._solve_now, patience)
+        self._attempts = Attempts(ledger)
         self._running: dict[Future[Record], _Job] = {}
         self._ended: queue.SimpleQueue[tuple[Future[Record], BaseException | None]] = (
             queue.SimpleQueue()
@@ -101,11 +104,12 @@ class Run:
         self._collect(timeout=0)
         if len(ledger.records) > self._first_row or self._started < self._goal.max_solves:
             self._started += self._outages.examine()
+            with ledger.mutex:
+                self._solve_again(self._attempts.doubtful())
         replay.catch_up(write=True)
         with ledger.mutex:
             if coarse := too_coarse(ledger, replay.sampler, self._goal):
-                ledger.retry(coarse)
-                self._started -= len(coarse)
+                self._solve_again(coarse)
                 replay.catch_up(write=True)
         replay.check_memory(self._goal.max_solves)
         if replay.entries:
@@ -121,6 +125,11 @@ class Run:
                 f"the first {len(own)} solves all failed. At z = {own[-1].point.tolist()}: "
                 f"{own[-1].cause}\n{own[-1].details}".rstrip()
             )
+
+    def _solve_again(self, numbers: list[int]) -> None:
+        if numbers:
+            self._ledger.retry(numbers)
+            self._started -= len(numbers)
 
     def _decide(self) -> StopReason | str:
         """Return why to stop, or the role of the next solve."""
@@ -178,10 +187,12 @@ class Run:
                 criterion = self._threshold.criterion(sampler, pending)
             point = ledger.next_retry(pending) if role == "greedy" else None
             point = sampler.propose(pending, role, criterion) if point is None else point
-        job = _Job(self._task(point, role))
+        self._submit(_Job(self._task(point, role)))
+        self._started += 1
+
+    def _submit(self, job: _Job) -> None:
         future = self._workers.submit(job.task)
         self._running[future] = job
-        self._started += 1
         future.add_done_callback(lambda future: self._store(future, job))
 
     def _store(self, future: "Future[Record]", job: _Job) -> None:
@@ -200,7 +211,7 @@ class Run:
 
     def _add(self, record: Record, job: _Job) -> None:
         with self._ledger.mutex:
-            job.number = self._ledger.add(record)
+            job.number = self._ledger.add(replace(record, attempts=job.attempt))
 
     def _collect(self, *, timeout: float | None) -> None:
         """Take the solves that have ended off the running ones, after waiting for the first."""
@@ -212,5 +223,7 @@ class Run:
             job, timeout = self._running.pop(future), 0
             if problem is not None:
                 raise problem
-            if job.number is None:
+            if job.number is None and job.attempt < self._attempts.allowed():
+                self._submit(_Job(job.task, job.attempt + 1))
+            elif job.number is None:
                 self._add(self._workers.outcome(future, job.task), job)
