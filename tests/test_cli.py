@@ -65,7 +65,7 @@ def test_a_users_own_problem(nippas):
 def test_tables_that_are_told_at_once_are_each_counted_alone(nippas, tmp_path, capsys):
     nippas("ask", "study", "--input", "a=0:1")
     for part in range(2):
-        lines = [f"{(part + row / 40) / 2},{row}" for row in range(40)]
+        lines = [f"{(part + row / 40) / 2},{row / 7}" for row in range(40)]
         (tmp_path / f"{part}.csv").write_text("\n".join(["a,y", *lines]))
     with ThreadPoolExecutor(2) as threads:
         list(threads.map(tell, [_parser().parse_args(["tell", "study", f"{n}.csv"]) for n in "01"]))
