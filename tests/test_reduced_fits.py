@@ -7,6 +7,7 @@ from support import Reaction, ReactionWithOperators, run, true_error
 
 import nippas_torch as nt
 from nippas_torch import models
+from nippas_torch._responses.projection import least_residual
 
 REDUCIBLE = {
     "symmetric": Reaction(),
@@ -88,3 +89,13 @@ def test_a_reduced_model_stays_at_round_off_while_the_other_fit_rests():
     assert true_error(study.run(70, progress=False), model, model.space(), 50) < 1e-13
     assert "learned" in study._replay.sampler.contest.resting
     assert len(study.points.unique(dim=0)) == 70
+
+
+def test_least_squares_agree_with_lapack_and_have_derivatives():
+    generator = torch.Generator().manual_seed(0)
+    both = torch.randn(3, 7, 5, generator=generator, dtype=torch.float64)
+    matrices, sides = both[..., :4].clone(), both[..., 4].clone()
+    expected = torch.linalg.lstsq(matrices, sides[..., None]).solution[..., 0]
+    torch.testing.assert_close(least_residual(matrices, sides), expected, rtol=1e-11, atol=0)
+    inputs = matrices.requires_grad_(), sides.requires_grad_()
+    assert torch.autograd.gradcheck(least_residual, inputs, check_forward_ad=True)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
@@ -90,6 +89,9 @@ def uniform(generator: torch.Generator, *shape: int) -> Tensor:
 
 def sobol_levels(count: int, dimension: int, seed: int, device: torch.device) -> Tensor:
     """Return (count, dimension) points of a scrambled Sobol sequence in the unit cube."""
+    # Imported here, as it would add a second to the start of every worker process.
+    from scipy.stats import qmc
+
     engine = qmc.Sobol(dimension, bits=52, rng=seed)
     return torch.from_numpy(engine.random_base2((count - 1).bit_length())[:count]).to(device)
 
@@ -151,3 +153,10 @@ def can_branch(values: Tensor) -> bool:
     if torch.compiler.is_compiling():
         return False
     return torch.func.debug_unwrap(values) is values and not values.is_meta
+
+
+def may_be_differentiated(values: Tensor) -> bool:
+    """Tell whether a derivative may be taken through these values, forwards or backwards."""
+    if not can_branch(values) or values.requires_grad or torch.jit.is_tracing():
+        return True
+    return torch.autograd.forward_ad.unpack_dual(values).tangent is not None

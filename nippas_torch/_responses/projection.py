@@ -5,16 +5,30 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import identity, in_chunks
+from nippas_torch._base.tensors import identity, in_chunks, may_be_differentiated, pad
 from nippas_torch._polynomials.expansion import Expansion, Response
 
 
-def least_residual(matrices: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return the map from sides (B, m) to the c that minimises ||matrices @ c - sides||."""
-    size = matrices.shape[2]
+def _with_ridge(matrices: Tensor) -> Tensor:
     # The ridge is round-off for a sound problem, and keeps a singular one finite.
-    scale = 1e-15 * matrices.detach().norm(dim=1, keepdim=True) + 1e-150
-    q, r = torch.linalg.qr(torch.cat([matrices, scale * identity(size, matrices)], 1))
+    scale = 1e-15 * matrices.detach().square().sum(1, keepdim=True).sqrt() + 1e-150
+    return torch.cat([matrices, scale * identity(matrices.shape[2], matrices)], 1)
+
+
+def least_residual(matrices: Tensor, sides: Tensor) -> Tensor:
+    """Return the c (B, K) that minimises ||matrices @ c - sides||, for sides (B, m)."""
+    if may_be_differentiated(matrices) or may_be_differentiated(sides):
+        return _least_residual_map(matrices)(sides)
+    # With the side as a last column, Q is not formed. That halves the work, but has no derivative.
+    size, ridged = matrices.shape[2], _with_ridge(matrices)
+    both = torch.cat([ridged, pad(sides, ridged.shape[1])[..., None]], 2)
+    r = torch.linalg.qr(both, mode="r").R[:, :size]
+    return torch.linalg.solve_triangular(r[..., :size], r[..., size:], upper=True)[..., 0]
+
+
+def _least_residual_map(matrices: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return `least_residual` as a function of the sides, with the matrices factorised once."""
+    q, r = torch.linalg.qr(_with_ridge(matrices))
     tests = q[:, : matrices.shape[1]].mT
     return lambda sides: torch.linalg.solve_triangular(r, tests @ sides[..., None], upper=True)[
         ..., 0
@@ -99,7 +113,7 @@ class NewtonProjection(Response, kind="newton projection"):
             for _ in range(self.rounds):
                 nudged = u.detach()[:, None] + torch.stack([nudges, -nudges])[:, None]
                 ahead, behind = basis(nudged.flatten(0, 2)).unflatten(0, (2, -1, size))
-                correction = least_residual((50 * (ahead - behind) @ mixed.detach()).mT)
+                correction = _least_residual_map((50 * (ahead - behind) @ mixed.detach()).mT)
                 for _ in range(3):
                     u = u - correction((basis(u)[:, None] @ mixed)[:, 0] - side)
             return u
@@ -116,7 +130,7 @@ def solve_separated(weights: Tensor, matrices: Tensor, sides: Tensor) -> Tensor:
         side = weights[:, parts:] @ sides
         if rows == size:
             return torch.linalg.solve_ex(matrix, side[..., None]).result[..., 0]
-        return least_residual(matrix)(side)
+        return least_residual(matrix, side)
 
     return in_chunks(solve, 2 * rows * size, weights)
 

@@ -77,7 +77,7 @@ def _gauss_newton(
             size = solution[active].norm(dim=1)[:, None, None].clamp_min(1e-100)
             nudged = (solution[active] @ basis)[:, None] + 1e-7 * size * basis
             jacobian = (residual(active, nudged) - current[active, None]) / (1e-7 * size)
-            step = -least_residual(jacobian.mT)(current[active])
+            step = -least_residual(jacobian.mT, current[active])
             expected = (current[active] + (step[:, None] @ jacobian)[:, 0]).norm(dim=1)
             trial = solution[active] + strides[active] * step
             outcome = residual(active, (trial @ basis)[:, None])[:, 0]

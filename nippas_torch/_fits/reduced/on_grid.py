@@ -40,7 +40,7 @@ class GridModel(ReducedModel):
             )
             side = equation.source(z)
             if tests is None:
-                solution = least_residual(matrix)(side)
+                solution = least_residual(matrix, side)
             else:
                 solution = torch.linalg.solve_ex(tests @ matrix, tests @ side[..., None]).result[
                     ..., 0
