@@ -1,6 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+# With glibc's defaults, large tensors go back to the system at once, which costs a tenth of the time.
+PYTEST := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=536870912 OMP_NUM_THREADS=1 \
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 .PHONY: demo test test-slow lint docs bench-setup
 
@@ -8,10 +11,10 @@ demo: .venv/.base
 	$(BIN)/nippas run unsteady --tol 1e-8 --directory runs/demo
 
 test: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: .venv/.dev
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 -m slow
+	$(PYTEST) -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
