@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import settings
 
@@ -6,6 +8,11 @@ from nippas_torch.models import UnsteadyAdvectionDiffusion
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection walks through all that torch and the others have imported.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -173,6 +173,7 @@ umbridge.serve_models([Product("product")], int(sys.argv[1]))
 """
 
 
+@pytest.mark.slow
 def test_umbridge(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -34,6 +34,7 @@ def test_a_slow_solve_holds_up_no_other_worker():
     assert true_error(result, wave, space) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_crashed_process_costs_only_its_own_solve(tmp_path):
     def model(z):
         try:
@@ -80,6 +81,7 @@ def test_the_command_sends_a_users_file_to_dask_workers(cluster, tmp_path):
     assert len(nt.Study.open(tmp_path).points) == 4
 
 
+@pytest.mark.slow
 def test_a_model_that_dask_workers_cannot_import_is_named(cluster, tmp_path, monkeypatch):
     (tmp_path / "only_here.py").write_text("def model(z):\n    return z.sum()\n")
     monkeypatch.syspath_prepend(tmp_path)
@@ -89,6 +91,7 @@ def test_a_model_that_dask_workers_cannot_import_is_named(cluster, tmp_path, mon
     assert study.failures == []
 
 
+@pytest.mark.slow
 def test_killing_a_dask_worker_loses_nothing(cluster, tmp_path):
     def model(z):
         time.sleep(0.05)

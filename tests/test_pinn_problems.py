@@ -136,6 +136,7 @@ def test_a_study_asks_for_what_it_needs_and_takes_gradients(tmp_path):
     assert (surrogate(z)[:, 0] - tensor([tip(p) for p in z.tolist()])).abs().mean() < 1e-3
 
 
+@pytest.mark.slow
 def test_an_output_far_smaller_than_the_field_still_meets_tol(tmp_path):
     class Decay(PINNProblem):
         domain, fields, output_points = {"t": (0, 1)}, ("v",), [[1.0]]

@@ -37,6 +37,7 @@ def test_the_readme_example(example):
     assert variables["result"].surrogate([0.5, 4.0]).item() == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_scikit_fem_example(example):
     variables, printed = example("scikit_fem")
     assert variables["result"].fit == "reduced"
@@ -47,6 +48,7 @@ def test_the_scikit_fem_example(example):
     ("name", "error"),
     [("scikit_fem_in_time", 1e-5), ("fipy_log_normal", 1e-3), ("scipy_solve_ivp", 1e-4)],
 )
+@pytest.mark.slow
 def test_other_peoples_solvers_get_reduced_models(name, error, example):
     variables, printed = example(name)
     assert variables["result"].fit == "reduced"

@@ -112,7 +112,7 @@ def test_a_wrong_solve_can_be_taken_out(how, tmp_path):
         nt.Study.open(tmp_path).discard([0.123, 0.456])
 
 
-@pytest.mark.parametrize("in_threads", [False, True])
+@pytest.mark.parametrize("in_threads", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_a_hanging_solve_is_ended(in_threads, tmp_path):
     def model(z):
         with contextlib.suppress(FileExistsError):

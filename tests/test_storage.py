@@ -40,6 +40,7 @@ def test_a_study_with_failures_resumes_to_the_same_points(tmp_path):
     assert torch.equal(study.points, whole.points)
 
 
+@pytest.mark.slow
 def test_sigkill_loses_and_repeats_nothing(tmp_path):
     code = (
         "import nippas_torch as nt, support\n"
