@@ -2,6 +2,7 @@
 
 import math
 
+from nippas_torch._solver.records import Record
 from nippas_torch._storage.ledger import Ledger
 
 # Until a repeat succeeds, only the 4th, 8th, 16th, ... failure is repeated. So a true failing
@@ -46,3 +47,12 @@ class Attempts:
                 self._doubted.add(point)
                 numbers.append(number)
         return numbers
+
+    def unconfirmed(self) -> tuple[int, Record] | None:
+        """Return the first failure with its number, unless one has been seen to come again."""
+        ledger = self._ledger
+        pairs = zip(ledger.numbers, ledger.records, strict=True)
+        failures = [(number, record) for number, record in pairs if ledger.failed_by_itself(number)]
+        if not failures or any(record.attempts > 1 for _, record in failures):
+            return None
+        return failures[0]

@@ -95,9 +95,21 @@ class Run:
                 self._start(decision)
             elif self._running:
                 self._collect(timeout=None if isinstance(decision, StopReason) else 2.0)
-            else:
+            elif decision is StopReason.BUDGET or not self._clears_a_failure():
                 assert isinstance(decision, StopReason)
                 return decision
+
+    def _clears_a_failure(self) -> bool:
+        """Try a failure again, as a run that ends early leaves its surroundings out for good."""
+        ledger = self._ledger
+        if len(ledger.records) == self._first_row or not (found := self._attempts.unconfirmed()):
+            return False
+        number, failure = found
+        again = self._solve_now(failure.point)
+        if again.cause is None:
+            ledger.add(replace(again, attempts=2))
+            ledger.set_aside([number])
+        return again.cause is None
 
     def _take_in(self, bar: Progress) -> None:
         ledger, replay = self._ledger, self._replay
