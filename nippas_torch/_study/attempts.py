@@ -8,7 +8,8 @@ from nippas_torch._storage.ledger import Ledger
 # Until a repeat succeeds, only the 4th, 8th, 16th, ... failure is repeated. So a true failing
 # region costs just a few more solves.
 _FIRST_REPEATED = 4
-# A failure closes its surroundings to the search, so one by chance may be believed only this often.
+# A stored failure closes its surroundings to the search. So a point is tried until the chance that
+# all tries failed by accident is below this. A lower risk costs more solves in a failing region.
 _RISK = 1e-3
 _MOST_ATTEMPTS, _RECENT_SOLVES = 8, 100
 
