@@ -224,10 +224,10 @@ class Ledger:
                     self._note_bookkeeping()
             return self._last_number
 
-    def failed_by_itself(self, number: int) -> bool:
-        """Tell whether the solver failed while this study ran it."""
-        record = self._stored[number]
-        return record.cause is not None and not record.is_told
+    def own_failures(self) -> dict[int, Record]:
+        """Return, by number, the solves that failed while this study ran them."""
+        with self.mutex:
+            return {n: r for n, r in self._stored.items() if r.cause is not None and not r.is_told}
 
     def set_aside(self, numbers: list[int]) -> None:
         """Take solves out of the study. Their files move to a folder of their own."""
@@ -239,6 +239,8 @@ class Ledger:
 
     def retry(self, numbers: list[int]) -> None:
         """Set solves aside, and have their points solved again before any new one."""
+        if not numbers:
+            return
         self.retries += [self._stored[number].point.tolist() for number in numbers]
         if self.directory:
             self.directory.write_pending(self.pending, self.retries)

@@ -33,7 +33,7 @@ class Attempts:
     def allowed(self) -> int:
         """Return how often the point that has just failed is tried in all."""
         with self._ledger.mutex:
-            count = 1 + sum(map(self._ledger.failed_by_itself, self._ledger.numbers))
+            count = 1 + len(self._ledger.own_failures())
             has_solved = any(record.cause is None for record in self._ledger.records)
             is_sampled = has_solved and count >= _FIRST_REPEATED and count.bit_count() == 1
             return max(self._convincing(), 1 + is_sampled)
@@ -51,9 +51,7 @@ class Attempts:
 
     def unconfirmed(self) -> tuple[int, Record] | None:
         """Return the first failure with its number, unless one has been seen to come again."""
-        ledger = self._ledger
-        pairs = zip(ledger.numbers, ledger.records, strict=True)
-        failures = [(number, record) for number, record in pairs if ledger.failed_by_itself(number)]
+        failures = list(self._ledger.own_failures().items())
         if not failures or any(record.attempts > 1 for _, record in failures):
             return None
         return failures[0]

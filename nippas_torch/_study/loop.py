@@ -139,9 +139,8 @@ class Run:
             )
 
     def _solve_again(self, numbers: list[int]) -> None:
-        if numbers:
-            self._ledger.retry(numbers)
-            self._started -= len(numbers)
+        self._ledger.retry(numbers)
+        self._started -= len(numbers)
 
     def _decide(self) -> StopReason | str:
         """Return why to stop, or the role of the next solve."""

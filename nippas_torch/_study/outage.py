@@ -28,9 +28,7 @@ class OutageWatch:
         self._examined = max(good, default=0)
 
     def _failures(self, after: int) -> dict[int, Record]:
-        with self._ledger.mutex:
-            pairs = zip(self._ledger.numbers, self._ledger.records, strict=True)
-            return {n: r for n, r in pairs if n > after and self._ledger.failed_by_itself(n)}
+        return {n: record for n, record in self._ledger.own_failures().items() if n > after}
 
     def examine(self) -> int:
         """Set aside the failures of an outage, once it is over, and return the change in solves."""

@@ -244,9 +244,8 @@ class Study:
         ):
             # Failures without any success show a fault in the set-up, not a region.
             if not len(self.points):
-                ledger.set_aside([n for n in ledger.numbers if ledger.failed_by_itself(n)])
-            if coarse := from_a_looser_run(ledger, goal):
-                ledger.retry(coarse)
+                ledger.set_aside(list(ledger.own_failures()))
+            ledger.retry(from_a_looser_run(ledger, goal))
             replay, self._replay = self._caught_up(write=True, progress=progress), None
             reason = Run(ledger, replay, goal, event, solvers, outage_timeout).to_the_end(progress)
             self._replay = replay
