@@ -42,7 +42,7 @@ def test_marginals_keep_their_distribution(name):
     assert stats.kstest(z[:, 0], reference.cdf).pvalue > 1e-3
     np.testing.assert_allclose(space.log_prob(z), reference.logpdf(z[:, 0]), atol=1e-6)
     assert space.log_prob([float(z[0, 0]), 9.0]) == -math.inf
-    surrogate = run(lambda z: z[0], space, 16).surrogate
+    surrogate = run(lambda z: z[0], space, 30).surrogate
     assert surrogate.mean()[0] == pytest.approx(reference.mean(), rel=1e-5, abs=1e-6)
     assert surrogate.std()[0] == pytest.approx(reference.std(), rel=1e-4)
 
