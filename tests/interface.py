@@ -1,12 +1,20 @@
 """Describes the public interface as JSON. Run it at a release to pin that release."""
 
 import argparse
+import contextlib
 import inspect
+import io
 import json
+import re
+import tempfile
+import warnings
+from pathlib import Path
+
+import torch
 
 import nippas_torch as nt
 from nippas_torch import models, trainers
-from nippas_torch._cli.main import _parser
+from nippas_torch._cli.main import _parser, main
 
 
 def parameters(function):
@@ -58,6 +66,66 @@ def flags():
     return found
 
 
+COMMANDS = [
+    "list",
+    "ask told -n 2 --input a=0:1 --input b=0:1",
+    "status told",
+    "status told --json",
+    "stats told --exceed 1",
+    "stats told --json --exceed 1",
+    "predict told --at a=0.5 b=0.5 --errors",
+    "run steady -n 4 --no-progress --no-report -d field",
+    "stats field --json",
+    "run dam-break-fv -n 5 --no-progress --no-report -d depth",
+    "stats depth",
+    "stats depth --json",
+    "predict depth corner.csv --errors",
+    "zoo",
+    "zoo --json",
+]
+_FIRST_TITLES = ("output", "input", "solve", "network")
+
+
+def key_paths(value, above=""):
+    """Return the dotted path of every key in a JSON value."""
+    if isinstance(value, list):
+        return {path for item in value for path in key_paths(item, above)}
+    pairs = value.items() if isinstance(value, dict) else ()
+    return {
+        path for key, item in pairs for path in {above + key} | key_paths(item, f"{above}{key}.")
+    }
+
+
+def _names_in(command, text):
+    lines = text.splitlines()
+    if "--json" in command:
+        return sorted(key_paths(json.loads(text)))
+    if command == "list":
+        return sorted(line.split()[0] for line in lines)
+    if command.startswith(("ask", "predict")):
+        return [lines[0]]
+    cells = [re.split(r"  +", line) for line in lines]
+    return [",".join(row) for row in cells if row[0] in _FIRST_TITLES]
+
+
+def printed_names():
+    """Map each command to its JSON keys, or to the titles of its tables in order."""
+    found = {}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        space = nt.Box({"a": (0, 1), "b": (0, 1)})
+        z = space.sample(20)
+        nt.Study(None, space, "told").tell(z, torch.stack([z.sum(1), z.prod(1)], 1))
+        triangle = models.DamBreakFiniteVolume.space()
+        rows = [triangle.names, triangle.sample(1)[0].tolist()]
+        Path("corner.csv").write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+        for command in COMMANDS:
+            with contextlib.redirect_stdout(io.StringIO()) as text, warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                assert main(command.split()) == 0, command
+            found[command] = _names_in(command, text.getvalue())
+    return found
+
+
 if __name__ == "__main__":
-    parts = {"names": public_names(), "flags": flags()}
-    print(json.dumps(parts).replace(']], "', ']],\n"').replace('}, "', '},\n"'))
+    parts = {"names": public_names(), "flags": flags(), "printed": printed_names()}
+    print(re.sub(r'(\]\]|\}|"\]), "', r'\1,\n"', json.dumps(parts)))

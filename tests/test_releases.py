@@ -7,7 +7,7 @@ import shutil
 
 import pytest
 import torch
-from interface import flags, public_names
+from interface import flags, printed_names, public_names
 from released_models import SPACE, scaled
 from support import ROOT, SQUARE, python, run, wave
 
@@ -55,6 +55,15 @@ def test_released_flags_keep_their_meaning(release):
         assert now.pop(flag) == old, flag
     added = [flag for flag in now if f"{flag.split()[0]} --help" in released]
     assert not any(now[flag]["required"] for flag in added)
+
+
+@pytest.mark.slow
+def test_the_command_prints_the_released_columns_and_keys():
+    now = printed_names()
+    pins = [json.loads(release.read_text()).get("printed", {}) for release in RELEASES]
+    assert any(pins)
+    for command, names in (pair for pin in pins for pair in pin.items()):
+        assert set(names) <= set(now[command]), command
 
 
 # A forked child has loaded nothing, like a new process, and spares the import of torch.
