@@ -7,7 +7,8 @@ import time
 
 import pytest
 import torch
-from support import SQUARE, Reaction, run, start_python, wave
+from problems.steady import Reaction
+from support import SQUARE, run, start_python, wave
 
 import nippas_torch as nt
 from nippas_torch import models

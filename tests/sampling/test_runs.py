@@ -5,8 +5,9 @@ import re
 
 import pytest
 import torch
+from problems.steady import Reaction
 from scipy import stats
-from support import SQUARE, Reaction, run, true_error, wave
+from support import SQUARE, run, true_error, wave
 
 import nippas_torch as nt
 from nippas_torch import models

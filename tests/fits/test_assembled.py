@@ -5,30 +5,13 @@ import time
 import numpy as np
 import pytest
 import torch
+from problems.assembled import SLOPE, SPACE, AssembledPipe, Bar, N, Pipe, X
+from problems.steady import InNumPy, Reaction
 from scipy import sparse
-from support import Reaction, ReactionWithOperators, run, true_error
+from support import run, true_error
 
 import nippas_torch as nt
 from nippas_torch import models
-
-N = 30
-X = np.linspace(0, 1, N + 1)
-SLOPE = np.diff(np.eye(N + 2), axis=0)[:, 1:-1]
-SPACE = nt.Box({"a": (0, 1), "b": (1, 2)})
-
-
-class Bar(nt.LinearSystem):
-    def __init__(self, convert=sparse.csr_array):
-        super().__init__()
-        self.convert, self.calls = convert, 0
-
-    def system(self, z):
-        self.calls += 1
-        a, b = z.tolist()
-        return self.convert(SLOPE.T * (b + a * X) @ SLOPE), np.full(N, 1 + a * a)
-
-    def qoi(self, v):
-        return v[..., 10:11]
 
 
 @pytest.mark.parametrize(
@@ -91,14 +74,6 @@ def test_a_solver_that_does_not_solve_its_system_is_named():
         assert true_error(run(other, SPACE, 8), lambda z: z[0], SPACE) < 1e-12
 
 
-class InNumPy(ReactionWithOperators):
-    calls = 0
-
-    def operators(self, v):
-        self.calls += 1
-        return self.terms(torch.from_numpy(v.numpy().reshape(30))).numpy()
-
-
 @pytest.mark.parametrize(
     ("reaction", "calls", "bound"),
     [(torch.square, 130, 1e-9), (lambda v: v**3, 600, 1e-8), (torch.expm1, 1300, 1e-5)],
@@ -108,33 +83,6 @@ def test_numpy_operators_are_called_sparingly(reaction, calls, bound):
     result = run(model, model.space(), 12, fit="reduced")
     assert model.calls < calls
     assert true_error(result, model, model.space(), 20) < min(bound, 3 * result.error_estimate)
-
-
-class Pipe(nt.BlackBox):
-    """A damped wave equation over two resonances."""
-
-    linear = True
-
-    def forward(self, z):
-        stiffness, k = SLOPE.T @ SLOPE * N**2, self.coefficients(z[None])[0, 1].item()
-        v = np.linalg.solve(stiffness + k * np.eye(N), X[1:])
-        return nt.Solution(v, [stiffness @ v, v])
-
-    def coefficients(self, z):
-        return torch.stack([1 + 0 * z[:, 0], -50 * z[:, 0] + 10j * z[:, 1]], 1)
-
-    def source(self, z):
-        return np.tile(X[1:], (len(z), 1))
-
-    def qoi(self, v):
-        return v[..., [8, 20]]
-
-
-class AssembledPipe(nt.LinearSystem):
-    qoi = Pipe.qoi
-
-    def system(self, z):
-        return SLOPE.T @ SLOPE * N**2 + Pipe().coefficients(z[None])[0, 1].item() * np.eye(N), X[1:]
 
 
 @pytest.mark.parametrize("model", [Pipe(), AssembledPipe()], ids=["terms", "system"])

@@ -4,7 +4,8 @@ import math
 
 import pytest
 import torch
-from support import SQUARE, Reaction, true_error, wave
+from problems.steady import Reaction
+from support import SQUARE, true_error, wave
 
 import nippas_torch as nt
 

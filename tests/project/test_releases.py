@@ -103,7 +103,7 @@ RESUME = """
 import torch, nippas_torch as nt
 from nippas_torch import models
 from nippas_torch.trainers import PINNSolver
-from test_pinn import SMALL, Fin, output, tip
+from problems.networks import SMALL, Fin, output, tip
 model = models.SteadyAdvectionDiffusion(points=59)
 study = nt.Study(model, model.space(), "study")
 counts = [len(study.points), len(study.failures), len(study.pending)]

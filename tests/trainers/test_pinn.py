@@ -1,9 +1,7 @@
 """Real small networks against exact solutions."""
 
 import logging
-import math
 import os
-import runpy
 import signal
 from dataclasses import replace
 
@@ -11,7 +9,8 @@ import lightning
 import pytest
 import torch
 from lightning.pytorch.loggers import CSVLogger
-from support import ROOT, start_python, tensor
+from problems.networks import LM, SMALL, Fin, output, tip
+from support import start_python, tensor
 
 import nippas_torch as nt
 from nippas_torch import models
@@ -20,19 +19,6 @@ from nippas_torch.trainers import PINNSolver, Recipe, Stage, Zoo, shipped_zoo, t
 from nippas_torch.trainers._derivatives import jets, with_lower_orders
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._perceptron import Perceptron
-
-Fin = runpy.run_path(str(ROOT / "examples" / "own_pinn.py"))["Fin"]
-LM = "levenberg-marquardt"
-SMALL = Recipe((Stage(LM, 30, 64),), (Stage(LM, 10, 64),), width=6, depth=2, acceptable=0.01)
-
-
-def tip(z):
-    loss, heating = z
-    return heating / loss + (1 - heating / loss) / math.cosh(loss**0.5)
-
-
-def output(solver, z):
-    return solver.qoi(solver(z).values).item()
 
 
 def test_carried_derivatives_and_their_gradients_equal_autograd():
@@ -239,7 +225,8 @@ def test_a_study_in_worker_processes_shares_the_zoo(tmp_path):
 
 INTERRUPTED = """
 import os, signal, sys, lightning, nippas_torch as nt
-from test_pinn import Fin, SMALL, PINNSolver
+from nippas_torch.trainers import PINNSolver
+from problems.networks import Fin, SMALL
 
 # A shell starts background jobs with this signal ignored.
 signal.signal(signal.SIGINT, signal.default_int_handler)

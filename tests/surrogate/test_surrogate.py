@@ -5,7 +5,8 @@ import json
 
 import pytest
 import torch
-from support import SQUARE, Reaction, ReactionWithOperators, python, run, wave
+from problems.steady import Reaction, ReactionWithOperators
+from support import SQUARE, python, run, wave
 
 import nippas_torch as nt
 

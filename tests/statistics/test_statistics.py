@@ -6,8 +6,9 @@ import math
 import numpy as np
 import pytest
 import torch
+from problems.steady import Reaction
 from scipy import integrate, stats
-from support import SQUARE, Reaction, run, tensor, true_error, wave
+from support import SQUARE, run, tensor, true_error, wave
 
 import nippas_torch as nt
 from nippas_torch import models

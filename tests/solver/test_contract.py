@@ -6,7 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from support import SQUARE, Reaction, run, wave
+from problems.steady import Reaction
+from support import SQUARE, run, wave
 
 import nippas_torch as nt
 

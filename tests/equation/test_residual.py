@@ -5,7 +5,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import Reaction, ReactionWithOperators, run, true_error
+from problems.steady import Reaction, ReactionWithOperators
+from support import run, true_error
 
 import nippas_torch as nt
 from nippas_torch import models

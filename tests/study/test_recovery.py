@@ -12,7 +12,8 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import psutil
 import pytest
 import torch
-from support import SQUARE, Reaction, run, start_python, true_error, wave
+from problems.steady import Reaction
+from support import SQUARE, run, start_python, true_error, wave
 
 import nippas_torch as nt
 from nippas_torch._base import limits

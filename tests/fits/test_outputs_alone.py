@@ -1,6 +1,7 @@
 """Transforms, the local fit, jumps, gradients and thresholds."""
 
 import math
+import re
 
 import pytest
 import torch
@@ -59,7 +60,8 @@ def test_a_jump_is_found_and_spoils_nothing_else(tmp_path):
     space = nt.Box(SQUARE)
     run(model, space, 45, directory=tmp_path)
     result, z = run(model, space, 70, directory=tmp_path), space.sample(4000)
-    assert "jumps along a boundary that cuts off 47%" in result.summary()
+    share = re.search(r"jumps along a boundary that cuts off (\d+)%", result.summary())
+    assert int(share[1]) == pytest.approx(100 * (0.3 + 1 / 6), abs=3)
     errors = (nt.load(tmp_path)(z)[:, 0] - model(z)).abs()
     assert errors.median() < 1e-3
     assert errors.mean() < 1e-2

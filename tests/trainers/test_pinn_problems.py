@@ -7,8 +7,8 @@ import shutil
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from problems.networks import SMALL, Fin, output, tip
 from support import ROOT, tensor
-from test_pinn import SMALL, Fin, output, tip
 
 import nippas_torch as nt
 from nippas_torch import models

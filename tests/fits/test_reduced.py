@@ -2,8 +2,9 @@
 
 import pytest
 import torch
+from problems.steady import Reaction, ReactionWithOperators
 from scipy import stats
-from support import Reaction, ReactionWithOperators, run, true_error
+from support import run, true_error
 
 import nippas_torch as nt
 from nippas_torch import models
