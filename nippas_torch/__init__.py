@@ -3,7 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from nippas_torch._moved import add_former_modules
+
 __version__ = "0.1.0"
+
+add_former_modules()
 
 if TYPE_CHECKING:
     from nippas_torch._public import *  # noqa: F403

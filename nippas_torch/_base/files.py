@@ -78,7 +78,7 @@ def _has_dtypes_of_format_1(kind: str, tensors: dict[str, Tensor]) -> bool:
     )
 
 
-def write_file(path: Path, kind: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+def encoded(kind: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> bytes:
     plain = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
     text = json.dumps(header)
     metadata = {
@@ -87,7 +87,11 @@ def write_file(path: Path, kind: str, header: dict[str, Any], tensors: dict[str,
         "header": text,
         "sha256": _checksum(text, plain, FORMAT_VERSION),
     }
-    write_atomically(path, safetensors.torch.save(plain, metadata))
+    return safetensors.torch.save(plain, metadata)
+
+
+def write_file(path: Path, kind: str, header: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    write_atomically(path, encoded(kind, header, tensors))
 
 
 def read_file(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -95,6 +99,13 @@ def read_file(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Tensor]]
         content = path.read_bytes()
     except OSError as error:
         raise StorageError(f"cannot read {path}: {error.strerror}") from error
+    return decoded(content, kind, path)
+
+
+def decoded(
+    content: bytes, kind: str, path: Path | str
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Return the header and the tensors. `path` says in errors where the content came from."""
     try:
         length = int.from_bytes(content[:8], "little")
         metadata = json.loads(content[8 : 8 + length])["__metadata__"]

@@ -1,5 +1,6 @@
 """The surrogate: a torch module that needs neither the solver nor the study."""
 
+import copy
 import math
 from collections.abc import Callable
 from os import PathLike
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from nippas_torch._base import markup
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
-from nippas_torch._base.files import read_file, write_file
+from nippas_torch._base.files import decoded, encoded, read_file, write_atomically
 from nippas_torch._base.parts import Part, pack, rebuilt, unpack
 from nippas_torch._base.tensors import CPU, as_count, can_branch, in_chunks
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
@@ -194,8 +195,30 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             self._cache = (state, quantity)
         return self._cache[1]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**self.__dict__, "_cache": None}
+    def _encoded(self) -> bytes:
+        tensors: dict[str, Tensor] = {}
+        description = pack(rebuilt(self, CPU), tensors, "surrogate")
+        return encoded("surrogate", {"surrogate": description}, tensors)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A pickle holds the versioned file, so it names none of the classes inside. The empty
+        # tensor carries the dtype and the device, which `torch.load(map_location=...)` can change.
+        blank = Surrogate(**dict.fromkeys(self._argument_names))
+        own = {name: value for name, value in vars(self).items() if name not in vars(blank)}
+        state = own | {"training": self.training}
+        return unpickled, (self._encoded(), self.offset.new_empty(0), state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled their attributes. The parts are made anew from their arguments.
+        super().__setstate__(state)
+        tensors: dict[str, Tensor] = {}
+        vars(self).update(vars(unpack(pack(self, tensors, "surrogate"), tensors)))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Surrogate":
+        # Unlike a pickle, a copy keeps its hooks, and works on any device.
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self) | {"_cache": None}, memo))
+        return twin
 
     def validate(self, model: Model, count: int = 20, seed: int = 1) -> Validation:
         """Solve `model` at `count` random points, drawn with `seed`, and compare.
@@ -212,9 +235,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
         >>> surrogate.save("sum.safetensors")
         """
-        tensors: dict[str, Tensor] = {}
-        description = pack(rebuilt(self, CPU), tensors, "surrogate")
-        write_file(Path(path).expanduser(), "surrogate", {"surrogate": description}, tensors)
+        write_atomically(Path(path).expanduser(), self._encoded())
 
     def __repr__(self) -> str:
         inputs, count = ", ".join(self.domain.names), len(self.offset) // (1 + self._is_complex)
@@ -228,3 +249,11 @@ def read_surrogate(path: Path) -> Surrogate:
     header, tensors = read_file(path, "surrogate")
     surrogate: Surrogate = unpack(header["surrogate"], tensors)
     return surrogate
+
+
+def unpickled(content: bytes, like: Tensor, attributes: dict[str, Any]) -> Surrogate:
+    """Users' pickles name this function, so if it moves, `_moved.py` must say where to."""
+    header, tensors = decoded(content, "surrogate", "the pickled surrogate")
+    surrogate: Surrogate = unpack(header["surrogate"], tensors)
+    vars(surrogate).update(attributes)
+    return surrogate.to(like.dtype).to(like.device)

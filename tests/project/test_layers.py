@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 LAYERS = [
-    ["_base"],
+    ["_base", "_moved"],
     ["_solver", "_polynomials"],
     ["_spaces", "_responses"],
     ["_equation", "_statistics", "models"],

@@ -168,3 +168,26 @@ def test_a_changed_dtype_is_noticed(folder, tmp_path):
             (tmp_path / "s").write_bytes(content[: match.start()] + new + content[match.end() :])
             with pytest.raises(nt.StorageError, match="damaged"):
                 nt.load(tmp_path / "s")
+
+
+UNPICKLE = """
+import json, sys, torch
+held = torch.load("surrogates.pt", weights_only=False)
+assert "Stopped after 5 solves" in held["result"].summary()
+held["result"] = held["result"].surrogate
+for name, expected in json.load(open("expected.json")).items():
+    torch.testing.assert_close(held[name](expected["points"]).tolist(), expected["outputs"])
+    assert held[name].mean().isfinite().all()
+    held[name].save(f"{sys.argv[1]}/{name}")
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "folder", sorted(FIXTURES.glob("releases/*-pickles")), ids=lambda p: p.name
+)
+def test_pickles_of_the_releases_load_in_a_new_process(folder, tmp_path):
+    python("-c", UNPICKLE, tmp_path, cwd=folder)
+    expected = json.loads((folder / "expected.json").read_text())["linear"]
+    outputs = nt.load(tmp_path / "linear")(expected["points"])
+    torch.testing.assert_close(outputs.tolist(), expected["outputs"])

@@ -1,7 +1,10 @@
 """The surrogate inside PyTorch projects."""
 
 import copy
+import io
 import json
+import pickle
+import re
 
 import pytest
 import torch
@@ -51,6 +54,19 @@ def test_dtypes_and_state(surrogate):
     other.load_state_dict(surrogate.state_dict() | {"offset": surrogate.offset + 1})
     torch.testing.assert_close(other.mean(), mean + 1)
     assert copy.deepcopy(surrogate).to("meta")(z.to("meta")).is_meta
+
+
+def test_a_pickle_holds_the_versioned_format(surrogate):
+    z, content = TRIANGLE.sample(5), pickle.dumps(surrogate)
+    assert b'"format_version"' in content
+    assert re.findall(rb"nippas_torch[a-z_.]+", content) == [b"nippas_torch._surrogate.surrogate"]
+    assert pickle.loads(content)(z).equal(surrogate(z))
+    single, file = copy.deepcopy(surrogate).float().eval(), io.BytesIO()
+    single.remark = "mine"
+    torch.save(torch.nn.Sequential(single), file)
+    (loaded,) = torch.load(io.BytesIO(file.getvalue()), weights_only=False)
+    torch.testing.assert_close(loaded(z), single(z))
+    assert (loaded.remark, loaded.training) == ("mine", False)
 
 
 def test_it_loads_in_a_new_process_without_heavy_imports(unsteady, tmp_path):
