@@ -61,19 +61,36 @@ def labelled(value: Any) -> tuple[list[str], list[Any]] | None:
     return [str(name) for name, _ in pairs], [entry for _, entry in pairs]
 
 
+def current_name(name: str, outputs: Sequence[str]) -> str:
+    """Return the output that `name` means. A single output also answers to "u1"."""
+    return outputs[0] if len(outputs) == 1 and name_key(name) == "u1" else name
+
+
 def order_of(
-    wanted: Sequence[str], labels: Sequence[str], what: str, *, strict: bool = False
+    wanted: Sequence[str],
+    labels: Sequence[str],
+    what: str,
+    *,
+    strict: bool = False,
+    is_ordered: bool = True,
 ) -> list[int]:
-    """Return where each wanted name stands. Unless `strict`, all-new names go by position."""
+    """Return where each wanted name stands.
+
+    Unless `strict`, labels that are all new go by position. So do labels of which only some are
+    known, if their order means something (a dictionary's does not) and none contradicts its place.
+    """
     if list(wanted) == list(labels):
         return list(range(len(wanted)))
     found = [matches(name, labels) for name in wanted]
-    if not strict and not any(found) and len(labels) == len(wanted):
+    are_in_place = all(places in ([], [place]) for place, places in enumerate(found))
+    is_positional = are_in_place and not all(found) and (is_ordered or not any(found))
+    if not strict and is_positional and len(labels) == len(wanted):
         if len(wanted) > 1:
+            share = "only some of the names {} are" if any(found) else "none of the names {} is"
             warn(
                 DataWarning(
-                    f"{what}: none of the names {list(labels)} is among {list(wanted)}, so they "
-                    "are taken in that order"
+                    f"{what}: {share.format(list(labels))} among {list(wanted)}, so they are taken "
+                    "in that order"
                 )
             )
         return list(range(len(wanted)))
@@ -91,7 +108,7 @@ def by_name(value: Any, wanted: Sequence[str], what: str, device: torch.device |
         labels, entries = named
         columns = [
             as_tensor(entries[place], f"{what}: {labels[place]!r}", device)
-            for place in order_of(wanted, labels, what)
+            for place in order_of(wanted, labels, what, is_ordered=not isinstance(value, Mapping))
         ]
         try:
             return torch.stack(torch.broadcast_tensors(*columns), -1)

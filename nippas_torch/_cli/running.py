@@ -9,7 +9,7 @@ from typing import Any
 
 from nippas_torch import models
 from nippas_torch._base.errors import InputError, NippasError
-from nippas_torch._base.labels import order_of
+from nippas_torch._base.labels import current_name, order_of
 from nippas_torch._base.tables import format_table, read_table
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.problems import find_problem, short_name
@@ -74,7 +74,9 @@ def run(options: Namespace) -> None:
     print_table(statistics_table(result.surrogate))
     if isinstance(threshold, dict):
         names = result.surrogate.output_names
-        places = order_of(list(threshold), names, "threshold", strict=True)
+        places = order_of(
+            [current_name(one, names) for one in threshold], names, "threshold", strict=True
+        )
         limits = dict(zip(places, threshold.values(), strict=True))
         threshold = [limits.get(place, math.inf) for place in range(len(names))]
     if threshold is not None:
@@ -183,6 +185,10 @@ def tell(options: Namespace) -> None:
         decimal=options.decimal,
         wanted=inputs + (known or []),
     )
+    if known and len(known) == 1 and table.column(known[0]) is None:
+        # Either side may still call a single output "u1".
+        titles = ["u1"] if known != ["u1"] else study._shown_names() or []
+        known = [title for title in titles[:1] if table.column(title) is not None] or known
     points = table.numbers(inputs)
     names, others = (known, []) if known else table.data_columns(beside=inputs)
     if not names and len(others) == 1 and table.is_blank(others[0]):

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import by_name, names_of, order_of
+from nippas_torch._base.labels import by_name, current_name, names_of, order_of
 from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._base.tensors import CPU, normal, seeded_generator
 from nippas_torch._fits.base import Criterion
@@ -49,7 +49,8 @@ class Threshold:
             raise InputError("threshold= needs real outputs: at most 64, or named ones")
         limit, names = self._limit, self._names() or [f"u{row + 1}" for row in range(count)]
         if (given := names_of(limit)) is not None:
-            places = order_of(given, names, "threshold", strict=True)
+            current = [current_name(name, names) for name in given]
+            places = order_of(current, names, "threshold", strict=True)
             limit = dict.fromkeys(names, math.inf) | {
                 names[p]: limit[n] for p, n in zip(places, given, strict=True)
             }

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError, ModelError, SolveError
-from nippas_torch._base.labels import labelled, order_of
+from nippas_torch._base.labels import current_name, labelled, matches, name_key, order_of
 from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._solver.blackbox import BlackBox, Solution, defines, has_qoi
 from nippas_torch._solver.equations import TimeDependent
@@ -107,7 +107,14 @@ class Record:
         if self.names is None or self.result is None or self.names == names:
             return self
         what = f"the result at z = {self.point.tolist()}"
-        order = order_of(names, self.names, what, strict=strict)
+        if len(names) == 1 == len(self.names) and "u1" in map(name_key, [*names, *self.names]):
+            return replace(self, names=names)
+        given = (
+            self.names
+            if matches(names[0], self.names)
+            else [current_name(one, names) for one in self.names]
+        )
+        order = order_of(names, given, what, strict=strict)
         size, width = len(self.result), len(self.names)
 
         def ordered(tensor: Tensor | None) -> Tensor | None:
@@ -118,7 +125,7 @@ class Record:
         parts: dict[str, Any] = {name: ordered(getattr(self, name)) for name in _RESULTS}
         if self.gradient is not None and len(self.gradient) == size:
             parts["gradient"] = self.gradient.unflatten(0, (-1, width))[:, order].flatten(0, 1)
-        return replace(self, names=[self.names[place] for place in order], **parts)
+        return replace(self, names=[given[place] for place in order], **parts)
 
 
 def failed(point: Tensor, role: str, error: BaseException) -> Record:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
-from nippas_torch._base.labels import by_name, data_frame, labelled
+from nippas_torch._base.labels import by_name, current_name, data_frame, labelled, matches
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import (
     as_count,
@@ -216,7 +216,10 @@ class Statistics:
         0.25
         """
         quantity = self._quantity()
-        limit = by_name(threshold, self.output_names, "threshold", quantity.offset.device)
+        names = self.output_names
+        if isinstance(threshold, Mapping) and not matches(names[0], list(map(str, threshold))):
+            threshold = {current_name(str(name), names): one for name, one in threshold.items()}
+        limit = by_name(threshold, names, "threshold", quantity.offset.device)
         if limit.shape not in ((), (quantity.count,)) or limit.isnan().any():
             raise InputError(
                 "threshold must be a number or have one entry for each of the "

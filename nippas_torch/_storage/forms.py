@@ -8,6 +8,12 @@ from nippas_torch._solver.records import Record
 _PARTS = ("values", "terms", "output")
 # A complex solver returns complex numbers nearly always; a real one strays where a root fails.
 _LEAST_REAL_SHARE = 0.2
+#: Fewer solves of an odd length than these are always taken for accidents.
+FEWEST_ODD = 2
+# Files that are cut short at random may make up this share of the solves. A higher share would
+# let a model with changing lengths run for longer before it is stopped.
+_ACCIDENTS = 0.1
+_MOST_LISTED = 6
 
 
 class UsualForm:
@@ -38,14 +44,28 @@ class UsualForm:
         return self._real < _LEAST_REAL_SHARE * (self._real + self._complex)
 
     @property
+    def odd_count(self) -> int:
+        """How many solves differ in shape from the usual one."""
+        return max(seen.total() - max(seen.values(), default=0) for seen in self._shapes.values())
+
+    @property
     def is_unsettled(self) -> bool:
-        """Whether so many solves differ in size that it must be the model's rule."""
-        odd = [
-            (seen.total() - max(seen.values()), seen.total())
-            for seen in self._shapes.values()
-            if seen
+        """Whether the shape changes so often that it must be the model's rule, and no accident."""
+        for seen in self._shapes.values():
+            odd = seen.total() - max(seen.values(), default=0)
+            if odd >= FEWEST_ODD and len(seen) > 2 and odd > _ACCIDENTS * seen.total():
+                return True
+        return False
+
+    def describe_shapes(self) -> str:
+        """Name the lengths of the part of the solves that has the most different ones."""
+        name, seen = max(self._shapes.items(), key=lambda pair: len(pair[1]))
+        listed = [
+            f"{' x '.join(map(str, shape))} ({count} solve{'s' * (count > 1)})"
+            for shape, count in seen.most_common(_MOST_LISTED)
         ]
-        return any(count >= 4 and 2 * count > total for count, total in odd)
+        more = " and others" * (len(seen) > _MOST_LISTED)
+        return f"the solver's {name} came with the lengths {', '.join(listed)}{more}"
 
     def misfit(self, record: Record) -> str | None:
         """Say how a solve's shape differs from the usual one, if it does."""

@@ -12,10 +12,12 @@ from torch import Tensor
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.progress import Progress, progress_bar, showing
 from nippas_torch._sampling.gradients import are_checked
+from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._sampling.stopping import Goal, next_step
 from nippas_torch._sampling.threshold import Threshold
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.workers import Task, Workers
+from nippas_torch._storage.forms import FEWEST_ODD
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._study.attempts import Attempts
 from nippas_torch._study.outage import OutageWatch
@@ -25,6 +27,8 @@ from nippas_torch._surrogate.result import StopReason
 
 # With one point in ten failing, this many failures in a row by chance are one in 100,000.
 _HOPELESS = 5
+# Another length on this share of the probability is the model's rule, and no failure.
+_ODD_REGION = 0.3
 _GRACE_SECONDS = 1.0
 
 
@@ -129,8 +133,8 @@ class Run:
             bar.set_postfix_str(bar.summary, refresh=False)
             bar.update(len(replay.entries) - bar.n)
         own = ledger.records[self._first_row : replay.sampler.count]
-        if ledger.form.is_unsettled and own and own[-1].cause:
-            raise ModelError(f"{own[-1].cause}; the size must not depend on z")
+        if any(record.cause for record in own):
+            check_lengths(ledger, replay.sampler)
         is_hopeless = len(own) >= _HOPELESS or replay.sampler.count >= self._goal.max_solves
         if len(replay.sampler.evidence) == 0 and own and is_hopeless:
             raise SolveError(
@@ -238,3 +242,18 @@ class Run:
                 self._submit(_Job(job.task, job.attempt + 1))
             elif job.number is None:
                 self._add(self._workers.outcome(future, job.task), job)
+
+
+def check_lengths(ledger: Ledger, sampler: Sampler) -> None:
+    """Refuse a model whose output's length depends on the inputs."""
+    form, failures = ledger.form, sampler.count - len(sampler.evidence)
+    # The search avoids failures, so few solves may stand for a large region of one odd length.
+    is_widespread = form.odd_count >= FEWEST_ODD and (
+        sampler.failure_probability() * form.odd_count > _ODD_REGION * failures
+        and len(sampler.evidence) >= _HOPELESS
+    )
+    if form.is_unsettled or is_widespread:
+        raise ModelError(
+            f"{form.describe_shapes()}; the size must not depend on z, so return the output on "
+            "one fixed grid. The solves are kept"
+        )

@@ -417,7 +417,10 @@ class Study:
 
     def _tell(self, z: Any, result: Any, output_names: Sequence[str] | None) -> list[Record]:
         """Return the solves that this call added; other processes may add theirs meanwhile."""
-        domain = self._ledger.header.domain
+        domain, shown = self._ledger.header.domain, self._shown_names()
+        if output_names is not None and shown and len(output_names) == 1 == len(shown):
+            is_same = "u1" in (shown[0], output_names[0])
+            output_names = None if is_same else output_names
         records = told_records(self._model, domain, z, result, output_names or self.output_names)
         with self._ledger.writing():
             check_solves(len(self._ledger.records) + len(records))

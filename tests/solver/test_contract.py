@@ -52,7 +52,7 @@ def test_wrong_shapes(methods, message):
 
 def test_outputs_of_changing_size():
     sizes = iter(range(2, 99))
-    with pytest.raises(nt.ModelError, match=r"but other solves gave \(2,\); the size must not"):
+    with pytest.raises(nt.ModelError, match=r"lengths 2 .*, 3 .*, 4 .*; the size must not"):
         run(lambda z: torch.ones(next(sizes)), nt.Box(SQUARE), 20)
 
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from support import SQUARE, run
 
 import nippas_torch as nt
+from nippas_torch import models
 
 SPACE = nt.Box(SQUARE)
 ROWS = pd.DataFrame(np.random.default_rng(0).random((12, 2)), columns=["b", "a"])
@@ -53,6 +54,39 @@ def test_missing_and_foreign_names(surrogate):
         assert surrogate(pd.Series({"x": 0.5, "y": 0.0}))[0] == pytest.approx(5)
     risk = surrogate.exceedance({"drag": 0.75, "lift": 5.5})
     assert risk.probability.tolist() == pytest.approx([0.5, 0.25], abs=1e-3)
+
+
+def test_a_frame_with_some_known_titles_is_read_by_position(surrogate):
+    frame = pd.DataFrame([[0.5, 0.25]], columns=["a", "b [mm]"])
+    with pytest.warns(nt.DataWarning, match="only some of the names"):
+        assert surrogate(frame)[0].tolist() == pytest.approx([5.25, 0.25])
+    with pytest.raises(nt.InputError, match="'b' must be there once"):
+        surrogate(frame[["b [mm]", "a"]])
+
+
+def test_a_single_output_still_answers_to_u1(tmp_path):
+    model = models.UnsteadyAdvectionDiffusion(points=8)
+    study = nt.Study(model, model.space(), tmp_path, fit="graded")
+    surrogate = study.run(9, progress=False, threshold={"u1": 0.1}).surrogate
+    assert study.ask(threshold={"u1": 0.1}).shape == (1, 2)
+    by_old_name = surrogate.exceedance({"u1": 0.1, "other": 5})
+    assert by_old_name.probability == surrogate.exceedance({"v_end": 0.1}).probability
+    study.tell([1, 1], {"v_end": 0.5})
+    study.tell([1, 2], {"u1": 0.25})
+    study.tell([2, 2], 0.125, output_names=["u1"])
+    study.tell([[2, 1]], pd.DataFrame({"u1": [0.75], "seconds": [3]}))
+    assert study.to_frame()["v_end"].tolist()[-4:] == [0.5, 0.25, 0.125, 0.75]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("lengths", [2, 6])
+def test_a_length_that_keeps_changing_is_refused(lengths, seed, tmp_path):
+    def model(z):
+        return z.sum().repeat(10 + int(0.999 * lengths * z[0]))
+
+    with pytest.raises(nt.ModelError, match=r"lengths 1\d \(.*, 1\d \(.*must not depend on z"):
+        run(model, SPACE, 30, tol=1e-2, seed=seed, directory=tmp_path, fit="learned")
+    assert len(nt.Study.open(tmp_path).failures) >= 2
 
 
 def test_told_outputs_keep_their_names_and_rows(tmp_path):
