@@ -1,5 +1,6 @@
 """A physics-informed network as a black box."""
 
+import functools
 import math
 from collections.abc import Sequence
 from os import PathLike
@@ -12,7 +13,7 @@ from nippas_torch._base.errors import InputError, ModelError
 from nippas_torch._base.labels import by_name
 from nippas_torch._base.tensors import CPU, as_count
 from nippas_torch._solver.blackbox import BlackBox, Solution, output_label
-from nippas_torch._solver.solving import WANTED_ERROR
+from nippas_torch._solver.capabilities import WANTED_ERROR, Capabilities, Capable, WantedError
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import inputs
 from nippas_torch.trainers._collocation import (
@@ -32,7 +33,7 @@ from nippas_torch.trainers._warm_start import WarmStarter
 from nippas_torch.trainers._zoo import Zoo, shipped_zoo
 
 
-class PINNSolver(BlackBox):
+class PINNSolver(BlackBox, Capable):
     """Solves `problem` at z by training a network from the nearest one in the `zoo` directory.
 
     The values are the fields at the problem's output points and at `probes` fixed points. The
@@ -129,22 +130,18 @@ class PINNSolver(BlackBox):
         """Return the solution at z (d,), from a network that is trained if need be."""
         return self._solution(z, with_gradient=False)
 
-    def _with_gradient(self, z: Tensor) -> Solution:
-        return self._solution(z, with_gradient=True)
-
-    @property
-    def _offers_gradients(self) -> bool:
-        return not self.problem.has_shocks
-
-    @property
-    def _takes_accuracy(self) -> bool:
-        """Whether a solve is only as accurate as the study asks."""
-        return self.tol is None and not self.problem.has_shocks
+    def _capabilities(self) -> Capabilities:
+        is_smooth = not self.problem.has_shocks
+        return Capabilities(
+            functools.partial(self._solution, with_gradient=True),
+            has_useful_gradients=is_smooth,
+            stopped_at=_stopped_at if is_smooth and self.tol is None else None,
+        )
 
     def _solution(self, z: Any, *, with_gradient: bool) -> Solution:
         wanted = WANTED_ERROR.get()
         aim = Aim(self.tol)
-        if wanted and self._takes_accuracy:
+        if wanted and self._capabilities().stopped_at:
             aim = Aim(wanted.tol, output_size=wanted.size, solves=wanted.solves)
         with torch.inference_mode(False):
             point = self._point(z).clone()
@@ -201,6 +198,10 @@ class PINNSolver(BlackBox):
         values = values.unflatten(-1, (count, -1))[..., : self._output_count].flatten(-2)
         jets = torch.cat([values, derivatives], -1).unflatten(-1, (-1, count, self._output_count))
         return self._outputs.of(jets)
+
+
+def _stopped_at(info: dict[str, Any]) -> WantedError | None:
+    return WantedError(info["tol"], None, info.get("after_solves", 0)) if info.get("tol") else None
 
 
 def _check(problem: Any) -> None:

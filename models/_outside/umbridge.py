@@ -14,6 +14,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._base.tensors import as_tensor
 from nippas_torch._solver.blackbox import Solution
+from nippas_torch._solver.capabilities import Capabilities, Capable
 
 # Servers print these as their language does, which is not JSON.
 _LOWER_CASE_NAN = re.compile(r"(?<=[\[,]) *-?(nan|inf)\b")
@@ -25,7 +26,7 @@ class _UnreachableError(ModelError, SolveError):
     """A study treats it as a failed solve, and so waits for the end of an outage."""
 
 
-class UMBridgeModel:
+class UMBridgeModel(Capable):
     """The model `name` at `url`, as a plain function. Needs the `umbridge` extra.
 
     The inputs fill the model's input vectors in order, and its output vectors are joined.
@@ -81,6 +82,9 @@ class UMBridgeModel:
 
     def __call__(self, z: Tensor) -> list[float]:
         return [value for vector in self._evaluate(z) for value in vector]
+
+    def _capabilities(self) -> Capabilities:
+        return Capabilities(self._with_gradient, bool(self._offers_gradients))
 
     def _with_gradient(self, z: Tensor) -> Solution:
         """Solve, and ask for the derivatives in whichever way the server offers."""

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import StorageError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class DamagedFileError(StorageError):

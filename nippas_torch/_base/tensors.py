@@ -101,6 +101,13 @@ def sobol_scores(count: int, dimension: int, seed: int, device: torch.device) ->
     return torch.special.ndtri(sobol_levels(count, dimension, seed, device).clamp(EPS, 1 - EPS))
 
 
+def on_host(*tensors: Tensor) -> list[Tensor]:
+    """Return float64 copies on the CPU, for the price of one wait for the device."""
+    flat = torch.cat([tensor.detach().double().flatten() for tensor in tensors]).cpu()
+    parts = flat.split([tensor.numel() for tensor in tensors])
+    return [part.reshape(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+
+
 def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 

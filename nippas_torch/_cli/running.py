@@ -1,7 +1,6 @@
 """The commands that make or extend a study: run, ask and tell."""
 
 import contextlib
-import math
 from argparse import Namespace
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,12 +8,12 @@ from typing import Any
 
 from nippas_torch import models
 from nippas_torch._base.errors import InputError, NippasError
-from nippas_torch._base.labels import current_name, order_of
 from nippas_torch._base.tables import format_table, read_table
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.problems import find_problem, short_name
 from nippas_torch._cli.reading import print_exceedance
 from nippas_torch._cli.values import typed_threshold
+from nippas_torch._sampling.goals.threshold import Threshold
 from nippas_torch._spaces.product import Box
 from nippas_torch._statistics.table import statistics_table
 from nippas_torch._storage.directory import Directory
@@ -72,15 +71,9 @@ def run(options: Namespace) -> None:
             outage_timeout=options.outage_timeout,
         )
     print_table(statistics_table(result.surrogate))
-    if isinstance(threshold, dict):
-        names = result.surrogate.output_names
-        places = order_of(
-            [current_name(one, names) for one in threshold], names, "threshold", strict=True
-        )
-        limits = dict(zip(places, threshold.values(), strict=True))
-        threshold = [limits.get(place, math.inf) for place in range(len(names))]
     if threshold is not None:
-        print_exceedance(result.surrogate, threshold)
+        limits = Threshold(limits=threshold).by_output(result.surrogate.output_names)
+        print_exceedance(result.surrogate, limits)
     print(f"{result._verdict()}\n\n{result.summary()}")
     figures = []
     if options.validate and model is not None:
@@ -187,7 +180,7 @@ def tell(options: Namespace) -> None:
     )
     if known and len(known) == 1 and table.column(known[0]) is None:
         # Either side may still call a single output "u1".
-        titles = ["u1"] if known != ["u1"] else study._shown_names() or []
+        titles = ["u1"] if known != ["u1"] else study._ledger.shown_names or []
         known = [title for title in titles[:1] if table.column(title) is not None] or known
     points = table.numbers(inputs)
     names, others = (known, []) if known else table.data_columns(beside=inputs)

@@ -30,7 +30,7 @@ def status(options: Namespace) -> None:
     header = [
         "solve",
         *names,
-        *(study._shown_names() or checked_names(None, count, "u"))[:count],
+        *(study._ledger.shown_names or checked_names(None, count, "u"))[:count],
         "state",
     ]
     rows = []

@@ -10,7 +10,7 @@ from nippas_torch._base.errors import ModelError
 from nippas_torch._base.tensors import in_chunks
 from nippas_torch._equation.residual import Residuals
 from nippas_torch._solver.blackbox import defines
-from nippas_torch._solver.equations import LinearSystem, TimeDependent
+from nippas_torch._solver.equations import Kind, kind_of
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Measure:
 
 
 def _require_steady(model: object, measure: str) -> None:
-    if isinstance(model, TimeDependent | LinearSystem):
+    if kind_of(model) not in (Kind.PLAIN, Kind.STEADY):
         raise ModelError(f'measure="{measure}" needs the terms of a steady equation; use "auto"')
 
 

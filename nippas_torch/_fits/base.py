@@ -41,7 +41,13 @@ class Fit:
     name: ClassVar[str]
     family: ClassVar[str]
     #: Whether the fit catches up by itself after calls of `extend` were left out.
-    can_rest: ClassVar[bool] = False
+    catches_up: ClassVar[bool] = False
+    #: Whether model selection may pause the fit while it is far worse than the selected one.
+    may_be_paused: ClassVar[bool] = False
+    #: Whether it has parameters, whose tuning can shrink its error indicator at one stroke.
+    is_tuned: ClassVar[bool] = False
+    #: Whether it uses the equation, and so is selected unless another fit is clearly better.
+    is_preferred: ClassVar[bool] = False
     #: Where the indicator is p times its mean, the error is taken to be p to this power times its
     #: own. At 1, errors that the indicator does not foresee go uncounted; at 0, the worst points
     #: stand for the mean.
@@ -80,6 +86,10 @@ class Fit:
     def criterion(self, pending: Tensor) -> Criterion:
         """Return what the next point should maximise, given points (B, k) still being solved."""
         raise NotImplementedError
+
+    def boundary_share(self) -> float:
+        """Return the share of the mean indicator that is doubt about where a jump lies."""
+        return 0.0
 
     def largest_residual(self) -> float | None:
         """Return the largest residual over the candidates, or None if there is none."""

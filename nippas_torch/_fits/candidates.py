@@ -1,6 +1,7 @@
 """Candidate points, and where in the domain a solve may go."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -16,14 +17,27 @@ _STRETCHES = (1.0, 1.5, 1.5, 2.0, 3.0, 6.0, 60.0)
 _SAME_POINT = 1e-9
 
 
+@dataclass(frozen=True)
+class Weights:
+    """Which points matter to a goal. Fits that were made under other weights are made anew."""
+
+    #: Tells these weights from others in a study's cached history.
+    name: str
+    #: The error is averaged under this law.
+    monitored: Law
+    #: The search aims at accuracy under this one.
+    searched: Law
+
+
 class Pool:
     """Fixed candidates x (P, k) that seed every search, and the points that are used up."""
 
-    def __init__(self, domain: Domain, weighted: bool, seed: int) -> None:
+    def __init__(self, domain: Domain, weights: Weights, seed: int) -> None:
         self.domain, self._seed = domain, seed
         #: The law under which the fit should be accurate.
-        self.law: Law = domain.law if weighted else domain.law.flattened()
-        monitor = domain.spread_evenly(MONITOR, seed)
+        self.law = weights.searched
+        scores = sobol_scores(MONITOR, self.law.dimension, seed, self.law.device)
+        monitor = weights.monitored.at_scores(scores)
         self.x = torch.cat([monitor, self._spread(monitor, seed)])
         # Capped, because a density may be infinite at an edge.
         self._log_cap = self.law.log_density(monitor).quantile(0.8)

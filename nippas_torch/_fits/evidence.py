@@ -13,7 +13,7 @@ from nippas_torch._equation.residual import Residuals
 from nippas_torch._fits.candidates import Pool
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.blackbox import BlackBox
-from nippas_torch._solver.equations import LinearSystem, TimeDependent
+from nippas_torch._solver.equations import Kind, kind_of
 from nippas_torch._solver.records import Model, Record
 
 #: A longer field is shortened to this many values while solves are placed.
@@ -27,6 +27,7 @@ class Evidence:
         self, model: Model | None, pool: Pool, measure: Measure, has_named_outputs: bool
     ) -> None:
         self.model, self.pool, self.measure = model, pool, measure
+        self.kind = kind_of(model)
         #: Whether the outputs are different quantities, each to be judged on its own scale.
         self.has_named_outputs = has_named_outputs
         self.records: list[Record] = []
@@ -87,7 +88,7 @@ class Evidence:
 
     def forget_trajectory(self) -> None:
         """Let go of the newest solve's trajectory, of which the fits have kept what they need."""
-        if isinstance(self.model, TimeDependent):
+        if self.kind.is_in_time:
             self.records[-1] = replace(self.records[-1], values=None, terms=None)
 
     def add(self, x: Tensor, record: Record) -> None:
@@ -99,10 +100,9 @@ class Evidence:
             self.gradients[len(self)] = self.pool.domain.chart.jacobian(x) @ record.gradient.T
         self.records.append(record)
         self.pool.mark(x, solved=True)
-        is_steady = not isinstance(self.model, TimeDependent | LinearSystem)
-        if isinstance(self.model, BlackBox) and record.terms is not None and is_steady:
+        if self.kind is Kind.STEADY and record.terms is not None:
             if self.residuals is None:
-                assert record.values is not None
+                assert isinstance(self.model, BlackBox)
                 equation = Equation(self.model, record, self.has_complex_values)
                 self.residuals = Residuals(equation, self.pool.domain, self.pool.probes())
             self.residuals.records.append(record)

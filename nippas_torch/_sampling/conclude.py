@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable
-
-from torch import Tensor
+from dataclasses import dataclass, replace
 
 from nippas_torch._base.errors import AccuracyWarning, DataWarning, SolveError, warn
 from nippas_torch._base.parts import rebuilt
-from nippas_torch._base.tensors import EPS
 from nippas_torch._responses.export import Export
+from nippas_torch._sampling.budget import ErrorBudget, Source
 from nippas_torch._sampling.coverage import error_between_levels, rests_on_a_table, uncovered
 from nippas_torch._sampling.estimate import Estimator
+from nippas_torch._sampling.goals.base import Stop
 from nippas_torch._sampling.noise import error_floor
 from nippas_torch._sampling.outliers import contradicted
 from nippas_torch._sampling.sampler import Sampler
@@ -23,44 +23,54 @@ from nippas_torch._surrogate.surrogate import Surrogate
 _MOST_NAMED_ROWS = 10
 
 
+@dataclass(frozen=True)
+class Finished:
+    """A fit in its stand-alone form, with its whole error budget."""
+
+    estimator: Estimator
+    export: Export
+    budget: ErrorBudget
+    #: Where told rows leave a gap, and why that makes the error unknown.
+    gap_note: str | None = None
+
+
+def finish(sampler: Sampler, bound: float) -> Finished:
+    """Export the selected fit. `bound` is a relative error that is good enough, or infinite."""
+    best = _sound_export(sampler, bound)
+    budget = best.budget
+    if not (rests_on_a_table(sampler) and budget.errors.isfinite().all()):
+        return best
+    if gap := uncovered(sampler):
+        note = (
+            f"these rows cannot support an error estimate: {gap}. Among the rows the error is "
+            f"about {budget.total:.0e}, and elsewhere it may be far larger; add solves at the "
+            "points that ask() gives, or narrow the space"
+        )
+        unknown = budget.plus(Source.COVERAGE, budget.errors + math.inf)
+        return replace(best, budget=unknown, gap_note=note)
+    between = error_between_levels(sampler).cpu()
+    return replace(best, budget=budget.at_least(Source.COVERAGE, between))
+
+
 def conclude(
     sampler: Sampler,
-    reason: StopReason,
+    finished: Finished,
+    stop: Stop,
     history: list[Step],
     output_names: list[str] | None,
     notes: list[str],
     number_of: Callable[[int], int],
-    bound: float = math.inf,
 ) -> Result:
-    """Export the leading fit. `number_of` gives a successful solve's place in the whole study.
-
-    `bound` is the relative error that the run aimed for.
-    """
-    evidence = sampler.evidence
-    leader, export, misfits = _sound_export(sampler, bound)
-    sizes = leader.means()[0]
-    added = math.hypot(sampler.solver_error(), export.error)
-    errors = leader.errors().hypot(added * sizes).maximum(misfits * sizes)
-    details = [*leader.fit.notes(), *_choice(sampler, leader)]
-    if export.error > leader.estimate() / 3:
-        details.append(
-            f"the stand-alone copy of the reduced model adds an error of {export.error:.1e}"
-        )
+    """Return the result. `number_of` gives a successful solve's place in the whole study."""
+    evidence, leader, export = sampler.evidence, finished.estimator, finished.export
+    estimate, errors = finished.budget.total, finished.budget.errors.to(evidence.x.device)
+    details = [*finished.budget.notes(), *leader.fit.notes(), *_choice(sampler, leader)]
     advice = _outliers(sampler, number_of)
     fits = [one.fit for one in sampler.contest.estimators]
-    advice += [note for fit in fits for note in fit.advice(leader.relative(errors))]
-    if rests_on_a_table(sampler) and errors.isfinite().all():
-        if gap := uncovered(sampler):
-            advice.append(
-                f"these rows cannot support an error estimate: {gap}. Among the rows the error is "
-                f"about {leader.relative(errors):.0e}, and elsewhere it may be far larger; add "
-                "solves at the points that ask() gives, or narrow the space"
-            )
-            warn(AccuracyWarning(advice[-1]))
-        errors = errors.maximum(errors + math.inf if gap else error_between_levels(sampler))
-    estimate = max(leader.relative(errors), EPS)
-    if reason is StopReason.TOLERANCE and estimate > max(1.5 * bound, sampler.error_estimate()):
-        reason = StopReason.SURROGATE_FLOOR
+    advice += [note for fit in fits for note in fit.advice(estimate)]
+    if finished.gap_note:
+        advice.append(finished.gap_note)
+        warn(AccuracyWarning(finished.gap_note))
     surrogate = Surrogate._from_export(
         sampler.pool.domain,
         keeping_signs(export, leader, errors),
@@ -84,7 +94,7 @@ def conclude(
             f"the outputs carry noise of about {floor.level:.1e} relative to their size; the "
             "statistics describe the mean response, without that noise"
         )
-        reason = StopReason.NOISE_FLOOR if reason is StopReason.BUDGET else reason
+        stop = Stop.because(StopReason.NOISE_FLOOR) if stop.reason is StopReason.BUDGET else stop
     elif (floor and floor.kind == "rough") or (
         leader.fit.family == "local" and len(evidence) >= 20
     ):
@@ -98,7 +108,7 @@ def conclude(
         )
     return Result(
         rebuilt(surrogate, sampler.pool.x.device),
-        reason,
+        stop.reason,
         estimate,
         history,
         leader.fit.family,
@@ -109,11 +119,12 @@ def conclude(
         [*advice, *notes, *details],
         sum(fit.assemblies for fit in fits),
         len(advice),
+        stop.message,
     )
 
 
-def _sound_export(sampler: Sampler, bound: float) -> tuple[Estimator, Export, Tensor]:
-    """Return the best fit whose export agrees with its own solves, and its misfits there."""
+def _sound_export(sampler: Sampler, bound: float) -> Finished:
+    """Return the best fit whose export agrees with its own solves."""
     leader, evidence = sampler.leader(), sampler.evidence
     if leader is None:
         raise SolveError(
@@ -121,23 +132,25 @@ def _sound_export(sampler: Sampler, bound: float) -> tuple[Estimator, Export, Te
         )
     others = sorted((e for e in sampler.contest.ready() if e is not leader), key=Estimator.estimate)
     z, sizes = sampler.pool.domain.chart.inverse(evidence.x), evidence.sizes(evidence.sketches)
-    found: list[tuple[float, Estimator, Export, Tensor]] = []
+    found: list[Finished] = []
     for estimator in [leader, *others]:
-        estimate = math.hypot(estimator.estimate(), sampler.solver_error())
+        budget = sampler.budget(estimator)
         # The contest has chosen the leader, unless its export is worse than it was thought to be.
         if found and not (
-            found[0][0] > 2 * leader.estimate() and estimate < min(one[0] for one in found) / 2
+            found[0].budget.total > 2 * leader.estimate()
+            and budget.total < min(one.budget.total for one in found) / 2
         ):
             break
         # A copy should keep the accuracy that was reached, or at least the one that was asked for.
-        wanted = max(estimate / 3, bound / 5 if math.isfinite(bound) else 0.0, 1e-13)
+        wanted = max(budget.total / 3, bound / 5 if math.isfinite(bound) else 0.0, 1e-13)
         export = estimator.fit.export(tolerance=min(wanted, 1e-2))
         misses = evidence.sizes(evidence.sketch_of(export, evidence.x, z) - evidence.sketches)
-        misfits = (misses.mean(0) / sizes.mean(0).clamp_min(1e-300)).nan_to_num(math.inf)
-        found.append(
-            (max(estimate, export.error, float(misfits.max())), estimator, export, misfits)
-        )
-    return min(found, key=lambda one: one[0])[1:]
+        misfits = (misses.mean(0) / sizes.mean(0).clamp_min(1e-300)).nan_to_num(math.inf).cpu()
+        budget = budget.plus(Source.EXPORT, export.error * budget.sizes)
+        # A fit that smooths noise misses its solves on purpose; a copy should not.
+        source = Source.EXPORT if estimator.fit.family == "reduced" else Source.FIT
+        found.append(Finished(estimator, export, budget.at_least(source, misfits * budget.sizes)))
+    return min(found, key=lambda one: one.budget.total)
 
 
 def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:

@@ -74,13 +74,13 @@ class Contest:
             for one in ready
             if len(one.tests) >= _TRIAL
         }
-        leader = self.leader() if ready[0].fit.can_rest else ready[0]
+        leader = ready[0] if ready[0].fit.is_preferred else self.leader()
         assert leader is not None
         leading = leader.fit.name
         if scores:
             best = min(scores, key=lambda name: scores[name])
-            margin = _LEAD if leader.fit.can_rest else _LEAD_OVER_REDUCED
-            own = scores.get(leading, math.inf if leader.fit.can_rest else 0.0)
+            margin = _LEAD_OVER_REDUCED if leader.fit.is_preferred else _LEAD
+            own = scores.get(leading, 0.0 if leader.fit.is_preferred else math.inf)
             # At round-off the preferred fit is as good, and simpler.
             exact = [one.fit.name for one in ready if one.estimate() < 1e-11]
             leading = exact[0] if exact else best if margin * scores[best] < own else leading
@@ -88,6 +88,6 @@ class Contest:
         for one in ready:
             lag = scores.get(one.fit.name, 0.0) / max(scores.get(leading, math.inf), 1e-300)
             growth = next((growth for factor, growth in _RESTS if lag > factor), None)
-            if growth and one.fit.can_rest and count >= _FIRST_SOLVES + _TRIAL:
+            if growth and one.fit.may_be_paused and count >= _FIRST_SOLVES + _TRIAL:
                 resting[one.fit.name] = [one.estimate(), count, growth * count]
         self.restore(leading, resting)

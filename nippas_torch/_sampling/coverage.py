@@ -14,6 +14,7 @@ from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.local.process import fitted_process
 from nippas_torch._fits.transform import Targets
 from nippas_torch._sampling.sampler import Sampler
+from nippas_torch._solver.records import Role
 
 # A fit bridges a gap that holds less than this share of the probability.
 _WIDEST_GAP = 0.15
@@ -24,7 +25,7 @@ _OWN_SOLVES = 8
 
 def rests_on_a_table(sampler: Sampler) -> bool:
     """Tell whether only told rows stand behind the estimate. A reduced model has its equation."""
-    told = sum(record.role == "told" for record in sampler.evidence.records)
+    told = sum(record.role is Role.TOLD for record in sampler.evidence.records)
     leader = sampler.leader()
     is_reduced = leader is not None and leader.fit.family == "reduced"
     return told > 0 and len(sampler.evidence) - told < _OWN_SOLVES and not is_reduced

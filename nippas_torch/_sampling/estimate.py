@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import EPS
+from nippas_torch._base.tensors import on_host
 from nippas_torch._fits.base import Fit
+from nippas_torch._sampling.budget import ErrorBudget, Source
 
 _FEWEST_TESTS = 3
 # So many zeros make it unlikely that the output differs on more than 7% of the probability.
@@ -31,6 +32,18 @@ class HeldOutError:
     weight: float
 
 
+@dataclass(frozen=True)
+class Means:
+    """A fit's averages under the goal's weights, on the host."""
+
+    #: The outputs' mean sizes and standard deviations, shape (groups,).
+    sizes: Tensor
+    spreads: Tensor
+    indicator: float
+    #: Whether every solve has given zero.
+    is_zero: bool
+
+
 class Estimator:
     """Turns held-out errors into the mean relative error under the density.
 
@@ -41,48 +54,47 @@ class Estimator:
     def __init__(self, fit: Fit) -> None:
         self.fit = fit
         self.tests: list[HeldOutError] = []
-        self._means: tuple[int, Tensor, float, Tensor] | None = None
+        self._means: tuple[int, Means] | None = None
 
-    def means(self) -> tuple[Tensor, float, Tensor]:
-        """Return the outputs' mean size (groups,), the mean indicator, and the outputs' spread."""
+    def means(self) -> Means:
         evidence = self.fit.evidence
         key = len(evidence) + len(evidence.pool.failed)
         if self._means is None or self._means[0] != key:
             values, indicator = self.fit.monitor()
-            sound, kept = (evidence.pool.is_sound[: len(part)] for part in (indicator, values))
-            sound = sound | ~sound.any()
-            values, solved = values[kept | ~kept.any()], evidence.sketches
+            if len(evidence.pool.failed):
+                sound, kept = (evidence.pool.is_sound[: len(part)] for part in (indicator, values))
+                values, indicator = values[kept | ~kept.any()], indicator[sound | ~sound.any()]
+            solved = evidence.sketches
             # An unstable fit must not shrink its relative error by growing.
             sizes = evidence.sizes(values).mean(0).minimum(evidence.sizes(solved).amax(0))
             widest = evidence.sizes(solved - solved.mean(0)).amax(0).clamp_min(1e-300)
             spread = (evidence.sizes(values - values.mean(0)) / widest).square().mean(0).sqrt()
-            mean_indicator = max(float(indicator[sound].mean()), 1e-300)
-            self._means = (key, sizes, mean_indicator, widest * spread.clamp_max(1))
-        return self._means[1:]
+            sizes, spread, mean, largest = on_host(
+                sizes, widest * spread.clamp_max(1), indicator.mean(), solved.abs().max()
+            )
+            self._means = (key, Means(sizes, spread, max(float(mean), 1e-300), not largest))
+        return self._means[1]
 
     def test(self, x: Tensor, output: Tensor, is_random: bool) -> HeldOutError:
         """Test the fit on a solve that it has not taken in yet."""
         evidence = self.fit.evidence
         values, indicator = self.fit.predict(x[None])
-        errors = evidence.sizes(values[0] - evidence.sketch(output))
-        weight = float((evidence.pool.density_at(x[None]) / _NEGLIGIBLE).clamp(1e-12, 1) ** 0.5)
+        errors, indicator, weight = on_host(
+            evidence.sizes(values[0] - evidence.sketch(output)),
+            indicator,
+            (evidence.pool.density_at(x[None]) / _NEGLIGIBLE).clamp(1e-12, 1) ** 0.5,
+        )
+        mean = self.means().indicator
         return HeldOutError(
-            errors.tolist(), max(float(indicator), 1e-300), self.means()[1], is_random, weight
+            errors.tolist(), max(float(indicator), 1e-300), mean, is_random, float(weight)
         )
 
-    def relative(self, errors: Tensor) -> float:
-        """Return the largest of errors (groups,), each relative to its output's mean size."""
-        # The fit's own size may owe much to its error.
-        sizes = self.means()[0]
-        ratios = errors / (sizes - errors).maximum(sizes / 4)
-        return float(torch.where(errors == 0, 0.0, ratios).nan_to_num(math.inf, math.inf).max())
-
     def _calibrated(self, tests: list[HeldOutError]) -> Tensor:
-        sizes, mean_indicator, _ = self.means()
+        sizes, mean_indicator = self.means().sizes, self.means().indicator
         errors = sizes.new_tensor([test.errors for test in tests])
         means = sizes.new_tensor([test.mean_indicator for test in tests])
         peaks = sizes.new_tensor([test.indicator for test in tests]) / means
-        if self.fit.can_rest:
+        if self.fit.is_tuned:
             # Tuning can make a fit sure of itself at once. That counts when a solve has tested it.
             mean_indicator = max(mean_indicator, tests[-1].mean_indicator)
         # A fit of a constant has no indicator yet, so growth from there says nothing.
@@ -94,14 +106,14 @@ class Estimator:
         )
 
     def _is_unknown(self) -> bool:
-        evidence = self.fit.evidence
         # If an output that was always zero is anywhere not, the relative error is 100%.
-        is_zero = len(evidence) < _FEWEST_ZEROS and not evidence.sketches.any()
-        return len(self.tests) < _FEWEST_TESTS or is_zero
+        return len(self.tests) < _FEWEST_TESTS or (
+            len(self.fit.evidence) < _FEWEST_ZEROS and self.means().is_zero
+        )
 
     def errors(self) -> Tensor:
         """Return the estimated mean error (groups,), in the outputs' units."""
-        tests, sizes = self.tests[-self.fit.window() :], self.means()[0]
+        tests, sizes = self.tests[-self.fit.window() :], self.means().sizes
         if self._is_unknown():
             return torch.full_like(sizes, math.inf)
         # Near a kink, rare solves carry most of the error, and a short window may hold none.
@@ -113,20 +125,25 @@ class Estimator:
             estimate = estimate.maximum(estimate.new_tensor(direct).mean(0))
         return estimate.nan_to_num(math.inf, math.inf)
 
+    def budget(self) -> ErrorBudget:
+        """Return the fit's own parts of the error budget."""
+        errors, parts = self.errors(), {}
+        if not self._is_unknown() and (share := self.fit.boundary_share()):
+            errors, parts = errors * (1 - share) ** 0.5, {Source.BOUNDARY: errors * share**0.5}
+        return ErrorBudget(self.means().sizes, {Source.FIT: errors} | parts)
+
     def estimate(self) -> float:
-        """Return the mean error of the worst output, relative to its size."""
-        if self._is_unknown():
-            return math.inf
-        return max(self.relative(self.errors()), EPS)
+        """Return the fit's own mean error of the worst output, relative to its size."""
+        return math.inf if self._is_unknown() else self.budget().total
 
     def deviation_factors(self) -> Tensor:
         """Return the factors (groups,) that turn the fit's indicator into a standard deviation."""
         # For a normal error, the deviation is 1.25 times the mean size.
-        return 1.25 * self.errors() / self.means()[1]
+        return 1.25 * self.errors() / self.means().indicator
 
     def size_over_spread(self) -> float:
         """Return the factor that makes `estimate` relative to the outputs' spread."""
-        sizes, _, spread = self.means()
+        sizes, spread = self.means().sizes, self.means().spreads
         # A constant output has no spread to be judged by.
         spread = torch.where(spread > 1e-14 * sizes, spread, sizes)
         errors = self.errors()

@@ -4,6 +4,7 @@ import torch
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch._fits.evidence import Evidence
+from nippas_torch._solver.records import Role
 
 _TOLERANCE = 0.01
 
@@ -11,7 +12,7 @@ _TOLERANCE = 0.01
 def are_checked(evidence: Evidence) -> bool:
     """Tell whether two close solves confirm the gradients. Raise an error if they refute them."""
     rows = list(evidence.gradients)
-    row = next((row for row in rows[1:] if evidence.records[row].role == "repeat"), None)
+    row = next((row for row in rows[1:] if evidence.records[row].role is Role.REPEAT), None)
     if row is None:
         return False
     earlier = rows[: rows.index(row)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 
 from nippas_torch._sampling.sampler import REPEAT_DISTANCE, Sampler
+from nippas_torch._solver.records import Role
 
 _PAIRS = 3
 _ROUND_OFF = 1e-13
@@ -27,8 +28,8 @@ def error_floor(sampler: Sampler) -> Floor | None:
     if leader is None or len(evidence) < 20:
         return None
     estimate = leader.estimate()
-    if estimate <= sampler.solver_error():
-        return Floor(sampler.solver_error(), "noise")
+    if estimate <= (declared := sampler.solver_error()):
+        return Floor(declared, "noise")
     levels = ((one.fit, one.fit.noise()) for one in [leader, *sampler.contest.ready()])
     fit, level = next(
         ((fit, level) for fit, level in levels if level and level / 3 <= estimate <= 1.5 * level),
@@ -42,10 +43,10 @@ def error_floor(sampler: Sampler) -> Floor | None:
     distances, twins = (torch.cdist(x, x) + x.new_ones(len(x), len(x)).triu()).min(1)
     # The search itself puts solves close together on both sides of a jump.
     is_free = x.new_tensor(
-        [r.role in ("repeat", "told") for r in evidence.records], dtype=torch.bool
+        [r.role in (Role.REPEAT, Role.TOLD) for r in evidence.records], dtype=torch.bool
     )
     rows = (is_free & (distances < 3 * REPEAT_DISTANCE)).nonzero().flatten()
-    repeats = sampler.roles.count("repeat")
+    repeats = sampler.roles.count(Role.REPEAT)
     if len(rows) < _PAIRS:
         return Floor(level, "unknown" if repeats < 2 * _PAIRS else "rough")
     misfits = evidence.sketches - fit.predict(evidence.x)[0]

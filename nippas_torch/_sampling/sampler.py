@@ -12,12 +12,13 @@ from nippas_torch._base.swarm import maximise
 from nippas_torch._base.tensors import normal, seeded_generator
 from nippas_torch._equation.measures import Measure
 from nippas_torch._fits.base import Criterion, UnsuitableFitError
-from nippas_torch._fits.candidates import MONITOR, Pool
+from nippas_torch._fits.candidates import MONITOR, Pool, Weights
 from nippas_torch._fits.evidence import Evidence
+from nippas_torch._sampling.budget import ErrorBudget, Source, relative
 from nippas_torch._sampling.choices import FITS
 from nippas_torch._sampling.contest import Contest
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
-from nippas_torch._solver.records import Model, Record
+from nippas_torch._solver.records import Model, Record, Role
 from nippas_torch._spaces.domain import Domain
 
 #: Of a long table only this many rows test the fits, which take in the others at once.
@@ -54,13 +55,14 @@ class Sampler:
         measure: Measure,
         fit: str,
         has_named_outputs: bool,
+        weights: Weights,
     ) -> None:
         self.seed = seed
-        self.pool = Pool(domain, measure.weighted, seed)
+        self.pool = Pool(domain, weights, seed)
         self.evidence = Evidence(model, self.pool, measure, has_named_outputs)
         self.contest = Contest([Estimator(kind(self.evidence)) for kind in FITS[fit]])
         #: The roles of all solves so far, failed ones included.
-        self.roles: list[str] = []
+        self.roles: list[Role] = []
         for estimator in list(self.contest.estimators):
             try:
                 estimator.fit.require(model)
@@ -83,9 +85,14 @@ class Sampler:
         sizes = self.evidence.sizes(self.evidence.sketches).norm(dim=1) + 1e-300
         return float(sizes.new_tensor(errors) @ sizes / sizes.sum())
 
+    def budget(self, estimator: Estimator) -> ErrorBudget:
+        """Return the error budget of a fit, before it is exported."""
+        budget = estimator.budget()
+        return budget.plus(Source.SOLVER, self.solver_error() * budget.sizes)
+
     def error_estimate(self) -> float:
         leader = self.leader()
-        return math.inf if leader is None else math.hypot(leader.estimate(), self.solver_error())
+        return math.inf if leader is None else self.budget(leader).total
 
     def add(
         self, record: Record, known: ReplayEntry | None = None, rows_left: int | None = None
@@ -106,7 +113,7 @@ class Sampler:
             states = self._extend(tests, known, rows_left)
             self.evidence.forget_trajectory()
         if known is None and is_tested:
-            contest.review(len(self.evidence), by_latest_errors=record.role == "threshold")
+            contest.review(len(self.evidence), by_latest_errors=record.role.is_aimed)
         elif known is not None:
             contest.restore(known.leader, known.resting)
         entry = known or ReplayEntry(tests, states, rows_left, contest.leading, contest.resting)
@@ -120,7 +127,7 @@ class Sampler:
         is_skipped = (rows_left or 0) > TESTED_ROWS and count not in (16, 32, 64, 128, 256)
         for estimator in self.contest.awake():
             fit = estimator.fit
-            if is_skipped and fit.can_rest:
+            if is_skipped and fit.catches_up:
                 continue
             if fit.name in tests:
                 test = HeldOutError(**tests[fit.name])
@@ -142,12 +149,12 @@ class Sampler:
         assert record.output is not None
         # Next to an earlier solve, even a poor fit is right.
         if (
-            self.pool.distance(x[None], self.pool.solved) < 10 * REPEAT_DISTANCE
-            and record.role != "greedy"
+            record.role is not Role.GREEDY
+            and self.pool.distance(x[None], self.pool.solved) < 10 * REPEAT_DISTANCE
         ):
             return {}
         return {
-            estimator.fit.name: asdict(estimator.test(x, record.output, record.role == "check"))
+            estimator.fit.name: asdict(estimator.test(x, record.output, record.role is Role.CHECK))
             for estimator in self.contest.ready()
         }
 
@@ -155,33 +162,29 @@ class Sampler:
         leader = self.leader()
         if leader is None:
             return entry
-        test = entry.tests.get(leader.fit.name)
+        test, sizes = entry.tests.get(leader.fit.name), leader.means().sizes
         return replace(
             entry,
             family=leader.fit.family,
             error_estimate=self.error_estimate(),
-            held_out_error=leader.relative(self.pool.x.new_tensor(test["errors"]))
-            if test
-            else None,
+            held_out_error=relative(sizes.new_tensor(test["errors"]), sizes) if test else None,
         )
 
-    def propose(
-        self, pending: Tensor, role: str = "greedy", criterion: Criterion | None = None
-    ) -> Tensor:
+    def propose(self, pending: Tensor, role: Role, criterion: Criterion | None = None) -> Tensor:
         """Return the next point z (d,), given the points (B, d) that are still being solved."""
         pool, chart = self.pool, self.pool.domain.chart
         generator = seeded_generator(pool.x.device, self.seed, self.count, len(pending))
         waiting, leader = chart(pending), self.leader()
-        if role == "repeat":
+        if role is Role.REPEAT:
             return chart.inverse(self._next_to_a_solve(generator)[None])[0]
-        if leader is not None and role != "check":
+        if leader is not None and role is not Role.CHECK:
             criterion = criterion or leader.fit.criterion(waiting)
             point, value = maximise(
                 criterion.objective, criterion.seeds, pool.law.clamp, generator, criterion.effort
             )
             if value >= 0:
                 return chart.inverse(point[None])[0]
-        return chart.inverse(self._draw(waiting, generator, spread=role != "check")[None])[0]
+        return chart.inverse(self._draw(waiting, generator, spread=role is not Role.CHECK)[None])[0]
 
     def _next_to_a_solve(self, generator: torch.Generator) -> Tensor:
         """Step from a solve towards the bulk. It is one with a gradient, if there are any."""

@@ -31,7 +31,7 @@ def keeping_signs(export: Export, estimator: Estimator, errors: Tensor) -> Expor
     if not signs.any():
         return export
     rows = values.amin(1).argsort()[:256]
-    deviations = estimator.fit.predict(x[rows])[1][:, None] * errors / estimator.means()[1]
+    deviations = estimator.fit.predict(x[rows])[1][:, None] * errors / estimator.means().indicator
     signs = signs * (2 * (values[rows] < -4 * deviations).sum(0) <= (values[rows] < 0).sum(0))
     if not signs.any():
         return export

@@ -1,6 +1,7 @@
 """Black boxes for solvers that step in time, and for those that assemble a matrix."""
 
 import warnings
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -110,3 +111,26 @@ def _as_scipy(value: Any) -> Any:
     return sparse.coo_array(
         (entries.values().numpy(), tuple(entries.indices().numpy())), value.shape
     )
+
+
+class Kind(Enum):
+    """The kinds of model. Each has its own reduction, and some have no residual of terms."""
+
+    #: A function, or no model at all.
+    PLAIN = "plain"
+    STEADY = "steady"
+    IN_TIME = "in time"
+    ASSEMBLED = "assembled"
+
+    @property
+    def is_in_time(self) -> bool:
+        """Whether a solve's values are a trajectory (T, n)."""
+        return self is Kind.IN_TIME
+
+
+# Subclasses come before their bases.
+_KINDS = {TimeDependent: Kind.IN_TIME, LinearSystem: Kind.ASSEMBLED, BlackBox: Kind.STEADY}
+
+
+def kind_of(model: object) -> Kind:
+    return next((kind for base, kind in _KINDS.items() if isinstance(model, base)), Kind.PLAIN)

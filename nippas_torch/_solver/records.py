@@ -6,6 +6,7 @@ import math
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._base.labels import current_name, labelled, matches, name_key, order_of
 from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._solver.blackbox import BlackBox, Solution, defines, has_qoi
-from nippas_torch._solver.equations import TimeDependent
+from nippas_torch._solver.equations import kind_of
 
 Model = BlackBox | Callable[[Tensor], Any]
 _LONGEST_TEXT = 100_000
@@ -37,16 +38,34 @@ class Failure:
     details: str = field(default="", repr=False)
 
 
+class Role(StrEnum):
+    """How a solve's point was chosen. The values are stored in files."""
+
+    #: By the selected fit's own criterion.
+    GREEDY = "greedy"
+    #: At random, to confirm an error estimate.
+    CHECK = "check"
+    #: Next to an earlier solve, to test for noise or to check gradients.
+    REPEAT = "repeat"
+    #: Near the limit of a failure probability.
+    THRESHOLD = "threshold"
+    #: By `ask`, and solved outside the study.
+    ASKED = "asked"
+    #: By the user.
+    TOLD = "told"
+
+    @property
+    def is_aimed(self) -> bool:
+        """Whether a goal's own criterion chose the point, so that the error there counts most."""
+        return self is Role.THRESHOLD
+
+
 @dataclass(frozen=True)
 class Record:
-    """A solve. `role` says how its point was chosen.
-
-    That is "greedy", "check" (a random draw), "repeat" (next to an earlier solve), "threshold",
-    "asked" (by the study, and then told) or "told".
-    """
+    """A solve, with the `role` of its point."""
 
     point: Tensor
-    role: str
+    role: Role
     values: Tensor | None = None
     terms: Tensor | None = None
     #: None if the solve failed, or while the model's qoi cannot be applied to the values.
@@ -88,7 +107,7 @@ class Record:
     @property
     def is_told(self) -> bool:
         """Whether the solve was made outside the study."""
-        return self.role in ("told", "asked")
+        return self.role in (Role.TOLD, Role.ASKED)
 
     @property
     def result(self) -> Tensor | None:
@@ -128,7 +147,7 @@ class Record:
         return replace(self, names=[given[place] for place in order], **parts)
 
 
-def failed(point: Tensor, role: str, error: BaseException) -> Record:
+def failed(point: Tensor, role: Role, error: BaseException) -> Record:
     cause = str(error) if isinstance(error, SolveError) else f"{type(error).__name__}: {error}"
     return Record(
         point,
@@ -166,7 +185,7 @@ def flattened(
     return torch.cat(parts), names, texts
 
 
-def recorded(model: Model | None, point: Tensor, role: str, answer: Any) -> Record:
+def recorded(model: Model | None, point: Tensor, role: Role, answer: Any) -> Record:
     """Turn a solution, a plain output or an exception into a record."""
     if isinstance(answer, BaseException):
         return failed(point, role, answer)
@@ -182,7 +201,7 @@ def recorded(model: Model | None, point: Tensor, role: str, answer: Any) -> Reco
     names = names if solution.names is None else list(solution.names)
     if names is not None and (not names or len(values) % len(names)):
         raise ModelError(f"{what}: {len(names)} names do not suit {len(values)} values")
-    steps = (len(times_of(model)),) if is_solution and isinstance(model, TimeDependent) else ()
+    steps = (len(times_of(model)),) if is_solution and kind_of(model).is_in_time else ()
     if values.shape[:-1] != steps or values.numel() == 0:
         advice = (
             "one row for each of the times, the start included" if steps else "flatten the grid"
@@ -264,7 +283,7 @@ def output_names_of(model: Model | None, record: Record) -> list[str] | None:
     return record.names if has_one_each and (record.values is None or not has_qoi(model)) else None
 
 
-def times_of(model: TimeDependent) -> Tensor:
+def times_of(model: Any) -> Tensor:
     name = type(model).__name__
     if getattr(model, "times", None) is None:
         raise ModelError(f"{name} must set `times`, the times of its stored fields")
@@ -274,8 +293,10 @@ def times_of(model: TimeDependent) -> Tensor:
     return times
 
 
-def output_times(model: TimeDependent, record: Record) -> Tensor | None:
+def output_times(model: Model | None, record: Record) -> Tensor | None:
     """Return the model's times if its output has one entry for each of them, in order."""
+    if not kind_of(model).is_in_time:
+        return None
     times = times_of(model)
     if record.values is None or record.output is None or len(record.output) != len(times):
         return None

@@ -9,7 +9,7 @@ import traceback
 from concurrent.futures import Future
 from contextvars import ContextVar, copy_context
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,22 +17,12 @@ from torch import Tensor
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.labels import labelled
 from nippas_torch._solver.blackbox import BlackBox, Solution
-from nippas_torch._solver.records import Model, Record, failed, recorded
+from nippas_torch._solver.capabilities import capabilities_of
+from nippas_torch._solver.records import Model, Record, Role, failed, recorded
 
 #: Set while a solve runs. A model that waits for a program ends it once one of these is set.
 CANCELLED: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancelled", default=())
 
-
-class WantedError(NamedTuple):
-    """The relative error that a study can accept of a solve. An iterative solver may stop there."""
-
-    tol: float
-    #: The mean size of the outputs that `tol` refers to, if it is known yet, and from how many.
-    size: float | None = None
-    solves: int = 0
-
-
-WANTED_ERROR: ContextVar[WantedError | None] = ContextVar("wanted", default=None)
 
 _CALLING_HINT = (
     "The model is called as model(z), where z is one float64 tensor with the inputs in the order "
@@ -44,14 +34,16 @@ _LEAVES_TORCH = {"numpy", "tolist", "item", "detach", "from_numpy", "float", "np
 _MOST_DIFFERENTIATED_OUTPUTS = 256
 
 
-def solve(model: Model, point: Tensor, role: str, gradient: str | None = None) -> Record:
+def solve(model: Model, point: Tensor, role: Role, gradient: str | None = None) -> Record:
     """Return the solve at `point`. `gradient` is None, "own" (the solver's) or "autograd"."""
     start, z = time.perf_counter(), point.clone()
     try:
         if gradient == "autograd":
             answer = _differentiated(model, point)
+        elif gradient and (own := capabilities_of(model).solve_with_gradient):
+            answer = own(z)
         else:
-            answer = getattr(model, "_with_gradient", model)(z) if gradient else model(z)
+            answer = model(z)
     except SystemExit as error:
         if _comes_from_a_signal(error):
             raise
@@ -83,7 +75,7 @@ def _comes_from_a_signal(error: SystemExit) -> bool:
 
 
 def _looks_differentiable(model: Any, answer: Any) -> bool:
-    if getattr(model, "_offers_gradients", False):
+    if capabilities_of(model).has_useful_gradients:
         return True
     code = getattr(getattr(model, "forward", model), "__code__", None)
     values = answer.values if isinstance(answer, Solution) else answer
@@ -128,12 +120,12 @@ def _differentiated(model: Model, point: Tensor) -> Any:
     return replace(solution, gradient=torch.stack(rows))
 
 
-def timed_out(point: Tensor, role: str, seconds: float) -> Record:
+def timed_out(point: Tensor, role: Role, seconds: float) -> Record:
     return Record(point, role, cause=f"timed out after {seconds:g} s", seconds=seconds)
 
 
 def solve_in_time(
-    model: Model, point: Tensor, role: str, gradient: str | None, seconds: float
+    model: Model, point: Tensor, role: Role, gradient: str | None, seconds: float
 ) -> Record:
     """Solve in a thread, and give it up after `seconds`. Compiled code may run on unseen."""
     future: Future[Record] = Future()

@@ -20,11 +20,10 @@ from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._base.limits import processor_count
 from nippas_torch._base.tensors import as_count
 from nippas_torch._base.watchdog import end_tree, watchdog
-from nippas_torch._solver.records import Model, Record, failed
+from nippas_torch._solver.capabilities import WANTED_ERROR, WantedError
+from nippas_torch._solver.records import Model, Record, Role, failed
 from nippas_torch._solver.solving import (
     CANCELLED,
-    WANTED_ERROR,
-    WantedError,
     solve,
     solve_in_time,
     timed_out,
@@ -40,7 +39,7 @@ class Task:
 
     point: list[float]
     device: str
-    role: str
+    role: Role
     gradient: str | None
     wanted_error: WantedError | None
 

@@ -23,7 +23,7 @@ from nippas_torch._base.files import (
     write_file,
 )
 from nippas_torch._base.parts import pack, unpack
-from nippas_torch._solver.records import Record
+from nippas_torch._solver.records import Record, Role
 from nippas_torch._spaces.domain import Domain
 
 #: The entry of a solve's `info` that lists the entries that were too large to store.
@@ -58,6 +58,7 @@ class Directory:
         self.header_path = path / "study.safetensors"
         self.surrogate_path = path / "surrogate.safetensors"
         self.result_path = path / "result.safetensors"
+        self._goal = path / "goal.safetensors"
         self._solves = path / "solves"
         self._discarded = path / "discarded"
         self._history = path / "history.jsonl"
@@ -112,6 +113,17 @@ class Directory:
         values = vars(header) | {"domain": pack(header.domain, tensors, "domain")}
         write_file(self.header_path, "study", values, tensors)
 
+    def read_goal(self) -> dict[str, Any] | None:
+        """Return the description of what the study last aimed at, if it has one."""
+        try:
+            return read_file(self._goal, "goal")[0] if self._goal.exists() else None
+        except DamagedFileError as error:
+            warn(StorageWarning(f"{error}; the study's goal is forgotten until its next run"))
+            return None
+
+    def write_goal(self, description: dict[str, Any]) -> None:
+        write_file(self._goal, "goal", description, {})
+
     def numbers(self) -> list[int]:
         """Return the numbers of the solve files, damaged ones included."""
         return _numbers(self._solves)
@@ -142,6 +154,7 @@ class Directory:
             return None
         for name in values.pop("complex", ()):
             tensors[name] = torch.view_as_complex(tensors[name])
+        values["role"] = Role(values["role"])
         return Record(**values | {name: tensor.to(device) for name, tensor in tensors.items()})
 
     def write_solve(self, number: int, record: Record) -> None:

@@ -1,6 +1,7 @@
 """A study's solves in order, in memory and, if it has a directory, on disk."""
 
 import contextlib
+import functools
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -8,15 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from torch import Tensor
-
 from nippas_torch._base.errors import InputError, ModelError, StorageError, StorageWarning, warn
-from nippas_torch._base.files import DamagedFileError
-from nippas_torch._solver.records import Model, Record, output_names_of, with_output
+from nippas_torch._solver.records import Model, Record, Role, output_names_of, with_output
 from nippas_torch._storage.directory import LEFT_OUT, Directory, Header, with_storable_info
 from nippas_torch._storage.forms import UsualForm
-from nippas_torch._storage.identity import changed_parts, changes, describe
-from nippas_torch._storage.same_space import space_difference
+from nippas_torch._storage.headers import reconciled, with_bookkeeping
+from nippas_torch._storage.waiting import Waiting
 
 _LONG_TRAJECTORY = 2**16
 _MaybeRecord = TypeVar("_MaybeRecord", bound=Record | None)
@@ -46,10 +44,9 @@ class Ledger:
         self.numbers: list[int] = []
         #: It rises whenever `records` changes other than by growing.
         self.revision = 0
-        #: Points (B, d) that were asked for and not told yet.
-        self.pending: Tensor = header.domain.chart.centre.new_zeros(0, len(header.domain.names))
-        #: The points of failures that were set aside to be tried again.
-        self.retries: list[list[float]] = []
+        self.waiting = Waiting(
+            directory, header.domain.chart.centre.new_zeros(0, len(header.domain.names))
+        )
         self.form = UsualForm()
         self._stored: dict[int, Record] = {}
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
@@ -72,7 +69,7 @@ class Ledger:
         sound = {number: record for number, record in found.items() if record is not None}
         self._damaged |= found.keys() - sound.keys()
         if not self._header_is_current:
-            self._compare_header(self.directory, self._stored | sound)
+            self._reconcile(self.directory, self._stored | sound)
         elif sound and self.header.output_names is None:
             names = self.directory.read_header().output_names
             self.header = replace(self.header, output_names=names)
@@ -84,9 +81,20 @@ class Ledger:
             for number, record in sound.items():
                 self._append(number, record)
         self._last_number = max([self._last_number, *present, *self.directory.discarded()])
-        pending, retries = self.directory.read_pending()
-        self.pending = self.pending.new_tensor(pending).reshape(-1, self.pending.shape[1])
-        self.retries = [point for point in retries if not self._at(self.pending.new_tensor(point))]
+        self.waiting.read()
+        for point in self.waiting.retries:
+            if self._at(point):
+                self.waiting.strike(point)
+
+    @property
+    def output_count(self) -> int:
+        return next((len(r.output) for r in self.records if r.output is not None), 0)
+
+    @property
+    def shown_names(self) -> list[str] | None:
+        """The outputs' names, or else the label of a built-in problem's one output."""
+        label = self.header.label
+        return self.header.output_names or ([label] if label and self.output_count <= 1 else None)
 
     @property
     def _folder(self) -> Directory:
@@ -123,58 +131,11 @@ class Ledger:
         self._stored, self.numbers, self._by_point, self._indexed = stored, list(stored), {}, 0
         self.revision += 1
 
-    def _compare_header(self, directory: Directory, records: dict[int, Record]) -> None:
-        if not (directory.header_path.exists() or records):
-            return
-        try:
-            stored = directory.read_header()
-        except StorageError as error:
-            if directory.header_path.exists() and not isinstance(error, DamagedFileError):
-                raise
-            warn(StorageWarning(f"{error}; the solves are taken to be of this model and space"))
-            return
-        refusal = f"{directory.path} holds a study with"
-        if difference := space_difference(stored.domain, self.header.domain):
-            raise StorageError(f"{refusal} other inputs: {difference}; use another directory")
-        solved, model = (
-            [record for record in records.values() if record.cause is None],
-            self.header.model,
-        )
-        if stored.model and model and solved and not self._accept_model:
-            number = next(n for n, record in records.items() if record.cause is None)
-            first = self._whole(number, records[number])
-            found = changes(stored.model, model, self.model) or self._output_change(first)
-            if found:
-                raise StorageError(
-                    f"{refusal} another model: {'; '.join(found)}. Use another directory, or "
-                    "accept_changed_model=True (--accept-changed-model) if its results are the same"
-                )
-        if stored.model and model:
-            model = model | {"bookkeeping": stored.model.get("bookkeeping", [])}
-        names = self.header.output_names
-        if (
-            solved
-            and names
-            and names != stored.output_names
-            and {*names} == {*(stored.output_names or ())}
-        ):
-            raise StorageError(f"{refusal} the outputs {stored.output_names}, in that order")
-        self.header = replace(
-            self.header,
-            model=model or stored.model,
-            output_names=names or stored.output_names,
-            label=stored.label if solved or self.model is None else self.header.label,
-        )
-
-    def _output_change(self, record: Record) -> list[str]:
-        if record.values is None or record.output is None:
-            return []
-        now = with_output(self.model, replace(record, output=None)).output
-        assert now is not None
-        is_same = (
-            now.shape == record.output.shape and (now - record.output).norm() <= 1e-9 * now.norm()
-        )
-        return [] if is_same else ["its qoi gives another output for a stored solution"]
+    def _reconcile(self, directory: Directory, records: dict[int, Record]) -> None:
+        if directory.header_path.exists() or records:
+            solved = (pair for pair in records.items() if pair[1].cause is None)
+            first = next((functools.partial(self._whole, *pair) for pair in solved), None)
+            self.header = reconciled(self.header, directory, self.model, first, self._accept_model)
 
     @contextlib.contextmanager
     def writing(self, *, for_a_run: bool = False) -> Iterator[None]:
@@ -198,14 +159,12 @@ class Ledger:
                         self._note_bookkeeping()
 
     def _note_bookkeeping(self) -> None:
-        """What a model changes as it solves, such as a counter or a log, does not identify it."""
-        if self.directory is None or self.model is None or self.header.model is None:
-            return
-        known = self.header.model
-        if changed := changed_parts(known, describe(self.model)):
-            model = known | {"bookkeeping": [*known["bookkeeping"], *changed]}
-            self.header = replace(self.header, model=model)
-            self.directory.write_header(self.header)
+        if (
+            self.directory
+            and (header := with_bookkeeping(self.header, self.model)) is not self.header
+        ):
+            self.header = header
+            self.directory.write_header(header)
 
     def add(self, record: Record) -> int:
         """Store a solve, and return its number. If the disk refuses, it waits in memory."""
@@ -239,18 +198,10 @@ class Ledger:
 
     def retry(self, numbers: list[int]) -> None:
         """Set solves aside, and have their points solved again before any new one."""
-        if not numbers:
-            return
-        self.retries += [self._stored[number].point.tolist() for number in numbers]
-        if self.directory:
-            self.directory.write_pending(self.pending, self.retries)
-        self.set_aside(numbers)
-
-    def next_retry(self, busy: Tensor) -> Tensor | None:
-        """Return a point that waits to be solved again, and is not among the `busy` ones (B, d)."""
         with self.mutex:
-            waiting = (p for p in map(busy.new_tensor, self.retries) if not self._at(p))
-            return next((point for point in waiting if not (busy == point).all(1).any()), None)
+            if numbers:
+                self.waiting.queue([self._stored[number].point.tolist() for number in numbers])
+                self.set_aside(numbers)
 
     def _in_order(self, record: Record) -> Record:
         """Put a solve's named entries into the order of the earlier ones."""
@@ -277,6 +228,8 @@ class Ledger:
                 raise
             self._write(number, record)
             self._append(number, _slim(record))
+            if self.waiting.retries:
+                self.waiting.strike(record.point.tolist())
             if left_out := record.info.get(LEFT_OUT):
                 where = f"the solve at z = {record.point.tolist()}"
                 warn(StorageWarning(f"{where} is kept without {left_out} of its info: too large"))
@@ -294,7 +247,7 @@ class Ledger:
 
     def add_told(self, records: list[Record]) -> list[Record]:
         """Store solves from outside, strike their pending points, and return the new ones."""
-        domain, pending, known_count = self.header.domain, self.pending, len(self.records)
+        domain, pending, known_count = self.header.domain, self.waiting.pending, len(self.records)
         try:
             for record in records:
                 record = self._in_order(record)
@@ -303,20 +256,22 @@ class Ledger:
                 # A point may come back from a file with fewer digits.
                 distances = (domain.chart(pending) - domain.chart(record.point[None])).norm(dim=1)
                 was_asked = bool(len(pending) and distances.min() < 1e-3)
-                if not any(_repeats(record, known) for known in self._at(record.point)):
-                    self._unwritten.append(replace(record, role="asked") if was_asked else record)
+                if not any(_repeats(record, known) for known in self._at(record.point.tolist())):
+                    self._unwritten.append(
+                        replace(record, role=Role.ASKED) if was_asked else record
+                    )
                     self._flush()
                 pending = pending[distances > distances.min()] if was_asked else pending
         finally:
-            if len(pending) < len(self.pending):
-                self.set_pending(pending)
+            if len(pending) < len(self.waiting.pending):
+                self.waiting.set_pending(pending)
         return self.records[known_count:]
 
-    def _at(self, point: Tensor) -> list[Record]:
+    def _at(self, point: list[float]) -> list[Record]:
         for record in self.records[self._indexed :]:
             self._by_point.setdefault(tuple(record.point.tolist()), []).append(record)
         self._indexed = len(self.records)
-        return self._by_point.get(tuple(point.tolist()), [])
+        return self._by_point.get(tuple(point), [])
 
     def name_outputs(self, names: list[str]) -> None:
         if self.header.output_names is not None:
@@ -330,11 +285,6 @@ class Ledger:
         """Leave the stored header as it is: this ledger lacks the model and the space."""
         self.header = replace(self.header, is_region=stored.is_region)
         self._header_is_current = True
-
-    def set_pending(self, points: Tensor) -> None:
-        self.pending = points
-        if self.directory:
-            self.directory.write_pending(points, self.retries)
 
 
 def _repeats(new: Record, old: Record) -> bool:

@@ -1,5 +1,6 @@
 """The refinement loop."""
 
+import bisect
 import contextlib
 import queue
 import time
@@ -11,18 +12,16 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.progress import Progress, progress_bar, showing
-from nippas_torch._sampling.gradients import are_checked
+from nippas_torch._sampling.goals.base import Goal, Request, Stop
+from nippas_torch._sampling.goals.view import Pending
 from nippas_torch._sampling.sampler import Sampler
-from nippas_torch._sampling.stopping import Goal, next_step
-from nippas_torch._sampling.threshold import Threshold
-from nippas_torch._solver.records import Record
+from nippas_torch._solver.capabilities import capabilities_of
+from nippas_torch._solver.records import Record, Role
 from nippas_torch._solver.workers import Task, Workers
 from nippas_torch._storage.forms import FEWEST_ODD
 from nippas_torch._storage.ledger import Ledger
-from nippas_torch._study.attempts import Attempts
-from nippas_torch._study.outage import OutageWatch
-from nippas_torch._study.refinement import too_coarse
 from nippas_torch._study.replay import Replay
+from nippas_torch._study.retries import RetryPolicy
 from nippas_torch._surrogate.result import StopReason
 
 # With one point in ten failing, this many failures in a row by chance are one in 100,000.
@@ -45,30 +44,28 @@ class Run:
     """Keeps every worker busy with the best next point, until the goal is met."""
 
     def __init__(
-        self,
-        ledger: Ledger,
-        replay: Replay,
-        goal: Goal,
-        threshold: Threshold | None,
-        workers: Workers,
-        patience: float | None,
+        self, ledger: Ledger, replay: Replay, goal: Goal, workers: Workers, patience: float | None
     ) -> None:
+        assert goal.max_solves is not None
         self._ledger, self._replay, self._goal, self._workers = ledger, replay, goal, workers
-        self._threshold = threshold
-        self._outages = OutageWatch(ledger, self._solve_now, patience)
-        self._attempts = Attempts(ledger)
+        self._max_solves = goal.max_solves
         self._running: dict[Future[Record], _Job] = {}
         self._ended: queue.SimpleQueue[tuple[Future[Record], BaseException | None]] = (
             queue.SimpleQueue()
         )
-        self._first_row = self._started = len(ledger.records)
+        self._retries = RetryPolicy(ledger, goal, self._solve_now, patience)
+        self._retries.before_the_run()
+        #: Solves with higher numbers are this run's own.
+        self._last_earlier = max(ledger.numbers, default=0)
 
-    def to_the_end(self, progress: bool) -> StopReason:
+    def to_the_end(self, progress: bool, fewest_solves: int = 0) -> Stop:
+        """Solve until the goal says stop, but not before the study has `fewest_solves`."""
+        self._replay.catch_up(write=True, progress=progress)
         done = len(self._ledger.records)
-        bar = progress_bar("solve", max(self._goal.max_solves, done), done, progress)
+        bar = progress_bar("solve", max(self._max_solves, done), done, progress)
         with showing(bar):
             try:
-                return self._loop(bar)
+                return self._loop(bar, fewest_solves)
             except Exception:
                 # Solves that are under way may have taken hours.
                 while self._running:
@@ -81,89 +78,69 @@ class Run:
         """Call off the running solves, and give those that have just ended time to be stored."""
         for future in list(self._running):
             future.cancel()
-        self._workers.call_off()
+        if self._running:
+            self._workers.call_off()
         deadline = time.monotonic() + _GRACE_SECONDS
         with contextlib.suppress(queue.Empty):
             while self._running:
                 future, _ = self._ended.get(timeout=max(0, deadline - time.monotonic()))
                 self._running.pop(future, None)
 
-    def _loop(self, bar: Progress) -> StopReason:
+    def _loop(self, bar: Progress, fewest_solves: int) -> Stop:
         while True:
             self._take_in(bar)
-            decision = self._decide()
-            if (
-                not isinstance(decision, StopReason)
-                and len(self._running) < self._workers.capacity()
+            view, pending = self._replay.view, self._pending()
+            with torch.no_grad():
+                step = self._goal.next(view, pending, may_stop=len(view.roles) >= fewest_solves)
+            if isinstance(step, Request) and len(self._running) < self._workers.capacity():
+                self._start(*self._replay.propose(step, pending))
+            elif isinstance(step, Request) or self._running:
+                self._collect(timeout=2.0 if isinstance(step, Request) else None)
+            elif step.reason is StopReason.BUDGET or not (
+                self._own_solves() and self._retries.before_an_early_stop()
             ):
-                self._start(decision)
-            elif self._running:
-                self._collect(timeout=None if isinstance(decision, StopReason) else 2.0)
-            elif decision is StopReason.BUDGET or not self._clears_a_failure():
-                assert isinstance(decision, StopReason)
-                return decision
+                return step
 
-    def _clears_a_failure(self) -> bool:
-        """Try a failure again, as a run that ends early leaves its surroundings out for good."""
-        ledger = self._ledger
-        if len(ledger.records) == self._first_row or not (found := self._attempts.unconfirmed()):
-            return False
-        number, failure = found
-        again = self._solve_now(failure.point)
-        if again.cause is None:
-            ledger.add(replace(again, attempts=2))
-            ledger.set_aside([number])
-        return again.cause is None
+    def _own_solves(self) -> list[Record]:
+        with self._ledger.mutex:
+            first = bisect.bisect(self._ledger.numbers, self._last_earlier)
+            return self._ledger.records[first:]
+
+    def _pending(self) -> Pending:
+        """Return the points that were asked for, and the solves that the sampler has not seen."""
+        with self._ledger.mutex:
+            seen = set(self._replay.numbers)
+            tasks = [job.task for job in self._running.values() if job.number not in seen]
+        asked = self._ledger.waiting.pending
+        busy = asked.new_tensor([task.point for task in tasks]).reshape(-1, asked.shape[1])
+        return Pending(torch.cat([asked, busy]), [task.role for task in tasks])
 
     def _take_in(self, bar: Progress) -> None:
         ledger, replay = self._ledger, self._replay
         self._collect(timeout=0)
-        if len(ledger.records) > self._first_row or self._started < self._goal.max_solves:
-            self._started += self._outages.examine()
-            with ledger.mutex:
-                self._solve_again(self._attempts.doubtful())
+        # A run without any budget left only returns the result.
+        if self._own_solves() or len(ledger.records) < self._max_solves:
+            self._retries.review_failures()
         replay.catch_up(write=True)
         with ledger.mutex:
-            if coarse := too_coarse(ledger, replay.sampler, self._goal):
-                self._solve_again(coarse)
+            if self._retries.review_accuracy(replay.view):
                 replay.catch_up(write=True)
-        replay.check_memory(self._goal.max_solves)
+        replay.check_memory(self._max_solves)
         if replay.entries:
             bar.summary = f"error {replay.entries[-1].error_estimate:.1e}"
             bar.set_postfix_str(bar.summary, refresh=False)
             bar.update(len(replay.entries) - bar.n)
-        own = ledger.records[self._first_row : replay.sampler.count]
-        if any(record.cause for record in own):
-            check_lengths(ledger, replay.sampler)
-        is_hopeless = len(own) >= _HOPELESS or replay.sampler.count >= self._goal.max_solves
-        if len(replay.sampler.evidence) == 0 and own and is_hopeless:
-            raise SolveError(
-                f"the first {len(own)} solves all failed. At z = {own[-1].point.tolist()}: "
-                f"{own[-1].cause}\n{own[-1].details}".rstrip()
-            )
+        if failures := [record for record in self._own_solves() if record.cause]:
+            _check_lengths(ledger, replay.sampler)
+            is_hopeless = len(failures) >= _HOPELESS or replay.sampler.count >= self._max_solves
+            if is_hopeless and all(record.cause for record in ledger.records):
+                last = failures[-1]
+                raise SolveError(
+                    f"the first {len(failures)} solves all failed. At z = {last.point.tolist()}: "
+                    f"{last.cause}\n{last.details}".rstrip()
+                )
 
-    def _solve_again(self, numbers: list[int]) -> None:
-        self._ledger.retry(numbers)
-        self._started -= len(numbers)
-
-    def _decide(self) -> StopReason | str:
-        """Return why to stop, or the role of the next solve."""
-        goal, sampler, threshold = self._goal, self._replay.sampler, self._threshold
-        step: StopReason | str
-        if threshold is None:
-            step = next_step(goal, sampler, self._replay.entries)
-        elif goal.tol is not None and threshold.is_met(sampler, goal.tol):
-            step = StopReason.TOLERANCE
-        else:
-            step = "threshold" if threshold.is_ready(sampler) else "greedy"
-        if sampler.evidence.gradients and not are_checked(sampler.evidence):
-            step = "repeat" if sampler.roles.count("repeat") < 3 else step
-        if step == "repeat" and any(job.task.role == step for job in self._running.values()):
-            step = "greedy"
-        is_spent = self._started >= goal.max_solves and not isinstance(step, StopReason)
-        return StopReason.BUDGET if is_spent else step
-
-    def _task(self, point: Tensor, role: str) -> Task:
+    def _task(self, point: Tensor, request: Request) -> Task:
         gradient = None
         if self._replay.gradients:
             # The first solve shows whether the solver brings gradients of its own.
@@ -172,38 +149,22 @@ class Run:
             has_own = (
                 first is None
                 or first.gradient is not None
-                or hasattr(self._ledger.model, "_with_gradient")
+                or capabilities_of(self._ledger.model).solve_with_gradient
             )
             gradient = "own" if has_own else "autograd"
-        return Task(
-            point.tolist(),
-            str(point.device),
-            role,
-            gradient,
-            self._goal.of_a_solve(self._replay.sampler),
-        )
+        return Task(point.tolist(), str(point.device), request.role, gradient, request.wanted_error)
 
     def _solve_now(self, point: Tensor) -> Record:
-        task = self._task(point, "greedy")
+        wanted = self._goal.wanted_error(self._replay.view)
+        task = self._task(point, Request(Role.GREEDY, wanted_error=wanted))
         future = self._workers.submit(task)
         wait([future])
         return self._workers.outcome(future, task)
 
-    def _start(self, role: str) -> None:
-        ledger, sampler = self._ledger, self._replay.sampler
-        if ledger.directory:
-            ledger.directory.reserve_room(self._workers.capacity())
-        with ledger.mutex:
-            seen = set(self._replay.numbers)
-            busy = [job.task.z[None] for job in self._running.values() if job.number not in seen]
-        pending, criterion = torch.cat([ledger.pending, *busy]), None
-        with torch.no_grad():
-            if role == "threshold" and self._threshold is not None:
-                criterion = self._threshold.criterion(sampler, pending)
-            point = ledger.next_retry(pending) if role == "greedy" else None
-            point = sampler.propose(pending, role, criterion) if point is None else point
-        self._submit(_Job(self._task(point, role)))
-        self._started += 1
+    def _start(self, point: Tensor, request: Request) -> None:
+        if self._ledger.directory:
+            self._ledger.directory.reserve_room(self._workers.capacity())
+        self._submit(_Job(self._task(point, request)))
 
     def _submit(self, job: _Job) -> None:
         future = self._workers.submit(job.task)
@@ -238,19 +199,19 @@ class Run:
             job, timeout = self._running.pop(future), 0
             if problem is not None:
                 raise problem
-            if job.number is None and job.attempt < self._attempts.allowed():
+            if job.number is None and job.attempt < self._retries.attempts_allowed():
                 self._submit(_Job(job.task, job.attempt + 1))
             elif job.number is None:
                 self._add(self._workers.outcome(future, job.task), job)
 
 
-def check_lengths(ledger: Ledger, sampler: Sampler) -> None:
+def _check_lengths(ledger: Ledger, sampler: Sampler) -> None:
     """Refuse a model whose output's length depends on the inputs."""
     form, failures = ledger.form, sampler.count - len(sampler.evidence)
     # The search avoids failures, so few solves may stand for a large region of one odd length.
     is_widespread = form.odd_count >= FEWEST_ODD and (
-        sampler.failure_probability() * form.odd_count > _ODD_REGION * failures
-        and len(sampler.evidence) >= _HOPELESS
+        len(sampler.evidence) >= _HOPELESS
+        and sampler.failure_probability() * form.odd_count > _ODD_REGION * failures
     )
     if form.is_unsettled or is_widespread:
         raise ModelError(

@@ -19,9 +19,14 @@ class OutageWatch:
     """After several failures in a row, it repeats a solve that succeeded."""
 
     def __init__(
-        self, ledger: Ledger, solve: Callable[[Tensor], Record], patience: float | None
+        self,
+        ledger: Ledger,
+        solve: Callable[[Tensor], Record],
+        replace: Callable[[int], bool],
+        patience: float | None,
     ) -> None:
-        self._ledger, self._solve, self._patience = ledger, solve, patience
+        """`replace` solves the failure with this number again, and tells whether that worked."""
+        self._ledger, self._solve, self._replace, self._patience = ledger, solve, replace, patience
         self._length = _FIRST_STREAK
         # Failures at the end of an earlier run may be an outage during which it was killed.
         good = [n for n, r in zip(ledger.numbers, ledger.records, strict=True) if r.cause is None]
@@ -30,8 +35,8 @@ class OutageWatch:
     def _failures(self, after: int) -> dict[int, Record]:
         return {n: record for n, record in self._ledger.own_failures().items() if n > after}
 
-    def examine(self) -> int:
-        """Set aside the failures of an outage, once it is over, and return the change in solves."""
+    def examine(self) -> None:
+        """Set aside the failures of an outage, once it is over."""
         ledger, failures = self._ledger, self._failures(self._examined)
         first = next(
             (n for n in failures if all(n + i in failures for i in range(self._length))), None
@@ -39,26 +44,17 @@ class OutageWatch:
         good = [record for record in ledger.records if record.cause is None]
         own = [record for record in good if record.seconds is not None]
         if first is None or not own:
-            return 0
+            return
         trial = self._solve(min(own, key=lambda record: record.seconds or 0).point)
-        if trial.cause is None:
-            # The outage may have ended just now.
-            again = self._solve(failures[first].point)
-            if again.cause is not None:
-                self._examined, self._length = max(failures), 2 * self._length
-                return 0
-            ledger.add(again)
-            return 1 - self._set_aside(first)
+        # If the trial succeeds, the outage may have ended just now.
+        if trial.cause is None and not self._replace(first):
+            self._examined, self._length = max(failures), 2 * self._length
+            return
         try:
-            self._wait(trial, statistics.median(record.seconds or 0 for record in own))
+            if trial.cause is not None:
+                self._wait(trial, statistics.median(record.seconds or 0 for record in own))
         finally:
-            count = self._set_aside(first)
-        return -count
-
-    def _set_aside(self, first: int) -> int:
-        numbers = list(self._failures(first - 1))
-        self._ledger.set_aside(numbers)
-        return len(numbers)
+            ledger.set_aside(list(self._failures(first - 1)))
 
     def _wait(self, trial: Record, seconds: float) -> None:
         patience = (

@@ -6,13 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from nippas_torch._base.errors import EquationWarning, InputError, ModelError, warn
 from nippas_torch._base.limits import check_memory
 from nippas_torch._base.progress import progress_bar
 from nippas_torch._equation.measures import MEASURES
+from nippas_torch._sampling.goals.base import Request, Weights
+from nippas_torch._sampling.goals.view import Pending, View
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
-from nippas_torch._solver.records import Record
+from nippas_torch._solver.records import Record, Role
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._surrogate.result import Step
 
@@ -24,8 +27,9 @@ _SHORTEST_TABLE = 8
 class Replay:
     """The sampler after the ledger's records, with the entry that each of them left."""
 
-    def __init__(self, ledger: Ledger, *, gradients: bool) -> None:
-        self._ledger, self.gradients = ledger, gradients
+    def __init__(self, ledger: Ledger, weights: Weights) -> None:
+        self._ledger, self.weights, self.gradients = ledger, weights, ledger.header.gradients
+        self._view: View | None = None
         self._has_checked_equation = False
         self._lines: list[dict[str, Any]] = []
         self._restart()
@@ -34,15 +38,21 @@ class Replay:
         ledger, header = self._ledger, self._ledger.header
         self._revision, is_named = ledger.revision, header.output_names is not None
         self.sampler = Sampler(
-            ledger.model, header.domain, header.seed, MEASURES[header.measure], header.fit, is_named
+            ledger.model,
+            header.domain,
+            header.seed,
+            MEASURES[header.measure],
+            header.fit,
+            is_named,
+            self.weights,
         )
         self.entries: list[ReplayEntry] = []
         #: The solves' numbers, in the order in which the sampler took them in.
         self.numbers: list[int] = []
         self._key = [_HISTORY_VERSION, header.seed, header.measure, header.fit, is_named]
-        self._key += [ledger.model is None, self.gradients]
+        self._key += [ledger.model is None, self.gradients, self.weights.name]
         self._cached = self._lines or (ledger.directory.read_history() if ledger.directory else [])
-        self._lines, self._written = [], 0
+        self._lines, self._written, self._view = [], 0, None
 
     def catch_up(self, *, write: bool, progress: bool = False) -> None:
         """Feed the sampler the records that it has not seen."""
@@ -77,6 +87,7 @@ class Replay:
             entry = self.sampler.add(used, known, rows_left)
         self.entries.append(entry)
         self.numbers.append(number)
+        self._view = None
         line = {"key": self._key, "number": number, "solve": record.digest(), "entry": vars(entry)}
         self._lines.append(line)
         self._check_equation()
@@ -111,6 +122,23 @@ class Replay:
                 )
             )
 
+    @property
+    def view(self) -> View:
+        """The study as goals see it. It stays the same object until a solve is taken in."""
+        if self._view is None:
+            self._view = View(self.sampler, self.entries, self._ledger.shown_names)
+        return self._view
+
+    def propose(self, request: Request, pending: Pending) -> tuple[Tensor, Request]:
+        """Return the point (d,) for a request. One that waits for a retry goes first."""
+        if request.role not in (Role.CHECK, Role.REPEAT):
+            point = self._ledger.waiting.next_retry(pending.points)
+            if point is not None:
+                return point, replace(request, role=Role.GREEDY)
+        with torch.no_grad():
+            criterion = request.criterion() if request.criterion else None
+            return self.sampler.propose(pending.points, request.role, criterion), request
+
     def check_memory(self, solves: int) -> None:
         latest = self.sampler.evidence.records[-1:]
         tensors = [
@@ -132,7 +160,7 @@ def _planned(records: dict[int, Record]) -> list[tuple[int, int | None]]:
     """
     plan: list[tuple[int, int | None]] = []
     for is_table, group in itertools.groupby(
-        records, lambda number: records[number].role == "told" and records[number].terms is None
+        records, lambda number: records[number].role is Role.TOLD and records[number].terms is None
     ):
         numbers = list(group)
         if not is_table or len(numbers) < _SHORTEST_TABLE:

@@ -1,8 +1,8 @@
 """A study: a model, its uncertain inputs, and the solves so far."""
 
 import math
-from collections.abc import Sequence
-from contextlib import closing, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,15 +14,14 @@ from nippas_torch._base.errors import DomainWarning, InputError, warn
 from nippas_torch._base.labels import data_frame
 from nippas_torch._base.limits import check_solves
 from nippas_torch._base.parts import rebuilt
-from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._base.signals import unwinding_first
 from nippas_torch._base.tensors import as_count
+from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.choices import checked_fit, without_model
-from nippas_torch._sampling.conclude import conclude
-from nippas_torch._sampling.stopping import Goal
-from nippas_torch._sampling.threshold import Threshold
+from nippas_torch._sampling.goals.base import Goal
+from nippas_torch._sampling.goals.choices import described_goal, goal_from
+from nippas_torch._sampling.goals.view import Pending
 from nippas_torch._solver.blackbox import BlackBox, output_label
-from nippas_torch._solver.equations import TimeDependent
 from nippas_torch._solver.records import Failure, Model, Record, output_times
 from nippas_torch._solver.workers import workers_for
 from nippas_torch._spaces.space import Space, checked_names
@@ -31,14 +30,18 @@ from nippas_torch._storage.identity import describe
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._storage.results import read_result, write_result
 from nippas_torch._study.loop import Run
-from nippas_torch._study.refinement import from_a_looser_run
+from nippas_torch._study.outcome import outcome, standing
 from nippas_torch._study.replay import Replay
 from nippas_torch._study.told import matching_rows, told_records
-from nippas_torch._surrogate.result import Result, StopReason
+from nippas_torch._surrogate.result import Result
 from nippas_torch._surrogate.surrogate import Surrogate, read_surrogate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# If the finished surrogate just misses tol, the solves grow by this factor before it is made again.
+# A smaller factor wastes fewer solves, and spends more time on exports.
+_GROWTH_AFTER_A_MISS = 1.1
 
 
 class Study:
@@ -100,6 +103,7 @@ class Study:
         folder = None if directory is None else Directory(Path(directory).expanduser().absolute())
         self._ledger = Ledger(self._model, header, folder, accept_changed_model)
         self._replay: Replay | None = None
+        self._goal = goal_from(None)
 
     @classmethod
     def open(cls, directory: str | PathLike[str], space: Space | None = None) -> "Study":
@@ -131,24 +135,17 @@ class Study:
         """The outputs' names, if they were given."""
         return self._ledger.header.output_names
 
-    def _shown_names(self) -> list[str] | None:
-        label = self._ledger.header.label
-        return self.output_names or ([label] if label and self._output_count() <= 1 else None)
-
-    def _output_count(self) -> int:
-        return next((len(r.output) for r in self._ledger.records if r.output is not None), 0)
-
     @property
     def points(self) -> Tensor:
         """The inputs (N, d) of the successful solves, in order."""
         points = [r.point[None] for r in self._ledger.records if r.output is not None]
-        return torch.cat([self._ledger.pending[:0], *points])
+        return torch.cat([self._ledger.waiting.pending[:0], *points])
 
     @property
     def outputs(self) -> Tensor:
         """The outputs (N, q) of the successful solves, in order."""
         outputs = [r.output for r in self._ledger.records if r.output is not None]
-        return torch.stack(outputs) if outputs else self._ledger.pending.new_zeros(0, 0)
+        return torch.stack(outputs) if outputs else self._ledger.waiting.pending.new_zeros(0, 0)
 
     @property
     def infos(self) -> list[dict[str, Any]]:
@@ -169,7 +166,7 @@ class Study:
     @property
     def pending(self) -> Tensor:
         """The points (B, d) that were asked for and not told yet."""
-        return self._ledger.pending.clone()
+        return self._ledger.waiting.pending.clone()
 
     def to_frame(self) -> Any:
         """Return the solves as a pandas DataFrame, numbered as by `nippas status`. It needs pandas.
@@ -180,7 +177,7 @@ class Study:
         ['a', 'b', 'u1', 'seconds', 'failure']
         """
         records = self._ledger.records
-        outputs = self._shown_names() or checked_names(None, self._output_count(), "u")
+        outputs = self._ledger.shown_names or checked_names(None, self._ledger.output_count, "u")
         names = self.space.names + outputs
         rows = [
             r.point.tolist()
@@ -190,13 +187,21 @@ class Study:
         ]
         return data_frame(rows, [*names, "seconds", "failure"], self._ledger.numbers)
 
-    def _caught_up(self, *, write: bool, progress: bool = True) -> Replay:
-        # After an error or an interrupt the sampler may be half updated, so it is made anew.
-        replay = self._replay or Replay(self._ledger, gradients=self._ledger.header.gradients)
-        self._replay = None
-        replay.catch_up(write=write, progress=progress)
+    def _aim_at(self, goal: Goal) -> None:
+        """Make this the study's goal. The caller is the study's writer."""
+        self._goal = goal
+        if self._ledger.directory and self._ledger.directory.read_goal() != goal.describe():
+            self._ledger.directory.write_goal(goal.describe())
+
+    @contextmanager
+    def _replayed(self, goal: Goal) -> Iterator[Replay]:
+        """Lend the sampler. An error may leave it half updated, so it is then made anew."""
+        header, replay, self._replay = self._ledger.header, self._replay, None
+        weights = goal.weights(header.domain, MEASURES[header.measure])
+        if replay is None or replay.weights.name != weights.name:
+            replay = Replay(self._ledger, weights)
+        yield replay
         self._replay = replay
-        return replay
 
     def run(
         self,
@@ -230,26 +235,30 @@ class Study:
         >>> study.run(max_solves=50, tol=1e-6, progress=False).stop_reason == "tolerance"
         True
         """
-        goal = Goal(as_count(max_solves, "max_solves"), tol, residual_tol, relative_to)
-        check_solves(goal.max_solves)
+        check_solves(as_count(max_solves, "max_solves"))
+        goal = goal_from(
+            threshold,
+            max_solves=int(max_solves),
+            tol=tol,
+            residual_tol=residual_tol,
+            relative_to=relative_to,
+        )
         ledger = self._ledger
         if self._model is None:
             raise InputError("this study has no model to run; use ask() and tell(), then result()")
-        event = None if threshold is None else Threshold(threshold, self._shown_names)
         is_serial = executor is None and workers in (None, 1)
         with (
             nullcontext() if is_serial else unwinding_first(),
             ledger.writing(for_a_run=True),
             closing(workers_for(self._model, executor, workers, solve_timeout)) as solvers,
+            self._replayed(goal) as replay,
         ):
-            # Failures without any success show a fault in the set-up, not a region.
-            if not len(self.points):
-                ledger.set_aside(list(ledger.own_failures()))
-            ledger.retry(from_a_looser_run(ledger, goal))
-            replay, self._replay = self._caught_up(write=True, progress=progress), None
-            reason = Run(ledger, replay, goal, event, solvers, outage_timeout).to_the_end(progress)
-            self._replay = replay
-            result = self._conclude(replay, reason, event, progress, goal)
+            self._aim_at(goal)
+            run, result, fewest = Run(ledger, replay, goal, solvers, outage_timeout), None, 0
+            while result is None:
+                stop = run.to_the_end(progress, fewest)
+                result = outcome(ledger, replay, goal, stop, progress, may_go_on=True)
+                fewest = math.ceil(_GROWTH_AFTER_A_MISS * replay.sampler.count)
             if ledger.directory:
                 write_result(ledger.directory, result)
         return result
@@ -281,10 +290,12 @@ class Study:
         ledger, domain = self._ledger, self._ledger.header.domain
         points = domain.as_points(z, self._device).reshape(-1, len(domain.names))
         with ledger.writing():
-            known = torch.cat([*(record.point[None] for record in ledger.records), ledger.pending])
+            known = torch.cat(
+                [*(record.point[None] for record in ledger.records), ledger.waiting.pending]
+            )
             found = matching_rows(domain, known, points)
             if found[len(ledger.records) :].any():
-                ledger.set_pending(ledger.pending[~found[len(ledger.records) :]])
+                ledger.waiting.set_pending(ledger.waiting.pending[~found[len(ledger.records) :]])
             ledger.set_aside([n for n, hit in zip(ledger.numbers, found, strict=False) if hit])
         return int(found.sum())
 
@@ -294,15 +305,20 @@ class Study:
         >>> study.result().solves
         14
         """
-        self._ledger.refresh()
-        # Without the model, the last run's surrogate is better than one that could be made now.
-        if (
-            self._model is None
-            and self._ledger.directory
-            and (stored := read_result(self._ledger.directory))
-        ):
-            return stored
-        return self._conclude(self._caught_up(write=False), StopReason.BUDGET)
+        ledger = self._ledger
+        ledger.refresh()
+        if ledger.directory:
+            # Without the model, the last run's surrogate is better than one that could be made now.
+            if self._model is None and (stored := read_result(ledger.directory)):
+                return stored
+            description = ledger.directory.read_goal()
+            self._goal = self._goal if description is None else described_goal(description)
+        with self._replayed(self._goal) as replay:
+            replay.catch_up(write=False, progress=True)
+            goal, stop = standing(replay, self._goal)
+            result = outcome(ledger, replay, goal, stop, progress=True, may_go_on=False)
+        assert result is not None
+        return result
 
     def report(
         self,
@@ -334,49 +350,7 @@ class Study:
     def _output_times(self) -> Tensor | None:
         pairs = zip(self._ledger.numbers, self._ledger.records, strict=True)
         number = next((n for n, record in pairs if record.output is not None), None)
-        if number is None or not isinstance(self._model, TimeDependent):
-            return None
-        return output_times(self._model, self._ledger.whole(number))
-
-    def _conclude(
-        self,
-        replay: Replay,
-        reason: StopReason,
-        event: Threshold | None = None,
-        progress: bool = True,
-        goal: Goal | None = None,
-    ) -> Result:
-        ledger, sampler = self._ledger, replay.sampler
-        outside = int((~ledger.header.domain.contains(self.points)).sum())
-        notes = [f"{outside} told point(s) lie outside the space"] * (outside > 0)
-        rows = {number: row for row, number in enumerate(ledger.numbers)}
-        solved = [rows[n] + 1 for n in replay.numbers if ledger.records[rows[n]].cause is None]
-        could_differentiate = any(
-            r.is_differentiable or r.gradient is not None for r in ledger.records[-8:]
-        )
-        bar = progress_bar("step", None, 0, progress, "making the stand-alone surrogate")
-        with torch.no_grad(), showing(bar):
-            if event is not None and math.isfinite(error := event.error(sampler)):
-                notes.append(
-                    "the solves were placed for the threshold, and the probability of exceeding "
-                    f"it has a relative error of about {error:.1e}; other statistics may be rough"
-                )
-            names = self._shown_names()
-            bound = math.inf if goal is None or event is not None else goal.bound(sampler)
-            result = conclude(
-                sampler, reason, replay.history(), names, notes, solved.__getitem__, bound
-            )
-        if (
-            could_differentiate
-            and not replay.gradients
-            and result.fit == "learned"
-            and sampler.pool.law.dimension > 2
-        ):
-            result.notes.append(
-                "the model looks differentiable; Study(..., gradients=True) may need several "
-                "times fewer solves"
-            )
-        return result
+        return None if number is None else output_times(self._model, self._ledger.whole(number))
 
     def ask(self, count: int = 1, *, threshold: Any = None) -> Tensor:
         """Return (count, d) new points, spread with regard to all that are pending.
@@ -386,23 +360,23 @@ class Study:
         >>> nt.Study(None, nt.Box({"a": (0, 1), "b": (0, 2)})).ask(3).shape
         torch.Size([3, 2])
         """
-        event = None if threshold is None else Threshold(threshold, self._shown_names)
-        count = as_count(count, "count")
-        if self._ledger.header.is_region and self._ledger.header.domain.predicate is None:
+        goal, count, ledger = goal_from(threshold), as_count(count, "count"), self._ledger
+        if ledger.header.is_region and ledger.header.domain.predicate is None:
             raise InputError(
                 "this study's region is defined by code; give its space to ask for points"
             )
-        with self._ledger.writing(), torch.no_grad():
-            check_solves(len(self._ledger.records) + len(self._ledger.pending) + count)
-            sampler, pending = self._caught_up(write=True).sampler, self._ledger.pending
+        with ledger.writing(), torch.no_grad(), self._replayed(goal) as replay:
+            points = ledger.waiting.pending
+            check_solves(len(ledger.records) + len(points) + count)
+            replay.catch_up(write=True, progress=True)
             for _ in range(count):
-                point = self._ledger.next_retry(pending)
-                if point is None and event is not None and event.is_ready(sampler):
-                    point = sampler.propose(pending, "threshold", event.criterion(sampler, pending))
-                point = sampler.propose(pending) if point is None else point
-                pending = torch.cat([pending, point[None]])
-            self._ledger.set_pending(pending)
-        return pending[-count:].clone()
+                pending = Pending(points)
+                point = replay.propose(goal.place(replay.view, pending), pending)[0]
+                points = torch.cat([points, point[None]])
+            if threshold is not None:
+                self._aim_at(goal)
+            ledger.waiting.set_pending(points)
+        return points[-count:].clone()
 
     def tell(self, z: Any, result: Any, *, output_names: Sequence[str] | None = None) -> None:
         """Add a solve at z (d,): a `Solution`, an output, or NaN or an exception for a failure.
@@ -417,7 +391,7 @@ class Study:
 
     def _tell(self, z: Any, result: Any, output_names: Sequence[str] | None) -> list[Record]:
         """Return the solves that this call added; other processes may add theirs meanwhile."""
-        domain, shown = self._ledger.header.domain, self._shown_names()
+        domain, shown = self._ledger.header.domain, self._ledger.shown_names
         if output_names is not None and shown and len(output_names) == 1 == len(shown):
             is_same = "u1" in (shown[0], output_names[0])
             output_names = None if is_same else output_names

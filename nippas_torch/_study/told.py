@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import DataWarning, InputError, warn
 from nippas_torch._base.labels import by_name, is_row_index, is_series, labelled, matches
-from nippas_torch._solver.records import Model, Record, recorded
+from nippas_torch._solver.records import Model, Record, Role, recorded
 from nippas_torch._spaces.domain import Domain
 
 
@@ -28,7 +28,9 @@ def told_records(
         raise InputError(f"z of shape {tuple(points.shape)} needs one result for each row")
     points = points.reshape(-1, points.shape[-1])
     _check_reachable(domain, points)
-    return [recorded(model, point, "told", one) for point, one in zip(points, answers, strict=True)]
+    return [
+        recorded(model, point, Role.TOLD, one) for point, one in zip(points, answers, strict=True)
+    ]
 
 
 def _check_reachable(domain: Domain, points: Tensor) -> None:

@@ -26,7 +26,7 @@ class StopReason(StrEnum):
     @property
     def message(self) -> str:
         return {
-            "tolerance": "the estimated error is below tol, and random solves confirm it",
+            "tolerance": "the error that the run aimed at is below tol",
             "residual": "the residual is below residual_tol, and random solves confirm it",
             "noise_floor": "the error has reached the noise floor of the solver's outputs; a more "
             "accurate solver would help more than further solves",
@@ -82,6 +82,8 @@ class Result:
     assemblies: int = 0
     #: How many of the first notes say what a user can do. The others are details.
     _advice_count: int = field(default=0, repr=False)
+    #: Why the run stopped, in the words of its goal. Results of earlier releases have none.
+    _stop_message: str = field(default="", repr=False)
 
     def summary(self) -> str:
         """Return a few lines for people.
@@ -96,8 +98,9 @@ class Result:
             if math.isfinite(self.error_estimate)
             else "unknown (too few solves)"
         )
+        cause = self._stop_message or self.stop_reason.message
         lines = [
-            f"Stopped after {self.solves} solves{failed}: {self.stop_reason.message}.",
+            f"Stopped after {self.solves} solves{failed}: {cause}.",
             f"Estimated relative error: {error} (fit: {self.fit}, measure: {self.measure}).",
             *(f"Note: {note}." for note in self.notes),
         ]

@@ -9,7 +9,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError, SolveError
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import CPU, as_real
-from nippas_torch._solver.records import Failure, Model, output_names_of, with_output
+from nippas_torch._solver.records import Failure, Model, Role, output_names_of, with_output
 from nippas_torch._solver.solving import solve
 from nippas_torch._spaces.space import Space
 from nippas_torch._statistics.quantity import Quantity
@@ -67,7 +67,7 @@ def validated(quantity: Quantity, model: Model, count: int, seed: int) -> Valida
     failures, solves = [], []
     # One at a time: a solution may be far larger than its output.
     for point in points:
-        record = solve(model, point, "check")
+        record = solve(model, point, Role.CHECK)
         if quantity.names and output_names_of(model, record):
             record = record.in_order(quantity.names, strict=False)
         record = with_output(model, record)

@@ -7,6 +7,7 @@ from common import Rod, case, peak_memory, run_parts, sampler_seconds, spread
 
 import nippas_torch as nt
 from nippas_torch import models
+from nippas_torch._solver.records import Role
 
 # Where the search for the first count below 1e-8 starts.
 _FIRST = {"steady": 40, "unsteady": 170, "disc": 130, "holes": 170, "triangle": 105}
@@ -52,12 +53,12 @@ def speed(options: Namespace) -> None:
         model = Rod(size, 3, field=True)
         study = nt.Study(model, model.space(), fit="graded")
         study.run(40, progress=False)
-        sampler = study._caught_up(write=False).sampler
+        sampler = study._replay.sampler
         # The first search also takes the latest terms into the factorisation.
-        sampler.propose(study.pending)
+        sampler.propose(study.pending, Role.GREEDY)
         start = time.perf_counter()
         for _ in range(20):
-            sampler.propose(study.pending)
+            sampler.propose(study.pending, Role.GREEDY)
         search = (time.perf_counter() - start) / 20
         print(
             f"{size} values: search {1e3 * search:.0f} ms, whole step "

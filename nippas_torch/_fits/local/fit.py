@@ -23,7 +23,7 @@ class LocalFit(Fit):
     """Each input has a length of its own. The output or its logarithm is fitted, as is likelier."""
 
     name = family = "local"
-    can_rest = True
+    catches_up = may_be_paused = is_tuned = True
 
     def __init__(self, evidence: Evidence) -> None:
         super().__init__(evidence)

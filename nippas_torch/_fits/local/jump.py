@@ -27,7 +27,7 @@ class JumpFit(Fit):
     """It is ready only while the solves fall into two smooth groups."""
 
     name, family = "jump", "local"
-    can_rest = True
+    catches_up = may_be_paused = is_tuned = True
     # The error truly lies in a thin band, where the indicator is thousands of times its mean.
     trust = 0.8
 
@@ -131,6 +131,10 @@ class JumpFit(Fit):
 
     def monitor(self) -> tuple[Tensor, Tensor]:
         return self.predict(self.pool.x[:MONITOR])
+
+    def boundary_share(self) -> float:
+        smooth, edge = self._solution()[3](self.pool.x[:MONITOR]).mean(0).tolist()
+        return edge / max(smooth + edge, 1e-300)
 
     def criterion(self, pending: Tensor) -> Criterion:
         """Serve the smooth parts and the boundary in proportion to their errors."""

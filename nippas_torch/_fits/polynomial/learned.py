@@ -38,7 +38,7 @@ class LearnedFit(PolynomialFit):
     """
 
     name = family = "learned"
-    can_rest = True
+    catches_up = may_be_paused = is_tuned = True
     _powers: tuple[float, ...] = (1.0,)
 
     def __init__(self, evidence: Evidence) -> None:

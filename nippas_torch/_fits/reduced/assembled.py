@@ -1,7 +1,7 @@
 """Reduced models of assembled systems, A(z) v = b(z)."""
 
 import time
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -15,7 +15,7 @@ from nippas_torch._equation.interpolated import Assemblies, real_system
 from nippas_torch._equation.readout import Readout
 from nippas_torch._equation.rowspace import RowSpace
 from nippas_torch._fits.base import ContradictionError
-from nippas_torch._fits.candidates import Pool
+from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel, Reduction
 from nippas_torch._fits.reduced.projector import Projector, equilibrated
 from nippas_torch._responses.export import PROBES, Export
@@ -49,8 +49,10 @@ class _Misses(NamedTuple):
 class AssembledReduction(Reduction):
     """Projects interpolated matrices, and assembles more of them while they limit the accuracy."""
 
-    def __init__(self, model: LinearSystem, pool: Pool, first: Record, is_complex: bool) -> None:
+    def __init__(self, evidence: Evidence, first: Record) -> None:
         assert first.values is not None
+        model, pool = cast(LinearSystem, evidence.model), evidence.pool
+        is_complex = evidence.has_complex_values
         self._model, self._pool, self._is_complex = model, pool, is_complex
         self._readout = Readout(model, first, is_complex)
         self._assemblies = Assemblies(len(first.values), first.point.device)
@@ -64,6 +66,14 @@ class AssembledReduction(Reduction):
         self._column_scales: Tensor | None = None
         self._is_out_of_time = False
         self._first_drawn = 4 + 2 * pool.law.dimension
+
+    @classmethod
+    def suits(cls, model: object) -> bool:
+        return True
+
+    @classmethod
+    def needs_terms(cls, model: object) -> bool:
+        return False
 
     @property
     def size(self) -> int:

@@ -15,10 +15,13 @@ from nippas_torch._fits.reduced.in_time import TimeReduction
 from nippas_torch._fits.reduced.model import ReducedModel, Reduction
 from nippas_torch._fits.reduced.steady import SteadyReduction
 from nippas_torch._responses.export import Export
-from nippas_torch._solver.blackbox import defines
-from nippas_torch._solver.equations import LinearSystem, TimeDependent
-from nippas_torch._solver.records import Record
+from nippas_torch._solver.equations import Kind, kind_of
 
+_REDUCTIONS: dict[Kind, type[Reduction]] = {
+    Kind.STEADY: SteadyReduction,
+    Kind.IN_TIME: TimeReduction,
+    Kind.ASSEMBLED: AssembledReduction,
+}
 # Values that the reduced model may touch while it screens the candidates.
 _SCREENING_WORK = 2**21
 _SWARM_WORK = 2**14
@@ -35,6 +38,7 @@ class ReducedFit(Fit):
     """v(z) = sum_i c_i(z) v_i, where c makes the equation's residual small."""
 
     name = family = "reduced"
+    is_preferred = True
 
     def __init__(self, evidence: Evidence) -> None:
         super().__init__(evidence)
@@ -46,8 +50,8 @@ class ReducedFit(Fit):
 
     @classmethod
     def require(cls, model: object) -> None:
-        is_linear = getattr(model, "linear", False) or isinstance(model, LinearSystem)
-        if not (is_linear or defines(model, "operators")):
+        reduction = _REDUCTIONS.get(kind_of(model))
+        if reduction is None or not reduction.suits(model):
             raise UnsuitableFitError(
                 'fit="reduced" needs a BlackBox with linear = True or with operators(v)'
             )
@@ -56,28 +60,14 @@ class ReducedFit(Fit):
     def is_ready(self) -> bool:
         return self._reduction is not None and self._reduction.size > 0
 
-    def _reduction_for(self, record: Record) -> Reduction:
-        evidence, model = self.evidence, self.evidence.model
-        if isinstance(model, LinearSystem):
-            return self._reduction or AssembledReduction(
-                model, self.pool, record, evidence.has_complex_values
-            )
-        if record.terms is None and not (
-            isinstance(model, TimeDependent) and defines(model, "operators")
-        ):
-            raise UnsuitableFitError('fit="reduced" needs solutions with operator terms')
-        if isinstance(model, TimeDependent):
-            return self._reduction or TimeReduction(
-                model, self.pool, record, evidence.has_complex_values
-            )
-        assert evidence.residuals is not None
-        return self._reduction or SteadyReduction(evidence.residuals, self.pool)
-
     def extend(self, state: Any) -> dict[str, Any] | None:
         record = self.evidence.records[-1]
         if record.values is None:
             return None
-        self._reduction = self._reduction_for(record)
+        reduction = _REDUCTIONS[self.evidence.kind]
+        if record.terms is None and reduction.needs_terms(self.evidence.model):
+            raise UnsuitableFitError('fit="reduced" needs solutions with operator terms')
+        self._reduction = self._reduction or reduction(self.evidence, record)
         if state is None:
             exact_solves = self._exact_solves + 1 if self._predicts_the_newest_solve() else 0
         self._exact_solves = exact_solves if state is None else state["exact_solves"]

@@ -1,7 +1,7 @@
 """Reduced models in time: whole trajectories span the basis, and the solver's scheme steps it."""
 
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from nippas_torch._equation.in_time import Forcing, TimeEquation
 from nippas_torch._equation.schemes import MATCHED, Scheme, closest_scheme, scheme_of_stored_steps
 from nippas_torch._equation.tensors import ExactTensors, FittedTensors, tensors_for
 from nippas_torch._fits.base import ContradictionError
-from nippas_torch._fits.candidates import Pool
+from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.reduced.model import (
     LONGEST_RESIDUAL,
     ReducedModel,
@@ -22,6 +22,7 @@ from nippas_torch._fits.reduced.snapshots import check_operators
 from nippas_torch._fits.reduced.stepped import SKETCH_ROWS, TimeModel
 from nippas_torch._fits.reduced.trajectories import Trajectories, check_linearity
 from nippas_torch._responses.operator import ReducedOperator
+from nippas_torch._solver.blackbox import defines
 from nippas_torch._solver.equations import TimeDependent
 from nippas_torch._solver.records import Record
 
@@ -35,8 +36,9 @@ _MOST_NONLINEAR_VECTORS = {True: 60, False: 100}
 
 
 class TimeReduction(Reduction):
-    def __init__(self, model: TimeDependent, pool: Pool, first: Record, is_complex: bool) -> None:
-        self._equation = equation = TimeEquation(model, first, is_complex)
+    def __init__(self, evidence: Evidence, first: Record) -> None:
+        model, pool = cast(TimeDependent, evidence.model), evidence.pool
+        self._equation = equation = TimeEquation(model, first, evidence.has_complex_values)
         self._domain = pool.domain
         self._forcing = Forcing(equation, pool.domain, pool.probes())
         self._trajectories = Trajectories(equation.size, pool.x, _DEPTHS[equation.is_linear])
@@ -48,6 +50,10 @@ class TimeReduction(Reduction):
         self._solves = 0
         generator = seeded_generator(pool.x.device, "sketch")
         self._sketch = normal(generator, SKETCH_ROWS, equation.size) / SKETCH_ROWS**0.5
+
+    @classmethod
+    def needs_terms(cls, model: object) -> bool:
+        return not defines(model, "operators")
 
     @property
     def size(self) -> int:

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from nippas_torch._equation.readout import Readout
+from nippas_torch._fits.evidence import Evidence
 from nippas_torch._polynomials.expansion import Response
 from nippas_torch._responses.export import Export
+from nippas_torch._solver.blackbox import defines
 from nippas_torch._solver.records import Record
 from nippas_torch._spaces.domain import Domain
 
@@ -78,6 +80,20 @@ class Reduction:
 
     #: The size of the terms that cancel in the residual.
     term_size: float = 0.0
+
+    def __init__(self, evidence: Evidence, first: Record) -> None:
+        """`first` is the first solve with values. It is taken in by `add`, like the others."""
+        raise NotImplementedError
+
+    @classmethod
+    def suits(cls, model: object) -> bool:
+        """Tell whether the model declares enough of its equation to be reduced."""
+        return bool(getattr(model, "linear", False)) or defines(model, "operators")
+
+    @classmethod
+    def needs_terms(cls, model: object) -> bool:
+        """Tell whether each solve must come with its operator terms."""
+        return True
 
     @property
     def size(self) -> int:

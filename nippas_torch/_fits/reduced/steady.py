@@ -13,7 +13,7 @@ from nippas_torch._equation.complex_form import times_i
 from nippas_torch._equation.residual import Residuals
 from nippas_torch._equation.separated import Separated
 from nippas_torch._equation.tensors import ExactTensors, FittedTensors, tensors_for
-from nippas_torch._fits.candidates import Pool
+from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.reduced.gauss_newton import GaussNewtonModel
 from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel, Reduction
 from nippas_torch._fits.reduced.on_grid import GridModel
@@ -31,7 +31,9 @@ _ROWS = 512
 class SteadyReduction(Reduction):
     """Builds the cheapest form that the equation allows."""
 
-    def __init__(self, residuals: Residuals, pool: Pool) -> None:
+    def __init__(self, evidence: Evidence, first: Record) -> None:
+        residuals, pool = evidence.residuals, evidence.pool
+        assert residuals is not None
         self._equation, self._domain = residuals.equation, pool.domain
         # A complex solve v brings i v along, so that a real combination reaches every complex one.
         self._has_pairs = self._equation.is_complex and self._equation.is_linear

@@ -1,0 +1,1 @@
+"""What a study aims at: which points matter, and when enough is known."""

@@ -1,0 +1,101 @@
+"""What a goal may see of a study."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from nippas_torch._base.errors import EquationWarning, warn
+from nippas_torch._sampling.budget import ErrorBudget
+from nippas_torch._sampling.estimate import Estimator
+from nippas_torch._sampling.gradients import are_checked
+from nippas_torch._sampling.noise import Floor, error_floor
+from nippas_torch._sampling.sampler import ReplayEntry, Sampler
+from nippas_torch._solver.records import Role
+
+
+@dataclass(frozen=True)
+class Pending:
+    """The points (B, d) that have no result yet, and the roles of those that a run is solving."""
+
+    points: Tensor
+    roles: Sequence[Role] = ()
+
+
+class Predictor:
+    """One fit's predictions, with deviations that held-out solves have calibrated."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self.name, self._fit = estimator.fit.name, estimator.fit
+        self._factors = estimator.deviation_factors().to(estimator.fit.pool.x.device)
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the mean and the deviation, both (B, s), at reference points (B, k)."""
+        values, indicator = self._fit.predict(x)
+        return values, (indicator[:, None] * self._factors).expand_as(values)
+
+
+class View:
+    """The space, the history and the predictions after the solves so far. It changes nothing."""
+
+    def __init__(
+        self, sampler: Sampler, entries: Sequence[ReplayEntry], output_names: list[str] | None
+    ) -> None:
+        self._sampler, self._entries, self.output_names = sampler, entries, output_names
+        self.seed, self.pool, self.evidence = sampler.seed, sampler.pool, sampler.evidence
+        #: The roles of all solves, failed ones included.
+        self.roles = tuple(sampler.roles)
+
+    @property
+    def budget(self) -> ErrorBudget | None:
+        """The selected fit's error budget, once there is a fit."""
+        leader = self._sampler.leader()
+        return None if leader is None else self._sampler.budget(leader)
+
+    @property
+    def error_estimate(self) -> float:
+        return self._sampler.error_estimate()
+
+    @property
+    def size_over_spread(self) -> float:
+        leader = self._sampler.leader()
+        return 1.0 if leader is None else leader.size_over_spread()
+
+    @property
+    def predict(self) -> Predictor:
+        """The selected fit. It needs a finite `error_estimate`."""
+        leader = self._sampler.leader()
+        assert leader is not None
+        return Predictor(leader)
+
+    def predictors(self) -> list[Predictor]:
+        """Return every fit that is up to date and has an error estimate."""
+        ready = self._sampler.contest.ready()
+        return [Predictor(one) for one in ready if math.isfinite(one.estimate())]
+
+    def floor(self) -> Floor | None:
+        return error_floor(self._sampler)
+
+    def has_unchecked_gradients(self) -> bool:
+        return bool(self.evidence.gradients) and not are_checked(self.evidence)
+
+    def residual(self) -> tuple[float, float] | None:
+        """Return the largest residual and the size of the terms in it, or warn if there is none."""
+        leader = self._sampler.leader()
+        assert leader is not None
+        if (residual := leader.fit.largest_residual()) is not None:
+            return residual, leader.fit.term_size()
+        if self.evidence.model is not None:
+            cause = self.evidence.describe_guidance()
+            warn(EquationWarning(f"residual_tol has no effect: {cause}; use tol"))
+        return None
+
+    def confirmations(self, bound: float) -> int:
+        """Count the random solves made since the estimate was last above `bound`."""
+        count = 0
+        for role, entry in zip(reversed(self.roles), reversed(self._entries), strict=True):
+            if entry.error_estimate > bound:
+                break
+            count += role is Role.CHECK and bool(entry.tests)
+        return count

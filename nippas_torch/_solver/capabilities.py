@@ -1,0 +1,44 @@
+"""What a model can do beyond a plain solve."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+
+class WantedError(NamedTuple):
+    """The relative error that a study can accept of a solve. An iterative solver may stop there."""
+
+    tol: float
+    #: The mean size of the outputs that `tol` refers to, if it is known yet, and from how many.
+    size: float | None = None
+    solves: int = 0
+
+
+#: Set while a solve runs, so that it also reaches a solver inside a user's function.
+WANTED_ERROR: ContextVar[WantedError | None] = ContextVar("wanted", default=None)
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """The default is a model that only solves."""
+
+    #: Solves at z (d,) and adds `Solution.gradient`. Without it, gradients come from autograd.
+    solve_with_gradient: Callable[[Tensor], Any] | None = None
+    #: Whether those gradients are good enough to recommend.
+    has_useful_gradients: bool = False
+    #: For a solver that stops at `WANTED_ERROR`: maps a solve's `info` to what was wanted of it.
+    stopped_at: Callable[[dict[str, Any]], WantedError | None] | None = None
+
+
+class Capable:
+    """A model that declares its capabilities. A user's member of the same name is never called."""
+
+    def _capabilities(self) -> Capabilities:
+        raise NotImplementedError
+
+
+def capabilities_of(model: object) -> Capabilities:
+    return model._capabilities() if isinstance(model, Capable) else Capabilities()
