@@ -7,6 +7,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,12 +22,25 @@ Monomial = tuple[int, ...]
 #: Maps terms (..., L, m) to the rows (..., P, r) that are kept of each part.
 Rows = Callable[[Tensor], Tensor]
 
-_HIGHEST_EXACT_DEGREE, _HIGHEST_FITTED_DEGREE = 3, 7
+_HIGHEST_EXACT_DEGREE = 3
 # The calls that one solve may add: for an assembler, and for operators in torch.
 _CALLS_A_SOLVE = {True: 100, False: 800}
-_MOST_SAMPLES, _MOST_CUBIC_TERMS = 2400, 6000
+_MOST_CUBIC_TERMS = 6000
 # A product of coordinates that is this small changes no solution.
 _NEGLIGIBLE = 1e-12
+
+
+class _Effort(NamedTuple):
+    """A fit's highest degree, the calls that it keeps, and how far it looks beyond the samples."""
+
+    degree: int
+    samples: float
+    margin: float
+
+
+# A fit that is repeated at each solve knows only the solves, and must be quick. One that is made
+# once, from samples of the whole space, can stay closer to them and afford a higher degree.
+_QUICK, _THOROUGH = _Effort(7, 2400, 1 / 4), _Effort(16, math.inf, 1 / 32)
 
 
 def degrees_of(equation: Equation, v: Tensor) -> list[int] | None:
@@ -184,8 +198,9 @@ class FittedTensors:
 
     method = "fitted operators"
 
-    def __init__(self, equation: Equation, rows: Rows) -> None:
+    def __init__(self, equation: Equation, rows: Rows, is_thorough: bool) -> None:
         self._equation, self._rows = equation, rows
+        self._effort = _THOROUGH if is_thorough else _QUICK
         self._states: list[Tensor] = []
         self._values: list[Tensor] = []
         self.size = 0
@@ -197,7 +212,7 @@ class FittedTensors:
         picks = torch.randint(len(samples), (3, count), generator=generator, device=basis.device)
         one, two, three = samples[picks]
         # Around the solutions, and a little way along every vector, so that its slope is known.
-        states = one + normal(generator, count, 1) / 4 * (two - three)
+        states = one + normal(generator, count, 1) * self._effort.margin * (two - three)
         reach = samples.std(0, correction=0) / 20 + 1e-4 * samples.norm(dim=1).mean()
         states = states + reach * normal(generator, count, size) / size**0.5
         values = in_chunks(
@@ -208,7 +223,7 @@ class FittedTensors:
         is_sound = values.flatten(1).isfinite().all(1)
         self._states.append(states[is_sound])
         self._values.append(values[is_sound])
-        while sum(map(len, self._states[1:])) >= _MOST_SAMPLES:
+        while sum(map(len, self._states[1:])) >= self._effort.samples:
             del self._states[0], self._values[0]
 
     def operator(self, project: Callable[[Tensor], Tensor]) -> ReducedOperator:
@@ -219,10 +234,9 @@ class FittedTensors:
         u = torch.cat([torch.ones_like(states[:, :1]), (states - centre) @ axes], 1)
         monomials: list[Monomial] = [(), *((axis,) for axis in range(len(spreads)))]
         least, sizes = len(monomials), (spreads / spreads[0] / 2).tolist()
-        monomials += _largest_monomials(sizes, _HIGHEST_FITTED_DEGREE, (len(u) - least) // 3)
-        factors = [
-            [a + 1 for a in one] + [0] * (_HIGHEST_FITTED_DEGREE - len(one)) for one in monomials
-        ]
+        degree = self._effort.degree
+        monomials += _largest_monomials(sizes, degree, (len(u) - least) // 3)
+        factors = [[a + 1 for a in one] + [0] * (degree - len(one)) for one in monomials]
         frame, triangle = torch.linalg.qr(u[:, factors].prod(2))
         flat = (values / values.abs().amax((0, 2), keepdim=True).clamp_min(1e-300)).flatten(1)
         counts = {least + (len(monomials) - least) // share for share in (1, 2, 4, 16)}
@@ -241,10 +255,15 @@ class FittedTensors:
 
 
 def tensors_for(
-    equation: Equation, rows: Rows, part_terms: list[int], v: Tensor
+    equation: Equation,
+    rows: Rows,
+    part_terms: list[int],
+    v: Tensor,
+    *,
+    is_thorough: bool = False,
 ) -> ExactTensors | FittedTensors:
     """Return the form that suits the operators, as calls around the solution v (n,) show them."""
     degrees = degrees_of(equation, v)
     if degrees is None:
-        return FittedTensors(equation, rows)
+        return FittedTensors(equation, rows, is_thorough)
     return ExactTensors(equation, rows, [degrees[term] for term in part_terms], float(v.norm()))

@@ -6,6 +6,7 @@ from torch import Tensor
 from nippas_torch._base.parts import Part
 from nippas_torch._base.tensors import can_branch, in_chunks
 from nippas_torch._polynomials.expansion import Response
+from nippas_torch._responses.gauss_newton import iterate
 
 _MOST_STEPS, _TRACED_STEPS = 16, 7
 
@@ -121,13 +122,13 @@ class TensorProjection(Response, kind="tensor projection"):
             distances = (x.detach()[:, None] - self.points).square().sum(2)
             c = self.starts.index_select(0, distances.argmin(1))
             if can_branch(x):
-                active = torch.arange(len(c), device=c.device)
-                for _ in range(_MOST_STEPS):
-                    change = step(a[active].detach(), side[active].detach(), c[active])
-                    c[active] -= change
-                    active = active[change.norm(dim=1) > 1e-8 * c[active].norm(dim=1)]
-                    if len(active) == 0:
-                        break
+
+                def advance(rows: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+                    change = step(a[rows].detach(), side[rows].detach(), c)
+                    c = c - change
+                    return c, ~(change.norm(dim=1) > 1e-8 * c.norm(dim=1))
+
+                c = iterate(advance, c, _MOST_STEPS)
             else:
                 for _ in range(_TRACED_STEPS):
                     c = c - step(a.detach(), side.detach(), c)

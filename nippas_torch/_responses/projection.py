@@ -73,7 +73,8 @@ class NewtonProjection(Response, kind="newton projection"):
     """Solves sum_p a_p(z) operator_p(u) = sum_m b_m(z) sides[m] by least squares, from start(x).
 
     The `operator` is a polynomial in the reduced coordinates u, with values (P * r,). The number
-    of iterations is fixed, so that the model can be traced and differentiated.
+    of iterations is fixed, so that the model can be traced and differentiated. Only files of
+    formats 1 and 2 hold it; new ones hold a `TensorProjection`.
     """
 
     weights: Response

@@ -1,31 +1,22 @@
 """Reduced models of steady equations with operator terms."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import fold
 from nippas_torch._equation.complex_form import times_i
 from nippas_torch._equation.residual import Residuals
-from nippas_torch._equation.separated import Separated
-from nippas_torch._equation.tensors import ExactTensors, FittedTensors, tensors_for
+from nippas_torch._equation.tensors import ExactTensors, FittedTensors
 from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.reduced.gauss_newton import GaussNewtonModel
-from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel, Reduction
+from nippas_torch._fits.reduced.model import ReducedModel, Reduction
 from nippas_torch._fits.reduced.on_grid import GridModel
 from nippas_torch._fits.reduced.separated import SeparatedModel
 from nippas_torch._fits.reduced.snapshots import Snapshots
-from nippas_torch._responses.export import Export
-from nippas_torch._responses.operator import TensorProjection
+from nippas_torch._fits.reduced.tensor_model import TensorModel, steady_tensors
 from nippas_torch._solver.records import Record
-from nippas_torch._spaces.domain import Domain
-
-# Least squares on this many folded rows is nearly that on all, for up to a hundred vectors.
-_ROWS = 512
 
 
 class SteadyReduction(Reduction):
@@ -66,12 +57,7 @@ class SteadyReduction(Reduction):
         separated, snapshots = self._residuals.separated(), self._snapshots
         if separated is None:
             return None
-        tensors = tensors_for(
-            self._equation,
-            lambda terms: fold(separated.parts(terms), _ROWS),
-            separated.part_terms,
-            snapshots.coordinates[0] @ snapshots.basis,
-        )
+        tensors = steady_tensors(self._equation, separated, snapshots)
         is_quadratic = isinstance(tensors, ExactTensors) and tensors.degree <= 2
         return tensors if is_quadratic or self._equation.has_costly_operators else None
 
@@ -93,39 +79,3 @@ class SteadyReduction(Reduction):
         equation = self._equation
         is_costly = not equation.is_linear and equation.has_costly_operators
         return [f"operators(v) was applied to {equation.calls} vectors"] * is_costly
-
-
-class TensorModel(ReducedModel):
-    """Gauss-Newton on operators that are polynomials in the reduced coordinates."""
-
-    def __init__(
-        self,
-        residuals: Residuals,
-        snapshots: Snapshots,
-        domain: Domain,
-        separated: Separated,
-        tensors: ExactTensors | FittedTensors,
-    ) -> None:
-        super().__init__(snapshots.basis, residuals.equation.readout, domain)
-        self.method, self._separated = f"Gauss-Newton on {tensors.method}", separated
-        self._response = TensorProjection(
-            separated.stand_in[0],
-            tensors.operator(lambda rows: rows),
-            fold(separated.source_fields(), _ROWS),
-            torch.stack(snapshots.points),
-            snapshots.coordinates,
-        )
-
-    @property
-    def work(self) -> int:
-        return 1 + self._response.own_work // PRODUCTS_PER_VALUE
-
-    def _solve(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        found = self._response.solved(x, self._separated.weights(x, z))
-        return found[:, : len(self.basis)], found[:, len(self.basis) :]
-
-    def exact_export(self) -> Export | None:
-        return self.lifted(self._response) if self._separated.stand_in[1] < 1e-12 else None
-
-    def exports(self, x: Tensor, tolerance: float, budget: int) -> Iterator[Export]:
-        yield self.lifted(self._response)
