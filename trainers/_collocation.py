@@ -135,9 +135,12 @@ class Collocation:
                 )
             return torch.cat(pair, 1)
 
+        # An interface's two sides differ only in float64, which z's device may lack.
+        marks = pad(material_marks(problem, points).T[..., None], len(channels)).permute(2, 1, 0)
+        if points.device != z.device:
+            points, marks = points.to(z), marks.to(z)
         offset, factor = fixed_jets(constraint, points, channels).chunk(2, 2)
         inputs = fixed_jets(lambda points: problem.features(z, points), points, channels)
-        marks = pad(material_marks(problem, points).T[..., None], len(channels)).permute(2, 1, 0)
         inputs, offset, factor = (
             part.to(z.dtype) for part in (torch.cat([inputs, marks], 2), offset, factor)
         )

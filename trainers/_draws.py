@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import seeded_generator, uniform
+from nippas_torch._base.tensors import float64_device, seeded_generator, uniform
 from nippas_torch.trainers._objective import EDGE_SHARE, Batch, Objective
 
 # Preparing points costs more than a step does, so several rounds choose from one pool of them.
@@ -28,7 +28,7 @@ class Draws:
         if self._pool is None or is_stale or len(self._pool) != size:
             self._pool = self._objective.batch(size, self._seed + 3 * self._rounds)
         pool, device = self._pool, self._objective.z.device
-        generator = seeded_generator(device, "rows", self._seed, self._rounds)
+        generator = seeded_generator(float64_device(device), "rows", self._seed, self._rounds)
         odds = None if guide is None else self._odds(pool, guide)
         batches = []
         for part in range(parts):
@@ -43,13 +43,12 @@ class Draws:
                 continue
             # Evenly spaced draws along the pool's cumulative odds take each point at most once.
             chances = _chances(odds, count)
-            marks = torch.arange(count, device=device) + uniform(generator, 1)
-            order = pool.interior.points[:, 0].argsort()
+            marks = torch.arange(count, device=odds.device) + uniform(generator, 1)
+            order = pool.interior.points[:, 0].argsort().to(odds.device)
             rows = order[torch.searchsorted(chances[order].cumsum(0), marks).clamp_max(size - 1)]
             weights = chances[rows] ** -_UNDONE
-            batches.append(
-                replace(pool.part(rows, picks), weights=(weights / weights.mean()).to(pool.source))
-            )
+            weights = (weights / weights.mean()).to(pool.source)
+            batches.append(replace(pool.part(rows.to(device), picks), weights=weights))
         return batches
 
     @torch.no_grad()
@@ -63,12 +62,8 @@ class Draws:
             [len(one) == len(objective.channels[-1]) for one in objective.channels]
         ].abs()
         curvature = (highest / highest.mean(1, keepdim=True)).nan_to_num().sum((0, 2)).sqrt()
-        return (
-            1
-            + torch.stack([(part / part.mean()).nan_to_num(1.0) for part in (residual, curvature)])
-            .sum(0)
-            .double()
-        )
+        shares = [(part / part.mean()).nan_to_num(1.0) for part in (residual, curvature)]
+        return 1 + torch.stack(shares).sum(0).to(float64_device(residual.device)).double()
 
 
 def _chances(odds: Tensor, count: int) -> Tensor:

@@ -115,7 +115,7 @@ class Objective:
         drawn = [place.points(3, 0, self.z) for place in self.places]
         for condition, number in zip(self.conditions, self._place_of, strict=True):
             sides = self.places[number].sides
-            points, normals = (part.chunk(sides)[0].to(self.z.dtype) for part in drawn[number])
+            points, normals = (part.chunk(sides)[0].to(self.z) for part in drawn[number])
             asked = Asked(points)
             try:
                 misfit = condition.misfit(
@@ -152,7 +152,7 @@ class Objective:
             factors[0].to(points.dtype).expand(-1, -1, len(points)),
             source[0].to(points.dtype),
             edges,
-            normals.to(points.dtype),
+            normals.to(points),
             _slices(counts),
         )
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch._base.labels import by_name
-from nippas_torch._base.tensors import sobol_levels
+from nippas_torch._base.tensors import float64_device, sobol_levels
 from nippas_torch.models import Condition, Fields, Interface, PINNProblem, Shape
 from nippas_torch.models._pinn.geometry import sides_inside
 
@@ -18,7 +18,7 @@ _MOST_TRIALS = 2**20
 
 def bounds_of(problem: PINNProblem, like: Tensor) -> tuple[Tensor, Tensor]:
     lower, upper = torch.tensor(
-        list(problem.domain.values()), dtype=torch.float64, device=like.device
+        list(problem.domain.values()), dtype=torch.float64, device=float64_device(like.device)
     ).T
     return lower, upper
 
@@ -37,6 +37,7 @@ def axes_of(problem: PINNProblem, shape: Shape) -> list[int]:
 def is_inside(problem: PINNProblem, points: Tensor, slack: float = 0.0) -> Tensor:
     """Tell which points (P, D) lie in the domain, or within `slack` of its size from it."""
     lower, upper = bounds_of(problem, points)
+    points = points.to(lower.device)
     margin = slack * (upper - lower)
     inside = ((points >= lower - margin) & (points <= upper + margin)).all(1)
     if problem.geometry is None:
@@ -59,7 +60,7 @@ def _accepted(
     """Return the first `count` rows without NaN that `draw` makes of quasi-random levels."""
     trials = count
     while True:
-        rows = draw(sobol_levels(trials, size, seed, like.device))
+        rows = draw(sobol_levels(trials, size, seed, float64_device(like.device)))
         rows = rows[~rows.isnan().any(1)]
         if len(rows) >= count:
             return rows[:count]
@@ -76,7 +77,7 @@ def spread_points(problem: PINNProblem, count: int, seed: int, like: Tensor) -> 
         points = lower + (upper - lower) * levels
         return torch.where(is_inside(problem, points)[:, None], points, torch.nan)
 
-    return _accepted(draw, count, len(lower), seed, like, "the geometry").to(like.dtype)
+    return _accepted(draw, count, len(lower), seed, like, "the geometry").to(like)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,7 @@ class Place:
         """Return points (sides * count, D) and their outward normals. Given points all come."""
         problem, size = self.problem, len(self.problem.domain)
         if self.is_listed:
-            points = by_name(self.at, list(problem.domain), str(self), like.device)
+            points = by_name(self.at, list(problem.domain), str(self), float64_device(like.device))
             if points.shape[1:] != (size,) or not is_inside(problem, points, 1e-6).all():
                 raise ModelError(
                     f"{self}: they must be rows of {list(problem.domain)} inside the domain"

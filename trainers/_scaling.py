@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nippas_torch._base.tensors import float64_device
 from nippas_torch._polynomials.approximate import least_squares
 from nippas_torch.trainers._collocation import Collocation
 from nippas_torch.trainers._derivatives import Channel, with_lower_orders
@@ -53,7 +54,7 @@ class Scaler:
                 objective.problem, objective.z, self.inside.points, self._channels
             )
         lower, upper = bounds_of(objective.problem, objective.z)
-        halves = ((upper - lower) / 2).to(objective.z.dtype)
+        halves = ((upper - lower) / 2).to(objective.z)
         self._lengths = torch.stack([halves[list(channel)].prod() for channel in self._channels])
 
     def sizes(self, network: torch.nn.Module, least: Tensor | None = None) -> Sizes:
@@ -142,18 +143,14 @@ class Scaler:
         for _ in range(4):
             objective.scales = self.scales(self.sizes(network, self.least_variation(network)))
             residual, jacobian, _ = objective.linearised(self._batch, network)
-            jacobian = jacobian[:, -last.numel() :].double().unflatten(1, last.shape)
+            device = float64_device(last.device)
+            residual, jacobian = residual.to(device), jacobian[:, -last.numel() :].to(device)
+            jacobian = jacobian.double().unflatten(1, last.shape)
             # The ridge keeps a field from swinging wildly, whatever its unit is.
             lengths = jacobian.square().sum(0).mean(1).sqrt().clamp_min(1e-150)
-            ridge = (
-                1e-3
-                * (
-                    lengths[:, None]
-                    * (last[0] * 0 + 1).index_fill(0, last.new_tensor([-1]).long(), 1e-4)
-                )
-                .flatten()
-                .diag()
-            )
+            penalties = torch.ones_like(last[0], device=device)
+            penalties[-1] = 1e-4
+            ridge = 1e-3 * (lengths[:, None] * penalties).flatten().diag()
             sides = torch.cat([residual.double(), torch.zeros_like(ridge[0])])[:, None]
             step = least_squares(torch.cat([jacobian.flatten(1), ridge]), sides)[:, 0]
             if not step.isfinite().all():

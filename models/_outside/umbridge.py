@@ -87,7 +87,7 @@ class UMBridgeModel(Capable):
         return Capabilities(self._with_gradient, bool(self._offers_gradients))
 
     def _with_gradient(self, z: Tensor) -> Solution:
-        """Solve, and ask for the derivatives in whichever way the server offers."""
+        """Solve, and ask for the derivatives in the cheapest way that the server offers."""
         if not self._offers_gradients:
             raise ModelError(
                 f"the server offers neither Gradient nor ApplyJacobian for {self.name}; leave "
@@ -97,7 +97,10 @@ class UMBridgeModel(Capable):
 
         def block(row: int, column: int) -> np.ndarray:
             where = {"input": inputs, "outWrt": row, "inWrt": column}
-            if self._support.get("Gradient"):
+            # A gradient costs one request for each output, and a Jacobian one for each input.
+            is_adjoint_cheaper = len(outputs[row]) <= len(inputs[column])
+            has_jacobian = self._support.get("ApplyJacobian")
+            if self._support.get("Gradient") and (is_adjoint_cheaper or not has_jacobian):
                 units = np.eye(len(outputs[row])).tolist()
                 return np.array([self._ask("Gradient", sens=u, **where)["output"] for u in units])
             units = np.eye(len(inputs[column])).tolist()

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+import time
 import uuid
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,8 @@ from torch import Tensor
 from nippas_torch._base.errors import StorageError
 
 FORMAT_VERSION = 3
+# These seconds add up to five. Longer ones would outlast more readers, and delay a true refusal.
+_RENAME_PAUSES = tuple(0.005 * 2**power for power in range(10))
 
 
 class DamagedFileError(StorageError):
@@ -32,13 +35,22 @@ def write_atomically(path: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        rename(draft, path)
         _sync_folder(path.parent)
     except OSError as error:
         raise StorageError(f"cannot write {path}: {error.strerror}") from error
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def rename(old: Path, new: Path) -> None:
+    """Replace `new`. Windows refuses while a reader or a virus scanner holds a file, so wait."""
+    for pause in _RENAME_PAUSES:
+        with contextlib.suppress(PermissionError):
+            return os.replace(old, new)
+        time.sleep(pause)
+    return os.replace(old, new)
 
 
 def drafts(folder: Path) -> list[tuple[Path, Path]]:

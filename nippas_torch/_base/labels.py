@@ -102,12 +102,18 @@ def order_of(
     return [places[0] for places in found]
 
 
-def by_name(value: Any, wanted: Sequence[str], what: str, device: torch.device | None) -> Tensor:
+def by_name(
+    value: Any,
+    wanted: Sequence[str],
+    what: str,
+    device: torch.device | None,
+    dtype: torch.dtype = torch.float64,
+) -> Tensor:
     """Return `value` as a tensor whose last axis follows `wanted`, if it has names at all."""
     if (named := labelled(value)) is not None:
         labels, entries = named
         columns = [
-            as_tensor(entries[place], f"{what}: {labels[place]!r}", device)
+            as_tensor(entries[place], f"{what}: {labels[place]!r}", device, dtype=dtype)
             for place in order_of(wanted, labels, what, is_ordered=not isinstance(value, Mapping))
         ]
         try:
@@ -117,8 +123,8 @@ def by_name(value: Any, wanted: Sequence[str], what: str, device: torch.device |
             raise InputError(f"{what}: the columns differ in length: {shapes}") from None
     # The tracer of torch 2.7 knows no unions of types.
     if isinstance(value, (list, tuple)) and value and labelled(value[0]) is not None:
-        return as_tensor([by_name(row, wanted, what, device) for row in value], what, device)
-    return as_tensor(value, what, device)
+        value = [by_name(row, wanted, what, device, dtype) for row in value]
+    return as_tensor(value, what, device, dtype=dtype)
 
 
 def square_by_name(value: Any, wanted: Sequence[str], what: str, device: torch.device) -> Tensor:

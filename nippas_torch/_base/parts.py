@@ -60,7 +60,8 @@ def rebuilt(value: Any, device: torch.device) -> Any:
     """Return an independent float64 copy of a part on `device`."""
     if isinstance(value, Tensor):
         dtype = torch.float64 if value.is_floating_point() else None
-        return value.detach().to(device, dtype, copy=True)
+        # Moved first: the old device may have no float64.
+        return value.detach().to(device).to(dtype=dtype, copy=True)
     if not isinstance(value, Part):
         return value
     arguments = {name: rebuilt(getattr(value, name), device) for name in value._argument_names}

@@ -33,7 +33,7 @@ def maximise(
     position, velocity = best, speeds * normal(generator, *best.shape)
     for _ in range(int(effort * _STEPS)):
         own, social = _PULL * uniform(generator, 2, *best.shape)
-        leader = best[best_values.argmax()]
+        leader = best[best_values.argmax(0, keepdim=True)]
         velocity = _INERTIA * velocity + own * (best - position) + social * (leader - position)
         position = clamp(position + velocity)
         values = objective(position)
@@ -41,5 +41,5 @@ def maximise(
         improved = values > best_values + 1e-6 * best_values.abs()
         best = torch.where(improved[:, None], position, best)
         best_values = torch.where(improved, values, best_values)
-    winner = best_values.argmax()
-    return best[winner], float(best_values[winner])
+    winner = best_values.argmax(0, keepdim=True)
+    return best[winner][0], float(best_values[winner])

@@ -19,9 +19,14 @@ _CHUNK_VALUES = 2**21
 
 
 def as_tensor(
-    value: Any, what: str, device: torch.device | None = None, *, allow_complex: bool = False
+    value: Any,
+    what: str,
+    device: torch.device | None = None,
+    *,
+    allow_complex: bool = False,
+    dtype: torch.dtype = torch.float64,
 ) -> Tensor:
-    """Return `value` as float64; a tensor stays on its device unless one is given.
+    """Return `value` as real `dtype`; a tensor stays on its device unless one is given.
 
     Masked and missing entries become NaN.
     """
@@ -30,7 +35,11 @@ def as_tensor(
         if isinstance(value, list | tuple) and any(isinstance(row, nested) for row in value):
             rows = [
                 as_tensor(
-                    math.nan if row is None else row, what, device, allow_complex=allow_complex
+                    math.nan if row is None else row,
+                    what,
+                    device,
+                    allow_complex=allow_complex,
+                    dtype=dtype,
                 )
                 for row in value
             ]
@@ -43,7 +52,7 @@ def as_tensor(
             raise InputError(f"{what}: expected numbers, got {value!r:.80}") from None
     if value.is_complex() and not allow_complex:
         raise InputError(f"{what}: expected real numbers, got complex ones")
-    return value.to(device=device, dtype=torch.complex128 if value.is_complex() else torch.float64)
+    return value.to(device=device, dtype=torch.complex128 if value.is_complex() else dtype)
 
 
 def _as_array(value: Any) -> np.ndarray:
@@ -65,6 +74,14 @@ def _as_number(entry: Any) -> float | complex:
     if isinstance(entry, str | bytes):
         raise TypeError
     return entry if isinstance(entry, complex) else float(entry)
+
+
+def float64_device(device: torch.device) -> torch.device:
+    """Return `device` if it can hold float64 tensors, which Apple's cannot, and else the CPU."""
+    try:
+        return torch.empty(1, dtype=torch.float64, device=device).device
+    except TypeError:
+        return CPU
 
 
 def as_count(value: Any, what: str, least: int = 1) -> int:

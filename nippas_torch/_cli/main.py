@@ -11,6 +11,7 @@ from typing import Any
 
 from nippas_torch import __version__
 from nippas_torch._base.errors import NippasError
+from nippas_torch._cli.output import escaping_unprintable
 
 _FITS = ("auto", "graded", "graded-greville", "learned", "local", "reduced")
 _MEASURES = ("auto", "residual", "weighted", "exact", "empirical")
@@ -64,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
         "--retry-failures", action="store_true", help="first solve the failed points again"
     )
     run.add_argument("--device", default="cpu", help="the sampler's torch device")
+    run.add_argument("--solver-device", help="the model's torch device (default: --device)")
     run.add_argument("--workers", type=int, help="how many solves run at once")
     run.add_argument("--scheduler", metavar="ADDRESS", help="run the solves on this Dask cluster")
     run.add_argument(
@@ -194,7 +196,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     handler = signal.signal(signal.SIGTERM, _terminate)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), escaping_unprintable():
             warnings.showwarning = _show_warning
             # A command's module is imported when it runs, so that the help comes at once.
             pkgutil.resolve_name(f"nippas_torch._cli.{options.action}")(options)

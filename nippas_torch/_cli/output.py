@@ -1,6 +1,9 @@
 """What commands print."""
 
-from collections.abc import Sequence
+import contextlib
+import io
+import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 
@@ -9,11 +12,38 @@ def emit(text: str, path: Path | None) -> None:
     # This imports torch, which `nippas list` does without.
     from nippas_torch._base.files import write_atomically
 
-    if path is None:
+    # Without the mark, spreadsheets read other letters in the local code page.
+    encoding = "utf-8" if text.isascii() else "utf-8-sig"
+    if path is not None:
+        write_atomically(path, text.encode(encoding))
+    elif sys.stdout.isatty() or _can_print(text):
         print(text, end="")
     else:
-        # Without the mark, spreadsheets read other letters in the local code page.
-        write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+        sys.stdout.flush()
+        sys.stdout.buffer.write(text.encode(encoding))
+
+
+def _can_print(text: str) -> bool:
+    """Tell whether the output's code page has all letters. Windows gives a pipe a narrow one."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        return False
+    return True
+
+
+@contextlib.contextmanager
+def escaping_unprintable() -> Iterator[None]:
+    """Print letters that the output's code page lacks as escapes, in place of failing."""
+    stream = sys.stdout
+    if not isinstance(stream, io.TextIOWrapper) or stream.errors != "strict":
+        yield
+        return
+    stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        stream.reconfigure(errors="strict")
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:

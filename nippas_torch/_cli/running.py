@@ -51,6 +51,7 @@ def run(options: Namespace) -> None:
         problem.space,
         directory,
         device=options.device,
+        solver_device=options.solver_device,
         accept_changed_model=options.accept_changed_model,
         **_settings(options, directory),
     )
@@ -77,7 +78,9 @@ def run(options: Namespace) -> None:
     print(f"{result._verdict()}\n\n{result.summary()}")
     figures = []
     if options.validate and model is not None:
-        validation = result.surrogate.validate(model, options.validate)
+        validation = result.surrogate.validate(
+            model, options.validate, solver_device=options.solver_device
+        )
         print(f"Relative error at {len(validation.points)} fresh solves: {validation.error:.1e}")
         figures.append(("Validation against fresh solves", validation.plot()))
     print(f"Study: {directory}")

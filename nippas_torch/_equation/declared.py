@@ -10,6 +10,7 @@ from nippas_torch._base.tensors import as_real
 from nippas_torch._equation.complex_form import as_complex, real_terms
 from nippas_torch._equation.readout import Readout
 from nippas_torch._solver.blackbox import BlackBox, defines
+from nippas_torch._solver.placement import call
 from nippas_torch._solver.records import Record, from_model
 
 
@@ -65,7 +66,7 @@ class Equation:
         """Return g, shape (B, L, 1) or (B, L, m)."""
         terms, rows = self.native_shape
         shapes = (len(z), terms), (len(z), terms, rows), (len(z), terms, 1)
-        value = self.checked("coefficients(z)", self.model.coefficients(z), z, *shapes)
+        value = self.checked("coefficients(z)", call(self.model, "coefficients", z), z, *shapes)
         value = value.reshape(len(z), terms, -1)
         if not self.is_complex:
             return value
@@ -76,7 +77,9 @@ class Equation:
         if not self.has_source:
             return z.new_zeros(1, 1).expand(len(z), self.rows)
         return as_real(
-            self.checked("source(z)", self.model.source(z), z, (len(z), self.native_shape[1]))
+            self.checked(
+                "source(z)", call(self.model, "source", z), z, (len(z), self.native_shape[1])
+            )
         )
 
     def qoi(self, v: Tensor) -> Tensor:
@@ -84,12 +87,12 @@ class Equation:
         return self.readout.linear(v) if self.has_qoi else v
 
     def apply_inverse(self, z: Tensor, right: Tensor) -> Tensor:
-        solved = self.model.apply_inverse(z, self.native(right))
+        solved = call(self.model, "apply_inverse", z, self.native(right))
         return as_real(from_model(solved, "apply_inverse(z, right)", z.device))
 
     def _terms_of(self, v: Tensor) -> Tensor:
         self.calls += v[..., 0].numel()
-        value = from_model(self.model.operators(self.native(v)), "operators(v)", v.device)
+        value = from_model(call(self.model, "operators", self.native(v)), "operators(v)", v.device)
         if value.ndim != v.ndim + 1:
             raise ModelError(
                 f"operators(v) has shape {tuple(value.shape)} for v of shape {tuple(v.shape)}, "
@@ -102,7 +105,9 @@ class Equation:
         """Whether `operators` leaves torch, which as a rule means that it calls an assembler."""
         with torch.inference_mode(False), torch.enable_grad():
             try:
-                terms = self.model.operators(self.native(self._example.clone()).requires_grad_())
+                terms = call(
+                    self.model, "operators", self.native(self._example.clone()).requires_grad_()
+                )
             except (RuntimeError, TypeError):
                 return True
         return not getattr(terms, "requires_grad", False)

@@ -14,6 +14,7 @@ from nippas_torch._equation.stand_in import round_off, weight_model
 from nippas_torch._responses.weights import WeightModel
 from nippas_torch._solver.blackbox import defines
 from nippas_torch._solver.equations import TimeDependent
+from nippas_torch._solver.placement import call
 from nippas_torch._solver.records import Record, times_of
 from nippas_torch._spaces.domain import Domain
 
@@ -43,7 +44,7 @@ class TimeEquation(Equation):
             return super().source(z)[:, None]
         size = self.native_shape[1]
         shapes = (len(z), size), (len(z), len(self.times), size), (len(z), 1, size)
-        value = as_real(self.checked("source(z)", self.model.source(z), z, *shapes))
+        value = as_real(self.checked("source(z)", call(self.model, "source", z), z, *shapes))
         return value if value.ndim == 3 else value[:, None]
 
     def initial(self, z: Tensor) -> Tensor:
@@ -51,12 +52,16 @@ class TimeEquation(Equation):
         if not defines(self.model, "initial"):
             return z.new_zeros(1, 1, 1).expand(len(z), 1, self.size)
         shape = (len(z), self.native_shape[1])
-        return as_real(self.checked("initial(z)", self.model.initial(z), z, shape))[:, None]
+        return as_real(self.checked("initial(z)", call(self.model, "initial", z), z, shape))[
+            :, None
+        ]
 
     def mass(self, v: Tensor) -> Tensor:
         """Return M v for v (B, n)."""
         native = self.native(v)
-        return as_real(self.checked("mass(v)", self.model.mass(native), v, tuple(native.shape)))
+        return as_real(
+            self.checked("mass(v)", call(self.model, "mass", native), v, tuple(native.shape))
+        )
 
 
 class Forcing:

@@ -7,6 +7,7 @@ from nippas_torch._base.errors import ModelError
 from nippas_torch._base.tensors import as_real, normal, seeded_generator
 from nippas_torch._equation.complex_form import as_complex
 from nippas_torch._solver.blackbox import BlackBox, defines
+from nippas_torch._solver.placement import call
 from nippas_torch._solver.records import Record, flattened, from_model
 
 
@@ -38,7 +39,7 @@ class Readout:
     def linear(self, v: Tensor) -> Tensor:
         """Return the outputs (B, q) of solutions (B, n) or (B, T, n)."""
         try:
-            value = _as_batch(self._model.qoi(self._native(v)), v.device)
+            value = _as_batch(call(self._model, "qoi", self._native(v)), v.device)
         except (IndexError, RuntimeError, ValueError) as error:
             raise ModelError(f"qoi(v) fails on a batch; index as v[..., i]: {error}") from error
         value = as_real(value[:, None] if value.shape == (len(v),) else value)
@@ -52,18 +53,18 @@ class Readout:
     def differentiable(self, v: Tensor) -> Tensor | None:
         """Return `linear` with its autograd graph, or None if qoi leaves torch."""
         try:
-            value = self._model.qoi(self._native(v))
+            value = call(self._model, "qoi", self._native(v))
         except (RuntimeError, TypeError):
             return None
         is_tracked = isinstance(value, Tensor) and value.requires_grad
-        return as_real(value.reshape(len(v), -1)) if is_tracked else None
+        return as_real(value.reshape(len(v), -1)).to(v.device) if is_tracked else None
 
     def __call__(self, z: Tensor, v: Tensor) -> Tensor:
         """Return the output (q,) of one solution at z (d,); NaN where the model cannot give one."""
         if self.is_linear:
             return self.linear(v[None])[0]
         try:
-            value = self._model.nonlinear_qoi(z.clone(), self._native(v))
+            value = call(self._model, "nonlinear_qoi", z.clone(), self._native(v))
         except (ArithmeticError, ValueError):
             return z.new_full((self.count,), torch.nan)
         return as_real(flattened(value, "nonlinear_qoi(z, v)", z.device)[0])

@@ -34,12 +34,7 @@ class RowSpace:
         floors = self._tolerance * vectors.norm(dim=1)
         known = self.project(vectors)
         rest = vectors - self.combine(known) if self.rank else vectors
-        fresh = vectors[:0]
-        for row, floor in zip(rest, floors, strict=True):
-            for _ in range(2):
-                row = row - (fresh @ row) @ fresh
-            if row.norm() > floor and self.rank + len(fresh) < vectors.shape[1]:
-                fresh = torch.cat([fresh, row[None] / row.norm()])
+        fresh = _orthonormal(rest, floors)[: vectors.shape[1] - self.rank]
         if self.rank and len(fresh):
             # Cancellation left them leaning on the old basis. One that lies in it was round-off.
             fresh = fresh - self.combine(self.project(fresh))
@@ -55,6 +50,28 @@ class RowSpace:
         elif len(fresh):
             self._blocks.append(fresh)
         self.rank += len(fresh)
+
+
+def _orthonormal(rows: Tensor, floors: Tensor) -> Tensor:
+    """Return Gram-Schmidt's vectors, without those of rows that add less than their floor."""
+    fresh = rows[:0]
+    # A row only shrinks, so one test drops all that start below their floor.
+    left = (rows.norm(dim=1) > floors).nonzero().flatten().tolist()
+    while left:
+        first, *left = left
+        row = rows[first]
+        for _ in range(2):
+            row = row - (fresh @ row) @ fresh
+        if len(fresh) == 0 or row.norm() > floors[first]:
+            fresh = torch.cat([fresh, row[None] / row.norm()])
+        elif left:
+            # Dependent rows come in crowds, and one wait for the device drops them all.
+            others = rows[left]
+            for _ in range(2):
+                others = others - others @ fresh.T @ fresh
+            is_new = (others.norm(dim=1) > floors[left]).tolist()
+            left = [number for number, new in zip(left, is_new, strict=True) if new]
+    return fresh
 
 
 def stacked(rows: Tensor | None, new: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Probability laws in reference coordinates, x in [-1, 1]^k, made of tensors alone."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -64,7 +65,10 @@ class Law(Part):
         raise NotImplementedError
 
     def basis(self, indices: Tensor, *, chebyshev: bool = False) -> Basis:
-        """Return the polynomials `indices` (M, k); `chebyshev` applies to uniform axes."""
+        """Return the polynomials `indices` (M, k); `chebyshev` applies to uniform axes.
+
+        Indices that come from the host spare the waits for the device.
+        """
         raise NotImplementedError
 
     def flattened(self) -> "Law":
@@ -171,8 +175,12 @@ class ProductLaw(Law, kind="product law"):
         log_density = -(middle**2) / 2 - width.log()
         return scores.T, log_density.T * ~self._is_uniform.to(x.device)
 
+    @cached_property
+    def _shaped_axes(self) -> list[int]:
+        return (~self._is_uniform).nonzero().flatten().tolist()
+
     def log_density(self, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x)) if self._is_uniform.all() else self.locate(x)[1].sum(1)
+        return self.locate(x)[1].sum(1) if self._shaped_axes else x.new_zeros(len(x))
 
     def candidates(self, axis: int) -> tuple[Tensor, Tensor]:
         """Return distinct nodes of one axis, and Leja weights (the square root of the density)."""
@@ -185,7 +193,7 @@ class ProductLaw(Law, kind="product law"):
         """Return the recurrences (2, degree, k) of the axes' orthonormal polynomials."""
         shape = self.quantiles.new_full((self.dimension,), 0.5 if chebyshev else 1.0)
         result = recurrences.jacobi(shape, shape, degree)
-        for axis in (~self._is_uniform).nonzero().flatten().tolist():
+        for axis in self._shaped_axes:
             if axis not in self._recurrences or self._recurrences[axis].shape[1] < degree:
                 ahead = max(16, degree + degree // 4)
                 self._recurrences[axis] = recurrences.lanczos(*self._rule(axis), ahead)
@@ -194,7 +202,8 @@ class ProductLaw(Law, kind="product law"):
 
     def basis(self, indices: Tensor, *, chebyshev: bool = False) -> Basis:
         degree = max(1, int(indices.max()))
-        return ProductBasis(indices, self.recurrence(degree, chebyshev=chebyshev))
+        basis = ProductBasis(indices, self.recurrence(degree, chebyshev=chebyshev))
+        return basis if indices.device == self.device else basis.to(self.device)
 
     def flattened(self) -> "ProductLaw":
         flat = torch.where(self.unbounded[:, None], self.quantiles, uniform_quantiles(self.device))

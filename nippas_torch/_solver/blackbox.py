@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch._base.tensors import identity, in_chunks
+from nippas_torch._solver.placement import call
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,9 @@ class BlackBox(torch.nn.Module):
         raise ModelError(f"{type(self).__name__} does not define nonlinear_qoi(z, v)")
 
     def _output(self, z: Tensor, values: Tensor) -> Any:
-        return self.nonlinear_qoi(z, values) if defines(self, "nonlinear_qoi") else self.qoi(values)
+        if defines(self, "nonlinear_qoi"):
+            return call(self, "nonlinear_qoi", z, values)
+        return call(self, "qoi", values)
 
     def operators(self, v: Tensor) -> Tensor:
         """Return the terms (..., L, n) of any v (..., n). Optional."""

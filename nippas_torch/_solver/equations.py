@@ -12,6 +12,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch._solver.blackbox import BlackBox, Solution
+from nippas_torch._solver.placement import call
 
 
 class TimeDependent(BlackBox):
@@ -86,7 +87,7 @@ class LinearSystem(BlackBox):
 
 def assembled(model: LinearSystem, z: Tensor) -> tuple[sparse.csr_array, np.ndarray]:
     """Return a model's system, in double precision and with its shapes checked."""
-    pair = model.system(z)
+    pair = call(model, "system", z)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ModelError(f"system(z) must return the pair (A, b), but gave {pair!r:.80}")
     matrix, side = (_as_scipy(part) for part in pair)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._base.limits import processor_count
-from nippas_torch._base.tensors import as_count
+from nippas_torch._base.tensors import CPU, as_count
 from nippas_torch._base.watchdog import end_tree, watchdog
 from nippas_torch._solver.capabilities import WANTED_ERROR, WantedError
 from nippas_torch._solver.records import Model, Record, Role, failed
@@ -45,7 +45,18 @@ class Task:
 
     @property
     def z(self) -> Tensor:
-        return torch.tensor(self.point, dtype=torch.float64, device=self.device)
+        """The point on the CPU, which every process has."""
+        return torch.tensor(self.point, dtype=torch.float64, device=CPU)
+
+    def placed(self) -> Tensor:
+        """Return the point on the solver's device."""
+        try:
+            return self.z.to(self.device)
+        except (RuntimeError, AssertionError) as error:
+            raise ModelError(
+                f"a worker has no device {self.device!r} ({error}); give the workers one, or pass "
+                'solver_device="cpu" (--solver-device cpu)'
+            ) from None
 
 
 class _Parcel:
@@ -74,7 +85,8 @@ class _Parcel:
             except Exception as error:
                 raise ModelError(
                     f"a worker cannot rebuild the model ({type(error).__name__}: {error}); install "
-                    "or copy its code where the workers run"
+                    "or copy its code where the workers run. If they lack the study's device, pass "
+                    'solver_device="cpu"'
                 ) from None
         return _REBUILT.model if self._model is None else self._model
 
@@ -88,8 +100,8 @@ def _solve(parcel: _Parcel, task: Task, timeout: float | None) -> Record:
     token, wanted = CANCELLED.set((parcel.cancelled,)), WANTED_ERROR.set(task.wanted_error)
     try:
         if timeout is None:
-            return solve(parcel.model(), task.z, task.role, task.gradient)
-        return solve_in_time(parcel.model(), task.z, task.role, task.gradient, timeout)
+            return solve(parcel.model(), task.placed(), task.role, task.gradient)
+        return solve_in_time(parcel.model(), task.placed(), task.role, task.gradient, timeout)
     finally:
         CANCELLED.reset(token)
         WANTED_ERROR.reset(wanted)
@@ -117,7 +129,7 @@ class Workers:
             raise SolveError("the executor cancelled a solve; finished solves are kept")
         error = future.exception()
         if error is None:
-            return future.result().to(torch.device(task.device))
+            return future.result()
         if isinstance(error, ModelError | KeyboardInterrupt):
             raise error
         if isinstance(error, PicklingError):

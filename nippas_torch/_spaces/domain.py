@@ -35,8 +35,10 @@ class Domain(Part, kind="domain"):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "predicate": None, "origin": None}
 
-    def as_points(self, z: Any, device: torch.device | None = None) -> Tensor:
-        points = by_name(z, self.names, "points", device)
+    def as_points(
+        self, z: Any, device: torch.device | None = None, dtype: torch.dtype = torch.float64
+    ) -> Tensor:
+        points = by_name(z, self.names, "points", device, dtype)
         if points.ndim == 0 or points.shape[-1] != len(self.names):
             raise InputError(
                 f"points have shape {tuple(points.shape)}, but the last axis must hold the "

@@ -53,7 +53,7 @@ class SimplexLaw(Law, kind="simplex law"):
         return _barycentric(x).clamp_min(1e-12).log() @ (self.alpha - 1)
 
     def basis(self, indices: Tensor, *, chebyshev: bool = False) -> Basis:
-        return SimplexBasis(indices, self.alpha)
+        return SimplexBasis(indices.to(self.alpha.device), self.alpha)
 
     def flattened(self) -> Law:
         return SimplexLaw.dirichlet(torch.ones_like(self.alpha))

@@ -9,7 +9,6 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-import filelock
 import torch
 from torch import Tensor
 
@@ -18,6 +17,7 @@ from nippas_torch._base.files import (
     DamagedFileError,
     drafts,
     read_file,
+    rename,
     stated_checksum,
     write_atomically,
     write_file,
@@ -25,6 +25,7 @@ from nippas_torch._base.files import (
 from nippas_torch._base.parts import pack, unpack
 from nippas_torch._solver.records import Record, Role
 from nippas_torch._spaces.domain import Domain
+from nippas_torch._storage.locks import writers_lock
 
 #: The entry of a solve's `info` that lists the entries that were too large to store.
 LEFT_OUT = "left out as too large"
@@ -67,29 +68,8 @@ class Directory:
 
     @contextlib.contextmanager
     def locked(self, for_a_run: bool) -> Iterator[None]:
-        """Hold the writer's lock. The system releases it when the process dies.
-
-        A writer waits for its turn, unless the lock belongs to a run, which may take a week.
-        """
-        lock, run_lock = (filelock.FileLock(self.path / name) for name in (".lock", ".running"))
-        with contextlib.ExitStack() as held:
-            try:
-                self.path.mkdir(parents=True, exist_ok=True)
-                while not lock.is_locked:
-                    # Waiting writers hold the run's lock for a moment too, so it gets some tries.
-                    run_lock.acquire(timeout=1, poll_interval=0.01)
-                    run_lock.release()
-                    with contextlib.suppress(filelock.Timeout):
-                        held.enter_context(lock.acquire(timeout=0.5))
-                if for_a_run:
-                    held.enter_context(run_lock.acquire())
-            except filelock.Timeout:
-                raise StorageError(
-                    f"another process is writing to the study in {self.path}; wait for its run to "
-                    "end, or use another directory"
-                ) from None
-            except OSError as error:
-                raise StorageError(f"cannot write to {self.path}: {error.strerror}") from error
+        """Be the only writer, and pick up what an earlier one left unfinished."""
+        with writers_lock(self.path, for_a_run):
             self._clear_drafts()
             yield
 
@@ -99,7 +79,7 @@ class Directory:
             if path.parent == self._solves and not path.exists():
                 with contextlib.suppress(DamagedFileError):
                     read_file(draft, "solve")
-                    draft.replace(path)
+                    rename(draft, path)
             draft.unlink(missing_ok=True)
 
     def read_header(self) -> Header:
@@ -135,7 +115,7 @@ class Directory:
         try:
             for number in numbers:
                 self._discarded.mkdir(exist_ok=True)
-                self._solve_path(number).replace(self._discarded / self._solve_path(number).name)
+                rename(self._solve_path(number), self._discarded / self._solve_path(number).name)
         except OSError as error:
             raise StorageError(f"cannot write to {self._discarded}: {error.strerror}") from error
 

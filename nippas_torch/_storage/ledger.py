@@ -169,6 +169,7 @@ class Ledger:
     def add(self, record: Record) -> int:
         """Store a solve, and return its number. If the disk refuses, it waits in memory."""
         with self.mutex:
+            record = record.to(self._device)
             try:
                 record = self._in_order(record)
             except InputError as error:

@@ -16,6 +16,7 @@ from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.view import Pending
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._solver.capabilities import capabilities_of
+from nippas_torch._solver.placement import device_hint
 from nippas_torch._solver.records import Record, Role
 from nippas_torch._solver.workers import Task, Workers
 from nippas_torch._storage.forms import FEWEST_ODD
@@ -44,11 +45,17 @@ class Run:
     """Keeps every worker busy with the best next point, until the goal is met."""
 
     def __init__(
-        self, ledger: Ledger, replay: Replay, goal: Goal, workers: Workers, patience: float | None
+        self,
+        ledger: Ledger,
+        replay: Replay,
+        goal: Goal,
+        workers: Workers,
+        solver_device: torch.device,
+        patience: float | None,
     ) -> None:
         assert goal.max_solves is not None
         self._ledger, self._replay, self._goal, self._workers = ledger, replay, goal, workers
-        self._max_solves = goal.max_solves
+        self._max_solves, self._solver_device = goal.max_solves, solver_device
         self._running: dict[Future[Record], _Job] = {}
         self._ended: queue.SimpleQueue[tuple[Future[Record], BaseException | None]] = (
             queue.SimpleQueue()
@@ -137,7 +144,7 @@ class Run:
                 last = failures[-1]
                 raise SolveError(
                     f"the first {len(failures)} solves all failed. At z = {last.point.tolist()}: "
-                    f"{last.cause}\n{last.details}".rstrip()
+                    f"{last.cause}\n{last.details}{device_hint(self._solver_device)}".rstrip()
                 )
 
     def _task(self, point: Tensor, request: Request) -> Task:
@@ -152,7 +159,9 @@ class Run:
                 or capabilities_of(self._ledger.model).solve_with_gradient
             )
             gradient = "own" if has_own else "autograd"
-        return Task(point.tolist(), str(point.device), request.role, gradient, request.wanted_error)
+        return Task(
+            point.tolist(), str(self._solver_device), request.role, gradient, request.wanted_error
+        )
 
     def _solve_now(self, point: Tensor) -> Record:
         wanted = self._goal.wanted_error(self._replay.view)

@@ -22,6 +22,7 @@ from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.choices import described_goal, goal_from
 from nippas_torch._sampling.goals.view import Pending
 from nippas_torch._solver.blackbox import BlackBox, output_label
+from nippas_torch._solver.placement import place
 from nippas_torch._solver.records import Failure, Model, Record, output_times
 from nippas_torch._solver.workers import workers_for
 from nippas_torch._spaces.space import Space, checked_names
@@ -51,13 +52,15 @@ class Study:
     directory: where each solve is stored as it ends. A study that is there already goes on.
     space: the uncertain inputs.
     seed: of every random choice. The same seed gives the same points.
-    device: where the sampler keeps its tensors.
+    device: where the sampler keeps its tensors. The model gets z there too, unless
+        `solver_device` is given.
     measure: "residual" (R), "weighted" (R_rho), "exact" (R*), "empirical" (R_EI) or "auto".
     fit: "graded" (the paper's), "graded-greville", "learned", "local", "reduced" or "auto".
     output_names: names for the outputs. Named outputs are separate quantities, so each must
         meet `tol` on its own scale; unnamed ones are a field, judged in the 2-norm.
     accept_changed_model: go on with a stored study although the model looks different.
     gradients: also learn from the output's derivatives: `Solution.gradient`, or else autograd.
+    solver_device: where the model is moved, and gets its tensors; "cpu" for a NumPy solver.
 
     >>> fresh = nt.Study(lambda z: z[0] * z[1], nt.Box({"a": (0, 1), "b": (0, 2)}))
     >>> fresh.run(max_solves=3, progress=False).solves
@@ -77,6 +80,7 @@ class Study:
         output_names: Sequence[str] | None = None,
         accept_changed_model: bool = False,
         gradients: bool = False,
+        solver_device: str | torch.device | None = None,
     ) -> None:
         if model is not None and (isinstance(model, type) or not callable(model)):
             raise InputError(
@@ -86,6 +90,11 @@ class Study:
             raise InputError(f"space must be a Box, Independent or other Space, got {space!r:.80}")
         fit = checked_fit(fit, measure, model, gradients)
         self._device = _checked_device(device)
+        self._solver_device = (
+            self._device
+            if solver_device is None
+            else _checked_device(solver_device, "solver_device")
+        )
         self._space = space
         names = output_names if output_names is not None else getattr(model, "output_names", None)
         header = Header(
@@ -99,7 +108,9 @@ class Study:
             gradients=bool(gradients),
             label=output_label(model),
         )
-        self._model = model.to(self._device) if isinstance(model, BlackBox) else model
+        self._model = model
+        if isinstance(model, BlackBox):
+            place(model, self._solver_device, self._device)
         folder = None if directory is None else Directory(Path(directory).expanduser().absolute())
         self._ledger = Ledger(self._model, header, folder, accept_changed_model)
         self._replay: Replay | None = None
@@ -254,7 +265,8 @@ class Study:
             self._replayed(goal) as replay,
         ):
             self._aim_at(goal)
-            run, result, fewest = Run(ledger, replay, goal, solvers, outage_timeout), None, 0
+            run = Run(ledger, replay, goal, solvers, self._solver_device, outage_timeout)
+            result, fewest = None, 0
             while result is None:
                 stop = run.to_the_end(progress, fewest)
                 result = outcome(ledger, replay, goal, stop, progress, may_go_on=True)
@@ -413,11 +425,11 @@ class Study:
         return added
 
 
-def _checked_device(device: str | torch.device) -> torch.device:
+def _checked_device(device: str | torch.device, what: str = "device") -> torch.device:
     try:
         return torch.zeros(1, dtype=torch.float64, device=device).device
     except (RuntimeError, AssertionError, TypeError) as error:
-        raise InputError(f"device {device!r} cannot hold float64 tensors here: {error}") from None
+        raise InputError(f"{what} {device!r} cannot hold float64 tensors here: {error}") from None
 
 
 def load(path: str | PathLike[str]) -> Surrogate:

@@ -14,7 +14,7 @@ from nippas_torch._base import markup
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
 from nippas_torch._base.files import decoded, encoded, read_file, write_atomically
 from nippas_torch._base.parts import Part, pack, rebuilt, unpack
-from nippas_torch._base.tensors import CPU, as_count, can_branch, in_chunks
+from nippas_torch._base.tensors import CPU, as_count, can_branch, float64_device, in_chunks
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.records import Model
@@ -125,8 +125,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
     def _at(
         self, z: Any, function: Callable[[Tensor, Tensor], Tensor], *, checks_error: bool
     ) -> Tensor:
-        points = self.domain.as_points(z, self.offset.device)
-        flat = points.reshape(-1, points.shape[-1]).to(self.offset.dtype)
+        points = self.domain.as_points(z, self.offset.device, self.offset.dtype)
+        flat = points.reshape(-1, points.shape[-1])
         if can_branch(flat):
             inside = self._inside(flat.detach())
             if checks_error and len(inside):
@@ -158,6 +158,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             errors = quantity.moduli(quantity.error(quantity.domain.chart(part.double())))
             return (quantity.judged(errors) > quantity.spreads).any(1)
 
+        z = z.to(quantity.offset.device)
         unsure = z[in_chunks(doubt, len(self.offset), z)]
         if len(unsure):
             example = dict(zip(self.domain.names, unsure[0].tolist(), strict=True))
@@ -178,7 +179,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             for buffer in self.buffers()
         ]
         if self._cache is None or self._cache[0] != state:
-            exact: Surrogate = rebuilt(self, self.offset.device)
+            exact: Surrogate = rebuilt(self, float64_device(self.offset.device))
             inputs, response = exact.domain.chart.inverse, exact.response
             quantity = Quantity(
                 exact.domain,
@@ -220,15 +221,24 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         vars(twin).update(copy.deepcopy(vars(self) | {"_cache": None}, memo))
         return twin
 
-    def validate(self, model: Model, count: int = 20, seed: int = 1) -> Validation:
+    def validate(
+        self,
+        model: Model,
+        count: int = 20,
+        seed: int = 1,
+        *,
+        solver_device: str | torch.device | None = None,
+    ) -> Validation:
         """Solve `model` at `count` random points, drawn with `seed`, and compare.
+
+        The model gets its points on `solver_device`; the default is the surrogate's device.
 
         >>> surrogate.validate(lambda z: z.sum(), count=5).error < 1e-6
         True
         """
         if as_count(count, "count") and not callable(model):
             raise InputError(f"validate() needs the model, got {model!r:.80}")
-        return validated(self._quantity(), model, count, seed)
+        return validated(self._quantity(), model, count, seed, solver_device)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one safetensors file to `path`, atomically.

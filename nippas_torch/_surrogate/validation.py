@@ -9,6 +9,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError, SolveError
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import CPU, as_real
+from nippas_torch._solver.placement import device_hint, placed_on
 from nippas_torch._solver.records import Failure, Model, Role, output_names_of, with_output
 from nippas_torch._solver.solving import solve
 from nippas_torch._spaces.space import Space
@@ -62,12 +63,19 @@ class Validation:
         return figure
 
 
-def validated(quantity: Quantity, model: Model, count: int, seed: int) -> Validation:
+def validated(
+    quantity: Quantity,
+    model: Model,
+    count: int,
+    seed: int,
+    solver_device: str | torch.device | None,
+) -> Validation:
     points = Space(rebuilt(quantity.domain, CPU)).sample(count, seed).to(quantity.offset.device)
+    device = torch.device(solver_device or placed_on(model) or points.device)
     failures, solves = [], []
     # One at a time: a solution may be far larger than its output.
     for point in points:
-        record = solve(model, point, Role.CHECK)
+        record = solve(model, point.to(device), Role.CHECK).to(point.device)
         if quantity.names and output_names_of(model, record):
             record = record.in_order(quantity.names, strict=False)
         record = with_output(model, record)
@@ -83,7 +91,8 @@ def validated(quantity: Quantity, model: Model, count: int, seed: int) -> Valida
     if not solves:
         first = failures[0]
         raise SolveError(
-            f"all {count} validation solves failed: {first.cause}\n{first.details}".rstrip()
+            f"all {count} validation solves failed: {first.cause}\n"
+            f"{first.details}{device_hint(device)}".rstrip()
         )
     points, solved = (torch.stack(part) for part in zip(*solves, strict=True))
     predicted = quantity.joined(quantity.outputs(quantity.domain.chart(points)))

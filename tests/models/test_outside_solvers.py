@@ -168,8 +168,20 @@ class Product(umbridge.Model):
         time.sleep(config.get("sleep", 0) * (a == 1))
         return [[a * b if a >= 0 else float("nan")]]
 
+class Powers(umbridge.Model):
+    def get_input_sizes(self, config): return [1]
+    def get_output_sizes(self, config): return [5]
+    def supports_evaluate(self): return True
+    def supports_gradient(self): return True
+    def supports_apply_jacobian(self): return True
+    def gradient(self, *_): raise RuntimeError("five adjoint solves are dearer than one tangent")
+    def apply_jacobian(self, out_wrt, in_wrt, parameters, vec, config):
+        return [vec[0] * n * parameters[0][0] ** (n - 1) for n in range(1, 6)]
+    def __call__(self, parameters, config):
+        return [[parameters[0][0] ** n for n in range(1, 6)]]
+
 web.run_app = functools.partial(web.run_app, host="127.0.0.1")
-umbridge.serve_models([Product("product")], int(sys.argv[1]))
+umbridge.serve_models([Product("product"), Powers("powers")], int(sys.argv[1]))
 """
 
 
@@ -192,6 +204,10 @@ def test_umbridge(tmp_path):
         # Six numbers fix a quadratic, and four values alone would not.
         result = run(UMBridgeModel(url, "product"), nt.Box(SQUARE), 4, gradients=True)
         assert result.surrogate([0.5, 0.4]).item() == pytest.approx(0.2)
+        powers = run(UMBridgeModel(url, "powers"), nt.Box({"a": (1, 2)}), 5, gradients=True)
+        assert powers.surrogate([1.5]).tolist() == pytest.approx(
+            [1.5**n for n in range(1, 6)], 1e-3
+        )
     finally:
         server.kill()
         server.communicate()

@@ -8,7 +8,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
-from nippas_torch._base.tensors import identity, pad
+from nippas_torch._base.tensors import identity, on_host, pad
 from nippas_torch._responses.kernel import Kernel, KernelDeviation, KernelSum, squared_distances
 
 # Less noise than this would make the covariance singular in float64.
@@ -81,8 +81,8 @@ def loss_and_gradient(parameters: Tensor, u: Tensor, data: Tensor) -> tuple[Tens
     decay, linear = (-r).exp(), slope * u @ u.T
     covariance = (1 + r * (1 + r / 3)) * decay + 1 + linear + noise * identity(count, u)
     lower, failed = torch.linalg.cholesky_ex(covariance)
-    if failed:
-        return u.new_tensor(1e10), torch.zeros_like(parameters)
+    # Masked, not tested: a test would wait for the device.
+    lower = torch.where(failed > 0, identity(count, u), lower)
     inverse = torch.cholesky_inverse(lower)
     weights = inverse @ data
     energy = (weights * data).sum()
@@ -95,7 +95,8 @@ def loss_and_gradient(parameters: Tensor, u: Tensor, data: Tensor) -> tuple[Tens
     shared = offset[:-2].mean()
     restoring = torch.cat([(offset[:-2] - shared) / 1.5 + shared / 2 / dimension, offset[-2:] / 9])
     loss = count / 2 * energy.log() + lower.diag().log().sum() + offset @ restoring / 2
-    return loss, torch.cat([lengths, others]) + restoring
+    gradient = torch.cat([lengths, others]) + restoring
+    return torch.where(failed > 0, 1e10, loss), torch.where(failed > 0, 0.0, gradient)
 
 
 def tuned(
@@ -108,8 +109,8 @@ def tuned(
         return start, -math.inf
 
     def assess(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, gradient = loss_and_gradient(u.new_tensor(parameters), u, data)
-        return float(loss), gradient.cpu().numpy()
+        loss, gradient = on_host(*loss_and_gradient(u.new_tensor(parameters), u, data))
+        return float(loss), gradient.numpy()
 
     bounds = [(-3.0, 6.0)] * len(units) + [(-8.0, 1.0), (_LEAST_LOG_NOISE, 1.0)]
     # Far below the true noise, the noise level has no gradient.

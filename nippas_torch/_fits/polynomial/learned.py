@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import EPS, normal, seeded_generator
+from nippas_torch._base.tensors import CPU, EPS, normal, seeded_generator
 from nippas_torch._fits.base import UnsuitableFitError, next_tuning
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.evidence import Evidence
@@ -43,7 +43,7 @@ class LearnedFit(PolynomialFit):
 
     def __init__(self, evidence: Evidence) -> None:
         super().__init__(evidence)
-        decay = Decay(self.pool.x[:0].long())
+        decay = Decay(torch.zeros(0, self.pool.law.dimension, dtype=torch.long, device=CPU))
         self._prior = Prior(decay, decay.start)
         self._power = self._powers[0]
         self._factorised_at = self._conditioned_on = 0
@@ -98,7 +98,9 @@ class LearnedFit(PolynomialFit):
         if state is not None:
             known = self._prior.decay.own_weight_indices
             indices = known.new_tensor(state["own_weights"]).reshape(-1, known.shape[1])
-            self._prior = Prior(Decay(indices), self.pool.x.new_tensor(state["parameters"]))
+            self._prior = Prior(
+                Decay(indices), self._prior.parameters.new_tensor(state["parameters"])
+            )
             self._power = state["power"]
         elif count > 2:
             self._tune()
@@ -144,7 +146,8 @@ class LearnedFit(PolynomialFit):
         indices = self._prior.select(self._feature_count())
         weights = scaled_weights(self._prior.log_weights(indices))
         order = weights[:-1].argsort(descending=True, stable=True)
-        return self.pool.law.basis(indices[order]), weights[order], weights[-1]
+        placed = torch.cat([weights[order], weights[-1:]]).to(self.pool.x)
+        return self.pool.law.basis(indices[order]), placed[:-1], placed[-1]
 
     def design(self) -> Posterior:
         # Built on demand, so that resuming a study factorises once.

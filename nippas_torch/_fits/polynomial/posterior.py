@@ -1,6 +1,7 @@
 """A Gaussian process on polynomial features, conditioned on a set of points."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -39,12 +40,16 @@ class Posterior:
         at_pool = torch.cat([posterior.split(basis(part))[1] for part in pool.x.split(256)])
         return replace(posterior, at_pool=at_pool)
 
+    @cached_property
+    def _is_well_conditioned(self) -> bool:
+        return bool(self.triangle.diag().abs().min() > 1e-6)
+
     def split(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Return the coordinates (B, N) of features (B, M) in the frame, and what remains."""
         rows = pad(features * self.weights, self.frame.shape[1])
         coordinates = rows @ self.frame.T
         rest = torch.addmm(rows, coordinates, self.frame, alpha=-1)
-        if self.triangle.diag().abs().min() > 1e-6:
+        if self._is_well_conditioned:
             return coordinates, rest
         # The remainder is so small a part of the row that it needs a second pass.
         again = rest @ self.frame.T

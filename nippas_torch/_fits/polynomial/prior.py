@@ -43,6 +43,9 @@ class Decay:
 
     The polynomials `own_weight_indices` (E, k) have a parameter each. These come just
     before the last parameter, the log of the noise level.
+
+    It lives on the host. Its search is a chain of small steps whose sizes depend on the data, and
+    on an accelerator each of them would wait.
     """
 
     def __init__(self, own_weight_indices: Tensor) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import identity
+from nippas_torch._base.tensors import CPU, identity, on_host
 from nippas_torch._fits.polynomial.prior import Decay, factorise, headroom, scaled_weights
 from nippas_torch._polynomials.indices import graded_indices
 from nippas_torch._polynomials.sparse import MAX_DEGREE
@@ -51,7 +51,8 @@ class Prior:
 class Tuner:
     """Fits a prior on `count` polynomials to `data` (N, r).
 
-    `features` maps multi-indices (M, k) to their values (N, M) at the solves.
+    `features` maps multi-indices (M, k) to their values (N, M) at the solves. Those and the data
+    are on the study's device; multi-indices and parameters are on the host.
     """
 
     count: int
@@ -84,6 +85,9 @@ class Tuner:
 
     def _likelihood(self, decay: Decay, indices: Tensor) -> "_Likelihood":
         return _Likelihood(decay, indices, self.features(indices), self.data)
+
+    def _weighted(self, indices: Tensor, weights: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return self.features(indices) * weights.to(self.data), noise.to(self.data)
 
     def _improved(self, prior: Prior) -> tuple[float, Prior]:
         """Descend from `prior`, and return the loss and the prior that were reached.
@@ -137,20 +141,21 @@ class Tuner:
         log_weights = prior.log_weights(indices)
         weights = scaled_weights(log_weights)
         order = weights[:-1].argsort(descending=True)
-        r = factorise(self.features(indices[order]) * weights[order], weights[-1])[1]
+        r = factorise(*self._weighted(indices[order], weights[order], weights[-1]))[1]
         whitened, columns = (
             torch.linalg.solve_triangular(r.T, side, upper=False)
             for side in (self.data, self.features(candidates))
         )
         lengths = columns.square().sum(0)
         share = (whitened.T @ columns).square().sum(0) / (lengths * whitened.square().sum())
+        lengths, share = on_host(lengths, share)
         share = share.clamp(1.001 / solves, 1 - 1e-9)
         # The weight that maximises the likelihood, and what it gains.
         growth = (solves - 1) * share / (1 - share)
         gains = -(solves * torch.log((1 - share) * solves / (solves - 1)) + growth.log()) / 2
         excesses = ((growth - 1) / lengths).log() / 2 + log_weights.max()
         excesses = excesses - prior.log_weights(candidates)[:-1]
-        costs = torch.arange(len(candidates), dtype=r.dtype, device=r.device).add(solves).log()
+        costs = torch.arange(len(candidates), dtype=r.dtype, device=CPU).add(solves).log()
         gains = torch.where((excesses > 1) & gains.isfinite(), gains, -math.inf)
         best = int((gains - costs).argmax())
         own_weight_indices = torch.cat([decay.own_weight_indices, candidates[best, None]])
@@ -181,12 +186,19 @@ class _Likelihood:
         log_weights, is_free = self._log_weights(parameters)
         weights = scaled_weights(log_weights)
         order = weights[:-1].argsort(descending=True)
-        q, r = factorise(self._features[:, order] * weights[order], weights[-1])
+        placed, columns = weights.to(self._data), order.to(self._data.device)
+        q, r = factorise(self._features[:, columns] * placed[columns], placed[-1])
         whitened = torch.linalg.solve_triangular(r.T, self._data, upper=False)
-        energy, offset = whitened.square().sum(), parameters - decay.start
+        energy, log_determinant, row_squares, fitted_squares = on_host(
+            whitened.square().sum(),
+            r.diag().abs().log().sum(),
+            q.square().sum(1),
+            (q @ whitened).square().sum(1),
+        )
+        offset = parameters - decay.start
         stretch = 1 + offset**2 * decay.precision / _FREEDOM
         precision = (_FREEDOM + 1) / _FREEDOM * decay.precision / stretch
-        loss = count / 2 * energy.log() + r.diag().abs().log().sum()
+        loss = count / 2 * energy.log() + log_determinant
         loss = loss + (_FREEDOM + 1) / 2 * stretch.log().sum()
 
         def gathered(rows: Tensor) -> Tensor:
@@ -198,8 +210,8 @@ class _Likelihood:
             centred = traits - leverage @ traits / count
             return centred.T @ (2 * leverage[:, None] * centred) + precision.diag()
 
-        leverage = gathered(q.square().sum(1))
-        pull = leverage - count * gathered((q @ whitened).square().sum(1)) / energy
+        leverage = gathered(row_squares)
+        pull = leverage - count * gathered(fitted_squares) / energy
         gradient = (pull[:-1] * is_free) @ self._traits + pull[:-1][~is_free].sum() * decay.constant
         return float(loss), torch.cat([gradient, pull[-1:]]) + offset * precision, curvature
 

@@ -1,0 +1,67 @@
+"""Lets one process at a time write to a study."""
+
+import contextlib
+import errno
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from nippas_torch._base.errors import StorageError
+
+_NO_FLOCK = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP)
+# A marker may be a dead writer's. Waiting longer would outlast a slower `ask`, and delay the error.
+_MARKER_SECONDS = 120.0
+
+
+def _has_system_locks(folder: Path) -> bool:
+    """Some network file systems, such as Lustre with `noflock`, have none."""
+    try:
+        import fcntl
+    except ImportError:
+        return True
+    with (folder / ".lock").open("a") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            return error.errno not in _NO_FLOCK
+    return True
+
+
+@contextlib.contextmanager
+def writers_lock(folder: Path, for_a_run: bool) -> Iterator[None]:
+    """Hold the lock. A writer waits for its turn, but not for a run, which may take a week.
+
+    The system releases its own locks when a process dies. Marker files stand in where it has none.
+    """
+    with contextlib.ExitStack() as held:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            is_marked = not _has_system_locks(folder)
+            paths = [folder / f"{name}{'.marker' * is_marked}" for name in (".lock", ".running")]
+            lock, run_lock = map(filelock.SoftFileLock if is_marked else filelock.FileLock, paths)
+            start = time.monotonic()
+            while not lock.is_locked:
+                # Waiting writers hold the run's lock for a moment too, so it gets some tries.
+                run_lock.acquire(timeout=1, poll_interval=0.01)
+                run_lock.release()
+                try:
+                    held.enter_context(lock.acquire(timeout=0.5))
+                except filelock.Timeout:
+                    if is_marked and time.monotonic() - start > _MARKER_SECONDS:
+                        raise
+            if for_a_run:
+                held.enter_context(run_lock.acquire())
+        except filelock.Timeout:
+            stale = (
+                ". This file system has no locks, so a writer that was killed on another machine "
+                f"looks alive; if none is running, delete {paths[0]} and {paths[1]}"
+            )
+            raise StorageError(
+                f"another process is writing to the study in {folder}; wait for its run to end, or "
+                f"use another directory{stale * is_marked}"
+            ) from None
+        except OSError as error:
+            raise StorageError(f"cannot write to {folder}: {error.strerror}") from error
+        yield

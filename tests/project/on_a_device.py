@@ -1,0 +1,186 @@
+"""Runs on the simulated accelerator, in a process of its own: `python on_a_device.py PART`."""
+
+import math
+import sys
+import warnings
+
+import pytest
+import torch
+from problems import assembled, in_time
+from problems.steady import InNumPy, Reaction, ReactionWithOperators
+from scipy import stats
+from support import ROOT, SQUARE, run, wave
+
+import nippas_torch as nt
+
+sys.path.append(str(ROOT / "scripts" / "benchmarks"))
+from simulated_device import install
+
+ACCELERATOR = install()
+DEVICE, BOX = ACCELERATOR.device, nt.Box(SQUARE)
+warnings.simplefilter("ignore")
+
+
+def same_as_on_the_host(model, space, solves, solver_device=None, aim=(), **options):
+    """The simulation has the host's arithmetic and random numbers, so the results are equal."""
+    results = [
+        nt.Study(model, space, **options, **where).run(solves, progress=False, **dict(aim))
+        for where in ({}, {"device": DEVICE, "solver_device": solver_device})
+    ]
+    z = space.sample(5)
+    expected, found = (result.surrogate(z) for result in results)
+    assert found.device == DEVICE
+    torch.testing.assert_close(found.cpu(), expected, rtol=1e-6, atol=1e-9)
+    assert results[1].error_estimate == pytest.approx(results[0].error_estimate, 1e-3, 1e-10)
+    return results[1]
+
+
+def rules():
+    on_device = torch.ones(3, device=DEVICE)
+    for mistake in (
+        lambda: on_device + torch.ones(3),
+        lambda: torch.ones(3)[on_device > 0],
+        lambda: torch.rand(3, device=DEVICE, generator=torch.Generator()),
+        on_device.numpy,
+    ):
+        with pytest.raises((RuntimeError, TypeError)):
+            mistake()
+    ACCELERATOR.waits.clear()
+    assert (2 * on_device).sum().item() == 6 == 2 * len(on_device[on_device > 0])
+    assert ACCELERATOR.waits.total() == 2
+
+
+def fits():
+    for fit in "graded", "graded-greville", "learned", "local":
+        assert same_as_on_the_host(wave, BOX, 7, fit=fit).fit == fit
+    jump = same_as_on_the_host(lambda z: z.sum() + 3 * (z[0] > 0.4), BOX, 34, fit="local")
+    assert "side of a jump" in jump.summary()
+    skewed = nt.Independent({"a": stats.lognorm(0.5), "b": stats.norm()})
+    same_as_on_the_host(lambda z: z[0] * z[1].exp(), skewed, 12, aim={"threshold": 5})
+    same_as_on_the_host(wave, nt.Simplex([(0, 0), (1, 0), (0, 1)], (2, 3, 1)), 5, gradients=True)
+    failing = BOX.where(lambda z: z[:, 0] < z[:, 1])
+    same_as_on_the_host(lambda z: wave(z) * (math.nan if z[1] > 0.9 else 1), failing, 8)
+
+
+def reduced_models():
+    for model, space, solver_device in (
+        (Reaction(), Reaction.space(), None),
+        (Reaction(varying=lambda x, z: (z[:, 1:] * x).exp()), Reaction.space(), None),
+        (ReactionWithOperators(torch.square), Reaction.space(), None),
+        (ReactionWithOperators(torch.expm1), Reaction.space(), None),
+        (InNumPy(torch.expm1), Reaction.space(), "cpu"),
+        (assembled.Pipe(), assembled.SPACE, "cpu"),
+        (assembled.AssembledPipe(), assembled.SPACE, "cpu"),
+        (in_time.Rod(), in_time.SPACE, "cpu"),
+        (in_time.Reacting(lambda v: v * v), in_time.SPACE, "cpu"),
+    ):
+        model.to("cpu")
+        result = same_as_on_the_host(model, space, 4, solver_device, fit="reduced")
+        assert result.surrogate.validate(model, 2).solved.device == DEVICE
+    for measure in "residual", "exact", "empirical":
+        model = ReactionWithOperators()
+        same_as_on_the_host(model, model.space(), 4, fit="graded", measure=measure)
+
+
+def statistics():
+    study = nt.Study(None, BOX, "study", device=DEVICE)
+    z = study.ask(12)
+    study.tell(z, z[:, 0] + 2 * z[:, 1])
+    s = study.result().surrogate
+    for found, exact in (
+        (s.mean(), 1.5),
+        (s.variance(), 5 / 12),
+        (s.moment(3, central=True), 0),
+        (s.quantile(0.5), 1.5),
+        (s.uncertainty().mean, 0),
+        (s.exceedance(2.95).probability, 0.05**2 / 4),
+        (s.sobol().total[1], 0.8),
+        (s.shapley()[0], 0.2),
+        (s.map(lambda u: u**2).mean(), 8 / 3),
+        (s.under(nt.Box({"a": (0, 1), "b": (0, 0.5)})).mean(), 1),
+    ):
+        assert found.device == DEVICE
+        assert found.item() == pytest.approx(exact, rel=0.02, abs=1e-4)
+    study.report("report.html")
+    assert nt.load("study").mean().item() == pytest.approx(1.5)
+
+
+def numpy_solvers():
+    def solver(z):
+        return z.numpy().sum()
+
+    with pytest.raises(nt.SolveError, match='solver_device="cpu"'):
+        run(solver, BOX, 2, device=DEVICE)
+    surrogate = same_as_on_the_host(solver, BOX, 5, "cpu").surrogate
+    assert surrogate.validate(solver, 3, solver_device="cpu").error < 1e-9
+
+
+def few_waits():
+    for model, space, most in (
+        (lambda z: 2 + wave(z), BOX, 160),
+        (Reaction(), Reaction.space(), 350),
+    ):
+        ACCELERATOR.waits.clear()
+        run(model, space, 20, device=DEVICE)
+        assert 20 < ACCELERATOR.waits.total() < 20 * most, ACCELERATOR.waits.most_common(5)
+
+
+def trained_on_the_device(problem, z, stages, dtype, network=None):
+    from nippas_torch.trainers import PINNModule
+    from nippas_torch.trainers._training import Aim
+
+    torch.manual_seed(0)
+    sizes = len(problem.domain), 8, len(problem.fields)
+    layers = torch.nn.Linear(*sizes[:2]), torch.nn.Tanh(), torch.nn.Linear(*sizes[1:])
+    is_built_in, network = network is not None, network or torch.nn.Sequential(*layers)
+    module = PINNModule(problem, z, network.to(dtype).to(DEVICE), stages)
+    if is_built_in:
+        module._aim = Aim(1e-3)
+    # Lightning knows no such accelerator, so its two calls are made here.
+    optimizers, first = module.configure_optimizers(), None
+    while module._run.reason is None:
+        module._run.advance(optimizers[module._run.stage])
+        first = first or module._run.loss
+    module.on_train_end()
+    assert all(weight.device == DEVICE for weight in module.network.parameters())
+    assert module.held_out_loss < first
+
+
+def networks():
+    from problems.networks import LM, SMALL, Fin, tip
+
+    from nippas_torch.trainers import PINNSolver, Stage
+
+    study = nt.Study(PINNSolver(Fin(), "zoo", recipe=SMALL), Fin().space(), device=DEVICE)
+    study.run(3, progress=False)
+    assert study.outputs.device == DEVICE
+    assert study.outputs[:, 0].tolist() == pytest.approx([*map(tip, study.points.tolist())], 1e-3)
+    trained_on_the_device(Fin(), [2, 0.5], [Stage("adam", 60, 32), Stage(LM, 6, 32)], torch.float64)
+
+
+def without_float64():
+    from problems.networks import LM, Fin
+
+    from nippas_torch.models import DamBreak
+    from nippas_torch.trainers import Stage
+    from nippas_torch.trainers._perceptron import Perceptron
+
+    cases = (wave, BOX), (Reaction(), Reaction.space())
+    surrogates = [run(*case, 8).surrogate for case in cases]
+    expected = [(one([0.5, 0.5]).item(), one.mean().item()) for one in surrogates]
+    ACCELERATOR.has_float64 = False
+    for surrogate, (value, mean) in zip(surrogates, expected, strict=True):
+        surrogate.float().to(DEVICE)
+        for z in [0.5, 0.5], torch.tensor([0.5, 0.5], device=DEVICE), {"a": 0.5, "b": 0.5}:
+            assert surrogate(z).item() == pytest.approx(value, rel=1e-4)
+        assert surrogate.mean().item() == pytest.approx(mean, rel=1e-4)
+    stages = [Stage("adam", 400, 64, learning_rate=0.02, resample=True)]
+    trained_on_the_device(DamBreak(), [10, 0.75, -0.25], stages, torch.float32)
+    network = Perceptron([1, 6, 6, 1], 2.0, torch.Generator().manual_seed(0))
+    trained_on_the_device(Fin(), [2, 0.5], [Stage(LM, 30, 32)], torch.float32, network)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:]:
+        globals()[part]()
+        print(part)
