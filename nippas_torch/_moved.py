@@ -8,6 +8,7 @@ from typing import Any
 
 #: For each former module, its classes and their present modules.
 _MOVED = {
+    "_equation.separated": {"WeightModel": "_responses.weights"},
     "_fits.projection": dict.fromkeys(
         ("Projection", "ProjectionResidual", "NewtonProjection"), "_responses.projection"
     ),

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import in_chunks, pad
+from nippas_torch._equation.affine import AffineDecomposition
 from nippas_torch._equation.declared import Equation
 from nippas_torch._equation.rowspace import RowSpace, stacked
-from nippas_torch._equation.separated import Separated
 from nippas_torch._solver.records import Record
 from nippas_torch._spaces.domain import Domain
 
@@ -23,11 +23,11 @@ RowMap = Callable[[Tensor], Tensor]
 class TermCoordinates:
     """Every solve's parts, and the source fields, seen through `rows`, in one orthonormal basis."""
 
-    def __init__(self, equation: Equation, separated: Separated, rows: RowMap) -> None:
-        self._equation, self._separated, self._rows = equation, separated, rows
+    def __init__(self, equation: Equation, affine: AffineDecomposition, rows: RowMap) -> None:
+        self._equation, self._affine, self._rows = equation, affine, rows
         # QR, not the Gram matrix: squaring would hide residuals below 1e-8.
         self.space = RowSpace(tolerance=1e-15)
-        fields = separated.source_fields()
+        fields = affine.source_fields()
         self._source = self.space.add(rows(fields)) if len(fields) else fields[:, :0]
         self._parts: Tensor | None = None
         self.count = 0
@@ -35,7 +35,7 @@ class TermCoordinates:
     def add(self, record: Record) -> None:
         assert record.terms is not None
         defect = self._equation.defect(record.point, record.terms)
-        parts = self._rows(self._separated.parts(record.terms))
+        parts = self._rows(self._affine.parts(record.terms))
         defect = self._rows(defect[None])
         coordinates = self.space.add(parts)
         # An exact solver's defect is round-off or lies among the parts: it costs no storage.
@@ -62,32 +62,30 @@ class Residuals:
         self.equation = equation
         self.records: list[Record] = []
         self._domain, self._probes = domain, probes
-        self._separated: Separated | None = None
+        self._affine: AffineDecomposition | None = None
         self._verified = 0
         self._coordinates: dict[bool, TermCoordinates] = {}
         self._grids: tuple[int, Tensor] | None = None
         self._depends = {True: False, False: False}
         self._examined = 0
 
-    def separated(self) -> Separated | None:
-        """Return the separated form, unless none exists or a solve's point contradicts it."""
-        if self._separated is None:
-            self._separated = Separated(self.equation, self._domain, self._probes)
+    def affine(self) -> AffineDecomposition | None:
+        """Return the affine decomposition, unless none exists or a solve's point contradicts it."""
+        if self._affine is None:
+            self._affine = AffineDecomposition(self.equation, self._domain, self._probes)
         for record in self.records[self._verified :]:
-            self._separated.exists = self._separated.exists and self._separated.holds_at(
-                record.point
-            )
+            self._affine.exists = self._affine.exists and self._affine.holds_at(record.point)
         self._verified = len(self.records)
-        return self._separated if self._separated.exists else None
+        return self._affine if self._affine.exists else None
 
     def _rows(self, on_output: bool) -> RowMap:
         return self.equation.qoi if on_output else lambda vectors: vectors
 
-    def coordinates(self, separated: Separated, *, on_output: bool) -> TermCoordinates:
+    def coordinates(self, affine: AffineDecomposition, *, on_output: bool) -> TermCoordinates:
         on_output = on_output and self.equation.has_qoi
         if on_output not in self._coordinates:
             rows = self._rows(on_output)
-            self._coordinates[on_output] = TermCoordinates(self.equation, separated, rows)
+            self._coordinates[on_output] = TermCoordinates(self.equation, affine, rows)
         coordinates = self._coordinates[on_output]
         for record in self.records[coordinates.count :]:
             coordinates.add(record)
@@ -115,19 +113,19 @@ class Residuals:
 
     def norm(self, x: Tensor, z: Tensor, lagrange: Tensor, *, on_output: bool) -> Tensor:
         """Return ||Q R_v|| or ||R_v||, shape (B,), for Lagrange weights (B, N)."""
-        separated = self.separated()
-        if separated is None:
+        affine = self.affine()
+        if affine is None:
             return self.on_grid(z, lagrange, lambda _, vectors: self._rows(on_output)(vectors))
-        coordinates = self.coordinates(separated, on_output=on_output)
+        coordinates = self.coordinates(affine, on_output=on_output)
         parts, source = coordinates.parts, coordinates.source
 
         def norm(weights: Tensor, lagrange: Tensor) -> Tensor:
-            a, b = weights.tensor_split([separated.part_count], 1)
+            a, b = weights.tensor_split([affine.part_count], 1)
             factors = torch.cat([a, -torch.ones_like(a[:, :1])], 1)
             mixed = (lagrange[:, :, None] * factors[:, None]).flatten(1)
             return (mixed @ parts.flatten(0, 1) - b @ source).norm(dim=1)
 
-        return in_chunks(norm, parts[..., :1].numel(), separated.weights(x, z), lagrange)
+        return in_chunks(norm, parts[..., :1].numel(), affine.weights(x, z), lagrange)
 
     def on_grid(
         self, z: Tensor, lagrange: Tensor, finish: Callable[[Tensor, Tensor], Tensor]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
-from nippas_torch._fits.evidence import Evidence
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.export import Export
 
 
@@ -35,7 +35,7 @@ class Criterion:
 
 
 class Fit:
-    """A model of the sketched outputs that grows with the shared `evidence`."""
+    """A model of the sketched outputs that grows with the shared `training` data."""
 
     #: A result names the `family`; the `name` tells fits of one family apart.
     name: ClassVar[str]
@@ -51,11 +51,11 @@ class Fit:
     #: Where the indicator is p times its mean, the error is taken to be p to this power times its
     #: own. At 1, errors that the indicator does not foresee go uncounted; at 0, the worst points
     #: stand for the mean.
-    trust: ClassVar[float] = 0.5
+    indicator_exponent: ClassVar[float] = 0.5
 
-    def __init__(self, evidence: Evidence) -> None:
-        self.evidence = evidence
-        self.pool = evidence.pool
+    def __init__(self, training: TrainingData) -> None:
+        self.training = training
+        self.pool = training.pool
         #: Set to have the next `extend` tune the fit, whether or not that is due.
         self.must_tune = False
 
@@ -70,7 +70,7 @@ class Fit:
     @property
     def is_ready(self) -> bool:
         """Whether the fit can predict yet."""
-        return len(self.evidence) > 0
+        return len(self.training) > 0
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sketched outputs (B, s), and an indicator (B,) proportional to their error."""
@@ -97,13 +97,13 @@ class Fit:
 
     def term_size(self) -> float:
         """Return the size of the terms that cancel in that residual."""
-        residuals = self.evidence.residuals
+        residuals = self.training.residuals
         assert residuals is not None
-        return residuals.term_size(on_output=self.evidence.measure.on_output(residuals))
+        return residuals.term_size(on_output=self.training.measure.on_output(residuals))
 
     def window(self) -> int:
         """Return how many of the latest held-out errors still describe the fit."""
-        return max(6, len(self.evidence) // 8)
+        return max(6, len(self.training) // 8)
 
     def noise(self) -> float | None:
         """Return the scatter that the fit takes for noise, once more solves can do little."""
@@ -118,7 +118,7 @@ class Fit:
         return f"the {self.family} fit"
 
     def notes(self) -> list[str]:
-        return [self.evidence.describe_guidance()]
+        return [self.training.describe_guidance()]
 
     def advice(self, error: float) -> list[str]:
         """Say what the user could do about the relative `error`, beyond more solves."""

@@ -3,27 +3,27 @@
 import torch
 from torch import Tensor
 
-from nippas_torch._fits.evidence import SKETCH_SIZE, Evidence
+from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
 from nippas_torch._polynomials.expansion import Response
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.power import Power, Untransformed, UntransformedSpread
 
 
-def one_signed(evidence: Evidence) -> Tensor:
+def one_signed(training: TrainingData) -> Tensor:
     """Tell which outputs (s,) have kept one sign, and so can be transformed."""
-    values = evidence.sketches
-    keeps_sign = ((values > 0).all(0) | (values < 0).all(0)) & (not evidence.is_complex)
-    if evidence.has_named_outputs:
+    values = training.sketches
+    keeps_sign = ((values > 0).all(0) | (values < 0).all(0)) & (not training.is_complex)
+    if training.has_named_outputs:
         return keeps_sign
-    return keeps_sign & keeps_sign.all() & (evidence.output_count <= SKETCH_SIZE)
+    return keeps_sign & keeps_sign.all() & (training.output_count <= SKETCH_SIZE)
 
 
 class Targets:
     """The solves so far, with `power` applied to each output that keeps its sign."""
 
-    def __init__(self, evidence: Evidence, power: float) -> None:
-        self._evidence, outputs = evidence, evidence.sketches
-        applies = one_signed(evidence) & (power != 1)
+    def __init__(self, training: TrainingData, power: float) -> None:
+        self._training, outputs = training, training.sketches
+        applies = one_signed(training) & (power != 1)
         self.power: Power | None = None
         self.values = outputs
         if applies.any():
@@ -33,9 +33,9 @@ class Targets:
         #: Fits work on differences from the first solve, which keeps a constant output exact.
         self.origin = self.values[0]
         self.changes = self.values - self.origin
-        sizes = evidence.sizes(self.changes).amax(0)
+        sizes = training.sizes(self.changes).amax(0)
         # Variation at the round-off of the values is no evidence of anything.
-        floor = 1e-14 * evidence.sizes(self.values).amax(0).clamp_min(1.0 * applies[: len(sizes)])
+        floor = 1e-14 * training.sizes(self.values).amax(0).clamp_min(1.0 * applies[: len(sizes)])
         #: The factors that give each named output, or the whole field, the size one.
         self.balance = torch.where(sizes > floor, 1 / sizes, 0.0)
         self.limits = torch.stack([self.changes.amin(0), self.changes.amax(0)])
@@ -53,7 +53,7 @@ class Targets:
         return float(logs.sum(0).mean()) if varies.any() else 0.0
 
     def _shares(self) -> Tensor:
-        sizes = self._evidence.sizes(self._evidence.sketches).mean(0).clamp_min(1e-300)
+        sizes = self._training.sizes(self._training.sketches).mean(0).clamp_min(1e-300)
         shares = torch.where(self.balance > 0, 1 / (self.balance * sizes), 0.0)
         return shares.expand(len(self.origin)).clone()
 
@@ -70,10 +70,10 @@ class Targets:
 
         Rows of `gradients` (G, q) are appended to the changes.
         """
-        outputs = self._evidence.outputs() if self.power is None else self.values
+        outputs = self._training.outputs() if self.power is None else self.values
         offset, changes = outputs[0], outputs - outputs[0]
         changes = changes if gradients is None else torch.cat([changes, gradients])
-        is_field = not self._evidence.has_named_outputs and self.power is None
+        is_field = not self._training.has_named_outputs and self.power is None
         if not (is_field and changes.shape[1] > len(changes)):
             return offset, changes, None
         # A field of N solves has N independent columns at most.

@@ -15,10 +15,10 @@ def _with_ridge(matrices: Tensor) -> Tensor:
     return torch.cat([matrices, scale * identity(matrices.shape[2], matrices)], 1)
 
 
-def least_residual(matrices: Tensor, sides: Tensor) -> Tensor:
+def minimise_residual(matrices: Tensor, sides: Tensor) -> Tensor:
     """Return the c (B, K) that minimises ||matrices @ c - sides||, for sides (B, m)."""
     if may_be_differentiated(matrices) or may_be_differentiated(sides):
-        return _least_residual_map(matrices)(sides)
+        return _residual_minimiser(matrices)(sides)
     # With the side as a last column, Q is not formed. That halves the work, but has no derivative.
     size, ridged = matrices.shape[2], _with_ridge(matrices)
     both = torch.cat([ridged, pad(sides, ridged.shape[1])[..., None]], 2)
@@ -26,8 +26,8 @@ def least_residual(matrices: Tensor, sides: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(r[..., :size], r[..., size:], upper=True)[..., 0]
 
 
-def _least_residual_map(matrices: Tensor) -> Callable[[Tensor], Tensor]:
-    """Return `least_residual` as a function of the sides, with the matrices factorised once."""
+def _residual_minimiser(matrices: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return `minimise_residual` as a function of the sides, with the matrices factorised once."""
     q, r = torch.linalg.qr(_with_ridge(matrices))
     tests = q[:, : matrices.shape[1]].mT
     return lambda sides: torch.linalg.solve_triangular(r, tests @ sides[..., None], upper=True)[
@@ -51,7 +51,7 @@ class Projection(Response, kind="projection"):
         return (parts + 4 * size) * rows * size
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
-        return solve_separated(self.weights(x, z), self.matrices, self.sides)
+        return solve_affine(self.weights(x, z), self.matrices, self.sides)
 
 
 class ProjectionResidual(Response, kind="projection residual"):
@@ -66,7 +66,7 @@ class ProjectionResidual(Response, kind="projection residual"):
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
         weights = self.projection.weights(x, z)
-        return separated_residual(weights, self.projection(x, z), self.matrices, self.sides)
+        return affine_residual(weights, self.projection(x, z), self.matrices, self.sides)
 
 
 class NewtonProjection(Response, kind="newton projection"):
@@ -114,7 +114,7 @@ class NewtonProjection(Response, kind="newton projection"):
             for _ in range(self.rounds):
                 nudged = u.detach()[:, None] + torch.stack([nudges, -nudges])[:, None]
                 ahead, behind = basis(nudged.flatten(0, 2)).unflatten(0, (2, -1, size))
-                correction = _least_residual_map((50 * (ahead - behind) @ mixed.detach()).mT)
+                correction = _residual_minimiser((50 * (ahead - behind) @ mixed.detach()).mT)
                 for _ in range(3):
                     u = u - correction((basis(u)[:, None] @ mixed)[:, 0] - side)
             return u
@@ -122,7 +122,7 @@ class NewtonProjection(Response, kind="newton projection"):
         return in_chunks(solve, len(basis) * (rows + 4 * size), self.weights(x, z), self.start(x))
 
 
-def solve_separated(weights: Tensor, matrices: Tensor, sides: Tensor) -> Tensor:
+def solve_affine(weights: Tensor, matrices: Tensor, sides: Tensor) -> Tensor:
     """Return c (B, K) for weights (B, P + M), matrices (P, r, K) and sides (M, r)."""
     parts, rows, size = matrices.shape
 
@@ -131,14 +131,12 @@ def solve_separated(weights: Tensor, matrices: Tensor, sides: Tensor) -> Tensor:
         side = weights[:, parts:] @ sides
         if rows == size:
             return torch.linalg.solve_ex(matrix, side[..., None]).result[..., 0]
-        return least_residual(matrix, side)
+        return minimise_residual(matrix, side)
 
     return in_chunks(solve, 2 * rows * size, weights)
 
 
-def separated_residual(
-    weights: Tensor, solution: Tensor, matrices: Tensor, sides: Tensor
-) -> Tensor:
+def affine_residual(weights: Tensor, solution: Tensor, matrices: Tensor, sides: Tensor) -> Tensor:
     """Return the residuals (B, r) that solutions (B, K) leave."""
     parts = len(matrices)
     flat = matrices.mT.flatten(0, 1)

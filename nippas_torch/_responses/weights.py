@@ -1,4 +1,4 @@
-"""The weights of a separated equation, as a function of the inputs."""
+"""The weights of an affinely decomposed equation, as a function of the inputs."""
 
 import torch
 from torch import Tensor

@@ -5,16 +5,16 @@ from nippas_torch._equation.measures import MEASURES
 from nippas_torch._fits.base import Fit
 from nippas_torch._fits.local.fit import LocalFit
 from nippas_torch._fits.local.jump import JumpFit
+from nippas_torch._fits.polynomial.chaos import BayesianChaosFit, TransformedChaosFit
 from nippas_torch._fits.polynomial.graded import GradedFit, GrevilleFit
-from nippas_torch._fits.polynomial.learned import LearnedFit, TransformedFit
 from nippas_torch._fits.reduced.fit import ReducedFit
 
 #: The fits that each choice runs side by side, the preferred one first.
 FITS: dict[str, tuple[type[Fit], ...]] = {
-    "auto": (ReducedFit, LearnedFit, TransformedFit, LocalFit, JumpFit),
+    "auto": (ReducedFit, BayesianChaosFit, TransformedChaosFit, LocalFit, JumpFit),
     "graded": (GradedFit,),
     "graded-greville": (GrevilleFit,),
-    "learned": (LearnedFit,),
+    "learned": (BayesianChaosFit,),
     "local": (LocalFit, JumpFit),
     "reduced": (ReducedFit,),
 }
@@ -25,7 +25,7 @@ def checked_fit(fit: str, measure: str, model: object, gradients: bool) -> str:
     for what, choice, known in (("measure", measure, MEASURES), ("fit", fit, FITS)):
         if not isinstance(choice, str) or choice not in known:
             raise InputError(f"unknown {what} {choice!r}; choose one of {', '.join(known)}")
-    if gradients and LearnedFit not in FITS[fit]:
+    if gradients and BayesianChaosFit not in FITS[fit]:
         raise InputError(f'fit="{fit}" cannot use gradients; use fit="auto" or "learned"')
     MEASURES[measure].require(model)
     if not MEASURES[measure].suits_reduced_models:

@@ -1,4 +1,4 @@
-"""Turns the sampler's leading fit into a result, and says how far to trust it."""
+"""Turns the sampler's selected fit into a result, and says how far to trust it."""
 
 import math
 from collections.abc import Callable
@@ -62,24 +62,24 @@ def conclude(
     number_of: Callable[[int], int],
 ) -> Result:
     """Return the result. `number_of` gives a successful solve's place in the whole study."""
-    evidence, leader, export = sampler.evidence, finished.estimator, finished.export
-    estimate, errors = finished.budget.total, finished.budget.errors.to(evidence.x.device)
-    details = [*finished.budget.notes(), *leader.fit.notes(), *_choice(sampler, leader)]
+    training, selected, export = sampler.training, finished.estimator, finished.export
+    estimate, errors = finished.budget.total, finished.budget.errors.to(training.x.device)
+    details = [*finished.budget.notes(), *selected.fit.notes(), *_choice(sampler, selected)]
     advice = _outliers(sampler, number_of)
-    fits = [one.fit for one in sampler.contest.estimators]
+    fits = [one.fit for one in sampler.selection.estimators]
     advice += [note for fit in fits for note in fit.advice(estimate)]
     if finished.gap_note:
         advice.append(finished.gap_note)
         warn(AccuracyWarning(finished.gap_note))
     surrogate = Surrogate._from_export(
         sampler.pool.domain,
-        keeping_signs(export, leader, errors),
+        keeping_signs(export, selected, errors),
         (estimate, errors),
         output_names,
         sampler.count,
-        evidence.is_complex,
+        training.is_complex,
     )
-    failures = sampler.count - len(evidence)
+    failures = sampler.count - len(training)
     probability = sampler.failure_probability() if failures else 0.0
     if failures:
         advice.append(
@@ -96,7 +96,7 @@ def conclude(
         )
         stop = Stop.because(StopReason.NOISE_FLOOR) if stop.reason is StopReason.BUDGET else stop
     elif (floor and floor.kind == "rough") or (
-        leader.fit.family == "local" and len(evidence) >= 20
+        selected.fit.family == "local" and len(training) >= 20
     ):
         advice.append(
             "the output is rough (it has peaks, kinks or jumps), so more solves help, but slowly"
@@ -111,8 +111,8 @@ def conclude(
         stop.reason,
         estimate,
         history,
-        leader.fit.family,
-        evidence.measure.name,
+        selected.fit.family,
+        training.measure.name,
         sampler.count,
         failures,
         probability,
@@ -125,26 +125,28 @@ def conclude(
 
 def _sound_export(sampler: Sampler, bound: float) -> Finished:
     """Return the best fit whose export agrees with its own solves."""
-    leader, evidence = sampler.leader(), sampler.evidence
-    if leader is None:
+    selected, training = sampler.selected(), sampler.training
+    if selected is None:
         raise SolveError(
             "the study has no successful solve that its fit can use, so it has no surrogate"
         )
-    others = sorted((e for e in sampler.contest.ready() if e is not leader), key=Estimator.estimate)
-    z, sizes = sampler.pool.domain.chart.inverse(evidence.x), evidence.sizes(evidence.sketches)
+    others = sorted(
+        (e for e in sampler.selection.ready() if e is not selected), key=Estimator.estimate
+    )
+    z, sizes = sampler.pool.domain.chart.inverse(training.x), training.sizes(training.sketches)
     found: list[Finished] = []
-    for estimator in [leader, *others]:
+    for estimator in [selected, *others]:
         budget = sampler.budget(estimator)
-        # The contest has chosen the leader, unless its export is worse than it was thought to be.
+        # The selected fit stands, unless its export is worse than the fit was thought to be.
         if found and not (
-            found[0].budget.total > 2 * leader.estimate()
+            found[0].budget.total > 2 * selected.estimate()
             and budget.total < min(one.budget.total for one in found) / 2
         ):
             break
         # A copy should keep the accuracy that was reached, or at least the one that was asked for.
         wanted = max(budget.total / 3, bound / 5 if math.isfinite(bound) else 0.0, 1e-13)
         export = estimator.fit.export(tolerance=min(wanted, 1e-2))
-        misses = evidence.sizes(evidence.sketch_of(export, evidence.x, z) - evidence.sketches)
+        misses = training.sizes(training.sketch_of(export, training.x, z) - training.sketches)
         misfits = (misses.mean(0) / sizes.mean(0).clamp_min(1e-300)).nan_to_num(math.inf).cpu()
         budget = budget.plus(Source.EXPORT, export.error * budget.sizes)
         # A fit that smooths noise misses its solves on purpose; a copy should not.
@@ -154,7 +156,7 @@ def _sound_export(sampler: Sampler, bound: float) -> Finished:
 
 
 def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:
-    records = sampler.evidence.records
+    records = sampler.training.records
     places = sorted(contradicted(sampler), key=number_of)
     if not places:
         return []
@@ -174,32 +176,32 @@ def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:
 
 def _constants(sampler: Sampler, output_names: list[str] | None) -> list[str]:
     """Name the outputs that never varied. No error estimate can see where they might."""
-    evidence = sampler.evidence
-    is_same = ~evidence.sizes(evidence.sketches - evidence.sketches[0]).any(0)
-    if len(evidence) <= 3 or not is_same.any():
+    training = sampler.training
+    is_same = ~training.sizes(training.sketches - training.sketches[0]).any(0)
+    if len(training) <= 3 or not is_same.any():
         return []
     names = [repr(name) for name, same in zip(output_names or (), is_same, strict=False) if same]
     what = "output" if is_same.all() else ", ".join(names[:_MOST_NAMED_ROWS])
     return [
         f"all solves gave the same {what}; it may still differ on about "
-        f"{3 / len(evidence):.0%} of the probability, which the estimate leaves out"
+        f"{3 / len(training):.0%} of the probability, which the estimate leaves out"
     ]
 
 
-def _choice(sampler: Sampler, leader: Estimator) -> list[str]:
-    """Say why one of several fits leads."""
-    contest = sampler.contest
+def _choice(sampler: Sampler, selected: Estimator) -> list[str]:
+    """Say why one of several fits was selected."""
+    selection = sampler.selection
     errors = [
         f"{one.fit.name} {one.estimate():.1e}"
-        for one in contest.ready()
+        for one in selection.ready()
         if one.estimate() < math.inf
     ]
     errors += [
         f"{name} {error:.1e} when last tried, at {count:.0f} solves"
-        for name, (error, count, _) in contest.resting.items()
+        for name, (error, count, _) in selection.paused.items()
     ]
-    notes = [f"{leader.fit.describe()} was chosen by held-out error ({'; '.join(errors)})"]
+    notes = [f"{selected.fit.describe()} was chosen by held-out error ({'; '.join(errors)})"]
     notes = notes if len(errors) > 1 else []
-    if isinstance(sampler.evidence.model, BlackBox) and "reduced" in contest.dropped:
-        notes.append(f"there is no reduced model: {contest.dropped['reduced']}")
+    if isinstance(sampler.training.model, BlackBox) and "reduced" in selection.dropped:
+        notes.append(f"there is no reduced model: {selection.dropped['reduced']}")
     return notes

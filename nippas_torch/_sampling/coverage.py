@@ -25,15 +25,15 @@ _OWN_SOLVES = 8
 
 def rests_on_a_table(sampler: Sampler) -> bool:
     """Tell whether only told rows stand behind the estimate. A reduced model has its equation."""
-    told = sum(record.role is Role.TOLD for record in sampler.evidence.records)
-    leader = sampler.leader()
-    is_reduced = leader is not None and leader.fit.family == "reduced"
-    return told > 0 and len(sampler.evidence) - told < _OWN_SOLVES and not is_reduced
+    told = sum(record.role is Role.TOLD for record in sampler.training.records)
+    selected = sampler.selected()
+    is_reduced = selected is not None and selected.fit.family == "reduced"
+    return told > 0 and len(sampler.training) - told < _OWN_SOLVES and not is_reduced
 
 
 def uncovered(sampler: Sampler) -> str | None:
     """Say where the solves leave a gap that as many random ones would not."""
-    pool, count = sampler.pool, len(sampler.evidence)
+    pool, count = sampler.pool, len(sampler.training)
     domain = pool.domain
     draws = domain.law.at_scores(
         normal(seeded_generator(pool.x.device, "design"), count, domain.law.dimension)
@@ -77,21 +77,21 @@ def error_between_levels(sampler: Sampler) -> Tensor:
 
     A single row of a grid is easy to predict, because others share each of its values.
     """
-    evidence, worst = sampler.evidence, 0.0
-    data, process = Targets(evidence, 1).balanced(), None
-    for column in sampler.pool.domain.chart.inverse(evidence.x).T:
+    training, worst = sampler.training, 0.0
+    data, process = Targets(training, 1).balanced(), None
+    for column in sampler.pool.domain.chart.inverse(training.x).T:
         spread = column.max() - column.min()
         levels, groups = (
             (1e5 * (column - column.min()) / spread).round().unique(return_inverse=True)
         )
         if spread > 0 and 2 < len(levels) <= len(column) / 2:
             # A polynomial has no hold between a grid's levels, so a local fit stands in for any.
-            process = process or fitted_process(sampler.pool.units, evidence.x, data, slice(None))
+            process = process or fitted_process(sampler.pool.units, training.x, data, slice(None))
             root = process.root
             errors = [_left_out(root, root @ data, groups == n) for n in range(1, len(levels) - 1)]
             worst = max(worst, math.fsum(errors) / len(errors))
     # The data are balanced, so that the largest change from the first solve is one.
-    return worst * evidence.sizes(evidence.sketches - evidence.sketches[0]).amax(0)
+    return worst * training.sizes(training.sketches - training.sketches[0]).amax(0)
 
 
 def _left_out(root: Tensor, whitened: Tensor, rows: Tensor) -> float:

@@ -57,18 +57,18 @@ class Estimator:
         self._means: tuple[int, Means] | None = None
 
     def means(self) -> Means:
-        evidence = self.fit.evidence
-        key = len(evidence) + len(evidence.pool.failed)
+        training = self.fit.training
+        key = len(training) + len(training.pool.failed)
         if self._means is None or self._means[0] != key:
             values, indicator = self.fit.monitor()
-            if len(evidence.pool.failed):
-                sound, kept = (evidence.pool.is_sound[: len(part)] for part in (indicator, values))
+            if len(training.pool.failed):
+                sound, kept = (training.pool.is_sound[: len(part)] for part in (indicator, values))
                 values, indicator = values[kept | ~kept.any()], indicator[sound | ~sound.any()]
-            solved = evidence.sketches
+            solved = training.sketches
             # An unstable fit must not shrink its relative error by growing.
-            sizes = evidence.sizes(values).mean(0).minimum(evidence.sizes(solved).amax(0))
-            widest = evidence.sizes(solved - solved.mean(0)).amax(0).clamp_min(1e-300)
-            spread = (evidence.sizes(values - values.mean(0)) / widest).square().mean(0).sqrt()
+            sizes = training.sizes(values).mean(0).minimum(training.sizes(solved).amax(0))
+            widest = training.sizes(solved - solved.mean(0)).amax(0).clamp_min(1e-300)
+            spread = (training.sizes(values - values.mean(0)) / widest).square().mean(0).sqrt()
             sizes, spread, mean, largest = on_host(
                 sizes, widest * spread.clamp_max(1), indicator.mean(), solved.abs().max()
             )
@@ -77,12 +77,12 @@ class Estimator:
 
     def test(self, x: Tensor, output: Tensor, is_random: bool) -> HeldOutError:
         """Test the fit on a solve that it has not taken in yet."""
-        evidence = self.fit.evidence
+        training = self.fit.training
         values, indicator = self.fit.predict(x[None])
         errors, indicator, weight = on_host(
-            evidence.sizes(values[0] - evidence.sketch(output)),
+            training.sizes(values[0] - training.sketch(output)),
             indicator,
-            (evidence.pool.density_at(x[None]) / _NEGLIGIBLE).clamp(1e-12, 1) ** 0.5,
+            (training.pool.density_at(x[None]) / _NEGLIGIBLE).clamp(1e-12, 1) ** 0.5,
         )
         mean = self.means().indicator
         return HeldOutError(
@@ -102,13 +102,15 @@ class Estimator:
         shrink = (_HIGHEST_PEAK / peaks).clamp_max(1)
         peaks, weights = shrink * peaks, sizes.new_tensor([test.weight for test in tests])
         return (
-            (weights * shrink * changes) @ errors / (weights @ peaks.minimum(peaks**self.fit.trust))
+            (weights * shrink * changes)
+            @ errors
+            / (weights @ peaks.minimum(peaks**self.fit.indicator_exponent))
         )
 
     def _is_unknown(self) -> bool:
         # If an output that was always zero is anywhere not, the relative error is 100%.
         return len(self.tests) < _FEWEST_TESTS or (
-            len(self.fit.evidence) < _FEWEST_ZEROS and self.means().is_zero
+            len(self.fit.training) < _FEWEST_ZEROS and self.means().is_zero
         )
 
     def errors(self) -> Tensor:

@@ -3,27 +3,27 @@
 import torch
 
 from nippas_torch._base.errors import ModelError
-from nippas_torch._fits.evidence import Evidence
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._solver.records import Role
 
 _TOLERANCE = 0.01
 
 
-def are_checked(evidence: Evidence) -> bool:
+def are_checked(training: TrainingData) -> bool:
     """Tell whether two close solves confirm the gradients. Raise an error if they refute them."""
-    rows = list(evidence.gradients)
-    row = next((row for row in rows[1:] if evidence.records[row].role is Role.REPEAT), None)
+    rows = list(training.gradients)
+    row = next((row for row in rows[1:] if training.records[row].role is Role.REPEAT), None)
     if row is None:
         return False
     earlier = rows[: rows.index(row)]
     twin = earlier[
-        int(((evidence.x[earlier] - evidence.x[row]) / evidence.pool.units).norm(dim=1).argmin())
+        int(((training.x[earlier] - training.x[row]) / training.pool.units).norm(dim=1).argmin())
     ]
-    one, other = evidence.records[twin], evidence.records[row]
+    one, other = training.records[twin], training.records[row]
     assert one.output is not None
     assert other.output is not None
-    step, change = evidence.x[row] - evidence.x[twin], other.output - one.output
-    ends = torch.stack([step[:, None] * evidence.gradients[number] for number in (twin, row)])
+    step, change = training.x[row] - training.x[twin], other.output - one.output
+    ends = torch.stack([step[:, None] * training.gradients[number] for number in (twin, row)])
     expected = ends.sum(1).mean(0)
     is_single = one.output.equal(one.output.float().double())
     noise = max(one.error or 0.0, other.error or 0.0, 1e-6 if is_single else 1e-10)

@@ -23,35 +23,35 @@ class Floor:
 
 
 def error_floor(sampler: Sampler) -> Floor | None:
-    """Return the floor, if the leading fit has reached one."""
-    leader, evidence = sampler.leader(), sampler.evidence
-    if leader is None or len(evidence) < 20:
+    """Return the floor, if the selected fit has reached one."""
+    selected, training = sampler.selected(), sampler.training
+    if selected is None or len(training) < 20:
         return None
-    estimate = leader.estimate()
+    estimate = selected.estimate()
     if estimate <= (declared := sampler.solver_error()):
         return Floor(declared, "noise")
-    levels = ((one.fit, one.fit.noise()) for one in [leader, *sampler.contest.ready()])
+    levels = ((one.fit, one.fit.noise()) for one in [selected, *sampler.selection.ready()])
     fit, level = next(
         ((fit, level) for fit, level in levels if level and level / 3 <= estimate <= 1.5 * level),
-        (leader.fit, None),
+        (selected.fit, None),
     )
     if level is None:
         return None
     if level < _ROUND_OFF:
         return Floor(level, "noise")
-    x = evidence.x / sampler.pool.units
+    x = training.x / sampler.pool.units
     distances, twins = (torch.cdist(x, x) + x.new_ones(len(x), len(x)).triu()).min(1)
     # The search itself puts solves close together on both sides of a jump.
     is_free = x.new_tensor(
-        [r.role in (Role.REPEAT, Role.TOLD) for r in evidence.records], dtype=torch.bool
+        [r.role in (Role.REPEAT, Role.TOLD) for r in training.records], dtype=torch.bool
     )
     rows = (is_free & (distances < 3 * REPEAT_DISTANCE)).nonzero().flatten()
     repeats = sampler.roles.count(Role.REPEAT)
     if len(rows) < _PAIRS:
         return Floor(level, "unknown" if repeats < 2 * _PAIRS else "rough")
-    misfits = evidence.sketches - fit.predict(evidence.x)[0]
-    sizes = evidence.sizes(evidence.sketches).mean(0).clamp_min(1e-300)
-    gaps = evidence.sizes(misfits[rows] - misfits[twins[rows]]) / sizes
+    misfits = training.sketches - fit.predict(training.x)[0]
+    sizes = training.sizes(training.sketches).mean(0).clamp_min(1e-300)
+    gaps = training.sizes(misfits[rows] - misfits[twins[rows]]) / sizes
     share = float((gaps.square().mean(0) / 2).sqrt().max()) / level
     if share > 1 / 3:
         return Floor(level, "noise")

@@ -16,23 +16,23 @@ _FAR = 10.0
 
 def contradicted(sampler: Sampler) -> list[int]:
     """Return the outliers' places among the successful solves."""
-    evidence, leader = sampler.evidence, sampler.leader()
-    if leader is None or len(evidence) < _FEWEST_SOLVES or leader.estimate() < 1e-9:
+    training, selected = sampler.training, sampler.selected()
+    if selected is None or len(training) < _FEWEST_SOLVES or selected.estimate() < 1e-9:
         return []
-    precision, targets = leader.fit.precision(), Targets(evidence, 1)
-    found = _marks_of_missing_data(evidence.sketches)
+    precision, targets = selected.fit.precision(), Targets(training, 1)
+    found = _marks_of_missing_data(training.sketches)
     # A solve that is off by what the solver admits to is no outlier. Fits scale outputs by range.
-    sizes = evidence.sizes(evidence.sketches).mean(0) * targets.balance
+    sizes = training.sizes(training.sketches).mean(0) * targets.balance
     least = max(1e-6, 3 * sampler.solver_error() * float(sizes.max()))
     found |= set() if precision is None else _worst_rows(*precision, least)[1]
-    is_told = any(record.is_told for record in evidence.records)
-    if is_told and not found and leader.fit.family != "reduced":
+    is_told = any(record.is_told for record in training.records)
+    if is_told and not found and selected.fit.family != "reduced":
         # A fit bends to an outlier. One that is tuned without the worst rows does not.
         data, units = targets.balanced(), sampler.pool.units
         rows = torch.ones(len(data), dtype=torch.bool, device=data.device)
-        first = fitted_process(units, evidence.x, data, rows)
+        first = fitted_process(units, training.x, data, rows)
         rows[_worst_rows(first.root, data, least)[0]] = False
-        found = _worst_rows(fitted_process(units, evidence.x, data, rows).root, data, least)[1]
+        found = _worst_rows(fitted_process(units, training.x, data, rows).root, data, least)[1]
     return sorted(found)
 
 

@@ -1,4 +1,4 @@
-"""The sampler: it proposes points, takes in solves, and keeps the best of its fits in the lead."""
+"""The sampler: it proposes points, takes in solves, and selects the best of its fits."""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -13,11 +13,11 @@ from nippas_torch._base.tensors import normal, seeded_generator
 from nippas_torch._equation.measures import Measure
 from nippas_torch._fits.base import Criterion, UnsuitableFitError
 from nippas_torch._fits.candidates import MONITOR, Pool, Weights
-from nippas_torch._fits.evidence import Evidence
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._sampling.budget import ErrorBudget, Source, relative
 from nippas_torch._sampling.choices import FITS
-from nippas_torch._sampling.contest import Contest
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
+from nippas_torch._sampling.selection import ModelSelection
 from nippas_torch._solver.records import Model, Record, Role
 from nippas_torch._spaces.domain import Domain
 
@@ -36,9 +36,9 @@ class ReplayEntry:
     states: dict[str, Any]
     #: How many rows of the same table follow, or None if the solve came alone.
     rows_left: int | None
-    #: The leading fit afterwards, and those that rest (see `Contest.resting`).
-    leader: str | None
-    resting: dict[str, list[float]]
+    #: The selected fit afterwards, and those that are paused (see `ModelSelection.paused`).
+    selected: str | None
+    paused: dict[str, list[float]]
     family: str | None = None
     error_estimate: float = math.inf
     held_out_error: float | None = None
@@ -59,30 +59,30 @@ class Sampler:
     ) -> None:
         self.seed = seed
         self.pool = Pool(domain, weights, seed)
-        self.evidence = Evidence(model, self.pool, measure, has_named_outputs)
-        self.contest = Contest([Estimator(kind(self.evidence)) for kind in FITS[fit]])
+        self.training = TrainingData(model, self.pool, measure, has_named_outputs)
+        self.selection = ModelSelection([Estimator(kind(self.training)) for kind in FITS[fit]])
         #: The roles of all solves so far, failed ones included.
         self.roles: list[Role] = []
-        for estimator in list(self.contest.estimators):
+        for estimator in list(self.selection.estimators):
             try:
                 estimator.fit.require(model)
             except UnsuitableFitError as error:
-                self.contest.drop(estimator, error)
+                self.selection.drop(estimator, error)
 
     @property
     def count(self) -> int:
         return len(self.roles)
 
-    def leader(self) -> Estimator | None:
-        return self.contest.leader()
+    def selected(self) -> Estimator | None:
+        return self.selection.selected()
 
     def solver_error(self) -> float:
         """Return the mean error that the solver admits to, relative to the outputs' mean size."""
-        errors = [record.error or 0.0 for record in self.evidence.records]
+        errors = [record.error or 0.0 for record in self.training.records]
         if not any(errors):
             return 0.0
         # Where an output is near zero, a large relative error is a small one.
-        sizes = self.evidence.sizes(self.evidence.sketches).norm(dim=1) + 1e-300
+        sizes = self.training.sizes(self.training.sketches).norm(dim=1) + 1e-300
         return float(sizes.new_tensor(errors) @ sizes / sizes.sum())
 
     def budget(self, estimator: Estimator) -> ErrorBudget:
@@ -91,41 +91,43 @@ class Sampler:
         return budget.plus(Source.SOLVER, self.solver_error() * budget.sizes)
 
     def error_estimate(self) -> float:
-        leader = self.leader()
-        return math.inf if leader is None else self.budget(leader).total
+        selected = self.selected()
+        return math.inf if selected is None else self.budget(selected).total
 
     def add(
         self, record: Record, known: ReplayEntry | None = None, rows_left: int | None = None
     ) -> ReplayEntry:
         """Take in a solve. `known` is what this returned for the same solve in an earlier run."""
-        x, contest = self.pool.domain.chart(record.point[None])[0], self.contest
+        x, selection = self.pool.domain.chart(record.point[None])[0], self.selection
         rows_left = known.rows_left if known else rows_left
         is_tested = (rows_left or 0) < TESTED_ROWS
         self.roles.append(record.role)
-        record = self.evidence.in_real_form(record)
+        record = self.training.in_real_form(record)
         tests: dict[str, Any] = {}
         states = {}
         if record.output is None:
             self.pool.mark(x, solved=False)
         else:
             tests = known.tests if known else self._tests(x, record) if is_tested else {}
-            self.evidence.add(x, record)
+            self.training.add(x, record)
             states = self._extend(tests, known, rows_left)
-            self.evidence.forget_trajectory()
+            self.training.forget_trajectory()
         if known is None and is_tested:
-            contest.review(len(self.evidence), by_latest_errors=record.role.is_aimed)
+            selection.review(len(self.training), by_latest_errors=record.role.is_aimed)
         elif known is not None:
-            contest.restore(known.leader, known.resting)
-        entry = known or ReplayEntry(tests, states, rows_left, contest.leading, contest.resting)
+            selection.restore(known.selected, known.paused)
+        entry = known or ReplayEntry(
+            tests, states, rows_left, selection.selected_name, selection.paused
+        )
         return self._with_progress(entry) if known is None and is_tested else entry
 
     def _extend(
         self, tests: dict[str, Any], known: ReplayEntry | None, rows_left: int | None
     ) -> dict[str, Any]:
-        states, count = {}, len(self.evidence)
+        states, count = {}, len(self.training)
         # A fit's tuning finds its way better in a few growing steps than in one.
         is_skipped = (rows_left or 0) > TESTED_ROWS and count not in (16, 32, 64, 128, 256)
-        for estimator in self.contest.awake():
+        for estimator in self.selection.active():
             fit = estimator.fit
             if is_skipped and fit.catches_up:
                 continue
@@ -138,11 +140,11 @@ class Sampler:
             try:
                 states[fit.name] = fit.extend(known and known.states.get(fit.name))
             except UnsuitableFitError as error:
-                self.contest.drop(estimator, error)
+                self.selection.drop(estimator, error)
                 if error.contradicts_the_model:
                     warn(EquationWarning(f"{error}; the study goes on from the outputs alone"))
             else:
-                self.contest.mark_current(estimator)
+                self.selection.mark_current(estimator)
         return states
 
     def _tests(self, x: Tensor, record: Record) -> dict[str, Any]:
@@ -155,17 +157,17 @@ class Sampler:
             return {}
         return {
             estimator.fit.name: asdict(estimator.test(x, record.output, record.role is Role.CHECK))
-            for estimator in self.contest.ready()
+            for estimator in self.selection.ready()
         }
 
     def _with_progress(self, entry: ReplayEntry) -> ReplayEntry:
-        leader = self.leader()
-        if leader is None:
+        selected = self.selected()
+        if selected is None:
             return entry
-        test, sizes = entry.tests.get(leader.fit.name), leader.means().sizes
+        test, sizes = entry.tests.get(selected.fit.name), selected.means().sizes
         return replace(
             entry,
-            family=leader.fit.family,
+            family=selected.fit.family,
             error_estimate=self.error_estimate(),
             held_out_error=relative(sizes.new_tensor(test["errors"]), sizes) if test else None,
         )
@@ -174,11 +176,11 @@ class Sampler:
         """Return the next point z (d,), given the points (B, d) that are still being solved."""
         pool, chart = self.pool, self.pool.domain.chart
         generator = seeded_generator(pool.x.device, self.seed, self.count, len(pending))
-        waiting, leader = chart(pending), self.leader()
+        waiting, selected = chart(pending), self.selected()
         if role is Role.REPEAT:
             return chart.inverse(self._next_to_a_solve(generator)[None])[0]
-        if leader is not None and role is not Role.CHECK:
-            criterion = criterion or leader.fit.criterion(waiting)
+        if selected is not None and role is not Role.CHECK:
+            criterion = criterion or selected.fit.criterion(waiting)
             point, value = maximise(
                 criterion.objective, criterion.seeds, pool.law.clamp, generator, criterion.effort
             )
@@ -188,7 +190,7 @@ class Sampler:
 
     def _next_to_a_solve(self, generator: torch.Generator) -> Tensor:
         """Step from a solve towards the bulk. It is one with a gradient, if there are any."""
-        pool, solved = self.pool, self.pool.solved[list(self.evidence.gradients) or slice(None)]
+        pool, solved = self.pool, self.pool.solved[list(self.training.gradients) or slice(None)]
         draws = pool.domain.law.at_scores(normal(generator, 64, pool.law.dimension))
         twins = solved[torch.cdist(draws / pool.units, solved / pool.units).argmin(1)]
         steps = draws - twins

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nippas_torch._fits.evidence import SKETCH_SIZE
+from nippas_torch._fits.training_data import SKETCH_SIZE
 from nippas_torch._polynomials.expansion import affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.limited import OneSigned
@@ -17,10 +17,10 @@ def keeping_signs(export: Export, estimator: Estimator, errors: Tensor) -> Expor
 
     A safety margin is positive at most solves too, but a good fit crosses zero with confidence.
     """
-    evidence, pool = estimator.fit.evidence, estimator.fit.pool
-    if evidence.is_complex or evidence.output_count > SKETCH_SIZE or not errors.isfinite().all():
+    training, pool = estimator.fit.training, estimator.fit.pool
+    if training.is_complex or training.output_count > SKETCH_SIZE or not errors.isfinite().all():
         return export
-    solved = evidence.sketches
+    solved = training.sketches
     signs = (solved >= 0).all(0).double() - (solved <= 0).all(0).double()
     if export.is_exact or not signs.any():
         return export

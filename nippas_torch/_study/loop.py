@@ -216,10 +216,10 @@ class Run:
 
 def _check_lengths(ledger: Ledger, sampler: Sampler) -> None:
     """Refuse a model whose output's length depends on the inputs."""
-    form, failures = ledger.form, sampler.count - len(sampler.evidence)
+    form, failures = ledger.form, sampler.count - len(sampler.training)
     # The search avoids failures, so few solves may stand for a large region of one odd length.
     is_widespread = form.odd_count >= FEWEST_ODD and (
-        len(sampler.evidence) >= _HOPELESS
+        len(sampler.training) >= _HOPELESS
         and sampler.failure_probability() * form.odd_count > _ODD_REGION * failures
     )
     if form.is_unsettled or is_widespread:

@@ -42,7 +42,7 @@ def outcome(
         if verdict is None and may_go_on and not is_spent:
             return None
         verdict = verdict or (Stop.because(StopReason.BUDGET) if is_spent else _UNFINISHED)
-        points = torch.stack([record.point for record in sampler.evidence.records])
+        points = torch.stack([record.point for record in sampler.training.records])
         outside = int((~ledger.header.domain.contains(points)).sum())
         notes = [f"{outside} told point(s) lie outside the space"] * (outside > 0)
         notes += [ledger.form.describe_shapes()] if ledger.form.odd_count else []

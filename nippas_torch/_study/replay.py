@@ -20,7 +20,7 @@ from nippas_torch._storage.ledger import Ledger
 from nippas_torch._surrogate.result import Step
 
 # Raise this when the entries of a release no longer suit its sampler; they are then made anew.
-_HISTORY_VERSION = 3
+_HISTORY_VERSION = 4
 _SHORTEST_TABLE = 8
 
 
@@ -107,7 +107,7 @@ class Replay:
             )
 
     def _check_equation(self) -> None:
-        residuals = self.sampler.evidence.residuals
+        residuals = self.sampler.training.residuals
         if residuals is None or self._has_checked_equation:
             return
         record = residuals.records[0]
@@ -140,7 +140,7 @@ class Replay:
             return self.sampler.propose(pending.points, request.role, criterion), request
 
     def check_memory(self, solves: int) -> None:
-        latest = self.sampler.evidence.records[-1:]
+        latest = self.sampler.training.records[-1:]
         tensors = [
             tensor for r in latest for tensor in (r.values, r.terms, r.output) if tensor is not None
         ]

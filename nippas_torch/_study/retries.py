@@ -79,7 +79,7 @@ class RetryPolicy:
             assert record.output is not None
             miss = (record.error or 0.0) * float(record.output.norm())
             # A solve is repeated only when the study has doubled since, as it may get no better.
-            is_early = len(view.evidence) >= max(_FEWEST_SOLVES, 2 * asked.solves)
+            is_early = len(view.training) >= max(_FEWEST_SOLVES, 2 * asked.solves)
             if is_early and miss > 2 * wanted.tol * wanted.size:
                 numbers.append(number)
         self._ledger.retry(numbers)

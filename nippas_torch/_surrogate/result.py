@@ -38,7 +38,7 @@ class StopReason(StrEnum):
 
 @dataclass(frozen=True)
 class Step:
-    """The state after so many `solves`: the leading `fit`, and its `error_estimate`.
+    """The state after so many `solves`: the selected `fit`, and its `error_estimate`.
 
     held_out_error: the relative error with which the last solve was predicted, if it was.
 
@@ -59,7 +59,7 @@ class Result:
     error_estimate: mean |u - surrogate| over mean |u| under the density, from held-out solves.
         It is infinite while there are too few of them.
     history: a `Step` for each solve.
-    fit, measure: the names of the fit that leads, and of the measure that placed the solves.
+    fit, measure: the names of the selected fit, and of the measure that placed the solves.
     solves, failed_solves: how many solves there are, and how many of those failed.
     failure_probability: the estimated probability of the region where the solver fails.
     notes: what a user can do, and then what was chosen and why.

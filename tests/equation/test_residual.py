@@ -28,7 +28,7 @@ def graded(model, solves):
     def measure(name, z):
         x = sampler.pool.domain.chart(z)
         return MEASURES[name].size(
-            sampler.evidence.residuals, x, z, sampler.leader().fit.lagrange(x)
+            sampler.training.residuals, x, z, sampler.selected().fit.lagrange(x)
         )
 
     return study, surrogate, measure

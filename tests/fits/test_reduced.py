@@ -8,7 +8,7 @@ from support import run, true_error
 
 import nippas_torch as nt
 from nippas_torch import models
-from nippas_torch._responses.projection import least_residual
+from nippas_torch._responses.projection import minimise_residual
 
 REDUCIBLE = {
     "symmetric": Reaction(),
@@ -30,7 +30,7 @@ def test_reduced_models_need_few_solves_and_no_solver(name, tmp_path):
     assert torch.autograd.gradcheck(lambda z: result.surrogate(z)[:, :1], z)
 
 
-def test_a_reduced_model_works_without_a_separated_form():
+def test_a_reduced_model_works_without_an_affine_decomposition():
     class Needle(Reaction):
         def __init__(self):
             super().__init__()
@@ -46,7 +46,7 @@ def test_a_reduced_model_works_without_a_separated_form():
     model = Needle()
     study = nt.Study(model, model.space(), fit="reduced")
     result = study.run(10, progress=False)
-    assert study._replay.sampler.evidence.residuals.separated() is None
+    assert study._replay.sampler.training.residuals.affine() is None
     assert true_error(result, model, model.space()) < min(3 * result.error_estimate, 1e-3)
 
 
@@ -88,7 +88,7 @@ def test_a_reduced_model_stays_at_round_off_while_the_other_fit_rests():
     model = models.KarhunenLoeveDiffusion(3, cells=12)
     study = nt.Study(model, model.space())
     assert true_error(study.run(70, progress=False), model, model.space(), 50) < 1e-13
-    assert "learned" in study._replay.sampler.contest.resting
+    assert "learned" in study._replay.sampler.selection.paused
     assert len(study.points.unique(dim=0)) == 70
 
 
@@ -97,6 +97,6 @@ def test_least_squares_agree_with_lapack_and_have_derivatives():
     both = torch.randn(3, 7, 5, generator=generator, dtype=torch.float64)
     matrices, sides = both[..., :4].clone(), both[..., 4].clone()
     expected = torch.linalg.lstsq(matrices, sides[..., None]).solution[..., 0]
-    torch.testing.assert_close(least_residual(matrices, sides), expected, rtol=1e-11, atol=0)
+    torch.testing.assert_close(minimise_residual(matrices, sides), expected, rtol=1e-11, atol=0)
     inputs = matrices.requires_grad_(), sides.requires_grad_()
-    assert torch.autograd.gradcheck(least_residual, inputs, check_forward_ad=True)
+    assert torch.autograd.gradcheck(minimise_residual, inputs, check_forward_ad=True)

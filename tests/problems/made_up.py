@@ -6,11 +6,11 @@ import nippas_torch as nt
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._fits.base import Fit
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._sampling.contest import Contest
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.goals.accuracy import Accuracy
 from nippas_torch._sampling.goals.view import View
 from nippas_torch._sampling.sampler import Sampler
+from nippas_torch._sampling.selection import ModelSelection
 from nippas_torch._solver.records import Record, Role
 
 SPACE = nt.Box({"a": (0, 1)})
@@ -21,8 +21,8 @@ class Wrong(Fit):
 
     family = "made up"
 
-    def __init__(self, evidence, name, error, shape=torch.ones_like, **flags):
-        super().__init__(evidence)
+    def __init__(self, training, name, error, shape=torch.ones_like, **flags):
+        super().__init__(training)
         self.name, self.error, self.shape = name, error, shape
         vars(self).update(flags)
 
@@ -43,8 +43,8 @@ class MadeUpStudy:
         measure, domain = MEASURES["auto"], SPACE._domain
         weights = Accuracy().weights(domain, measure)
         self.sampler, self.entries = Sampler(None, domain, 0, measure, "graded", False, weights), []
-        self.fits = {name: Wrong(self.sampler.evidence, name, **one) for name, one in fits.items()}
-        self.sampler.contest = Contest([Estimator(fit) for fit in self.fits.values()])
+        self.fits = {name: Wrong(self.sampler.training, name, **one) for name, one in fits.items()}
+        self.sampler.selection = ModelSelection([Estimator(fit) for fit in self.fits.values()])
 
     def solve(self, count=1, role=Role.GREEDY, within=(0, 1), solver_error=None):
         for _ in range(count):
@@ -61,4 +61,4 @@ class MadeUpStudy:
 
     @property
     def selected(self):
-        return self.sampler.leader().fit.name
+        return self.sampler.selected().fit.name

@@ -68,7 +68,7 @@ def test_at_round_off_the_first_fit_is_selected():
 
 def test_a_poor_fit_is_paused_and_gets_another_chance():
     study = MadeUpStudy(good={"error": 1e-5}, poor={"error": 1e-3, **PAUSABLE}).solve(16)
-    assert list(study.sampler.contest.resting) == ["poor"]
+    assert list(study.sampler.selection.paused) == ["poor"]
     study.fits["poor"].error = 1e-8
     assert study.solve(10).selected == "good"
     assert study.solve(8).selected == "poor"

@@ -1,4 +1,4 @@
-"""Which fit leads, when a run stops, and whether its estimate is honest."""
+"""Which fit is selected, when a run stops, and whether its estimate is honest."""
 
 import math
 import re

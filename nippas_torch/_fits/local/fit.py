@@ -8,8 +8,8 @@ from torch import Tensor
 from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._fits.base import Criterion, Fit, UnsuitableFitError, next_tuning
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.local.process import Process, first_parameters, tuned
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets, one_signed
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.kernel import KernelDeviation, KernelSum
@@ -25,8 +25,8 @@ class LocalFit(Fit):
     name = family = "local"
     catches_up = may_be_paused = is_tuned = True
 
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(evidence)
+    def __init__(self, training: TrainingData) -> None:
+        super().__init__(training)
         self._parameters = first_parameters(self.pool.law.dimension)
         self._power = 1.0
         self._tuned_at, self._next_tuning = 1, 3
@@ -34,7 +34,7 @@ class LocalFit(Fit):
         self._solved: tuple[int, Targets, KernelSum, KernelDeviation] | None = None
 
     def extend(self, state: Any) -> dict[str, Any] | None:
-        count = len(self.evidence)
+        count = len(self.training)
         if count > _MOST_SOLVES:
             raise UnsuitableFitError(f"the local fit takes at most {_MOST_SOLVES} solves")
         if count < self._next_tuning and state is None and not self.must_tune:
@@ -47,17 +47,17 @@ class LocalFit(Fit):
 
     def _tuned(self) -> dict[str, Any]:
         found = []
-        for power in (1.0, 0.0) if one_signed(self.evidence).any() else (1.0,):
-            targets = Targets(self.evidence, power)
+        for power in (1.0, 0.0) if one_signed(self.training).any() else (1.0,):
+            targets = Targets(self.training, power)
             parameters, loss = tuned(
-                self._parameters, self.pool.units, self.evidence.x, targets.balanced()
+                self._parameters, self.pool.units, self.training.x, targets.balanced()
             )
-            found.append((loss - targets.log_jacobian() / len(self.evidence), -power, parameters))
+            found.append((loss - targets.log_jacobian() / len(self.training), -power, parameters))
         _, power, parameters = min(found)
         return {"parameters": parameters, "power": -power}
 
     def _conditioned(self) -> Process:
-        x = self.evidence.x
+        x = self.training.x
         if self._process is None:
             self._process = Process.given(self._parameters, self.pool.units, x[: self._tuned_at])
         for point in x[len(self._process.points) :]:
@@ -65,10 +65,10 @@ class LocalFit(Fit):
         return self._process
 
     def _solution(self) -> tuple[Targets, KernelSum, KernelDeviation]:
-        if self._solved is None or self._solved[0] != len(self.evidence):
-            process, targets = self._conditioned(), Targets(self.evidence, self._power)
+        if self._solved is None or self._solved[0] != len(self.training):
+            process, targets = self._conditioned(), Targets(self.training, self._power)
             mean, deviation = process.mean(targets.changes), process.deviation(targets.balanced())
-            self._solved = (len(self.evidence), targets, mean, deviation)
+            self._solved = (len(self.training), targets, mean, deviation)
         return self._solved[1:]
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,7 +83,7 @@ class LocalFit(Fit):
         (targets, mean, deviation), process = self._solution(), self._conditioned()
         for point in pending:
             process = process.with_point(point)
-        goals, weights = self.pool.fresh_points(_TARGETS, len(self.evidence))
+        goals, weights = self.pool.fresh_points(_TARGETS, len(self.training))
         roughness = targets.outputs(mean(goals), deviation.nearby_roughness(goals))[1]
         weights, at_goals = weights * roughness.square(), process.whitened(goals)
 
@@ -104,12 +104,12 @@ class LocalFit(Fit):
         process = self._conditioned()
         # The share of each solve's noise that the fit does not follow.
         freedom = float((process.noise * process.root.norm(dim=0)).square().mean())
-        if len(self.evidence) < 20 or freedom < 0.7:
+        if len(self.training) < 20 or freedom < 0.7:
             return None
-        return self.evidence.scatter(self.predict(self.evidence.x)[0], freedom)
+        return self.training.scatter(self.predict(self.training.x)[0], freedom)
 
     def describe(self) -> str:
-        return f"a local fit of {Targets(self.evidence, self._power).describe()}"
+        return f"a local fit of {Targets(self.training, self._power).describe()}"
 
     def notes(self) -> list[str]:
         return ["the solves went where the output is rough"]

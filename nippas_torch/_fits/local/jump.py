@@ -9,9 +9,9 @@ from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._base.tensors import seeded_generator, uniform
 from nippas_torch._fits.base import Criterion, Fit, next_tuning
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.local.process import Process, first_parameters, tuned
 from nippas_torch._fits.local.sides import boundary, grown_sides, steepest_pairs
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.kernel import Switch, SwitchSpread
@@ -29,10 +29,10 @@ class JumpFit(Fit):
     name, family = "jump", "local"
     catches_up = may_be_paused = is_tuned = True
     # The error truly lies in a thin band, where the indicator is thousands of times its mean.
-    trust = 0.8
+    indicator_exponent = 0.8
 
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(evidence)
+    def __init__(self, training: TrainingData) -> None:
+        super().__init__(training)
         self._next_tuning = _FEWEST_SOLVES
         #: Each solve's side, the parameters of both sides, and the boundary's length.
         self._split: dict[str, Any] = {}
@@ -43,7 +43,7 @@ class JumpFit(Fit):
         return bool(self._split)
 
     def extend(self, state: Any) -> dict[str, Any]:
-        count = len(self.evidence)
+        count = len(self.training)
         is_due = count >= self._next_tuning or (self.must_tune and count >= _FEWEST_SOLVES)
         if state is None:
             is_behind = count > len(self._split.get("sides", ())) + 1
@@ -62,7 +62,7 @@ class JumpFit(Fit):
 
     def _with_newest(self) -> str:
         """Put the newest solve on the side that predicts it better."""
-        data, x = Targets(self.evidence, 1).balanced(), self.evidence.x
+        data, x = Targets(self.training, 1).balanced(), self.training.x
         sides = self._sides(self._split["sides"])
         errors = [
             (process.mean(data[:-1][rows])(x[-1:]) - data[-1]).norm()
@@ -73,12 +73,12 @@ class JumpFit(Fit):
     def _processes(self) -> list[Process]:
         sides = self._sides(self._split["sides"])
         return [
-            Process.given(parameters, self.pool.units, self.evidence.x[: len(sides)][rows])
+            Process.given(parameters, self.pool.units, self.training.x[: len(sides)][rows])
             for parameters, rows in zip(self._split["parameters"], (~sides, sides), strict=True)
         ]
 
     def _searched(self, known: str | None) -> dict[str, Any]:
-        x, units, data = self.evidence.x, self.pool.units, Targets(self.evidence, 1).balanced()
+        x, units, data = self.training.x, self.pool.units, Targets(self.training, 1).balanced()
         if len(x) > _MOST_SOLVES or not data.any():
             return {}
 
@@ -107,11 +107,11 @@ class JumpFit(Fit):
         }
 
     def _solution(self) -> tuple[Targets, list[Process], Switch, SwitchSpread]:
-        if self._solved is None or self._solved[0] != len(self.evidence):
-            targets, sides = Targets(self.evidence, 1), self._sides(self._split["sides"])
+        if self._solved is None or self._solved[0] != len(self.training):
+            targets, sides = Targets(self.training, 1), self._sides(self._split["sides"])
             processes, data = self._processes(), targets.balanced()
             edge, doubt, _ = boundary(
-                self.evidence.x, sides, self.pool.units, self._split["length"]
+                self.training.x, sides, self.pool.units, self._split["length"]
             )
             below, above = processes
             spread = SwitchSpread(
@@ -122,7 +122,7 @@ class JumpFit(Fit):
             values = Switch(
                 edge, below.mean(targets.changes[~sides]), above.mean(targets.changes[sides])
             )
-            self._solved = (len(self.evidence), targets, processes, values, spread)
+            self._solved = (len(self.training), targets, processes, values, spread)
         return self._solved[1:]
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,10 +139,10 @@ class JumpFit(Fit):
     def criterion(self, pending: Tensor) -> Criterion:
         """Serve the smooth parts and the boundary in proportion to their errors."""
         pool, spread = self.pool, self._solution()[3]
-        x, weights = pool.fresh_points(4 * MONITOR, len(self.evidence))
+        x, weights = pool.fresh_points(4 * MONITOR, len(self.training))
         errors = spread(x)
         smooth, edge = weights @ errors
-        chance = uniform(seeded_generator(x.device, len(self.evidence), len(pending)), 1)
+        chance = uniform(seeded_generator(x.device, len(self.training), len(pending)), 1)
         part, taken = int(chance * (smooth + edge) > smooth), torch.cat([pool.solved, pending])
 
         def value(x: Tensor, errors: Tensor) -> Tensor:

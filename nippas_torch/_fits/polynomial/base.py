@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._fits.base import Criterion, Fit
-from nippas_torch._fits.evidence import Evidence
+from nippas_torch._fits.training_data import TrainingData
 
 # The residual's maxima line up on edges, which makes interpolation singular. So a point must
 # also be at least this useful to the basis, relative to the most useful one.
@@ -28,8 +28,8 @@ class Design(Protocol):
 class PolynomialFit(Fit):
     """A fit that is linear in the data, so that the operator terms can be interpolated with it."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(evidence)
+    def __init__(self, training: TrainingData) -> None:
+        super().__init__(training)
         self._planned: tuple[Design, Tensor, Design] | None = None
 
     def design(self) -> Design:
@@ -52,18 +52,18 @@ class PolynomialFit(Fit):
         return design
 
     def _residual(self, x: Tensor) -> Tensor | None:
-        residuals = self.evidence.guiding_residuals()
+        residuals = self.training.guiding_residuals()
         if residuals is None:
             return None
         z = self.pool.domain.chart.inverse(x)
-        return self.evidence.measure.size(residuals, x, z, self.lagrange(x))
+        return self.training.measure.size(residuals, x, z, self.lagrange(x))
 
     def criterion(self, pending: Tensor) -> Criterion:
         design = self._design_with(pending)
         gains = design.gain() * self.pool.is_open(pending)
         threshold = GUARD * gains.max()
         ranked = gains.argsort(descending=True, stable=True)[: int((gains >= threshold).sum())]
-        if self.evidence.guiding_residuals() is None:
+        if self.training.guiding_residuals() is None:
             seeds = self.pool.x[ranked[:PARTICLES]]
         else:
             seeds = self.pool.x[ranked[:: 1 + len(ranked) // _SEEDS]]

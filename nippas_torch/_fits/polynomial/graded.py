@@ -10,9 +10,9 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import normal, pad, seeded_generator
 from nippas_torch._fits.candidates import MONITOR, Pool
-from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.polynomial.base import PolynomialFit
 from nippas_torch._fits.polynomial.updates import BorderedLU, Greville, Update
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion
@@ -103,8 +103,8 @@ class GradedFit(PolynomialFit):
     name = family = "graded"
     update: ClassVar[type[Update]] = BorderedLU
 
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(evidence)
+    def __init__(self, training: TrainingData) -> None:
+        super().__init__(training)
         nodes = self.pool.x[:0]
         self._used = torch.zeros(0, dtype=torch.long, device=nodes.device)
         self._waiting = self._used
@@ -119,10 +119,10 @@ class GradedFit(PolynomialFit):
         return self._state
 
     def extend(self, state: Any) -> None:
-        newest = self._used.new_tensor([len(self.evidence) - 1])
+        newest = self._used.new_tensor([len(self.training) - 1])
         self._waiting = torch.cat([self._waiting, newest])
         while len(self._waiting):
-            gains = self._state.gain(self.evidence.x[self._waiting])
+            gains = self._state.gain(self.training.x[self._waiting])
             reference = (self._state.gain() * self.pool.is_open(self.pool.x[:0])).max()
             best = int(gains.argmax())
             if len(self._used) and not gains[best] >= _ADMISSION * reference:
@@ -131,9 +131,9 @@ class GradedFit(PolynomialFit):
             self._waiting = torch.cat([self._waiting[:best], self._waiting[best + 1 :]])
 
     def _admit(self, solve: Tensor) -> None:
-        self._state = self._state.with_point(self.evidence.x[solve])
+        self._state = self._state.with_point(self.training.x[solve])
         self._used = torch.cat([self._used, solve[None]])
-        sketches = self.evidence.sketches
+        sketches = self.training.sketches
         coefficients = self._state.update.solve(sketches[self._used] - sketches[0])
         if len(self._used) > 1:
             change = coefficients - pad(self._coefficients, *coefficients.shape)
@@ -144,11 +144,11 @@ class GradedFit(PolynomialFit):
 
     def _change_matrix(self) -> Tensor:
         size = len(self._used)
-        floor = pad(1e-16 * self.evidence.sketches.abs().max()[None], size)
+        floor = pad(1e-16 * self.training.sketches.abs().max()[None], size)
         return torch.stack([floor, *(pad(change, size) for change in self._changes)], 1)
 
     def _evaluate(self, features: Tensor) -> tuple[Tensor, Tensor]:
-        values = self.evidence.sketches[0] + features @ self._coefficients
+        values = self.training.sketches[0] + features @ self._coefficients
         return values, (features @ self._change_matrix()).norm(dim=1)
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -159,7 +159,7 @@ class GradedFit(PolynomialFit):
 
     def lagrange(self, x: Tensor) -> Tensor:
         weights = self._state.update.solve_rows(self._state.features(x))
-        return weights.new_zeros(len(x), len(self.evidence)).index_copy(1, self._used, weights)
+        return weights.new_zeros(len(x), len(self.training)).index_copy(1, self._used, weights)
 
     def notes(self) -> list[str]:
         held_out = (
@@ -173,7 +173,7 @@ class GradedFit(PolynomialFit):
         changes = self._change_matrix()
         mixing = normal(seeded_generator(changes.device, "probes"), changes.shape[1], PROBES)
         spread = Expansion(basis, changes @ mixing)
-        offset, data, lift = Targets(self.evidence, 1).whole()
+        offset, data, lift = Targets(self.training, 1).whole()
         response = Expansion(basis, self._state.update.solve(data[self._used]))
         return Export(response, offset, lift, spread)
 

@@ -1,6 +1,6 @@
 """A prior for how fast polynomial coefficients decay.
 
-Coefficient m is a priori normal with log standard deviation traits(m) @ parameters. The traits
+Coefficient m is a priori normal with log standard deviation features(m) @ parameters. The features
 describe a multi-index: its degree in each input, how many inputs it couples, and so on.
 """
 
@@ -16,7 +16,7 @@ from nippas_torch._polynomials.sparse import MAX_DEGREE
 _MOST_INPUTS_WITH_PAIRS = 24
 _MOST_STEPS = 48
 _LOG_FLOOR = -36.0
-# The traits of an input's degree n, with the prior's mean, its deviation for all inputs
+# The features of an input's degree n, with the prior's mean, its deviation for all inputs
 # together, and its deviation for each input.
 _PER_INPUT = (
     (-1.0, 1.5, 0.7),  # n: geometric decay
@@ -31,7 +31,7 @@ _WHOLE = ((0.3, 0.7), (1.0, 2.0), (0.0, 0.5))
 _PAIR_DEVIATION, _OWN_WEIGHT_DEVIATION = 0.5, 4.0
 # The prior leans towards little noise, which would otherwise excuse a poor choice of the rest.
 _NOISE = (-12.0, 3.0)
-# Whatever the traits say, a log weight is at most the constant's plus 2 - 0.1 * total degree.
+# Whatever the features say, a log weight is at most the constant's plus 2 - 0.1 * total degree.
 _HEADROOM, _SLOWEST_DECAY = 2.0, 0.1
 # Factorial trends can turn upwards far beyond the degrees that the data show. So, above a low
 # degree, the search for large weights does not climb again once they have fallen this far.
@@ -39,7 +39,7 @@ _LOW_DEGREE, _VALLEY = 4, 6.0
 
 
 class Decay:
-    """The traits of multi-indices in k inputs, and a normal prior on their parameters.
+    """The features of multi-indices in k inputs, and a normal prior on their parameters.
 
     The polynomials `own_weight_indices` (E, k) have a parameter each. These come just
     before the last parameter, the log of the noise level.
@@ -68,13 +68,13 @@ class Decay:
         n = torch.arange(MAX_DEGREE + 1, dtype=like.dtype, device=like.device)
         coupled = torch.stack([n, torch.lgamma(n + 1), n.sign(), n % 2, 0 * n, 0 * n], 1)
         alone = torch.cat([coupled[:, :4], n.sign()[:, None], (n == 1)[:, None]], 1)
-        #: The traits of one input, by whether it appears alone and by its degree.
+        #: The features of one input, by whether it appears alone and by its degree.
         self._table = torch.stack([coupled, alone])
         self._selected: tuple[object, Tensor] | None = None
-        self.constant = self.traits(0 * self._hash[None])[0]
+        self.constant = self.index_features(0 * self._hash[None])[0]
 
     def _whole(self, indices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the active inputs, whether one is alone, and the traits of the whole index.
+        """Return the active inputs, whether one is alone, and the features of the whole index.
 
         The first are scaled so that their pairs add up in proportion to the number of inputs. If
         they grew with its square, polynomials in many inputs would outweigh all others.
@@ -96,7 +96,7 @@ class Decay:
     def _keys(self, indices: Tensor) -> Tensor:
         return (indices * self._hash).sum(1)
 
-    def traits(self, indices: Tensor) -> Tensor:
+    def index_features(self, indices: Tensor) -> Tensor:
         """Return (M, parameters - 1) for multi-indices (M, k)."""
         active, is_alone, whole = self._whole(indices)
         each = self._table[is_alone, indices]
@@ -104,7 +104,7 @@ class Decay:
         return torch.cat([each.sum(1), each.mT.flatten(1), whole, pairs, self.matches(indices)], 1)
 
     def log_weights(self, indices: Tensor, parameters: Tensor) -> Tensor:
-        """Return traits(indices) @ parameters[:-1], capped, without forming the traits."""
+        """Return index_features(indices) @ parameters[:-1], capped, without forming the former."""
         count, dimension = len(_PER_INPUT), self._dimension
         shared, each, overall, pairs, excesses = parameters[:-1].split(
             [

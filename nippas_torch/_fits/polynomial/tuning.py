@@ -172,11 +172,11 @@ class _Likelihood:
 
     def __init__(self, decay: Decay, indices: Tensor, features: Tensor, data: Tensor) -> None:
         self._decay, self._features, self._data = decay, features, data
-        self._traits, self._headroom = decay.traits(indices), headroom(indices)
+        self._index_features, self._headroom = decay.index_features(indices), headroom(indices)
 
     def _log_weights(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log weights with the noise last, and which are below their ceiling."""
-        free = self._traits @ parameters[:-1]
+        free = self._index_features @ parameters[:-1]
         ceiling = self._decay.constant @ parameters[:-1] + self._headroom
         return torch.cat([free.minimum(ceiling), parameters[-1:]]), free < ceiling
 
@@ -205,14 +205,16 @@ class _Likelihood:
             return torch.cat([rows[:size][order.argsort()], rows[size:].sum()[None]])
 
         def curvature() -> Tensor:
-            traits = torch.where(is_free[:, None], self._traits, decay.constant)
-            traits = torch.block_diag(traits, traits.new_ones(1, 1))
-            centred = traits - leverage @ traits / count
+            index_features = torch.where(is_free[:, None], self._index_features, decay.constant)
+            index_features = torch.block_diag(index_features, index_features.new_ones(1, 1))
+            centred = index_features - leverage @ index_features / count
             return centred.T @ (2 * leverage[:, None] * centred) + precision.diag()
 
         leverage = gathered(row_squares)
         pull = leverage - count * gathered(fitted_squares) / energy
-        gradient = (pull[:-1] * is_free) @ self._traits + pull[:-1][~is_free].sum() * decay.constant
+        gradient = (pull[:-1] * is_free) @ self._index_features + pull[:-1][
+            ~is_free
+        ].sum() * decay.constant
         return float(loss), torch.cat([gradient, pull[-1:]]) + offset * precision, curvature
 
     def descend(self, parameters: Tensor) -> tuple[Tensor, float]:

@@ -15,21 +15,22 @@ from nippas_torch._equation.interpolated import Assemblies, real_system
 from nippas_torch._equation.readout import Readout
 from nippas_torch._equation.rowspace import RowSpace
 from nippas_torch._fits.base import ContradictionError
-from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel, Reduction
 from nippas_torch._fits.reduced.projector import Projector, equilibrated
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.export import PROBES, Export
 from nippas_torch._responses.projection import (
     Projection,
     ProjectionResidual,
-    separated_residual,
-    solve_separated,
+    affine_residual,
+    solve_affine,
 )
 from nippas_torch._solver.equations import LinearSystem
 from nippas_torch._solver.records import Record
 from nippas_torch._spaces.domain import Domain
 
-# Each solve allows this many further assemblies, and they come in steps of this factor.
+# The study may assemble this many further matrices for each solve. It adds them in batches that grow
+# the sample by this factor, since each batch costs a new interpolation.
 _ASSEMBLIES_A_SOLVE, _GROWTH = 10, 1.25
 # A reduced model saves about this many solves for each one that it makes. Assemblies may take as
 # long as those would, or else this many seconds a solve, which nobody notices.
@@ -49,10 +50,10 @@ class _Misses(NamedTuple):
 class AssembledReduction(Reduction):
     """Projects interpolated matrices, and assembles more of them while they limit the accuracy."""
 
-    def __init__(self, evidence: Evidence, first: Record) -> None:
+    def __init__(self, training: TrainingData, first: Record) -> None:
         assert first.values is not None
-        model, pool = cast(LinearSystem, evidence.model), evidence.pool
-        is_complex = evidence.has_complex_values
+        model, pool = cast(LinearSystem, training.model), training.pool
+        is_complex = training.has_complex_values
         self._model, self._pool, self._is_complex = model, pool, is_complex
         self._readout = Readout(model, first, is_complex)
         self._assemblies = Assemblies(len(first.values), first.point.device)
@@ -234,7 +235,11 @@ class AssembledModel(ReducedModel):
                 projector.side_modes @ basis.T,
             )
         else:
-            self.method, matrices, sides = "least residual", self._whole, self._source
+            self.method, matrices, sides = (
+                "least-squares Petrov-Galerkin projection",
+                self._whole,
+                self._source,
+            )
         self._response = Projection(projector.weights, matrices, sides)
 
     @property
@@ -244,8 +249,8 @@ class AssembledModel(ReducedModel):
     def _solve(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         response = self._response
         weights = response.weights(x, z)
-        solution = solve_separated(weights, response.matrices, response.sides)
-        return solution, separated_residual(weights, solution, self._whole, self._source)
+        solution = solve_affine(weights, response.matrices, response.sides)
+        return solution, affine_residual(weights, solution, self._whole, self._source)
 
     def exact_export(self) -> Export:
         mixing = normal(seeded_generator(self.basis.device, "probes"), PROBES, self._whole.shape[1])

@@ -10,10 +10,10 @@ from torch import Tensor
 from nippas_torch._base.progress import count_step
 from nippas_torch._base.tensors import sobol_scores
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.evidence import SKETCH_SIZE, Evidence
 from nippas_torch._fits.local.process import fitted_process
 from nippas_torch._fits.reduced.model import ReducedModel
-from nippas_torch._fits.reduced.trajectories import decomposed
+from nippas_torch._fits.reduced.pod import thin_svd
+from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
 from nippas_torch._polynomials.approximate import approximate
 from nippas_torch._polynomials.regression import regression
 from nippas_torch._responses.export import Export
@@ -27,36 +27,36 @@ _COPY_POINTS = (256, 768, 2048)
 
 
 def sketched_outputs(
-    model: ReducedModel, evidence: Evidence, x: Tensor, solution: Tensor
+    model: ReducedModel, training: TrainingData, x: Tensor, solution: Tensor
 ) -> Tensor:
     if model.lift is not None:
-        return solution @ evidence.sketch(model.lift)
+        return solution @ training.sketch(model.lift)
     parts = [
-        evidence.sketch(model.outputs(*pair))
+        training.sketch(model.outputs(*pair))
         for pair in zip(x.split(16), solution.split(16), strict=True)
     ]
     return torch.cat(parts).nan_to_num(0.0)
 
 
-def stand_alone(model: ReducedModel, evidence: Evidence, tolerance: float) -> Export:
+def stand_alone(model: ReducedModel, training: TrainingData, tolerance: float) -> Export:
     """Return the first form that is within `tolerance` of the model, or else the closest."""
     if model.readout.is_linear and (export := model.exact_export()) is not None:
         return export
     budget = min(max(_WORK // model.work, 500), _MANY_POINTS)
-    x = evidence.pool.x[: min(MONITOR // 4, max(16, _WORK // 256 // model.work))]
-    x = x[evidence.pool.is_sound[: len(x)] | ~evidence.pool.is_sound[: len(x)].any()]
+    x = training.pool.x[: min(MONITOR // 4, max(16, _WORK // 256 // model.work))]
+    x = x[training.pool.is_sound[: len(x)] | ~training.pool.is_sound[: len(x)].any()]
     x = x if model.lift is not None else x[:96]
-    exact = sketched_outputs(model, evidence, x, model.solve(x)[0])
-    sizes = evidence.sizes(exact).mean(0).clamp_min(1e-300)
+    exact = sketched_outputs(model, training, x, model.solve(x)[0])
+    sizes = training.sizes(exact).mean(0).clamp_min(1e-300)
     if model.readout.is_linear:
         forms = _linear_forms(model, x, sizes, tolerance, budget)
     else:
-        forms = _copies(model, evidence, sizes)
+        forms = _copies(model, training, sizes)
     best = None
     for export in forms:
         count_step()
-        values = evidence.sketch_of(export, x, model.domain.chart.inverse(x))
-        misses = evidence.sizes(values - exact).mean(0) / sizes
+        values = training.sketch_of(export, x, model.domain.chart.inverse(x))
+        misses = training.sizes(values - exact).mean(0) / sizes
         export = replace(export, error=float(misses.nan_to_num(math.inf, math.inf).max()))
         best = export if best is None or export.error < best.error else best
         if best.error <= max(tolerance, 1e-12):
@@ -93,9 +93,9 @@ def _linear_forms(
     yield Export(approximate(copied, model.domain.law, tolerance, budget), zero, lift, None)
 
 
-def _copies(model: ReducedModel, evidence: Evidence, sizes: Tensor) -> Iterator[Export]:
+def _copies(model: ReducedModel, training: TrainingData, sizes: Tensor) -> Iterator[Export]:
     """Fit a user's nonlinear output, which is code, to its values at many reduced solutions."""
-    law, units = model.domain.law, evidence.pool.units
+    law, units = model.domain.law, training.pool.units
     scores = sobol_scores(_COPY_POINTS[-1], law.dimension, 13, law.device)
     # Wider draws reach the edges, where a fit would otherwise swing.
     scores[::3] *= 1.5
@@ -110,7 +110,7 @@ def _copies(model: ReducedModel, evidence: Evidence, sizes: Tensor) -> Iterator[
         x, outputs = points[:count][is_sound], found[is_sound]
         zero, keeps_sign = 0 * outputs[0], (outputs > 0).all(0) | (outputs < 0).all(0)
         if len(zero) > SKETCH_SIZE:
-            _, spreads, turn = decomposed(outputs)
+            _, spreads, turn = thin_svd(outputs)
             lift = turn[spreads > 1e-9 * spreads[0]]
         else:
             lift = sizes.expand(len(zero)).diag()

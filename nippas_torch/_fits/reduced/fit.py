@@ -8,12 +8,12 @@ from torch import Tensor
 from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._fits.base import Criterion, Fit, UnsuitableFitError
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.reduced.assembled import AssembledReduction
 from nippas_torch._fits.reduced.export import sketched_outputs, stand_alone
 from nippas_torch._fits.reduced.in_time import TimeReduction
 from nippas_torch._fits.reduced.model import ReducedModel, Reduction
 from nippas_torch._fits.reduced.steady import SteadyReduction
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.equations import Kind, kind_of
 
@@ -40,8 +40,8 @@ class ReducedFit(Fit):
     name = family = "reduced"
     is_preferred = True
 
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(evidence)
+    def __init__(self, training: TrainingData) -> None:
+        super().__init__(training)
         self._reduction: Reduction | None = None
         self._built: ReducedModel | None = None
         self._screened: tuple[Tensor, Tensor, Tensor] | None = None
@@ -61,19 +61,19 @@ class ReducedFit(Fit):
         return self._reduction is not None and self._reduction.size > 0
 
     def extend(self, state: Any) -> dict[str, Any] | None:
-        record = self.evidence.records[-1]
+        record = self.training.records[-1]
         if record.values is None:
             return None
-        reduction = _REDUCTIONS[self.evidence.kind]
-        if record.terms is None and reduction.needs_terms(self.evidence.model):
+        reduction = _REDUCTIONS[self.training.kind]
+        if record.terms is None and reduction.needs_terms(self.training.model):
             raise UnsuitableFitError('fit="reduced" needs solutions with operator terms')
-        self._reduction = self._reduction or reduction(self.evidence, record)
+        self._reduction = self._reduction or reduction(self.training, record)
         if state is None:
             exact_solves = self._exact_solves + 1 if self._predicts_the_newest_solve() else 0
         self._exact_solves = exact_solves if state is None else state["exact_solves"]
         own = None
         if not self._is_complete:
-            own = self._reduction.add(self.evidence.x[-1], record, state and state["reduction"])
+            own = self._reduction.add(self.training.x[-1], record, state and state["reduction"])
             self._built = self._screened = self._predicted = None
         return {"exact_solves": self._exact_solves, "reduction": own}
 
@@ -82,12 +82,12 @@ class ReducedFit(Fit):
         return self._exact_solves >= _EXACT_SOLVES
 
     def _predicts_the_newest_solve(self) -> bool:
-        evidence = self.evidence
+        training = self.training
         if not self.is_ready or self._reduction is None:
             return False
-        predicted, residual = self.predict(evidence.x[-1:])
-        misses = evidence.sizes(predicted[0] - evidence.sketches[-1])
-        is_exact = (misses <= _ROUND_OFF * evidence.sizes(evidence.sketches).mean(0)).all()
+        predicted, residual = self.predict(training.x[-1:])
+        misses = training.sizes(predicted[0] - training.sketches[-1])
+        is_exact = (misses <= _ROUND_OFF * training.sizes(training.sketches).mean(0)).all()
         # An output may be right by chance, as when it is zero for most inputs.
         return bool(is_exact and residual <= _SMALL_RESIDUAL * self._reduction.term_size)
 
@@ -105,7 +105,7 @@ class ReducedFit(Fit):
             rows = torch.arange(len(self.pool.x), device=self.pool.x.device)
             # The candidates, from the bulk and from the edges, rotate so that all get their turn.
             turns = [
-                part.roll(-len(self.evidence) * 3 * count)[: 3 * count]
+                part.roll(-len(self.training) * 3 * count)[: 3 * count]
                 for part in (rows[_HELD_OUT_ROWS:MONITOR], rows[MONITOR:])
             ]
             rows = torch.cat([rows[: min(2 * count, _HELD_OUT_ROWS)], *turns])
@@ -116,7 +116,7 @@ class ReducedFit(Fit):
         # A new solve is predicted twice: to test the fit, and to see whether it is exact.
         if self._predicted is None or not self._predicted[0].equal(x):
             solution, residual = self._model.solve(x)
-            values = sketched_outputs(self._model, self.evidence, x, solution)
+            values = sketched_outputs(self._model, self.training, x, solution)
             self._predicted = (x.clone(), values, residual.norm(dim=1))
         return self._predicted[1:]
 
@@ -125,7 +125,7 @@ class ReducedFit(Fit):
         # Outputs that are read off the grid are dear, and a few show their size well enough.
         count = int((rows < _HELD_OUT_ROWS).sum())
         few = count if self._model.lift is not None else min(count, _READ_ROWS)
-        values = sketched_outputs(self._model, self.evidence, self.pool.x[:few], solution[:few])
+        values = sketched_outputs(self._model, self.training, self.pool.x[:few], solution[:few])
         return values, residual[:count].norm(dim=1)
 
     def criterion(self, pending: Tensor) -> Criterion:
@@ -151,7 +151,7 @@ class ReducedFit(Fit):
         def value(residual: Tensor, density: Tensor, is_open: Tensor) -> Tensor:
             rest = residual - residual @ taken @ taken.T
             size = rest.norm(dim=1)
-            if self.evidence.measure.weighted:
+            if self.training.measure.weighted:
                 size = (rest @ targets.T).norm(dim=1) / size.hypot(floor)
             # Far in a tail, a solution teaches as much, but says little about the error.
             return torch.where(is_open, size * density**0.1, -1.0)
@@ -183,7 +183,7 @@ class ReducedFit(Fit):
         return Criterion(pool.x[_HELD_OUT_ROWS:], distance)
 
     def largest_residual(self) -> float | None:
-        if self.evidence.residuals is not None and not self.evidence.residuals.depends_on_inputs(
+        if self.training.residuals is not None and not self.training.residuals.depends_on_inputs(
             on_output=False
         ):
             return None
@@ -192,10 +192,10 @@ class ReducedFit(Fit):
 
     def term_size(self) -> float:
         assert self._reduction is not None
-        return super().term_size() if self.evidence.residuals else self._reduction.term_size
+        return super().term_size() if self.training.residuals else self._reduction.term_size
 
     def window(self) -> int:
-        return max(4, len(self.evidence) // 10)
+        return max(4, len(self.training) // 10)
 
     def describe(self) -> str:
         return f"a reduced model ({self._model.method}, {len(self._model.basis)} vectors)"
@@ -212,4 +212,4 @@ class ReducedFit(Fit):
         return getattr(self._reduction, "assemblies", 0)
 
     def export(self, tolerance: float) -> Export:
-        return stand_alone(self._model, self.evidence, tolerance)
+        return stand_alone(self._model, self.training, tolerance)

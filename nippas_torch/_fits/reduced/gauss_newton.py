@@ -16,7 +16,7 @@ from nippas_torch._polynomials.approximate import approximate
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.gauss_newton import iterate
 from nippas_torch._responses.projection import (
-    least_residual,
+    minimise_residual,
 )
 from nippas_torch._spaces.domain import Domain
 
@@ -36,7 +36,7 @@ class GaussNewtonModel(ReducedModel):
     def __init__(self, residuals: Residuals, snapshots: Snapshots, domain: Domain) -> None:
         super().__init__(snapshots.basis, residuals.equation.readout, domain)
         self.equation, self.snapshots = residuals.equation, snapshots
-        self._separated = residuals.separated()
+        self._affine = residuals.affine()
 
     @property
     def work(self) -> int:
@@ -46,7 +46,7 @@ class GaussNewtonModel(ReducedModel):
         return _gauss_newton(self.equation, z, self.snapshots.basis, self.snapshots.nearest(x))
 
     def exports(self, x: Tensor, tolerance: float, budget: int) -> Iterator[Export]:
-        if self._separated is None:
+        if self._affine is None:
             return
         # A polynomial in the inputs is quickest to evaluate, and may do.
         law, snapshots = self.domain.law, self.snapshots
@@ -56,11 +56,11 @@ class GaussNewtonModel(ReducedModel):
         scores = sobol_scores(min(few, 2 * len(x)), law.dimension, 17, law.device)
         scores[::2] *= 2
         samples = torch.cat([self.solve(law.at_scores(scores))[0], snapshots.coordinates])
-        tensors = steady_tensors(self.equation, self._separated, snapshots, is_thorough=True)
+        tensors = steady_tensors(self.equation, self._affine, snapshots, is_thorough=True)
         for first, last in itertools.pairwise(_TURNS):
             for turn in range(first + 1, last + 1):
                 tensors.grow(snapshots.basis, samples, turn)
-            yield self.lifted(tensor_projection(self._separated, tensors, snapshots))
+            yield self.lifted(tensor_projection(self._affine, tensors, snapshots))
 
 
 def _gauss_newton(
@@ -83,7 +83,7 @@ def _gauss_newton(
             size, now = c.norm(dim=1)[:, None, None].clamp_min(1e-100), current[rows]
             nudged = (c @ basis)[:, None] + 1e-7 * size * basis
             jacobian = (residual(rows, nudged) - now[:, None]) / (1e-7 * size)
-            step = -least_residual(jacobian.mT, now)
+            step = -minimise_residual(jacobian.mT, now)
             expected = (now + (step[:, None] @ jacobian)[:, 0]).norm(dim=1)
             trial = c + strides[rows] * step
             outcome = residual(rows, (trial @ basis)[:, None])[:, 0]

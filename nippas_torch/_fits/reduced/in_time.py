@@ -12,15 +12,15 @@ from nippas_torch._equation.in_time import Forcing, TimeEquation
 from nippas_torch._equation.schemes import MATCHED, Scheme, closest_scheme, scheme_of_stored_steps
 from nippas_torch._equation.tensors import ExactTensors, FittedTensors, tensors_for
 from nippas_torch._fits.base import ContradictionError
-from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.reduced.model import (
     LONGEST_RESIDUAL,
     ReducedModel,
     Reduction,
 )
+from nippas_torch._fits.reduced.pod import PODBasis, check_linearity
 from nippas_torch._fits.reduced.snapshots import check_operators
 from nippas_torch._fits.reduced.stepped import SKETCH_ROWS, TimeModel
-from nippas_torch._fits.reduced.trajectories import Trajectories, check_linearity
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.operator import ReducedOperator
 from nippas_torch._solver.blackbox import defines
 from nippas_torch._solver.equations import TimeDependent
@@ -36,13 +36,13 @@ _MOST_NONLINEAR_VECTORS = {True: 60, False: 100}
 
 
 class TimeReduction(Reduction):
-    def __init__(self, evidence: Evidence, first: Record) -> None:
-        model, pool = cast(TimeDependent, evidence.model), evidence.pool
-        self._equation = equation = TimeEquation(model, first, evidence.has_complex_values)
+    def __init__(self, training: TrainingData, first: Record) -> None:
+        model, pool = cast(TimeDependent, training.model), training.pool
+        self._equation = equation = TimeEquation(model, first, training.has_complex_values)
         self._domain = pool.domain
         self._forcing = Forcing(equation, pool.domain, pool.probes())
-        self._trajectories = Trajectories(equation.size, pool.x, _DEPTHS[equation.is_linear])
-        self._basis = self._trajectories.directions
+        self._pod = PODBasis(equation.size, pool.x, _DEPTHS[equation.is_linear])
+        self._basis = self._pod.directions
         self._tensors: ExactTensors | FittedTensors | None = None
         #: A few states of each trajectory, in the basis of that time.
         self._states: list[Tensor] = []
@@ -102,16 +102,16 @@ class TimeReduction(Reduction):
                 return self._equation.operators(weights @ values)
             return torch.tensordot(weights, terms, 1)
 
-        self._trajectories.add(values, combined)
-        self._basis = self._trajectories.directions[: self._trajectories.count]
+        self._pod.add(values, combined)
+        self._basis = self._pod.directions[: self._pod.count]
 
     def _add_nonlinear(self, values: Tensor) -> None:
         equation = self._equation
-        self._trajectories.add(values, None)
+        self._pod.add(values, None)
         most = int((2 * _MOST_TENSOR_VALUES / equation.size) ** 0.5)
         most = min(most, _MOST_NONLINEAR_VECTORS[equation.has_costly_operators])
         # The basis only grows, so that the calls of the operators for earlier vectors stay valid.
-        self._basis = torch.cat([self._basis, self._trajectories.completing(self._basis, most)])
+        self._basis = torch.cat([self._basis, self._pod.completing(self._basis, most)])
         self._states.append(values[:: 1 + len(values) // 64] @ self._basis.T)
         largest = values[values.norm(dim=1).argmax()]
         terms = list(range(equation.term_count))
@@ -155,7 +155,7 @@ class TimeReduction(Reduction):
         tests = torch.cat([self._basis, self._sketch])
         parts: Tensor | ReducedOperator
         if self._tensors is None:
-            parts = (self._trajectories.terms() @ tests.T).permute(1, 2, 0)
+            parts = (self._pod.terms() @ tests.T).permute(1, 2, 0)
         else:
             parts = self._tensors.operator(lambda rows: rows @ tests.T)
         return TimeModel(self._equation, self._forcing, self._domain, scheme, tests, parts)

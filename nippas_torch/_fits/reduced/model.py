@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._equation.readout import Readout
-from nippas_torch._fits.evidence import Evidence
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._polynomials.expansion import Response
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.blackbox import defines
@@ -81,7 +81,7 @@ class Reduction:
     #: The size of the terms that cancel in the residual.
     term_size: float = 0.0
 
-    def __init__(self, evidence: Evidence, first: Record) -> None:
+    def __init__(self, training: TrainingData, first: Record) -> None:
         """`first` is the first solve with values. It is taken in by `add`, like the others."""
         raise NotImplementedError
 

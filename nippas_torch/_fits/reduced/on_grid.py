@@ -1,4 +1,4 @@
-"""A linear reduced model whose coefficients have no separated form."""
+"""A linear reduced model whose coefficients have no affine decomposition."""
 
 from functools import cached_property
 
@@ -10,7 +10,7 @@ from nippas_torch._equation.declared import Equation
 from nippas_torch._fits.reduced.model import LONGEST_RESIDUAL, ReducedModel
 from nippas_torch._fits.reduced.snapshots import Snapshots
 from nippas_torch._responses.projection import (
-    least_residual,
+    minimise_residual,
 )
 from nippas_torch._spaces.domain import Domain
 
@@ -40,7 +40,7 @@ class GridModel(ReducedModel):
             )
             side = equation.source(z)
             if tests is None:
-                solution = least_residual(matrix, side)
+                solution = minimise_residual(matrix, side)
             else:
                 solution = torch.linalg.solve_ex(tests @ matrix, tests @ side[..., None]).result[
                     ..., 0

@@ -12,7 +12,7 @@ from nippas_torch._base.tensors import fold, identity, normal, pad, seeded_gener
 from nippas_torch._equation.interpolated import Assemblies, interpolate
 from nippas_torch._polynomials.laws import Law
 from nippas_torch._responses.projection import (
-    solve_separated,
+    solve_affine,
 )
 from nippas_torch._responses.weights import Joined
 
@@ -108,7 +108,7 @@ class Projector:
     def solve_exactly(
         self, basis: Tensor, matrix: sparse.csr_array, side: np.ndarray
     ) -> tuple[Tensor, bool]:
-        """Return the solutions (2, n) of a true assembly, by least residual and by Galerkin.
+        """Return the solutions (2, n) of a true assembly, by least squares and by Galerkin.
 
         Also tell whether Galerkin's matrix is symmetric and definite, which makes it optimal.
         """
@@ -118,7 +118,7 @@ class Projector:
         )
         square = basis @ images.T
         solutions = [
-            solve_separated(basis.new_ones(1, 2), projected[None], right)
+            solve_affine(basis.new_ones(1, 2), projected[None], right)
             for projected, right in ((self.sketch(images).T, self.sketch(b)), (square, b @ basis.T))
         ]
         signs = torch.linalg.eigvalsh(square).sign()

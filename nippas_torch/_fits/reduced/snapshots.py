@@ -31,7 +31,11 @@ class Snapshots:
 
     @property
     def method(self) -> str:
-        return "Galerkin projection" if self.is_definite else "least residual"
+        return (
+            "Galerkin projection"
+            if self.is_definite
+            else "least-squares Petrov-Galerkin projection"
+        )
 
     def add(self, x: Tensor, record: Record, row: int) -> None:
         """Take in a solve, which is the residuals' record number `row`."""

@@ -9,21 +9,21 @@ from torch import Tensor
 from nippas_torch._equation.complex_form import times_i
 from nippas_torch._equation.residual import Residuals
 from nippas_torch._equation.tensors import ExactTensors, FittedTensors
-from nippas_torch._fits.evidence import Evidence
+from nippas_torch._fits.reduced.affine import AffineModel
 from nippas_torch._fits.reduced.gauss_newton import GaussNewtonModel
 from nippas_torch._fits.reduced.model import ReducedModel, Reduction
 from nippas_torch._fits.reduced.on_grid import GridModel
-from nippas_torch._fits.reduced.separated import SeparatedModel
 from nippas_torch._fits.reduced.snapshots import Snapshots
 from nippas_torch._fits.reduced.tensor_model import TensorModel, steady_tensors
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._solver.records import Record
 
 
 class SteadyReduction(Reduction):
     """Builds the cheapest form that the equation allows."""
 
-    def __init__(self, evidence: Evidence, first: Record) -> None:
-        residuals, pool = evidence.residuals, evidence.pool
+    def __init__(self, training: TrainingData, first: Record) -> None:
+        residuals, pool = training.residuals, training.pool
         assert residuals is not None
         self._equation, self._domain = residuals.equation, pool.domain
         # A complex solve v brings i v along, so that a real combination reaches every complex one.
@@ -54,26 +54,26 @@ class SteadyReduction(Reduction):
     @cached_property
     def _tensors(self) -> ExactTensors | FittedTensors | None:
         """The operators as polynomials, unless calling them on the grid is cheap and more exact."""
-        separated, snapshots = self._residuals.separated(), self._snapshots
-        if separated is None:
+        affine, snapshots = self._residuals.affine(), self._snapshots
+        if affine is None:
             return None
-        tensors = steady_tensors(self._equation, separated, snapshots)
+        tensors = steady_tensors(self._equation, affine, snapshots)
         is_quadratic = isinstance(tensors, ExactTensors) and tensors.degree <= 2
         return tensors if is_quadratic or self._equation.has_costly_operators else None
 
     def model(self) -> ReducedModel:
         residuals, snapshots, domain = self._residuals, self._snapshots, self._domain
-        separated = residuals.separated()
+        affine = residuals.affine()
         if self._equation.is_linear:
-            if separated is None:
+            if affine is None:
                 return GridModel(self._equation, snapshots, domain)
-            return SeparatedModel(residuals, snapshots, domain, separated)
-        if separated is None or self._tensors is None:
+            return AffineModel(residuals, snapshots, domain, affine)
+        if affine is None or self._tensors is None:
             return GaussNewtonModel(residuals, snapshots, domain)
         # Each size of the basis has its own calls, so that a resumed study makes the same ones.
         for size in range(self._tensors.size + 1, snapshots.size + 1):
             self._tensors.grow(snapshots.basis[:size], snapshots.coordinates[:size, :size], size)
-        return TensorModel(residuals, snapshots, domain, separated, self._tensors)
+        return TensorModel(residuals, snapshots, domain, affine, self._tensors)
 
     def notes(self) -> list[str]:
         equation = self._equation

@@ -14,7 +14,7 @@ from nippas_torch._fits.reduced.model import (
     PRODUCTS_PER_VALUE,
     ReducedModel,
 )
-from nippas_torch._fits.reduced.trajectories import decomposed
+from nippas_torch._fits.reduced.pod import thin_svd
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.operator import ReducedOperator
 from nippas_torch._responses.stepping import (
@@ -159,7 +159,7 @@ class TimeModel(ReducedModel):
             # So long an output, such as the whole trajectory, is written in its own main
             # directions.
             x = self.domain.spread_evenly(min(256, budget, 2**25 // self.readout.count + 8), 5)
-            _, sizes, turn = decomposed(self.solve(x)[0].flatten(1))
+            _, sizes, turn = thin_svd(self.solve(x)[0].flatten(1))
             turn = turn[sizes > 1e-12 * sizes[0]]
             lift = self.outputs(x[: len(turn)], turn.unflatten(1, (self._times, size)))
             return list(range(self._times)), turn.T.contiguous(), lift

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import fold
+from nippas_torch._equation.affine import AffineDecomposition
 from nippas_torch._equation.declared import Equation
 from nippas_torch._equation.residual import Residuals
-from nippas_torch._equation.separated import Separated
 from nippas_torch._equation.tensors import ExactTensors, FittedTensors, tensors_for
 from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel
 from nippas_torch._fits.reduced.snapshots import Snapshots
@@ -21,24 +21,28 @@ _ROWS = 512
 
 
 def steady_tensors(
-    equation: Equation, separated: Separated, snapshots: Snapshots, *, is_thorough: bool = False
+    equation: Equation,
+    affine: AffineDecomposition,
+    snapshots: Snapshots,
+    *,
+    is_thorough: bool = False,
 ) -> ExactTensors | FittedTensors:
     return tensors_for(
         equation,
-        lambda terms: fold(separated.parts(terms), _ROWS),
-        separated.part_terms,
+        lambda terms: fold(affine.parts(terms), _ROWS),
+        affine.part_terms,
         snapshots.coordinates[0] @ snapshots.basis,
         is_thorough=is_thorough,
     )
 
 
 def tensor_projection(
-    separated: Separated, tensors: ExactTensors | FittedTensors, snapshots: Snapshots
+    affine: AffineDecomposition, tensors: ExactTensors | FittedTensors, snapshots: Snapshots
 ) -> TensorProjection:
     return TensorProjection(
-        separated.stand_in[0],
+        affine.stand_in[0],
         tensors.operator(lambda rows: rows),
-        fold(separated.source_fields(), _ROWS),
+        fold(affine.source_fields(), _ROWS),
         torch.stack(snapshots.points),
         snapshots.coordinates,
     )
@@ -52,23 +56,23 @@ class TensorModel(ReducedModel):
         residuals: Residuals,
         snapshots: Snapshots,
         domain: Domain,
-        separated: Separated,
+        affine: AffineDecomposition,
         tensors: ExactTensors | FittedTensors,
     ) -> None:
         super().__init__(snapshots.basis, residuals.equation.readout, domain)
-        self.method, self._separated = f"Gauss-Newton on {tensors.method}", separated
-        self._response = tensor_projection(separated, tensors, snapshots)
+        self.method, self._affine = f"Gauss-Newton on {tensors.method}", affine
+        self._response = tensor_projection(affine, tensors, snapshots)
 
     @property
     def work(self) -> int:
         return 1 + self._response.own_work // PRODUCTS_PER_VALUE
 
     def _solve(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        found = self._response.solved(x, self._separated.weights(x, z))
+        found = self._response.solved(x, self._affine.weights(x, z))
         return found[:, : len(self.basis)], found[:, len(self.basis) :]
 
     def exact_export(self) -> Export | None:
-        return self.lifted(self._response) if self._separated.stand_in[1] < 1e-12 else None
+        return self.lifted(self._response) if self._affine.stand_in[1] < 1e-12 else None
 
     def exports(self, x: Tensor, tolerance: float, budget: int) -> Iterator[Export]:
         yield self.lifted(self._response)

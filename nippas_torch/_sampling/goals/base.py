@@ -137,11 +137,11 @@ class Goal:
         """Return `solve_tol`, and the size of the output that it is relative to, once known."""
         if self.solve_tol is None:
             return None
-        if len(view.evidence) < 2:
+        if len(view.training) < 2:
             return WantedError(self.solve_tol)
-        outputs = view.evidence.sketches
+        outputs = view.training.sketches
         outputs = outputs - outputs.mean(0) if self.relative_to == "spread" else outputs
-        size = float(view.evidence.sizes(outputs).mean(0).min())
+        size = float(view.training.sizes(outputs).mean(0).min())
         return WantedError(self.solve_tol, size or None, len(outputs))
 
     def _judge_residual(self, view: View) -> Stop | Request | None:

@@ -74,17 +74,17 @@ class Threshold(Goal):
         return limits * (len(names) // len(limits))
 
     def _events(self, view: View) -> list[tuple[int, float]]:
-        evidence = view.evidence
-        if evidence.is_complex or evidence.output_count > evidence.sketches.shape[1]:
+        training = view.training
+        if training.is_complex or training.output_count > training.sketches.shape[1]:
             raise InputError("threshold= needs real outputs: at most 64, or named ones")
-        limits = self.by_output(checked_names(view.output_names, evidence.output_count, "u"))
+        limits = self.by_output(checked_names(view.output_names, training.output_count, "u"))
         return [(output, limit) for output, limit in enumerate(limits) if math.isfinite(limit)]
 
     def _is_ready(self, view: View) -> bool:
         """Whether the fit knows the bulk well enough to look for the threshold."""
-        if len(view.evidence):
+        if len(view.training):
             self._events(view)
-        enough = len(view.evidence) >= max(8, view.pool.law.dimension + 4)
+        enough = len(view.training) >= max(8, view.pool.law.dimension + 4)
         return enough and math.isfinite(view.error_estimate)
 
     def _survey(self, view: View, predict: Predictor, event: tuple[int, float]) -> _Survey:

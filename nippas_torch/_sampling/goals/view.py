@@ -43,15 +43,15 @@ class View:
         self, sampler: Sampler, entries: Sequence[ReplayEntry], output_names: list[str] | None
     ) -> None:
         self._sampler, self._entries, self.output_names = sampler, entries, output_names
-        self.seed, self.pool, self.evidence = sampler.seed, sampler.pool, sampler.evidence
+        self.seed, self.pool, self.training = sampler.seed, sampler.pool, sampler.training
         #: The roles of all solves, failed ones included.
         self.roles = tuple(sampler.roles)
 
     @property
     def budget(self) -> ErrorBudget | None:
         """The selected fit's error budget, once there is a fit."""
-        leader = self._sampler.leader()
-        return None if leader is None else self._sampler.budget(leader)
+        selected = self._sampler.selected()
+        return None if selected is None else self._sampler.budget(selected)
 
     @property
     def error_estimate(self) -> float:
@@ -59,35 +59,35 @@ class View:
 
     @property
     def size_over_spread(self) -> float:
-        leader = self._sampler.leader()
-        return 1.0 if leader is None else leader.size_over_spread()
+        selected = self._sampler.selected()
+        return 1.0 if selected is None else selected.size_over_spread()
 
     @property
     def predict(self) -> Predictor:
         """The selected fit. It needs a finite `error_estimate`."""
-        leader = self._sampler.leader()
-        assert leader is not None
-        return Predictor(leader)
+        selected = self._sampler.selected()
+        assert selected is not None
+        return Predictor(selected)
 
     def predictors(self) -> list[Predictor]:
         """Return every fit that is up to date and has an error estimate."""
-        ready = self._sampler.contest.ready()
+        ready = self._sampler.selection.ready()
         return [Predictor(one) for one in ready if math.isfinite(one.estimate())]
 
     def floor(self) -> Floor | None:
         return error_floor(self._sampler)
 
     def has_unchecked_gradients(self) -> bool:
-        return bool(self.evidence.gradients) and not are_checked(self.evidence)
+        return bool(self.training.gradients) and not are_checked(self.training)
 
     def residual(self) -> tuple[float, float] | None:
         """Return the largest residual and the size of the terms in it, or warn if there is none."""
-        leader = self._sampler.leader()
-        assert leader is not None
-        if (residual := leader.fit.largest_residual()) is not None:
-            return residual, leader.fit.term_size()
-        if self.evidence.model is not None:
-            cause = self.evidence.describe_guidance()
+        selected = self._sampler.selected()
+        assert selected is not None
+        if (residual := selected.fit.largest_residual()) is not None:
+            return residual, selected.fit.term_size()
+        if self.training.model is not None:
+            cause = self.training.describe_guidance()
             warn(EquationWarning(f"residual_tol has no effect: {cause}; use tol"))
         return None
 

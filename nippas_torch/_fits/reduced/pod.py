@@ -13,14 +13,14 @@ _FIRST_CUT = 1e-7
 _FREE_RESERVE, _RESERVE_CUT = 150, 3e-2
 
 
-def decomposed(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def thin_svd(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the singular value decomposition of rows (S, n), quickly where n is large."""
     frame, triangle = torch.linalg.qr(rows.T)
     turn, sizes, mixing = torch.linalg.svd(triangle.T, full_matrices=False)
     return turn, sizes, mixing @ frame.T
 
 
-class Trajectories:
+class PODBasis:
     """Orthonormal `directions` (A, n) with their `sizes` (A,), and their terms if they are carried.
 
     Snapshots and their terms are only ever turned orthogonally. Dividing by the size of a small
@@ -40,7 +40,7 @@ class Trajectories:
         length = values.norm()
         if length == 0:
             return
-        turn, sizes, directions = decomposed(values / length)
+        turn, sizes, directions = thin_svd(values / length)
         kept = sizes > _ROUND_OFF
         rows = sizes[kept, None] * directions[kept]
         if len(self.sizes):
@@ -48,7 +48,7 @@ class Trajectories:
             # One trajectory may be predicted well by chance, so the cut follows only in steps.
             self._least_miss = max(min(self._least_miss, miss), 1e-4 * self._least_miss)
             self._cut = max(self._depth * self._least_miss, 10 * _ROUND_OFF, self._depth * 1e-8)
-        together, sizes, directions = decomposed(
+        together, sizes, directions = thin_svd(
             torch.cat([self.sizes[:, None] * self.directions, rows])
         )
         floor = max(
@@ -76,7 +76,7 @@ class Trajectories:
         rest = self.sizes[:, None] * self.directions
         for _ in range(2):
             rest = rest - rest @ basis.T @ basis
-        _, sizes, directions = decomposed(rest)
+        _, sizes, directions = thin_svd(rest)
         fresh = directions[sizes > self._cut][: most - len(basis)]
         return torch.linalg.qr((fresh - fresh @ basis.T @ basis).T).Q.T
 
@@ -84,7 +84,7 @@ class Trajectories:
 def check_linearity(values: Tensor, terms: Tensor) -> None:
     """Where a combination of the snapshots (T, n) vanishes, that of their terms must too."""
     turn, sizes, _ = (
-        decomposed(values) if len(values) <= values.shape[1] else torch.linalg.svd(values)
+        thin_svd(values) if len(values) <= values.shape[1] else torch.linalg.svd(values)
     )
     sizes = torch.cat([sizes, sizes.new_zeros(len(turn) - len(sizes))])
     null = sizes < 1e-11 * sizes[0]

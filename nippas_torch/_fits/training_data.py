@@ -20,7 +20,7 @@ from nippas_torch._solver.records import Model, Record
 SKETCH_SIZE = 64
 
 
-class Evidence:
+class TrainingData:
     """Points x (N, k), sketched outputs (N, s), and the residuals where there are terms."""
 
     def __init__(

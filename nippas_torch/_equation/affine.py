@@ -1,4 +1,4 @@
-"""Coefficients and source as a few fixed fields times functions of z.
+"""Affine decomposition: coefficients and source as a few fixed fields times functions of z.
 
     g_l(z) = sum over the parts p of term l of a_p(z) * field_p,    S(z) = sum_m b_m(z) * field_m
 
@@ -21,8 +21,8 @@ _MOST_FIELDS = 64
 _BATCH = 16
 
 
-class Separated:
-    """The separated form, found from the equation at `probes` (P, k)."""
+class AffineDecomposition:
+    """The affine decomposition, found from the equation at `probes` (P, k)."""
 
     def __init__(self, equation: Equation, domain: Domain, probes: Tensor) -> None:
         self._equation, self._domain, self._probes = equation, domain, probes

@@ -1,4 +1,4 @@
-"""A Gaussian process whose features are orthogonal polynomials with learned decay."""
+"""Bayesian polynomial chaos: orthogonal polynomials with a tuned prior on their coefficients."""
 
 import math
 from dataclasses import replace
@@ -10,11 +10,11 @@ from torch import Tensor
 from nippas_torch._base.tensors import CPU, EPS, normal, seeded_generator
 from nippas_torch._fits.base import UnsuitableFitError, next_tuning
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.evidence import Evidence
 from nippas_torch._fits.polynomial.base import PolynomialFit
 from nippas_torch._fits.polynomial.posterior import Posterior
 from nippas_torch._fits.polynomial.prior import Decay, factorise, scaled_weights
 from nippas_torch._fits.polynomial.tuning import Prior, Tuner
+from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets, one_signed
 from nippas_torch._polynomials.approximate import least_squares, total_degree
 from nippas_torch._polynomials.bases import Basis
@@ -31,7 +31,7 @@ _MOST_TUNING_ROWS = 800
 _TRUSTED_DEVIATION = 0.25
 
 
-class LearnedFit(PolynomialFit):
+class BayesianChaosFit(PolynomialFit):
     """Takes any point set and gradients, smooths noise, and knows where it is uncertain.
 
     Its rows are each solve's value, followed by its derivatives if it has any.
@@ -41,8 +41,8 @@ class LearnedFit(PolynomialFit):
     catches_up = may_be_paused = is_tuned = True
     _powers: tuple[float, ...] = (1.0,)
 
-    def __init__(self, evidence: Evidence) -> None:
-        super().__init__(evidence)
+    def __init__(self, training: TrainingData) -> None:
+        super().__init__(training)
         decay = Decay(torch.zeros(0, self.pool.law.dimension, dtype=torch.long, device=CPU))
         self._prior = Prior(decay, decay.start)
         self._power = self._powers[0]
@@ -57,13 +57,13 @@ class LearnedFit(PolynomialFit):
         if derivatives is None:
             return values
         solves = range(start, start + len(values))
-        owners = [n for n in solves if n in self.evidence.gradients for _ in self.pool.units]
+        owners = [n for n in solves if n in self.training.gradients for _ in self.pool.units]
         order = values.new_tensor([*solves, *owners]).argsort(stable=True)
         return torch.cat([values, derivatives])[order]
 
     def _features(self, basis: Basis, start: int = 0, stop: int | None = None) -> Tensor:
-        x, derivatives = self.evidence.x[start:stop], None
-        if known := [n for n in range(len(x)) if start + n in self.evidence.gradients]:
+        x, derivatives = self.training.x[start:stop], None
+        if known := [n for n in range(len(x)) if start + n in self.training.gradients]:
             # A complex step differentiates a polynomial to round-off.
             steps = x[known, None] + 1e-30j * self.pool.units.diag() / 2
             derivatives = basis(steps.flatten(0, 1)).imag * 1e30
@@ -71,12 +71,12 @@ class LearnedFit(PolynomialFit):
 
     def _derivatives(self, targets: Targets, *, sketched: bool = True) -> Tensor | None:
         """Return the rows (G k, s) of the derivatives, over half of each input's spread."""
-        if not self.evidence.gradients:
+        if not self.training.gradients:
             return None
-        rows = torch.stack(list(self.evidence.gradients.values())) * self.pool.units[:, None] / 2
+        rows = torch.stack(list(self.training.gradients.values())) * self.pool.units[:, None] / 2
         if targets.power is not None:
-            rows = rows / targets.power.slope(targets.values[list(self.evidence.gradients), None])
-        return self.evidence.sketch(rows.flatten(0, 1)) if sketched else rows.flatten(0, 1)
+            rows = rows / targets.power.slope(targets.values[list(self.training.gradients), None])
+        return self.training.sketch(rows.flatten(0, 1)) if sketched else rows.flatten(0, 1)
 
     def _data(self, targets: Targets) -> Tensor:
         return self._interleaved(targets.changes, self._derivatives(targets))
@@ -86,13 +86,13 @@ class LearnedFit(PolynomialFit):
         return 40 + 8 * self.pool.law.dimension + min(4 * rows, rows + 2000)
 
     def extend(self, state: Any) -> dict[str, Any] | None:
-        count = len(self.evidence)
+        count = len(self.training)
         is_due = count >= self._next_tuning or self.must_tune or state is not None
         if is_due or count >= self._factorised_at + _MOST_UPDATES:
             self._factorised_at, self._posterior, self._planned = count, None, None
         if not is_due:
             return None
-        rows = count + len(self.evidence.gradients) * self.pool.law.dimension
+        rows = count + len(self.training.gradients) * self.pool.law.dimension
         self._tuned_rows, self.must_tune = next_tuning(rows), False
         self._next_tuning = max(count + 1, count * self._tuned_rows // rows)
         if state is not None:
@@ -111,9 +111,9 @@ class LearnedFit(PolynomialFit):
         }
 
     def _tune(self) -> None:
-        if len(self._powers) > 1 and len(self.evidence) > self.pool.law.dimension + 2:
+        if len(self._powers) > 1 and len(self.training) > self.pool.law.dimension + 2:
             self._power = self._likeliest_power()
-        targets = Targets(self.evidence, self._power)
+        targets = Targets(self.training, self._power)
         data = self._data(targets) * targets.balance
         rows = torch.arange(len(data), device=data.device)
         if len(rows) > _MOST_TUNING_ROWS:
@@ -130,14 +130,14 @@ class LearnedFit(PolynomialFit):
     def _likeliest_power(self) -> float:
         """Compare the powers by the likelihood of the outputs under the present prior."""
         basis, weights, noise = self._selected()
-        count = min(len(self.evidence), _MOST_TUNING_ROWS)
-        triangle = factorise(basis(self.evidence.x[:count]) * weights, noise)[1]
+        count = min(len(self.training), _MOST_TUNING_ROWS)
+        triangle = factorise(basis(self.training.x[:count]) * weights, noise)[1]
 
         def loss(power: float) -> float:
-            targets = Targets(self.evidence, power)
+            targets = Targets(self.training, power)
             data = targets.balanced()[:count]
             energy = torch.linalg.solve_triangular(triangle.T, data, upper=False).square().sum()
-            return float(energy.log()) / 2 - targets.log_jacobian() / len(self.evidence)
+            return float(energy.log()) / 2 - targets.log_jacobian() / len(self.training)
 
         return min(self._powers, key=loss)
 
@@ -157,20 +157,20 @@ class LearnedFit(PolynomialFit):
             features = self._features(basis, 0, self._factorised_at)
             self._posterior = Posterior.given(self.pool, basis, weights, noise, features)
             self._conditioned_on = self._factorised_at
-        for solve in range(self._conditioned_on, len(self.evidence)):
+        for solve in range(self._conditioned_on, len(self.training)):
             for row in self._features(self._posterior.basis, solve, solve + 1):
                 self._posterior = self._posterior.with_row(row, consume=True)
-        self._conditioned_on = len(self.evidence)
+        self._conditioned_on = len(self.training)
         return self._posterior
 
     def _solution(self) -> tuple[Targets, Tensor, Tensor]:
         """Return the data, the coefficients (M, s), and the prior's amplitude that they imply."""
-        if self._solved is None or self._solved[0] != len(self.evidence):
-            posterior, targets = self.design(), Targets(self.evidence, self._power)
+        if self._solved is None or self._solved[0] != len(self.training):
+            posterior, targets = self.design(), Targets(self.training, self._power)
             data = self._data(targets)
             amplitude = posterior.whiten(data * targets.balance).norm() / len(data) ** 0.5
             coefficients = posterior.coefficients(data)
-            self._solved = (len(self.evidence), targets, coefficients, amplitude + 1e-16)
+            self._solved = (len(self.training), targets, coefficients, amplitude + 1e-16)
         return self._solved[1:]
 
     def _trusted_deviation(self, targets: Targets) -> Tensor:
@@ -208,7 +208,7 @@ class LearnedFit(PolynomialFit):
         return weights
 
     def precision(self) -> tuple[Tensor, Tensor] | None:
-        if self.evidence.gradients:
+        if self.training.gradients:
             return None
         data = self._solution()[0].balanced()
         return self.design().whiten(data.new_ones(len(data)).diag()), data
@@ -218,21 +218,21 @@ class LearnedFit(PolynomialFit):
         count, size = len(posterior.frame), len(posterior.weights)
         unknown = posterior.at_pool[:MONITOR][self.pool.is_sound[:MONITOR]].norm(dim=1).mean()
         # The fit must be surer than one solve is, by a margin for the roughness of both figures.
-        if len(self.evidence) < 20 or not unknown < max(0.6, 1 - 3 / count**0.5) * posterior.noise:
+        if len(self.training) < 20 or not unknown < max(0.6, 1 - 3 / count**0.5) * posterior.noise:
             return None
-        changes = posterior.basis(self.evidence.x) @ coefficients
+        changes = posterior.basis(self.training.x) @ coefficients
         freedom = posterior.frame[:, size : size + count].square().sum() / count
-        return self.evidence.scatter(targets.outputs(changes, changes[:, 0])[0], float(freedom))
+        return self.training.scatter(targets.outputs(changes, changes[:, 0])[0], float(freedom))
 
     def describe(self) -> str:
-        return f"a polynomial fit of {Targets(self.evidence, self._power).describe()}"
+        return f"a polynomial fit of {Targets(self.training, self._power).describe()}"
 
     def _exact_basis(self, data: Tensor) -> Basis | None:
         """Return a basis with fewer terms than rows that reproduces them all, if one exists."""
         dimension = self.pool.law.dimension
         # Rows that repeat, or nearly so, do not confirm a polynomial.
-        distinct = len((100 * self.evidence.x / self.pool.units).round().unique(dim=0))
-        rows = len(data) * distinct // len(self.evidence)
+        distinct = len((100 * self.training.x / self.pool.units).round().unique(dim=0))
+        rows = len(data) * distinct // len(self.training)
         for degree in range(1, 9):
             if math.comb(dimension + degree, degree) >= min(rows, _MOST_EXACT_TERMS):
                 break
@@ -253,7 +253,7 @@ class LearnedFit(PolynomialFit):
         deviations = deviations * amplitude / PROBES**0.5 / self._trusted_deviation(targets)
         spread = Expansion(posterior.basis, deviations)
         offset, changes, lift = targets.whole(self._derivatives(targets, sketched=False))
-        values, derivatives = changes.tensor_split([len(self.evidence)])
+        values, derivatives = changes.tensor_split([len(self.training)])
         data = self._interleaved(values, derivatives if len(derivatives) else None)
         response: Response
         if (basis := self._exact_basis(self._data(targets) * targets.balance)) is not None:
@@ -283,13 +283,13 @@ class LearnedFit(PolynomialFit):
         return Expansion(self.pool.law.basis(basis.indices[is_kept]), coefficients[is_kept])
 
 
-class TransformedFit(LearnedFit):
+class TransformedChaosFit(BayesianChaosFit):
     """The same for the logarithm or a root of outputs that keep their sign."""
 
     name = "transformed"
     _powers = (0.0, 0.25, 0.5)
 
     def extend(self, state: Any) -> dict[str, Any] | None:
-        if not one_signed(self.evidence).any():
+        if not one_signed(self.training).any():
             raise UnsuitableFitError("the output does not keep one sign")
         return super().extend(state)

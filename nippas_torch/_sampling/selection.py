@@ -1,0 +1,98 @@
+"""Model selection by held-out error. Fits that are far worse are paused, to save their time."""
+
+import math
+import statistics
+
+from nippas_torch._fits.base import UnsuitableFitError
+from nippas_torch._sampling.estimate import Estimator
+
+# Early estimates are rough, so the first fit stays selected for this many solves.
+_FIRST_SOLVES = 10
+# Another fit is selected once its error is smaller by this factor. A smaller factor reacts sooner,
+# and switches more often by chance.
+_MARGIN_OVER_PREFERRED, _MARGIN = 2.0, 1.2
+# A fit is judged after this many held-out solves.
+_TRIAL = 6
+# Pairs (lag, growth): a fit whose error is `lag` times the selected one's is paused until the study
+# has `growth` times as many solves. Longer pauses save time, and notice a recovery later.
+_PAUSES = ((1e3, 3.0), (30.0, 1.6), (3.0, 1.25))
+
+
+class ModelSelection:
+    """Fits that run side by side, the preferred one first."""
+
+    def __init__(self, estimators: list[Estimator]) -> None:
+        self.estimators = estimators
+        self.selected_name: str | None = None
+        #: For each fit that is not kept up to date: its last estimate, and from and until when.
+        self.paused: dict[str, list[float]] = {}
+        #: Why fits were given up.
+        self.dropped: dict[str, str] = {}
+        self._outdated: set[str] = set()
+
+    def drop(self, estimator: Estimator, error: UnsuitableFitError) -> None:
+        if len(self.estimators) == 1:
+            raise error
+        self.estimators.remove(estimator)
+        self.dropped[estimator.fit.name] = str(error)
+
+    def active(self) -> list[Estimator]:
+        """Return the fits that take in the next solve. If the selected fit was dropped, all do."""
+        if self.selected_name in self.dropped:
+            self.restore(None, {})
+        return [one for one in self.estimators if one.fit.name not in self.paused]
+
+    def mark_current(self, estimator: Estimator) -> None:
+        self._outdated.discard(estimator.fit.name)
+        if not estimator.fit.is_ready:
+            estimator.tests = []
+
+    def ready(self) -> list[Estimator]:
+        return [e for e in self.active() if e.fit.is_ready and e.fit.name not in self._outdated]
+
+    def selected(self) -> Estimator | None:
+        ready = self.ready()
+        return next(
+            (one for one in ready if one.fit.name == self.selected_name),
+            ready[0] if ready else None,
+        )
+
+    def restore(self, selected_name: str | None, paused: dict[str, list[float]]) -> None:
+        for estimator in self.estimators:
+            if estimator.fit.name in paused:
+                estimator.tests = []
+                self._outdated.add(estimator.fit.name)
+        self.selected_name, self.paused = selected_name, paused
+
+    def review(self, count: int, *, by_latest_errors: bool) -> None:
+        """Select a fit after `count` solves, and pause or resume the others."""
+        ready = self.ready()
+        if len(self.estimators) == 1 or count < _FIRST_SOLVES or not ready:
+            return
+        # Near a threshold, what counts is the error there and not its mean over the density.
+        scores = {
+            one.fit.name: statistics.fmean(max(test.errors) for test in one.tests[-2 * _TRIAL :])
+            if by_latest_errors
+            else one.estimate()
+            for one in ready
+            if len(one.tests) >= _TRIAL
+        }
+        selected = ready[0] if ready[0].fit.is_preferred else self.selected()
+        assert selected is not None
+        selected_name = selected.fit.name
+        if scores:
+            best = min(scores, key=lambda name: scores[name])
+            margin = _MARGIN_OVER_PREFERRED if selected.fit.is_preferred else _MARGIN
+            own = scores.get(selected_name, 0.0 if selected.fit.is_preferred else math.inf)
+            # At round-off the preferred fit is as good, and simpler.
+            exact = [one.fit.name for one in ready if one.estimate() < 1e-11]
+            selected_name = (
+                exact[0] if exact else best if margin * scores[best] < own else selected_name
+            )
+        paused = {name: rest for name, rest in self.paused.items() if count < rest[2]}
+        for one in ready:
+            lag = scores.get(one.fit.name, 0.0) / max(scores.get(selected_name, math.inf), 1e-300)
+            growth = next((growth for factor, growth in _PAUSES if lag > factor), None)
+            if growth and one.fit.may_be_paused and count >= _FIRST_SOLVES + _TRIAL:
+                paused[one.fit.name] = [one.estimate(), count, growth * count]
+        self.restore(selected_name, paused)
