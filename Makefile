@@ -9,6 +9,7 @@ PYTEST := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=536870912 OMP_N
 
 demo: .venv/.base
 	$(BIN)/nippas run unsteady --tol 1e-8 --directory runs/demo
+	$(BIN)/nippas run dam-break --max-solves 20 --directory runs/demo-dam-break
 
 test: .venv/.dev
 	$(PYTEST) -m "not slow"

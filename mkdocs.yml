@@ -28,4 +28,4 @@ nav:
       - tutorials/tables-and-clusters.md
   - Manual: [solvers.md, inputs.md, statistics.md, pinns.md, long-runs.md]
   - Background: [method.md, benchmarks.md, comparison.md, paper.md, architecture.md]
-  - Reference: [reference.md, formats.md]
+  - Reference: [reference.md, formats.md, upgrading.md]

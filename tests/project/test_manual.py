@@ -154,6 +154,18 @@ def test_the_wheel_works_beside_a_users_own_models_and_trainers(tmp_path):
             f"nippas_torch-{nt.__version__}.dist-info",
         }
         wheel.extractall(tmp_path / "site")
+    check_installation(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="needs a clone")
+def test_a_git_url_installs(tmp_path):
+    options = "--no-deps", "--no-index", "--no-build-isolation", "--target", tmp_path / "site"
+    python("-m", "pip", "install", *options, f"git+{ROOT.as_uri()}", cwd=tmp_path)
+    check_installation(tmp_path)
+
+
+def check_installation(tmp_path):
     for name in ("models", "trainers"):
         (tmp_path / "user" / name).mkdir(parents=True)
         (tmp_path / "user" / name / "__init__.py").write_text("raise ImportError")

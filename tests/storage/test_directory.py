@@ -204,7 +204,7 @@ def test_a_newer_format_is_refused(tmp_path):
     run(wave, nt.Box(SQUARE), 2, directory=tmp_path)
     for path in tmp_path.glob("*.safetensors"):
         path.write_bytes(
-            path.read_bytes().replace(b'"format_version":"2"', b'"format_version":"9"')
+            path.read_bytes().replace(b'"format_version":"3"', b'"format_version":"9"')
         )
     for open_it in lambda: nt.load(tmp_path), lambda: nt.Study(wave, nt.Box(SQUARE), tmp_path):
         with pytest.raises(nt.StorageError, match="format version 9.*upgrade"):

@@ -29,8 +29,8 @@ from nippas_torch._solver.equations import LinearSystem
 from nippas_torch._solver.records import Record
 from nippas_torch._spaces.domain import Domain
 
-# The study may assemble this many further matrices for each solve. It adds them in batches that grow
-# the sample by this factor, since each batch costs a new interpolation.
+# The study may assemble this many further matrices for each solve. It adds them in batches that
+# grow the sample by this factor, since each batch costs a new interpolation.
 _ASSEMBLIES_A_SOLVE, _GROWTH = 10, 1.25
 # A reduced model saves about this many solves for each one that it makes. Assemblies may take as
 # long as those would, or else this many seconds a solve, which nobody notices.
