@@ -1,9 +1,6 @@
-"""From a table file's bytes to its text, or to a workbook's cells."""
+"""From a table file's bytes to its text."""
 
 import codecs
-import io
-import warnings
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -51,39 +48,3 @@ def decoded(path: Path, content: bytes, encoding: str | None, wanted: Sequence[s
         f"{path}, row {line}: the text is not {encoding or 'UTF-8'}; name its code page with "
         "encoding= (--encoding), such as cp1252"
     )
-
-
-def is_workbook(content: bytes) -> bool:
-    return content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
-
-
-def sheets(path: Path, content: bytes) -> dict[str, list[list[str]]]:
-    """Return the rows of each visible sheet of an .xlsx workbook, as text."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError(
-            f'{path} is a workbook; save it as CSV, or install the extra: pip install ".[xlsx]"'
-        ) from None
-    try:
-        with warnings.catch_warnings():
-            # They are about styles and extensions, which do not matter here.
-            warnings.simplefilter("ignore")
-            results, typed = (
-                openpyxl.load_workbook(io.BytesIO(content), data_only=flag)
-                for flag in (True, False)
-            )
-    except (zipfile.BadZipFile, KeyError, OSError, ValueError):
-        raise InputError(f"{path} is not an .xlsx workbook; save it as .xlsx or CSV") from None
-    # A formula that was never calculated stays as its text, so that it is not taken for a gap.
-    return {
-        sheet.title: [
-            [
-                str(next((one for one in pair if one is not None), ""))
-                for pair in zip(*rows, strict=True)
-            ]
-            for rows in zip(sheet.values, typed[sheet.title].values, strict=True)
-        ]
-        for sheet in results.worksheets
-        if sheet.sheet_state == "visible"
-    }

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from nippas_torch._base.cells import is_gap, is_meant_as_number, is_number
 from nippas_torch._base.labels import name_key
+from nippas_torch._base.titles import are_units
 
 #: A row's line number and its cells.
 Row = tuple[int, list[str]]
@@ -28,6 +29,8 @@ class Layout:
     header_line: int
     delimiter: str
     has_wanted_names: bool
+    #: A full row of words above the header, which may be the true one.
+    rival: Row | None = None
 
     @property
     def width(self) -> int:
@@ -52,6 +55,10 @@ def find_layout(
     keys = {name_key(name) for name in wanted or ()}
 
     def layout(header: list[str] | None, start: int) -> Layout:
+        # Loggers put the units below the names, and some the kind of averaging below those.
+        below = [row for _, row in rows[start + 1 : start + 3]] if header else []
+        if below and _holds_units(rows, start + 1):
+            start += 1 + (len(below) > 1 and _is_processing(below[1]))
         body = [(line, row) for line, row in rows[start + 1 :] if not is_comment(row)]
         header = header and _titles(header, [row for _, row in body], delimiter)
         is_named = bool(keys) and keys <= set(map(name_key, header or ()))
@@ -64,8 +71,10 @@ def find_layout(
             return found
     # The header is the last line of text above the first line that is mostly numbers.
     is_data = [
-        not is_comment(row) and 2 * sum(map(is_meant_as_number, row)) >= sum(map(bool, row))
-        for _, row in rows
+        not is_comment(row)
+        and not _holds_units(rows, place)
+        and 2 * sum(is_meant_as_number(c) or c.startswith("=") for c in row) >= sum(map(bool, row))
+        for place, (_, row) in enumerate(rows)
     ]
     if rows and _is_numbered_header(rows[0][1]) and len(rows) > 1:
         return layout(rows[0][1], 0)
@@ -73,16 +82,65 @@ def find_layout(
         if is_data[start] and not needs_header:
             break
         if not is_data[start] and is_data[start + 1]:
-            found, row = layout(rows[start][1], start), rows[start + 1][1]
+            if needs_header and _is_preamble(rows, is_data, start + 1):
+                continue
+            top = _row_of_names(rows, start)
+            found, row = layout(rows[top][1], top), rows[start + 1][1]
             titles = [title for title in found.header or () if title]
-            if is_comment(rows[start][1]):
+            if is_comment(rows[top][1]):
                 if found.width == len(row) and not any(map(is_number, titles)):
                     return found
             elif len(titles) > 1 or len(titles) >= sum(map(bool, row)) - 1:
-                return found
+                has_rival = (
+                    top == start > 0 and rows[top - 1][0] + 1 == rows[top][0] and len(titles) > 1
+                )
+                has_rival = has_rival and _names_each_column(rows[top - 1][1], rows[top][1])
+                return replace(found, rival=rows[top - 1] if has_rival else None)
     if needs_header or not any(is_data):
         return None
     return layout(None, is_data.index(True) - 1)
+
+
+def _holds_units(rows: list[Row], place: int) -> bool:
+    """A row such as "T,1" may be a label and its value, unless only numbers follow it."""
+    row, below = rows[place][1], [cell for _, one in rows[place + 1 : place + 2] for cell in one]
+    is_plain = "1" not in row or (place > 0 and bool(below) and all(map(is_number, below)))
+    return is_plain and are_units(row)
+
+
+def _is_processing(row: list[str]) -> bool:
+    return set(row) <= {"", "Avg", "Max", "Min", "Smp", "Std", "Tot"}
+
+
+def _names_each_column(row: list[str], below: list[str]) -> bool:
+    """Tell whether a row has a word of its own above each cell of the next."""
+    words = [cell for cell in row if cell]
+    is_over = all(cell or not other for cell, other in zip(row[1:], below[1:], strict=False))
+    is_text = not is_comment(row) and not any(map(is_meant_as_number, words))
+    is_wide = sum(map(bool, below)) - (not row[0]) <= len(words) and len(row) <= len(below)
+    return is_over and is_text and is_wide and len(set(words)) == len(words) > 0
+
+
+def _row_of_names(rows: list[Row], last: int) -> int:
+    """Return which row has the names, given the `last` one above the data."""
+    units = last - (last > 1 and _is_processing(rows[last][1]))
+    if units == 0 or not _holds_units(rows, units):
+        return last
+    row, above = rows[units][1], rows[units - 1][1]
+    # Above one column, a title and a name such as "m" are likelier than a name and that unit.
+    is_name = len(row) == 1 and (len(row[0]) == 1 or " " in above[0])
+    return units - 1 if _names_each_column(above, row) and not is_name else last
+
+
+def _is_preamble(rows: list[Row], is_data: list[bool], first: int) -> bool:
+    """Tell whether the lines from `first` on are settings such as "Rate,100", above the table."""
+    end = next((n for n in range(first, len(rows)) if not is_data[n]), len(rows))
+    later = next((n for n in range(end, len(rows)) if is_data[n]), None)
+    block = [[cell for cell in row if cell] for _, row in rows[first:end]]
+    if later is None or any(is_meant_as_number(row[0]) for row in block):
+        return False
+    table = [cell for cell in rows[later][1] if cell]
+    return is_meant_as_number(table[0]) or max(map(len, block)) < len(table)
 
 
 def _is_numbered_header(row: list[str]) -> bool:

@@ -3,7 +3,6 @@
 pandas is recognised by its attributes, so it need not be installed.
 """
 
-import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,10 +13,7 @@ from torch import Tensor
 from nippas_torch._base.cells import unescaped
 from nippas_torch._base.errors import DataWarning, InputError, warn
 from nippas_torch._base.tensors import as_tensor
-
-_INDEX_TITLE = re.compile(r"#|unnamed: \d+|index|idx|id|row|run|case|sample|no\.?|nr\.?")
-# A shorter run of whole numbers under any other title may well be data.
-_FEWEST_ROW_NUMBERS = 5
+from nippas_torch._base.titles import are_units
 
 
 def name_key(name: str) -> str:
@@ -29,15 +25,6 @@ def matches(name: str, labels: Sequence[str]) -> list[int]:
     """Return where a name stands exactly, or else in any letter case."""
     found = [place for place, label in enumerate(labels) if label == name]
     return found or [p for p, label in enumerate(labels) if name_key(label) == name_key(name)]
-
-
-def is_row_index(title: str, texts: Sequence[str], *, any_title: bool = True) -> bool:
-    """Tell whether a column only numbers its rows."""
-    if not texts or not all(text.isdecimal() for text in texts):
-        return False
-    counts_up = any(list(map(int, texts)) == list(range(s, s + len(texts))) for s in (0, 1))
-    has_title = _INDEX_TITLE.fullmatch(name_key(title)) is not None
-    return has_title or (any_title and counts_up and len(texts) >= _FEWEST_ROW_NUMBERS)
 
 
 def is_series(value: Any) -> bool:
@@ -56,9 +43,24 @@ def labelled(value: Any) -> tuple[list[str], list[Any]] | None:
         pairs = [(name, value[name]) for name in names]
     elif isinstance(value, tuple) and hasattr(value, "_fields"):
         pairs = list(zip(value._fields, value, strict=True))
-    if not any(isinstance(name, str) for name, _ in pairs):
+    names = [name for name, _ in pairs]
+    if hasattr(value, "iloc") and names and all(isinstance(name, tuple) for name in names):
+        names = _flat_titles(names)
+    if not any(isinstance(name, str) for name in names):
         return None
-    return [str(name) for name, _ in pairs], [entry for _, entry in pairs]
+    return [str(name) for name in names], [entry for _, entry in pairs]
+
+
+def _flat_titles(titles: list[tuple[Any, ...]]) -> list[Any]:
+    """Return the level of a pandas MultiIndex that names its entries, or all levels joined."""
+    levels = [
+        level for level in zip(*titles, strict=True) if all(isinstance(t, str) for t in level)
+    ]
+    distinct = [level for level in levels if len(set(level)) == len(level) and all(level)]
+    # Below the names there may be units, and above them groups.
+    if named := [level for level in distinct if not are_units(level)] or distinct[:1]:
+        return list(named[-1])
+    return [" ".join(filter(None, map(str, title))) for title in titles] if levels else titles
 
 
 def current_name(name: str, outputs: Sequence[str]) -> str:

@@ -7,6 +7,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -17,11 +18,14 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base import cells
-from nippas_torch._base.decoding import decoded, is_workbook, sheets
-from nippas_torch._base.errors import InputError
+from nippas_torch._base.decoding import decoded
+from nippas_torch._base.errors import DataWarning, InputError, warn
+from nippas_torch._base.footers import MOST_FOOTER_ROWS, footer_of
 from nippas_torch._base.headers import Layout, Row, find_layout, is_comment
-from nippas_torch._base.labels import is_row_index, matches
+from nippas_torch._base.labels import matches
 from nippas_torch._base.tensors import CPU
+from nippas_torch._base.titles import is_remark, is_row_index
+from nippas_torch._base.workbooks import is_workbook, sheets
 
 # The delimiter and the header are found from this many rows.
 _FIRST_ROWS = 2000
@@ -74,28 +78,37 @@ class Table:
         return found[0] if found else None
 
     def data_columns(
-        self, beside: Sequence[str] = (), *, keep_counts: bool = False
+        self, beside: Sequence[str] = (), *, keep_counts: bool = False, keep_blanks: bool = False
     ) -> tuple[list[str], list[str]]:
         """Return the titles of the columns of numbers, and those of text or of row numbers.
 
-        With `keep_counts`, a column of 1, 2, 3 is data unless its title says otherwise.
+        A first column of 1, 2, 3 holds row numbers, unless `keep_counts`; any other needs a title
+        that says so. With `keep_blanks`, an empty column is one of gaps, unless it is for remarks.
         """
+        self._warn_of_untitled_numbers()
         taken = {self.column(name) for name in beside}
         data: list[str] = []
         others: list[str] = []
         for number, title in enumerate(self.header):
             texts = [row[self._columns[number]] for _, row in self._first_rows]
-            numeric = sum(map(cells.is_meant_as_number, texts))
+            numeric = sum(cells.is_meant_as_number(t) or t.startswith("=") for t in texts)
             # A column of words may hold the odd number, and one of numbers the odd word.
-            is_text = 2 * numeric < sum(map(bool, texts)) or not any(texts)
+            is_text = 2 * numeric < sum(map(bool, texts))
+            is_text |= not any(texts) and (is_remark(title) or not keep_blanks)
             is_index = (
                 self.has_header
                 and len(self.header) > 1
-                and is_row_index(title, texts, any_title=not keep_counts)
+                and is_row_index(title, texts, any_title=not keep_counts and number == 0)
             )
             if number not in taken:
                 (others if is_text or is_index else data).append(title)
         return data, others
+
+    def _warn_of_untitled_numbers(self) -> None:
+        for column in sorted(set(range(self._layout.width)) - set(self._columns)):
+            count = sum(cells.is_number(row[column]) for _, row in self._first_rows)
+            if column > min(self._columns, default=0) and 2 * count > len(self._first_rows):
+                warn(DataWarning(f"{self.path}: column {column + 1} has no title; left out"))
 
     def row_labels(self) -> list[str] | None:
         """Return the first cell of each row, if these are distinct words."""
@@ -175,6 +188,11 @@ class Table:
                 return value
         elif allow_missing and cells.is_gap(cell):
             return math.nan
+        elif cell.startswith("="):
+            raise InputError(
+                f"{self._where(line, column)}: the formula {cell!r} was never calculated; open the "
+                "file in a spreadsheet program, and save it"
+            )
         raise InputError(
             f"{self._where(line, column)}: expected a finite number with {mark!r} as the decimal "
             f"mark and no thousands separators, got {cell!r}"
@@ -223,7 +241,34 @@ def read_table(
         has_commas = any("," in c and cells.is_number(c) for _, row in layout.rows for c in row)
         decimal = decimal or ("," if has_commas else ".")
     is_long = text is not None and text.count("\n") >= _FIRST_ROWS
-    return Table(path, layout, decimal, text if is_long else None)
+    text = text if is_long else None
+    if not from_program:
+        layout, text = _without_footer(path, layout, text)
+    if layout.rival:
+        warn(
+            DataWarning(
+                f"{path}: {layout.header} are taken for the names, and not {layout.rival[1]} in "
+                f"row {layout.rival[0]}; if they are units, put them in brackets"
+            )
+        )
+    return Table(path, layout, decimal, text)
+
+
+def _without_footer(path: Path, layout: Layout, text: str | None) -> tuple[Layout, str | None]:
+    """Leave out rows of summary statistics. Of a long `text`, only the end is looked at."""
+    rows, lines = layout.rows, []
+    if text is not None:
+        head, *lines = text.rsplit("\n", 8 * MOST_FOOTER_ROWS)
+        skipped = head.count("\n") + 1
+        with contextlib.suppress(csv.Error):
+            rows = [(skipped + n, row) for n, row in _split("\n".join(lines), layout.delimiter)]
+    if not (footer := footer_of(rows)):
+        return layout, text
+    first, labels = footer[0][0], [next(filter(None, row)) for _, row in footer]
+    warn(DataWarning(f"{path}: from row {first} on, {labels} sum up the other rows; left out"))
+    if text is not None:
+        text = "\n".join([head, *lines[: first - skipped - 1], ""])
+    return replace(layout, rows=[row for row in layout.rows if row[0] < first]), text
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
@@ -256,7 +301,7 @@ def _sheet_layouts(
 ) -> list[Layout]:
     found = {}
     for title, sheet in sheets(path, content).items():
-        rows = [(line, [*map(cells.cleaned, row)]) for line, row in enumerate(sheet, 1) if any(row)]
+        rows = [(line, [*map(cells.cleaned, row)]) for line, row in sheet]
         if layout := find_layout(rows, "\t", wanted, not from_program):
             found[title] = layout
     found = {title: one for title, one in found.items() if one.has_wanted_names} or found

@@ -186,13 +186,17 @@ def tell(options: Namespace) -> None:
         titles = ["u1"] if known != ["u1"] else study._ledger.shown_names or []
         known = [title for title in titles[:1] if table.column(title) is not None] or known
     points = table.numbers(inputs)
-    names, others = (known, []) if known else table.data_columns(beside=inputs)
-    if not names and len(others) == 1 and table.is_blank(others[0]):
-        names, others = others, []
+    names, others = (known, []) if known else table.data_columns(inputs, keep_blanks=True)
     if others:
-        print(f"Left out the columns {others}: they hold text, nothing, or row numbers.")
+        print(f"Left out the columns {others}: they hold text or row numbers.")
     if not names:
         raise InputError(f"{options.table} has no output column beside the inputs {inputs}")
+    blank = [] if known else [name for name in names if table.is_blank(name)]
+    if 0 < len(blank) < len(names):
+        print(
+            f"The columns {blank} are empty, so every row is a failure. If they are no outputs, "
+            "start again in a new directory, and name the outputs with --outputs."
+        )
     records = study._tell(
         points,
         table.numbers(names, allow_missing=True),

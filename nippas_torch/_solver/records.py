@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import traceback
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
@@ -16,11 +17,13 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._base.labels import current_name, labelled, matches, name_key, order_of
 from nippas_torch._base.tensors import CPU, as_tensor
+from nippas_torch._base.titles import is_remark
 from nippas_torch._solver.blackbox import BlackBox, Solution, defines, has_qoi
 from nippas_torch._solver.equations import kind_of
 
 Model = BlackBox | Callable[[Tensor], Any]
 _LONGEST_TEXT = 100_000
+_GAP_WORDS = ("#n/a", "<na>", "n/a", "nan")
 _RESULTS = ("values", "terms", "output")
 
 
@@ -172,8 +175,12 @@ def flattened(
     if named is None:
         # Cloned, because a solver may reuse its buffers.
         return torch.atleast_1d(from_model(value, what, device)).clone(), None, {}
-    parts, names, texts = [], [], {}
+    parts, names, texts, counts = [], [], {}, Counter(named[0])
     for name, entry in zip(*named, strict=True):
+        if counts[name] > 1:
+            raise ModelError(f"{what}: several entries are named {name!r}; rename them")
+        if isinstance(entry, str) and entry.casefold() in _GAP_WORDS and not is_remark(name):
+            entry = None
         if isinstance(entry, str):
             texts[name] = entry
             continue

@@ -9,7 +9,14 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-from nippas_torch._base.errors import InputError, ModelError, StorageError, StorageWarning, warn
+from nippas_torch._base.errors import (
+    DataWarning,
+    InputError,
+    ModelError,
+    StorageError,
+    StorageWarning,
+    warn,
+)
 from nippas_torch._solver.records import Model, Record, Role, output_names_of, with_output
 from nippas_torch._storage.directory import LEFT_OUT, Directory, Header, with_storable_info
 from nippas_torch._storage.forms import UsualForm
@@ -208,9 +215,16 @@ class Ledger:
         """Put a solve's named entries into the order of the earlier ones."""
         if record.names is None:
             return record
-        earlier = next((one.names for one in self._stored.values() if one.names), None)
-        if earlier is not None:
-            return record.in_order(earlier, strict=True)
+        first = next((one for one in self._stored.values() if one.names), None)
+        if first is not None and first.names:
+            if lost := [name for name in record.names if isinstance(first.info.get(name), str)]:
+                warn(
+                    DataWarning(
+                        f"{lost} are left out, as the solve at z = {first.point.tolist()} gave "
+                        "text for them; if they are outputs, give NaN where they are missing"
+                    )
+                )
+            return record.in_order(first.names, strict=True)
         if self.header.output_names and output_names_of(self.model, record):
             return record.in_order(self.header.output_names, strict=False)
         return record

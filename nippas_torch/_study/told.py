@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import DataWarning, InputError, warn
-from nippas_torch._base.labels import by_name, is_row_index, is_series, labelled, matches
+from nippas_torch._base.labels import by_name, is_series, labelled, matches
+from nippas_torch._base.titles import is_remark, is_row_index
 from nippas_torch._solver.records import Model, Record, Role, recorded
 from nippas_torch._spaces.domain import Domain
 
@@ -78,23 +79,28 @@ def _rows(result: Any, inputs: Sequence[str], outputs: Sequence[str] | None) -> 
     if not kept:
         taken = {place for name in inputs for place in matches(name, labels)}
         kept = [place for place in range(len(labels)) if place not in taken]
-        others = [p for p in kept if len(kept) > 1 and not _is_data(labels[p], columns[p])]
+        others = [p for p in kept if len(kept) > 1 and not _is_data(labels[p], columns[p], p == 0)]
         if others:
             warn(DataWarning(f"the columns {[labels[p] for p in others]} are no outputs; left out"))
         kept = [place for place in kept if place not in others]
     if not kept:
         raise InputError(f"the result has no output beside the inputs: {labels}")
     for place in kept:
+        if labels.count(labels[place]) > 1:
+            raise InputError(f"the result has several columns named {labels[place]!r}; rename them")
         for row, cell in enumerate(columns[place], 1):
             if isinstance(cell, str):
                 raise InputError(f"row {row} of {labels[place]!r}: expected a number, got {cell!r}")
     return [{labels[p]: columns[p][row] for p in kept} for row in range(len(columns[0]))]
 
 
-def _is_data(title: str, column: list[Any]) -> bool:
+def _is_data(title: str, column: list[Any], is_first: bool) -> bool:
     given = [cell for cell in column if str(cell) not in ("nan", "None", "<NA>")]
+    if not given:
+        return not is_remark(title)
     numeric = sum(isinstance(c, Tensor) or np.asarray(c).dtype.kind in "biufc" for c in given)
-    return 2 * numeric > len(given) and not is_row_index(title, [str(cell) for cell in column])
+    is_index = is_row_index(title, [str(cell) for cell in column], any_title=is_first)
+    return 2 * numeric > len(given) and not is_index
 
 
 def matching_rows(domain: Domain, known: Tensor, points: Tensor) -> Tensor:
