@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-from nippas_torch._base.tensors import normal, seeded_generator
+from nippas_torch._base.tensors import float64_device, normal, seeded_generator
 from nippas_torch.trainers._collocation import Collocation
 from nippas_torch.trainers._draws import Draws
 from nippas_torch.trainers._levenberg import LevenbergMarquardt, damped_solver, gram
@@ -155,9 +155,8 @@ class Assessment:
             sizes = self._sizes.typical[
                 [self._sizes.channels.index(one) for one in outputs.channels]
             ]
-        signs = normal(
-            seeded_generator(sizes.device, "signs"), 8, *sizes.shape, len(outputs.points)
-        ).sign()
+        generator = seeded_generator(float64_device(sizes.device), "signs")
+        signs = normal(generator, 8, *sizes.shape, len(outputs.points)).sign().to(sizes)
         signs[0] = 1
         return float(outputs.of(signs * sizes[..., None]).reshape(8, -1).norm(dim=1).max())
 

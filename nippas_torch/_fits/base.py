@@ -46,6 +46,8 @@ class Fit:
     may_be_paused: ClassVar[bool] = False
     #: Whether it has parameters, whose tuning can shrink its error indicator at one stroke.
     is_tuned: ClassVar[bool] = False
+    #: Whether it needs solves in the far tails, as the nodes of an interpolation of high degree.
+    needs_tails: ClassVar[bool] = False
     #: Whether it uses the equation, and so is selected unless another fit is clearly better.
     is_preferred: ClassVar[bool] = False
     #: Where the indicator is p times its mean, the error is taken to be p to this power times its
@@ -87,9 +89,16 @@ class Fit:
         """Return what the next point should maximise, given points (B, k) still being solved."""
         raise NotImplementedError
 
-    def boundary_share(self) -> float:
-        """Return the share of the mean indicator that is doubt about where a jump lies."""
-        return 0.0
+    def boundary_errors(self) -> Tensor | None:
+        """Return the mean error (groups,) that is expected from doubt about where a jump lies."""
+        return None
+
+    def left_out_errors(self, outputs: Tensor) -> Tensor | None:
+        """Return the errors of predicting each solve from the others, if that is cheap.
+
+        `outputs` are the solves' own (N, q), or their sketches (N, s).
+        """
+        return None
 
     def largest_residual(self) -> float | None:
         """Return the largest residual over the candidates, or None if there is none."""

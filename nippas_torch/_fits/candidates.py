@@ -15,6 +15,8 @@ MONITOR = 1024
 # Stretched normal scores move candidates to the tails, edges and corners.
 _STRETCHES = (1.0, 1.5, 1.5, 2.0, 3.0, 6.0, 60.0)
 _SAME_POINT = 1e-9
+#: The farthest of the `MONITOR` points of a normal input lies about this many deviations out.
+BULK_DEPTH = 3.3
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,28 @@ class Pool:
         self.density = self.density_at(self.x)
         self.solved = self.failed = self.x[:0]
         self._to_solved = self._to_failed = nearest_distance(self.x, self.solved)
+        self._nearest = torch.zeros(MONITOR, dtype=torch.long, device=monitor.device)
         #: Distances count in units of the spread, which is small on an unbounded axis.
         self.units = monitor.std(0).clamp_min(1e-6)
+        #: No solve goes deeper into an unbounded tail than this; see `depth`.
+        self.reach = math.inf
+        scores = self.law.hull.tail_scores(monitor)
+        self.has_tails = scores.shape[1] > 0
+        # A region may lie in a tail of its parent, and correlated inputs go out together.
+        self._bulk = self._extents(scores).amax(0) if self.has_tails else None
+
+    @staticmethod
+    def _extents(scores: Tensor) -> Tensor:
+        return torch.cat([scores.abs(), scores.norm(dim=1, keepdim=True)], 1)
+
+    def depth(self, x: Tensor) -> Tensor:
+        """Return how far points (B, k) lie in a tail, in standard deviations of a normal input.
+
+        It is how far one input, or all together, go beyond the bulk, plus the bulk's own depth.
+        """
+        if self._bulk is None:
+            return x.new_zeros(len(x))
+        return (self._extents(self.law.hull.tail_scores(x)) - self._bulk).amax(1) + BULK_DEPTH
 
     def _spread(self, inside: Tensor, seed: int) -> Tensor:
         hull = self.law.hull
@@ -93,11 +115,19 @@ class Pool:
     def mark(self, x: Tensor, *, solved: bool) -> None:
         distance = ((self.x - x) / self.units).norm(dim=1)
         if solved:
+            is_nearest = distance[:MONITOR] < self._to_solved[:MONITOR]
+            self._nearest = torch.where(is_nearest, len(self.solved), self._nearest)
             self.solved = torch.cat([self.solved, x[None]])
             self._to_solved = self._to_solved.minimum(distance)
         else:
             self.failed = torch.cat([self.failed, x[None]])
             self._to_failed = self._to_failed.minimum(distance)
+
+    def cell_probabilities(self) -> Tensor:
+        """Return the probability (N,) of the region that is nearest to each successful solve."""
+        weights = self.is_sound[:MONITOR].double()
+        cells = weights.new_zeros(len(self.solved)).index_add(0, self._nearest, weights)
+        return cells / cells.sum().clamp_min(1)
 
     def distance(self, x: Tensor, others: Tensor) -> Tensor:
         return nearest_distance(x / self.units, others / self.units)
@@ -116,6 +146,8 @@ class Pool:
             to_solved = to_solved * self.domain.allows(x)
         to_pending = self.distance(x, pending)
         is_new = to_solved.minimum(to_failed).minimum(to_pending) > _SAME_POINT
+        if self.has_tails and self.reach < math.inf:
+            is_new = is_new & (self.depth(x) <= self.reach)
         # The residual does not know of pending solves, and would crowd them together.
         is_new = is_new & (3 * to_pending >= to_solved.nan_to_num(posinf=0.0))
         # Halfway to a failure, every second solve would fail; this margin makes it one in four.

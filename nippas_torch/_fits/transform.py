@@ -80,6 +80,19 @@ class Targets:
         frame = torch.linalg.qr(changes.T).Q
         return offset, changes @ frame, frame.T * changes.any(0)
 
+    def left_out_errors(
+        self, root: Tensor, outputs: Tensor, rows: Tensor | slice = slice(None)
+    ) -> Tensor:
+        """Return the leave-one-out errors of `outputs` (N, q) under with the precision root^T root.
+
+        They are in the outputs' own units. The process knows only these `rows` of the solves.
+        """
+        values = (outputs if self.power is None else self.values)[rows]
+        errors = (
+            root.T @ (root @ (values - values.median(0).values)) / root.square().sum(0)[:, None]
+        )
+        return errors if self.power is None else errors * self.power.slope(values)
+
     def export(
         self, response: Response, offset: Tensor, lift: Tensor | None, spread: Response
     ) -> Export:

@@ -71,6 +71,10 @@ class Law(Part):
         """
         raise NotImplementedError
 
+    def tail_scores(self, x: Tensor) -> Tensor:
+        """Return the normal scores (B, u) of x along the u unbounded axes."""
+        return x[:, :0]
+
     def flattened(self) -> "Law":
         """Return the uniform law on the same domain. Unbounded axes keep their own."""
         raise NotImplementedError
@@ -181,6 +185,13 @@ class ProductLaw(Law, kind="product law"):
 
     def log_density(self, x: Tensor) -> Tensor:
         return self.locate(x)[1].sum(1) if self._shaped_axes else x.new_zeros(len(x))
+
+    def tail_scores(self, x: Tensor) -> Tensor:
+        return self.locate(x)[0][:, self._unbounded_axes] if self._unbounded_axes else x[:, :0]
+
+    @cached_property
+    def _unbounded_axes(self) -> list[int]:
+        return self.unbounded.nonzero().flatten().tolist()
 
     def candidates(self, axis: int) -> tuple[Tensor, Tensor]:
         """Return distinct nodes of one axis, and Leja weights (the square root of the density)."""

@@ -4,15 +4,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from nippas_torch._base.errors import AccuracyWarning, DataWarning, SolveError, warn
+import torch
+from torch import Tensor
+
+from nippas_torch._base.errors import AccuracyWarning, DataWarning, ModelError, SolveError, warn
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._responses.export import Export
 from nippas_torch._sampling.budget import ErrorBudget, Source
 from nippas_torch._sampling.coverage import error_between_levels, rests_on_a_table, uncovered
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.goals.base import Stop
-from nippas_torch._sampling.noise import error_floor
 from nippas_torch._sampling.outliers import contradicted
+from nippas_torch._sampling.roughness import is_rough
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._sampling.signs import keeping_signs
 from nippas_torch._solver.blackbox import BlackBox
@@ -20,7 +23,11 @@ from nippas_torch._statistics.quantity import DOUBTFUL
 from nippas_torch._surrogate.result import Result, Step, StopReason
 from nippas_torch._surrogate.surrogate import Surrogate
 
-_MOST_NAMED_ROWS = 10
+_MOST_NAMED_ROWS, _MOST_COMPARED_FIELDS = 10, 64
+# Noise below this share of the output is round-off.
+_NOTEWORTHY_NOISE = 1e-11
+# A reduced model that misses its own solves by this many times their size has blown up.
+_UNSTABLE = 100.0
 
 
 @dataclass(frozen=True)
@@ -75,11 +82,12 @@ def conclude(
         sampler.pool.domain,
         keeping_signs(export, selected, errors),
         (estimate, errors),
+        _entry_errors(finished) if len(errors) < training.output_count else None,
         output_names,
         sampler.count,
         training.is_complex,
     )
-    failures = sampler.count - len(training)
+    failures = sampler.failures
     probability = sampler.failure_probability() if failures else 0.0
     if failures:
         advice.append(
@@ -88,19 +96,19 @@ def conclude(
             "If the failures were by chance, call retry_failures() (`nippas retry`) and run again"
         )
     advice += _constants(sampler, output_names)
-    floor = error_floor(sampler)
-    if floor and floor.kind == "noise" and floor.level > 1e-11:
+    scatter = sampler.scatter([step.error_estimate for step in history])
+    if scatter.is_floor and stop.reason is StopReason.BUDGET and estimate > _NOTEWORTHY_NOISE:
+        stop = Stop.because(StopReason.NOISE_FLOOR)
+    if scatter.noise and scatter.noise > _NOTEWORTHY_NOISE:
         advice.append(
-            f"the outputs carry noise of about {floor.level:.1e} relative to their size; the "
+            f"the outputs carry noise of about {scatter.noise:.1e} relative to their size; the "
             "statistics describe the mean response, without that noise"
         )
-        stop = Stop.because(StopReason.NOISE_FLOOR) if stop.reason is StopReason.BUDGET else stop
-    elif (floor and floor.kind == "rough") or (
-        selected.fit.family == "local" and len(training) >= 20
-    ):
+    elif Source.BOUNDARY in finished.budget.parts or (scatter.is_quiet and is_rough(training)):
         advice.append(
             "the output is rough (it has peaks, kinks or jumps), so more solves help, but slowly"
         )
+    advice += _wild_solves(sampler)
     if DOUBTFUL < (doubt := surrogate._error_over_spread()) < math.inf:
         advice.append(
             f"the error is about {doubt:.2g} times the output's standard deviation, so the spread, "
@@ -123,9 +131,19 @@ def conclude(
     )
 
 
+def _entry_errors(finished: Finished) -> Tensor:
+    """Return evidence (q,) of where in a field the error lies, in any unit."""
+    fit, export = finished.estimator.fit, finished.export
+    if (left_out := fit.left_out_errors(fit.training.outputs())) is not None:
+        return left_out.abs().mean(0)
+    x = fit.training.x[-_MOST_COMPARED_FIELDS:]
+    outputs = export.outputs(x, fit.pool.domain.chart.inverse(x))
+    return (outputs - fit.training.outputs()[-len(x) :]).abs().mean(0)
+
+
 def _sound_export(sampler: Sampler, bound: float) -> Finished:
     """Return the best fit whose export agrees with its own solves."""
-    selected, training = sampler.selected(), sampler.training
+    selected = sampler.selected()
     if selected is None:
         raise SolveError(
             "the study has no successful solve that its fit can use, so it has no surrogate"
@@ -133,26 +151,45 @@ def _sound_export(sampler: Sampler, bound: float) -> Finished:
     others = sorted(
         (e for e in sampler.selection.ready() if e is not selected), key=Estimator.estimate
     )
-    z, sizes = sampler.pool.domain.chart.inverse(training.x), training.sizes(training.sketches)
+    # Early on, the preferred fit is selected untested. It may be worse than predicting nothing.
+    is_hopeless = bool(others) and selected.estimate() > max(1, 2 * others[0].estimate())
     found: list[Finished] = []
-    for estimator in [selected, *others]:
-        budget = sampler.budget(estimator)
-        # The selected fit stands, unless its export is worse than the fit was thought to be.
+    for estimator in others if is_hopeless else [selected, *others]:
+        total = sampler.budget(estimator).total
+        # The first fit stands, unless its export is worse than the fit was thought to be.
         if found and not (
-            found[0].budget.total > 2 * selected.estimate()
-            and budget.total < min(one.budget.total for one in found) / 2
+            found[0].budget.total > 2 * found[0].estimator.estimate()
+            and total < min(one.budget.total for one in found) / 2
         ):
             break
-        # A copy should keep the accuracy that was reached, or at least the one that was asked for.
-        wanted = max(budget.total / 3, bound / 5 if math.isfinite(bound) else 0.0, 1e-13)
-        export = estimator.fit.export(tolerance=min(wanted, 1e-2))
-        misses = training.sizes(training.sketch_of(export, training.x, z) - training.sketches)
-        misfits = (misses.mean(0) / sizes.mean(0).clamp_min(1e-300)).nan_to_num(math.inf).cpu()
-        budget = budget.plus(Source.EXPORT, export.error * budget.sizes)
-        # A fit that smooths noise misses its solves on purpose; a copy should not.
-        source = Source.EXPORT if estimator.fit.family == "reduced" else Source.FIT
-        found.append(Finished(estimator, export, budget.at_least(source, misfits * budget.sizes)))
+        finished = _exported(sampler, estimator, bound)
+        found += [] if finished is None else [finished]
+    if not found:
+        raise ModelError(
+            f"{selected.fit.describe()} is unstable: it grows far beyond the solves. They are "
+            'kept, and fit="auto" goes on from their outputs'
+        )
     return min(found, key=lambda one: one.budget.total)
+
+
+def _exported(sampler: Sampler, estimator: Estimator, bound: float) -> Finished | None:
+    """Return the fit with its export, or None if that has broken down."""
+    training, budget = sampler.training, sampler.budget(estimator)
+    z, sizes = sampler.pool.domain.chart.inverse(training.x), training.sizes(training.sketches)
+    # A copy should keep the accuracy that was reached, or at least the one that was asked for.
+    wanted = max(budget.total / 3, bound / 5 if math.isfinite(bound) else 0.0, 1e-13)
+    try:
+        export = estimator.fit.export(tolerance=min(wanted, 1e-2))
+    except torch.linalg.LinAlgError:
+        return None
+    misses = training.sizes(training.sketch_of(export, training.x, z) - training.sketches)
+    misfits = (misses.mean(0) / sizes.mean(0).clamp_min(1e-300)).nan_to_num(math.inf).cpu()
+    # A fit that smooths noise misses its solves on purpose; a reduced model should not.
+    source = Source.EXPORT if estimator.fit.family == "reduced" else Source.FIT
+    if source is Source.EXPORT and not misses.max() <= _UNSTABLE * sizes.max():
+        return None
+    budget = budget.plus(Source.EXPORT, export.error * budget.sizes)
+    return Finished(estimator, export, budget.at_least(source, misfits * budget.sizes))
 
 
 def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:
@@ -161,7 +198,7 @@ def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:
     if not places:
         return []
     listed = "; ".join(
-        f"row {number_of(place)} at z = {[float(f'{v:.6g}') for v in records[place].point]}"
+        f"row {number_of(place)} at z = {_rounded(records[place].point)}"
         for place in places[:_MOST_NAMED_ROWS]
     )
     note = (
@@ -172,6 +209,24 @@ def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:
     if any(records[place].is_told for place in places):
         warn(DataWarning(note))
     return [note]
+
+
+def _wild_solves(sampler: Sampler) -> list[str]:
+    if not sampler.wild:
+        return []
+    record, depth = min(sampler.wild, key=lambda pair: pair[1])
+    note = (
+        f"{len(sampler.wild)} solve(s) in a far tail, such as z = {_rounded(record.point)}, gave "
+        "outputs far from all others, and the fit leaves them out. The statistics describe the "
+        f"bulk; probabilities below {math.erfc(depth / 2**0.5) * 50:.0e} may be wrong, and moments "
+        "may not exist. Truncate the input if such values cannot occur"
+    )
+    warn(AccuracyWarning(note))
+    return [note]
+
+
+def _rounded(point: Tensor) -> list[float]:
+    return [float(f"{value:.6g}") for value in point.tolist()]
 
 
 def _constants(sampler: Sampler, output_names: list[str] | None) -> list[str]:

@@ -18,6 +18,13 @@ _SURPRISE = 30.0
 # Otherwise it alone would set the estimate.
 _HIGHEST_PEAK = 30.0
 _NEGLIGIBLE = 1e-4
+# The fit was tuned on the solves that are left out, so their errors are too small, by about this
+# factor. A larger one makes the estimate safer, and costs smooth outputs more solves.
+_LEFT_OUT_FACTOR = 1.5
+# Leaving out is cubic in the solves. With more than these, there are enough held-out ones.
+_MOST_LEFT_OUT = 300
+# The deviations that steer a threshold are checked against this many of the latest solves.
+_RECENT_TESTS = 8
 
 
 @dataclass(frozen=True)
@@ -36,9 +43,10 @@ class HeldOutError:
 class Means:
     """A fit's averages under the goal's weights, on the host."""
 
-    #: The outputs' mean sizes and standard deviations, shape (groups,).
+    #: The outputs' mean sizes, standard deviations and leave-one-out errors, shape (groups,).
     sizes: Tensor
     spreads: Tensor
+    left_out: Tensor
     indicator: float
     #: Whether every solve has given zero.
     is_zero: bool
@@ -69,11 +77,25 @@ class Estimator:
             sizes = training.sizes(values).mean(0).minimum(training.sizes(solved).amax(0))
             widest = training.sizes(solved - solved.mean(0)).amax(0).clamp_min(1e-300)
             spread = (training.sizes(values - values.mean(0)) / widest).square().mean(0).sqrt()
-            sizes, spread, mean, largest = on_host(
-                sizes, widest * spread.clamp_max(1), indicator.mean(), solved.abs().max()
+            sizes, spread, left_out, mean, largest = on_host(
+                sizes,
+                widest * spread.clamp_max(1),
+                self._left_out(),
+                indicator.mean(),
+                solved.abs().max(),
             )
-            self._means = (key, Means(sizes, spread, max(float(mean), 1e-300), not largest))
+            found = Means(sizes, spread, left_out, max(float(mean), 1e-300), not largest)
+            self._means = (key, found)
         return self._means[1]
+
+    def _left_out(self) -> Tensor:
+        """Return the leave-one-out error (groups,). Each solve counts as its cell's probability."""
+        training = self.fit.training
+        is_affordable = len(training) <= _MOST_LEFT_OUT
+        errors = self.fit.left_out_errors(training.sketches) if is_affordable else None
+        if errors is None:
+            return torch.zeros_like(training.sizes(training.sketches[0]))
+        return training.pool.cell_probabilities() @ training.sizes(errors.nan_to_num(0.0, 0.0, 0.0))
 
     def test(self, x: Tensor, output: Tensor, is_random: bool) -> HeldOutError:
         """Test the fit on a solve that it has not taken in yet."""
@@ -121,6 +143,8 @@ class Estimator:
         # Near a kink, rare solves carry most of the error, and a short window may hold none.
         longer = self.tests[-max(len(tests), len(self.tests) // 3) :]
         estimate = self._calibrated(tests).maximum(self._calibrated(longer))
+        # A polynomial may pass several tests by luck while it misfits a jump among its own solves.
+        estimate = estimate.maximum(_LEFT_OUT_FACTOR * self.means().left_out)
         # Random points measure the mean error directly, whatever the indicator's faults.
         direct = [test.errors for test in tests if test.is_random]
         if direct:
@@ -129,10 +153,12 @@ class Estimator:
 
     def budget(self) -> ErrorBudget:
         """Return the fit's own parts of the error budget."""
-        errors, parts = self.errors(), {}
-        if not self._is_unknown() and (share := self.fit.boundary_share()):
-            errors, parts = errors * (1 - share) ** 0.5, {Source.BOUNDARY: errors * share**0.5}
-        return ErrorBudget(self.means().sizes, {Source.FIT: errors} | parts)
+        parts = {Source.FIT: self.errors()}
+        # Held-out solves seldom fall into the band where a jump is misplaced, so they cannot
+        # calibrate this part. The classifier's own doubt stands in.
+        if (boundary := self.fit.boundary_errors()) is not None:
+            parts[Source.BOUNDARY] = boundary
+        return ErrorBudget(self.means().sizes, parts)
 
     def estimate(self) -> float:
         """Return the fit's own mean error of the worst output, relative to its size."""
@@ -141,14 +167,20 @@ class Estimator:
     def deviation_factors(self) -> Tensor:
         """Return the factors (groups,) that turn the fit's indicator into a standard deviation."""
         # For a normal error, the deviation is 1.25 times the mean size.
-        return 1.25 * self.errors() / self.means().indicator
+        factors, tests = (
+            1.25 * self.budget().errors / self.means().indicator,
+            self.tests[-_RECENT_TESTS:],
+        )
+        # Near a threshold, the indicator may be more hopeful than it is on average.
+        ratios = factors.new_tensor([[e / test.indicator for e in test.errors] for test in tests])
+        return factors.maximum(ratios.square().mean(0).sqrt()) if tests else factors
 
     def size_over_spread(self) -> float:
         """Return the factor that makes `estimate` relative to the outputs' spread."""
         sizes, spread = self.means().sizes, self.means().spreads
         # A constant output has no spread to be judged by.
         spread = torch.where(spread > 1e-14 * sizes, spread, sizes)
-        errors = self.errors()
+        errors = self.budget().errors
         ratio = torch.where(errors == 0, 0.0, errors / spread).max() / self.estimate()
         return float(ratio) if 0 < ratio < math.inf else 1.0
 

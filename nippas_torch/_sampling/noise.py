@@ -1,59 +1,119 @@
-"""Tells noise from roughness. Both leave misfits, but only noise differs between close solves."""
+"""Tests for noise. Roughness stalls a fit too, but only noise differs between close solves."""
 
+import math
+import statistics
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
+from torch import Tensor
 
-from nippas_torch._sampling.sampler import REPEAT_DISTANCE, Sampler
-from nippas_torch._solver.records import Role
+from nippas_torch._base.tensors import on_host
+from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._sampling.estimate import Estimator
+from nippas_torch._solver.records import Record, Role
 
-_PAIRS = 3
-_ROUND_OFF = 1e-13
+#: A repeated solve lies this far from its twin, in units of the inputs' spread. Closer twins would
+#: miss the noise of a solver's tolerance or mesh, and farther ones would differ by the fit's error.
+REPEAT_DISTANCE = 1e-3
+_CLOSE = 10 * REPEAT_DISTANCE
+# A fit's error changes by its own mean size over no less than the inverse of this distance.
+_STEEPEST = 50.0
+# Close solves that differ by less than this share of the error show that noise is not its cause.
+_QUIET_SHARE = 0.05
+# So many pairs rule noise out, and so many show it. More would cost solves, and err less often.
+_QUIET_PAIRS, _LOUD_PAIRS, _MOST_PAIRS, _MOST_REPEATS = 2, 4, 7, 14
+# The error has stalled if twice the solves left more than this share of it.
+_STALLED = 0.4
+_FEWEST_SOLVES = 20
+ROUND_OFF = 1e-13
 
 
 @dataclass(frozen=True)
-class Floor:
-    """The relative `level` of scatter that the fits cannot get below.
+class ClosePair:
+    """How far two close solves differ beyond the fit's slope, and what a smooth output allows."""
 
-    `kind` is "noise", "rough", or "unknown" while solves next to earlier ones are needed to tell.
+    gaps: list[float]
+    explained: list[float]
+
+    @property
+    def differs(self) -> bool:
+        return any(gap > bound for gap, bound in zip(self.gaps, self.explained, strict=True))
+
+
+def close_pair(
+    training: TrainingData, estimator: Estimator | None, x: Tensor, record: Record
+) -> ClosePair | None:
+    """Compare a new solve with an earlier one next to it, before the fit can bend to both.
+
+    Such a solve is no test of the fit: next to an earlier one, even a poor fit is right.
     """
-
-    level: float
-    kind: str
-
-
-def error_floor(sampler: Sampler) -> Floor | None:
-    """Return the floor, if the selected fit has reached one."""
-    selected, training = sampler.selected(), sampler.training
-    if selected is None or len(training) < 20:
+    # The search puts solves close together on both sides of a jump.
+    if record.role in (Role.GREEDY, Role.ASKED) or record.role.is_aimed or len(training) == 0:
         return None
-    estimate = selected.estimate()
-    if estimate <= (declared := sampler.solver_error()):
-        return Floor(declared, "noise")
-    levels = ((one.fit, one.fit.noise()) for one in [selected, *sampler.selection.ready()])
-    fit, level = next(
-        ((fit, level) for fit, level in levels if level and level / 3 <= estimate <= 1.5 * level),
-        (selected.fit, None),
-    )
-    if level is None:
+    distance, twin = ((training.x - x) / training.pool.units).norm(dim=1).min(0, keepdim=True)
+    if distance >= _CLOSE:
         return None
-    if level < _ROUND_OFF:
-        return Floor(level, "noise")
-    x = training.x / sampler.pool.units
-    distances, twins = (torch.cdist(x, x) + x.new_ones(len(x), len(x)).triu()).min(1)
-    # The search itself puts solves close together on both sides of a jump.
-    is_free = x.new_tensor(
-        [r.role in (Role.REPEAT, Role.TOLD) for r in training.records], dtype=torch.bool
+    assert record.output is not None
+    solved = training.sketches
+    change, error = (
+        training.sketch(record.output) - solved[twin][0],
+        training.sizes(solved - solved[0]).amax(0),
     )
-    rows = (is_free & (distances < 3 * REPEAT_DISTANCE)).nonzero().flatten()
-    repeats = sampler.roles.count(Role.REPEAT)
-    if len(rows) < _PAIRS:
-        return Floor(level, "unknown" if repeats < 2 * _PAIRS else "rough")
-    misfits = training.sketches - fit.predict(training.x)[0]
-    sizes = training.sizes(training.sketches).mean(0).clamp_min(1e-300)
-    gaps = training.sizes(misfits[rows] - misfits[twins[rows]]) / sizes
-    share = float((gaps.square().mean(0) / 2).sqrt().max()) / level
-    if share > 1 / 3:
-        return Floor(level, "noise")
-    # Three draws of true noise are this small one time in twenty; roughness leaves far less.
-    return Floor(level, "unknown" if share > 0.03 and repeats < 3 * _PAIRS else "rough")
+    if estimator is not None and math.isfinite(estimator.estimate()):
+        values = estimator.fit.predict(torch.cat([training.x[twin], x[None]]))[0]
+        change, error = (
+            change - (values[1] - values[0]),
+            error.minimum(estimator.errors().to(error)),
+        )
+    elif len(training) < 4:
+        error = error + training.sizes(solved).amax(0)
+    explained = _STEEPEST * distance * error + ROUND_OFF * training.sizes(solved).amax(0)
+    return ClosePair(*(part.tolist() for part in on_host(training.sizes(change), explained)))
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """What is known of noise in the output that has the largest error."""
+
+    #: The noise's deviation relative to the output's size, if close solves have shown noise.
+    noise: float | None = None
+    #: Whether the error is down to the noise, or to the solver's declared error.
+    is_floor: bool = False
+    #: Whether close solves agree, so that noise is not what limits the fit.
+    is_quiet: bool = False
+    needs_a_repeat: bool = False
+
+
+def scatter_of(
+    ready: Sequence[Estimator],
+    pairs: Sequence[ClosePair],
+    estimates: Sequence[float],
+    repeats: int,
+    declared: float,
+) -> Scatter:
+    """Judge the fits that are `ready`, the selected one first, and the `estimates` so far."""
+    if not ready or len(ready[0].fit.training) < _FEWEST_SOLVES:
+        return Scatter()
+    budget, estimate = ready[0].budget(), ready[0].estimate()
+    if estimate <= declared or math.isinf(estimate):
+        return Scatter(is_floor=estimate <= declared)
+    # A fit that smooths gives the level more exactly than a few pairs do.
+    levels = (one.fit.noise() for one in ready)
+    smoothed = next((n for n in levels if n and n / 3 <= estimate <= 1.5 * n), None)
+    if smoothed and smoothed < ROUND_OFF:
+        return Scatter(smoothed, is_floor=True)
+    group = int((budget.errors / budget.sizes).nan_to_num(0.0).argmax())
+    size, least = float(budget.sizes[group]), _QUIET_SHARE * float(budget.errors[group])
+    quiet = [pair.gaps[group] for pair in pairs if pair.gaps[group] <= least]
+    loud = [p.gaps[group] for p in pairs if p.gaps[group] > max(least, p.explained[group])]
+    halfway = statistics.median(estimates[len(estimates) // 2 - 2 :][:5])
+    if len(loud) >= max(_LOUD_PAIRS, len(quiet)):
+        level = smoothed or math.sqrt(statistics.fmean(gap**2 for gap in loud + quiet) / 2) / size
+        is_floor = bool(smoothed) or max(estimate, halfway / 1.5) <= 1.5 * level
+        return Scatter(level, is_floor)
+    if len(quiet) >= _QUIET_PAIRS + 2 * len(loud):
+        return Scatter(is_quiet=True)
+    has_stalled = ready[0].fit.is_tuned and estimate > max(_STALLED * halfway, 1e3 * ROUND_OFF)
+    is_open = len(loud) + len(quiet) < _MOST_PAIRS and repeats < _MOST_REPEATS
+    return Scatter(needs_a_repeat=is_open and bool(smoothed or has_stalled or loud))

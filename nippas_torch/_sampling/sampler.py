@@ -1,10 +1,12 @@
 """The sampler: it proposes points, takes in solves, and selects the best of its fits."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
+from scipy import special
 from torch import Tensor
 
 from nippas_torch._base.errors import EquationWarning, InputError, warn
@@ -12,19 +14,21 @@ from nippas_torch._base.swarm import maximise
 from nippas_torch._base.tensors import normal, seeded_generator
 from nippas_torch._equation.measures import Measure
 from nippas_torch._fits.base import Criterion, UnsuitableFitError
-from nippas_torch._fits.candidates import MONITOR, Pool, Weights
+from nippas_torch._fits.candidates import BULK_DEPTH, MONITOR, Pool, Weights
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._sampling.budget import ErrorBudget, Source, relative
 from nippas_torch._sampling.choices import FITS
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
+from nippas_torch._sampling.noise import REPEAT_DISTANCE, ClosePair, Scatter, close_pair, scatter_of
 from nippas_torch._sampling.selection import ModelSelection
+from nippas_torch._sampling.wild import is_wild
 from nippas_torch._solver.records import Model, Record, Role
 from nippas_torch._spaces.domain import Domain
 
 #: Of a long table only this many rows test the fits, which take in the others at once.
 TESTED_ROWS = 48
-#: A repeated solve lies this far from its twin, in units of the inputs' spread.
-REPEAT_DISTANCE = 1e-3
+# The search keeps this many deviations away from a wild solve.
+_WILD_MARGIN = 0.7
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,9 @@ class ReplayEntry:
     family: str | None = None
     error_estimate: float = math.inf
     held_out_error: float | None = None
+    #: Whether the solve was too wild to be fitted, and how it compares with a close earlier one.
+    is_wild: bool = False
+    pair: dict[str, Any] | None = None
 
 
 class Sampler:
@@ -63,6 +70,11 @@ class Sampler:
         self.selection = ModelSelection([Estimator(kind(self.training)) for kind in FITS[fit]])
         #: The roles of all solves so far, failed ones included.
         self.roles: list[Role] = []
+        #: The solves that the fits leave out, with their depth in a tail; see `is_wild`.
+        self.wild: list[tuple[Record, float]] = []
+        self.pairs: list[ClosePair] = []
+        #: The place among all solves of each one that was fitted.
+        self.fitted_rows: list[int] = []
         for estimator in list(self.selection.estimators):
             try:
                 estimator.fit.require(model)
@@ -72,6 +84,10 @@ class Sampler:
     @property
     def count(self) -> int:
         return len(self.roles)
+
+    @property
+    def failures(self) -> int:
+        return len(self.pool.failed)
 
     def selected(self) -> Estimator | None:
         return self.selection.selected()
@@ -94,6 +110,12 @@ class Sampler:
         selected = self.selected()
         return math.inf if selected is None else self.budget(selected).total
 
+    def scatter(self, estimates: Sequence[float]) -> Scatter:
+        """Return what is known of noise, given the error estimate after each solve."""
+        selected, repeats = self.selected(), self.roles.count(Role.REPEAT)
+        ready = sorted(self.selection.ready(), key=lambda one: one is not selected)
+        return scatter_of(ready, self.pairs, estimates, repeats, self.solver_error())
+
     def add(
         self, record: Record, known: ReplayEntry | None = None, rows_left: int | None = None
     ) -> ReplayEntry:
@@ -104,30 +126,59 @@ class Sampler:
         self.roles.append(record.role)
         record = self.training.in_real_form(record)
         tests: dict[str, Any] = {}
-        states = {}
+        states, pair, is_left_out = {}, None, False
         if record.output is None:
             self.pool.mark(x, solved=False)
+        elif is_left_out := known.is_wild if known else is_wild(self.selection, x, record):
+            self.wild.append((record, float(self.pool.depth(x[None]))))
         else:
-            tests = known.tests if known else self._tests(x, record) if is_tested else {}
+            if known:
+                tests, pair = known.tests, known.pair
+            elif found := close_pair(
+                self.training, self.selected() if is_tested else None, x, record
+            ):
+                pair = asdict(found)
+            elif is_tested:
+                tests = self._tests(x, record)
+            self.pairs += [ClosePair(**pair)] if pair else []
             self.training.add(x, record)
-            states = self._extend(tests, known, rows_left)
+            self.fitted_rows.append(self.count - 1)
+            is_news = known is None and is_tested and pair is not None and self.pairs[-1].differs
+            states = self._extend(selection.active(), tests, known, rows_left, must_tune=is_news)
+            if self.selected() is None and selection.paused:
+                # The selected fit has lost its footing, as when a jump is no longer believed.
+                woken = [one for one in selection.estimators if one.fit.name in selection.paused]
+                selection.restore(None, {})
+                states |= self._extend(woken, {}, known, rows_left, must_tune=False)
             self.training.forget_trajectory()
         if known is None and is_tested:
             selection.review(len(self.training), by_latest_errors=record.role.is_aimed)
         elif known is not None:
             selection.restore(known.selected, known.paused)
         entry = known or ReplayEntry(
-            tests, states, rows_left, selection.selected_name, selection.paused
+            tests,
+            states,
+            rows_left,
+            selection.selected_name,
+            selection.paused,
+            is_wild=is_left_out,
+            pair=pair,
         )
         return self._with_progress(entry) if known is None and is_tested else entry
 
     def _extend(
-        self, tests: dict[str, Any], known: ReplayEntry | None, rows_left: int | None
+        self,
+        estimators: list[Estimator],
+        tests: dict[str, Any],
+        known: ReplayEntry | None,
+        rows_left: int | None,
+        *,
+        must_tune: bool,
     ) -> dict[str, Any]:
         states, count = {}, len(self.training)
         # A fit's tuning finds its way better in a few growing steps than in one.
         is_skipped = (rows_left or 0) > TESTED_ROWS and count not in (16, 32, 64, 128, 256)
-        for estimator in self.selection.active():
+        for estimator in estimators:
             fit = estimator.fit
             if is_skipped and fit.catches_up:
                 continue
@@ -137,8 +188,12 @@ class Sampler:
                     rows_left == 0 or estimator.is_surprised_by(test)
                 )
                 estimator.tests.append(test)
+            fit.must_tune |= must_tune
             try:
                 states[fit.name] = fit.extend(known and known.states.get(fit.name))
+            except torch.linalg.LinAlgError as error:
+                broken = UnsuitableFitError(f"the {fit.family} fit broke down ({error})")
+                self.selection.drop(estimator, broken)
             except UnsuitableFitError as error:
                 self.selection.drop(estimator, error)
                 if error.contradicts_the_model:
@@ -149,12 +204,6 @@ class Sampler:
 
     def _tests(self, x: Tensor, record: Record) -> dict[str, Any]:
         assert record.output is not None
-        # Next to an earlier solve, even a poor fit is right.
-        if (
-            record.role is not Role.GREEDY
-            and self.pool.distance(x[None], self.pool.solved) < 10 * REPEAT_DISTANCE
-        ):
-            return {}
         return {
             estimator.fit.name: asdict(estimator.test(x, record.output, record.role is Role.CHECK))
             for estimator in self.selection.ready()
@@ -172,21 +221,40 @@ class Sampler:
             held_out_error=relative(sizes.new_tensor(test["errors"]), sizes) if test else None,
         )
 
-    def propose(self, pending: Tensor, role: Role, criterion: Criterion | None = None) -> Tensor:
-        """Return the next point z (d,), given the points (B, d) that are still being solved."""
+    def propose(
+        self,
+        pending: Tensor,
+        role: Role,
+        criterion: Callable[[], Criterion] | None = None,
+        negligible: float = 0.0,
+    ) -> Tensor:
+        """Return the next point z (d,), given the points (B, d) that are still being solved.
+
+        It lies in no unbounded tail whose probability is below `negligible`.
+        """
         pool, chart = self.pool, self.pool.domain.chart
         generator = seeded_generator(pool.x.device, self.seed, self.count, len(pending))
         waiting, selected = chart(pending), self.selected()
         if role is Role.REPEAT:
             return chart.inverse(self._next_to_a_solve(generator)[None])[0]
         if selected is not None and role is not Role.CHECK:
-            criterion = criterion or selected.fit.criterion(waiting)
-            point, value = maximise(
-                criterion.objective, criterion.seeds, pool.law.clamp, generator, criterion.effort
-            )
+            pool.reach = math.inf if selected.fit.needs_tails else self._reach(role, negligible)
+            try:
+                aim = criterion() if criterion else selected.fit.criterion(waiting)
+                point, value = maximise(
+                    aim.objective, aim.seeds, pool.law.clamp, generator, aim.effort
+                )
+            finally:
+                pool.reach = math.inf
             if value >= 0:
                 return chart.inverse(point[None])[0]
         return chart.inverse(self._draw(waiting, generator, spread=role is not Role.CHECK)[None])[0]
+
+    def _reach(self, role: Role, negligible: float) -> float:
+        reach = -float(special.ndtri(min(negligible, 0.5)))
+        if not role.is_aimed:
+            reach = min([reach, *(depth - _WILD_MARGIN for _, depth in self.wild)])
+        return max(reach, BULK_DEPTH + 0.2)
 
     def _next_to_a_solve(self, generator: torch.Generator) -> Tensor:
         """Step from a solve towards the bulk. It is one with a gradient, if there are any."""

@@ -113,6 +113,9 @@ class CopulaLaw(Law, kind="copula law"):
     def basis(self, indices: Tensor, *, chebyshev: bool = False) -> Basis:
         return self.marginals.basis(indices, chebyshev=chebyshev)
 
+    def tail_scores(self, x: Tensor) -> Tensor:
+        return self.marginals.tail_scores(x)
+
     def flattened(self) -> Law:
         return self if self.marginals.unbounded.any() else self.marginals.flattened()
 

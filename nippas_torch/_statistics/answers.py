@@ -15,7 +15,7 @@ class SobolIndices:
     """Shares of the variance, shape (d, q), or one row a group. They are zero for a constant.
 
     first: the share that an input explains alone; `total` includes its interactions.
-    first_uncertainty, total_uncertainty: how far the surrogate's error may move them.
+    first_uncertainty, total_uncertainty: how far the surrogate's error and sampling may move them.
     input_names, output_names: of the rows and the columns.
 
     >>> surrogate.sobol().first.shape

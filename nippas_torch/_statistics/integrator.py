@@ -242,6 +242,15 @@ class Integrator:
             :1
         ]
 
+    def variance_with_error(self, square: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """Return the variance (q,) and its standard error; `square` is as below."""
+        values, expanded = (part - part.mean(0) for part in self._sampled)
+        count = min(REPLICATES, len(values))
+        pairs = zip(values.tensor_split(count), expanded.tensor_split(count), strict=True)
+        rests = torch.stack([(square(one) - square(other)) / len(one) for one, other in pairs])
+        variance = square(self._varying()[1]) + rests.mean(0)
+        return variance.clamp_min(0), rests.std(0) / count**0.5
+
     def terms(self) -> tuple[Tensor, Tensor] | None:
         """Return which factors (M, k) each term of an expansion holds, and its coefficients."""
         indices, coefficients = self._varying()
@@ -250,23 +259,37 @@ class Integrator:
     def partial_variances(
         self, groups: Tensor, square: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the closed and total variances (G, q) of groups (G, k) of factors, and the whole.
+        """Return the closed and total variances (2, G, q) of groups (G, k) of factors.
 
-        `square` maps rows (S, r) to the sums of the squares of their outputs (q,).
+        Their standard errors and the whole variance (q,) follow. `square` maps rows (S, r) to the
+        sums of the squares of their outputs (q,).
         """
         if (terms := self.terms()) is not None:
             active, coefficients = terms
             closed = [square(coefficients[~active[:, ~group].any(1)]) for group in groups]
             total = [square(coefficients[active[:, group].any(1)]) for group in groups]
-            return torch.stack(closed), torch.stack(total), square(coefficients)
+            parts, (values, expanded) = (
+                torch.stack([*map(torch.stack, (closed, total))]),
+                self._sampled,
+            )
+            # What the expansion misses may belong to any part, and leans on it by chance.
+            missed = square(values - expanded) / len(values)
+            return parts, missed + (parts * missed).sqrt() / 2, square(coefficients)
         # Jansen's estimators, from points that share all factors but a group, or that group alone.
         count = 2**16 if len(groups) <= 64 else 2**13
         one, other = self._scores(count, copies=2).tensor_split([self._law.dimension], 1)
         at_one, at_other = (self._centred(self._law.at_scores(scores)) for scores in (one, other))
-        whole = square(at_one - at_other) / (2 * len(one))
-        closed, total = [], []
+
+        def halves(rows: Tensor) -> Tensor:
+            return torch.stack([square(part) / (2 * len(part)) for part in rows.chunk(REPLICATES)])
+
+        whole, found = halves(at_one - at_other), []
         for group in groups:
             at_mixed = self._centred(self._law.at_scores(torch.where(group, other, one)))
-            total.append(square(at_one - at_mixed) / (2 * len(one)))
-            closed.append(whole - square(at_other - at_mixed) / (2 * len(one)))
-        return torch.stack(closed).clamp_min(0), torch.stack(total), whole
+            found.append(
+                torch.stack([whole - halves(at_other - at_mixed), halves(at_one - at_mixed)])
+            )
+        parts = torch.stack(found, 1)
+        # The whole variance is sampled too, and the shares are what counts.
+        errors = (parts / whole).nan_to_num(0.0).std(2) / REPLICATES**0.5 * whole.mean(0)
+        return parts.mean(2).clamp_min(0), errors, whole.mean(0)

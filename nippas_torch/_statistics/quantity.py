@@ -72,6 +72,8 @@ class Quantity:
         )
         self._tails_checked: set[int] = set()
         self._has_warned = False
+        #: The quantiles that were last computed, with their levels.
+        self.quantiles: tuple[list[float], Any] | None = None
 
     @property
     def count(self) -> int:
@@ -88,6 +90,10 @@ class Quantity:
 
     def moduli(self, values: Tensor) -> Tensor:
         return self.joined(values).abs()
+
+    def ordered(self, values: Tensor) -> Tensor:
+        """Return what quantiles and exceedance are taken of: the outputs, or their moduli."""
+        return self.moduli(values) if self.is_complex else values
 
     def lifted(self, rows: Tensor) -> Tensor:
         return rows if self.lift is None else rows @ self.lift
@@ -180,7 +186,7 @@ class Quantity:
             own = part.flatten()
             changes = samples[:, own] if self.lift is None else samples @ self.lift[:, own]
             outputs = self.offset[own] + changes
-            yield self.moduli(outputs) if self.is_complex else outputs
+            yield self.ordered(outputs)
 
     def check_tails(self, order: int) -> None:
         """Warn, once, if this moment hangs on a tiny region or on the farthest tails."""

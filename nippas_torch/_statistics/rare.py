@@ -37,11 +37,22 @@ class Subset:
         return self.level_probability * float((self.margins > 0).double().mean())
 
 
-def subset(margin: Margin, dimension: int, count: int, generator: torch.Generator) -> Subset:
-    """Raise the level of the margin in steps, until a fair share of `count` points is positive."""
+def subset(
+    margin: Margin,
+    dimension: int,
+    count: int,
+    generator: torch.Generator,
+    down_to: float | None = None,
+) -> Subset:
+    """Raise the level of the margin in steps, until a fair share of `count` points is positive.
+
+    With `down_to`, stop instead when a fair share lies in the highest tail of that probability.
+    """
     scores = normal(generator, count, dimension)
     margins, probability, step, levels = margin(scores), 1.0, 0.6, 1
-    while (margins > 0).sum() < count // _CHAIN and probability > _SMALLEST:
+    while probability > _SMALLEST and (
+        (margins > 0).sum() < count // _CHAIN if down_to is None else probability > _CHAIN * down_to
+    ):
         level = margins.topk(count // _CHAIN + 1).values[-1]
         kept = (margins > level).nonzero().flatten()
         if len(kept) == 0:
@@ -77,10 +88,33 @@ def rare_probability(
     scores, weights = _mixture(inside, count, generator)
     terms = weights * (margin(scores) > 0)
     mean, error = float(terms.mean()), float(terms.std()) / len(terms) ** 0.5
-    # Where the event is no union of nearly flat regions, as in many inputs, the weights degenerate.
-    if error < found.scatter * mean and abs(mean / found.probability - 1) < 4 * found.scatter:
+    if _agrees(mean, error, found.probability, found.scatter):
         return mean, error
     return found.probability, found.probability * found.scatter
+
+
+def upper_tail(
+    value: Margin, dimension: int, count: int, generator: torch.Generator, probability: float
+) -> tuple[Tensor, Tensor, float]:
+    """Return scores (S, k) that cover the highest values of this probability, and their weights.
+
+    The weights of an event's points add up to its probability, whose relative error comes last.
+    """
+    found = subset(value, dimension, count // 8, generator, down_to=2 * probability)
+    each = found.level_probability / len(found.scores)
+    order = found.margins.argsort(descending=True)
+    if (size := round(2 * probability / each)) >= _CLUSTERS:
+        scores, weights = _mixture(found.scores[order[:size]], count, generator)
+        terms = weights * (value(scores) >= found.margins[order[size // 2]])
+        mean, error = float(terms.mean()), float(terms.std()) / len(terms) ** 0.5
+        if _agrees(mean, error, probability, found.scatter):
+            return scores, weights / len(weights), error / mean
+    return found.scores, torch.full_like(found.margins, each), found.scatter
+
+
+def _agrees(mean: float, error: float, expected: float, scatter: float) -> bool:
+    """Where the event is no union of nearly flat regions, as in many inputs, weights degenerate."""
+    return error < scatter * mean and abs(mean / expected - 1) < 4 * scatter
 
 
 def _clusters(points: Tensor, count: int) -> tuple[Tensor, Tensor]:

@@ -25,6 +25,7 @@ from nippas_torch._spaces.space import Space, checked_names
 from nippas_torch._statistics.answers import Exceedance, SobolIndices, Uncertainty
 from nippas_torch._statistics.exceedance import exceedance
 from nippas_torch._statistics.integrator import Integrator
+from nippas_torch._statistics.quantiles import FEWEST_BEYOND, Quantiles
 from nippas_torch._statistics.quantity import Quantity
 from nippas_torch._statistics.shapley import shapley_effects
 
@@ -138,22 +139,23 @@ class Statistics:
     def quantile(self, p: Any) -> Tensor:
         """Return the quantile (q,) at level p, or (P, q) for several, from quasi-random points.
 
+        A far tail is resolved by subset and importance sampling.
+
         >>> surrogate.quantile([0.25, 0.5]).round(decimals=2).tolist()
         [[1.0], [1.5]]
         """
         quantity = self._quantity()
         levels = _levels(p, quantity.offset.device)
         quantity.check_error()
-        pieces = [_quantiles(samples, levels) for samples in quantity.sample_columns()]
-        count = len(quantity.integrator.samples)
-        if (levels.minimum(1 - levels) * count < 5).any():
+        found = Quantiles.of(quantity, levels.flatten())
+        if found.is_rough:
             warn(
                 AccuracyWarning(
-                    f"fewer than 5 of {count} points lie beyond the quantile at p = {p}; it is "
-                    "rough"
+                    f"fewer than {FEWEST_BEYOND} of {len(quantity.integrator.samples)} points lie "
+                    f"beyond the quantile at p = {p}; it is rough"
                 )
             )
-        return torch.cat(pieces, -1)
+        return found.values.reshape(*levels.shape, quantity.count).clone()
 
     def uncertainty(self, p: Any = (0.05, 0.5, 0.95)) -> Uncertainty:
         """Return how far the mean, the deviation and the quantiles at levels `p` may be off.
@@ -165,23 +167,22 @@ class Statistics:
         >>> surrogate.uncertainty([0.05, 0.95]).quantile.shape
         torch.Size([2, 1])
         """
+        pairs = zip(*self._margins(p), strict=True)
+        unknown = math.inf if math.isinf(self._quantity().error_estimate) else 0.0
+        return Uncertainty(*(error + sampling + unknown for error, sampling in pairs))
+
+    def _margins(self, p: Any) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the fields of `Uncertainty` twice: for the surrogate's error, and for sampling."""
         quantity = self._quantity()
         levels = _levels(p, quantity.offset.device)
-        mean, root_mean_square = quantity.error_sizes
-        sampling = self.integration_error()
-        x = quantity.domain.spread_evenly(
-            max(256, min(quantity.points(1, 2**13), 2**24 // len(quantity.offset))), 1
+        found, shape = Quantiles.of(quantity, levels.flatten()), (*levels.shape, quantity.count)
+        of_mean = self.integration_error()
+        variance, of_variance = quantity.integrator.variance_with_error(quantity.squares)
+        of_std = ((variance + of_variance).sqrt() - variance.sqrt()).maximum(of_mean)
+        return (
+            [*quantity.error_sizes, found.error_margins.reshape(shape)],
+            [2 * of_mean, 2 * of_std, found.sampling_margins.reshape(shape)],
         )
-        values, errors = quantity.outputs(x), quantity.moduli(quantity.error(x))
-        values = quantity.moduli(values) if quantity.is_complex else values
-        slack = (levels * (1 - levels) / len(quantity.integrator.samples)).sqrt() / 2
-        below, above = (
-            _quantiles(values + sign * errors, (levels + sign * slack).clamp(0, 1))
-            for sign in (-1, 1)
-        )
-        parts = (mean + 2 * sampling, root_mean_square + 2 * sampling, (above - below) / 2)
-        is_unknown = math.isinf(quantity.error_estimate)
-        return Uncertainty(*(part + math.inf if is_unknown else part for part in parts))
 
     def to_frame(self, p: Any = (0.05, 0.5, 0.95)) -> Any:
         """Return a pandas DataFrame with a row for each output. It needs pandas.
@@ -247,27 +248,26 @@ class Statistics:
         masks = members @ (quantity.domain.chart.outward != 0).T.double() > 0
 
         def shares(masks: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            closed, total, whole = quantity.integrator.partial_variances(masks, quantity.squares)
+            *parts, whole = quantity.integrator.partial_variances(masks, quantity.squares)
             counts = (self._above_round_off(whole) > 0) & masks.any(1, keepdim=True)
-            return (
-                torch.where(counts, closed / whole, 0.0),
-                torch.where(counts, total / whole, 0.0),
-                whole,
-            )
+            indices, errors = (torch.where(counts, part / whole, 0.0) for part in parts)
+            return indices, errors, whole
 
-        first, total, whole = shares(masks)
+        (first, total), sampling, whole = shares(masks)
 
         def pairs() -> Tensor:
             i, j = torch.triu_indices(len(masks), len(masks), 1, device=masks.device)
             second = first.new_zeros(len(masks), *first.shape)
             if len(i):
-                second[i, j] = (shares(masks[i] | masks[j])[0] - first[i] - first[j]).clamp_min(0)
+                second[i, j] = (shares(masks[i] | masks[j])[0][0] - first[i] - first[j]).clamp_min(
+                    0
+                )
             return second + second.transpose(0, 1)
 
-        def uncertainty(share: Tensor) -> Tensor:
+        def uncertainty(share: Tensor, sampling: Tensor) -> Tensor:
             # An index is the squared cosine of an angle, which an error turns by its relative size.
             turn = (quantity.error_sizes[1] / whole.sqrt()).nan_to_num(0.0)
-            moved = (2 * (share * (1 - share)).clamp_min(0).sqrt() + turn) * turn
+            moved = (2 * (share * (1 - share)).clamp_min(0).sqrt() + turn) * turn + 2 * sampling
             return moved.clamp_max(1) * masks.any(1, keepdim=True)
 
         return SobolIndices(
@@ -275,8 +275,8 @@ class Statistics:
             total,
             list(groups),
             self.output_names,
-            uncertainty(first),
-            uncertainty(total),
+            uncertainty(first, sampling[0]),
+            uncertainty(total, sampling[1]),
             pairs,
         )
 
@@ -427,14 +427,6 @@ def _levels(p: Any, device: torch.device) -> Tensor:
     if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
         raise InputError(f"p must be a probability between 0 and 1, or a list of them, got {p!r}")
     return levels
-
-
-def _quantiles(samples: Tensor, levels: Tensor) -> Tensor:
-    ordered, count = samples.T.contiguous().sort(1).values.T, len(samples)
-    position = (levels * count - 0.5).clamp(0, count - 1)
-    below = position.long()
-    above = (below + 1).clamp_max(count - 1)
-    return ordered[below].lerp(ordered[above], (position - below)[..., None])
 
 
 def _members(groups: Mapping[str, Sequence[str]], names: list[str]) -> list[list[bool]]:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from nippas_torch._statistics.statistics import Statistics
 
 _MOST_ROWS = 9
+_LEVELS = (0.05, 0.5, 0.95)
 #: Up to this many outputs, the statistics of all cost less than fresh ones of a few.
 FEW_OUTPUTS = 500
 
@@ -19,6 +20,15 @@ def shown_outputs(count: int) -> list[int]:
 
 def shown_statistics(statistics: Statistics) -> Statistics:
     return statistics._selected(shown_outputs(len(statistics.output_names)))
+
+
+def limited_by_sampling(statistics: Statistics) -> list[str]:
+    """Name the figures of the table to which a better surrogate would add no digit."""
+    is_whole = len(statistics.output_names) <= FEW_OUTPUTS
+    margins = (statistics if is_whole else shown_statistics(statistics))._margins(_LEVELS)
+    names = "mean", "deviation", "quantiles"
+    pairs = zip(names, *margins, strict=True)
+    return [name for name, error, sampling in pairs if (sampling >= error).double().mean() >= 0.5]
 
 
 def known_digits(value: complex, uncertainty: float) -> str:
@@ -38,6 +48,8 @@ def known_digits(value: complex, uncertainty: float) -> str:
         number = round(number, -last) + 0.0
         if 1e-4 <= (size := max(abs(value), uncertainty)) < 1e7:
             return f"{number:.{max(0, -last)}f}"
+        if number == 0:
+            return "0"
         return f"{number:.{max(0, math.floor(math.log10(size) + 1e-9) - last)}e}"
 
     shown = text(value.real)
@@ -52,7 +64,7 @@ def known_digits(value: complex, uncertainty: float) -> str:
 
 def statistics_table(
     statistics: Statistics,
-    levels: Sequence[float] = (0.05, 0.5, 0.95),
+    levels: Sequence[float] = _LEVELS,
     names: Sequence[str] | None = None,
 ) -> list[list[str]]:
     """Return a header and a row for each shown output, with only the digits that are known."""

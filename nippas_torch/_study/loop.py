@@ -216,7 +216,7 @@ class Run:
 
 def _check_lengths(ledger: Ledger, sampler: Sampler) -> None:
     """Refuse a model whose output's length depends on the inputs."""
-    form, failures = ledger.form, sampler.count - len(sampler.training)
+    form, failures = ledger.form, sampler.failures
     # The search avoids failures, so few solves may stand for a large region of one odd length.
     is_widespread = form.odd_count >= FEWEST_ODD and (
         len(sampler.training) >= _HOPELESS

@@ -47,7 +47,7 @@ def outcome(
         notes = [f"{outside} told point(s) lie outside the space"] * (outside > 0)
         notes += [ledger.form.describe_shapes()] if ledger.form.odd_count else []
         rows = {number: row for row, number in enumerate(ledger.numbers)}
-        solved = [rows[n] + 1 for n in replay.numbers if ledger.records[rows[n]].cause is None]
+        solved = [rows[replay.numbers[row]] + 1 for row in sampler.fitted_rows]
         result = conclude(
             sampler,
             finished,

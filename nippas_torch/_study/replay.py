@@ -136,8 +136,10 @@ class Replay:
             if point is not None:
                 return point, replace(request, role=Role.GREEDY)
         with torch.no_grad():
-            criterion = request.criterion() if request.criterion else None
-            return self.sampler.propose(pending.points, request.role, criterion), request
+            point = self.sampler.propose(
+                pending.points, request.role, request.criterion, request.negligible
+            )
+        return point, request
 
     def check_memory(self, solves: int) -> None:
         latest = self.sampler.training.records[-1:]

@@ -6,8 +6,10 @@ from enum import StrEnum
 
 from nippas_torch._base import markup
 from nippas_torch._statistics.quantity import DOUBTFUL
-from nippas_torch._statistics.table import statistics_table
+from nippas_torch._statistics.table import limited_by_sampling, statistics_table
 from nippas_torch._surrogate.surrogate import Surrogate
+
+_ROUND_OFF = 1e-13
 
 
 class StopReason(StrEnum):
@@ -126,6 +128,13 @@ class Result:
             StopReason.NOISE_FLOOR: "more digits need a more accurate solver",
             StopReason.SURROGATE_FLOOR: "more solves will not help, and the notes say why",
         }.get(self.stop_reason, "for more digits, lower the tolerance")
+        limited = limited_by_sampling(self.surrogate)
+        if len(limited) == 3:
+            step = "sampling limits their digits, so more solves would add none"
+        elif self.error_estimate < _ROUND_OFF:
+            step = "the surrogate is exact to round-off, so more solves would add no digits"
+        elif limited:
+            step += f" (sampling limits those of the {' and the '.join(limited)})"
         return f"{trust}; {step}."
 
     def _repr_html_(self) -> str:

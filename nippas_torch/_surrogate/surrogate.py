@@ -14,7 +14,7 @@ from nippas_torch._base import markup
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
 from nippas_torch._base.files import decoded, encoded, read_file, write_atomically
 from nippas_torch._base.parts import Part, pack, rebuilt, unpack
-from nippas_torch._base.tensors import CPU, as_count, can_branch, float64_device, in_chunks
+from nippas_torch._base.tensors import CPU, EPS, as_count, can_branch, float64_device, in_chunks
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.records import Model
@@ -58,19 +58,32 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         domain: Domain,
         export: Export,
         errors: tuple[float, Tensor],
+        profile: Tensor | None,
         names: list[str] | None,
         solves: int,
         is_complex: bool,
     ) -> "Surrogate":
-        """`errors` are the relative estimate, and the mean error of each output or of the field."""
+        """`errors` are the relative estimate, and the mean error of each output or of the field.
+
+        `profile` (q,) is in proportion to the errors that a field's entries were seen to have.
+        """
         estimate, scales = errors[0], errors[1].clamp_max(_UNKNOWN)
         x = domain.spread_evenly(affordable(export.response.work, 0.1, 16, _PROBES), 0)
         z = domain.chart.inverse(x)
         if len(scales) < len(export.offset):
-            # A field's error lies where the field varies.
+            # A field's error lies where the field varies, and where it was seen. A small entry may
+            # be fitted far worse than a large one.
             deviations = deviations_of(export.response(x, z), export.lift)
             shares = deviations / deviations.max() if deviations.any() else deviations + 1
-            scales = scales * shares / shares.norm()
+            shares = shares / shares.norm()
+            if profile is not None and 0 < profile.max() < math.inf:
+                profile = profile / profile.max()
+                shares = shares.maximum(profile / profile.norm())
+            scales = scales * shares
+            if export.lift is not None:
+                # The lift mixes the entries, so each one shares the round-off of the largest.
+                floor = EPS * export.outputs(x[:1], z[:1]).norm()
+                scales = scales.maximum(floor * (deviations > 0))
         elif is_complex:
             scales = scales / 2**0.5
         # The indicator is scaled so that its mean under the density is the estimated error.

@@ -92,6 +92,7 @@ def arguments(description: str, parts: Iterable[str] = (), seeds: int = 5) -> ar
             "parts", nargs="*", metavar="part", help=f"default: all of {', '.join(names)}"
         )
     parser.add_argument("--seeds", type=int, default=seeds)
+    parser.add_argument("--first", type=int, default=1000, help="the audit's first seed")
     parser.add_argument("--only", nargs="+", metavar="NAME", help="just these problems of a part")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument(

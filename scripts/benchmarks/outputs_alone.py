@@ -91,14 +91,27 @@ def stops(options: Namespace) -> None:
 
 
 def _peers(problem: Function, seed: int) -> list[float]:
-    import openturns as ot
-    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
-
+    """Each peer also fits the logarithm of an output of one sign, and keeps its better result."""
     size = len(problem.laws)
     levels = stats.qmc.Sobol(size, rng=seed).random_base2(7)[:100]
     z = np.stack([law.ppf(levels[:, i]) for i, law in enumerate(problem.laws)], 1)
     values, tests = problem(torch.from_numpy(z)).numpy(), problem.points.numpy()
+    # Our fits work in the logarithm of a log-normal input.
+    logs = [getattr(getattr(law, "dist", None), "name", "") == "lognorm" for law in problem.laws]
+    z, tests = (np.where(logs, np.log(abs(part)), part) for part in (z, tests))
     z, tests = ((part - z.mean(0)) / z.std(0) for part in (z, tests))
+    found = [_peer_predictions(z, values, tests)]
+    if (signs := np.unique(np.sign(values))).tolist() in ([1], [-1]):
+        found.append(signs * np.exp(_peer_predictions(z, np.log(abs(values)), tests)))
+    errors = [[problem.errors(torch.from_numpy(one))["rms"] for one in pair] for pair in found]
+    return np.nanmin(errors, 0).tolist()
+
+
+def _peer_predictions(z: np.ndarray, values: np.ndarray, tests: np.ndarray) -> np.ndarray:
+    import openturns as ot
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    size = z.shape[1]
     kernel = kernels.ConstantKernel() * kernels.Matern(np.full(size, 2.0), (1e-2, 1e3), nu=2.5)
     process = GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(z, values)
     # The chaos uses the polynomials of each marginal, as a histogram of the test points gives it.
@@ -115,14 +128,13 @@ def _peers(problem: Function, seed: int) -> list[float]:
         ot.LeastSquaresStrategy(selection),
     )
     chaos.run()
-    predictions = (process.predict(tests), np.array(chaos.getResult().getMetaModel()(tests)))
-    return [problem.errors(torch.from_numpy(one))["rms"] for one in predictions]
+    return np.stack([process.predict(tests), np.ravel(chaos.getResult().getMetaModel()(tests))])
 
 
 def _peer_errors(options: Namespace, name: str) -> list[str]:
     with warnings.catch_warnings(action="ignore"):
         runs = [
-            cached(options, f"peers/{name}-{seed}", partial(_peers, function(name), seed))
+            cached(options, f"peers-with-logs/{name}-{seed}", partial(_peers, function(name), seed))
             for seed in range(options.seeds)
         ]
     return [f"{statistics.median(one):.1e}" for one in zip(*runs, strict=True)]

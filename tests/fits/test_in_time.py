@@ -137,3 +137,58 @@ def test_the_built_in_burgers_equation_resumes_and_converges(tmp_path):
     for solves in (1, 3):
         result = run(model, model.space(), solves, directory=tmp_path)
     assert true_error(result, model, model.space(), 5) < 1e-7
+
+
+@pytest.mark.parametrize("term", [0, 1])
+def test_a_term_that_depends_on_the_inputs_is_named(term):
+    class Hidden(Rod):
+        def forward(self, z):
+            solution = super().forward(z)
+            solution.terms[:, term] *= z[term].item()
+            return solution
+
+        def coefficients(self, z):
+            return super().coefficients(z.index_fill(1, torch.tensor([term]), 1))
+
+    with pytest.warns(nt.EquationWarning, match=f"term {term + 1} different.*coefficients"):
+        assert run(Hidden(), SPACE, 4).fit != "reduced"
+
+
+class Struck(nt.TimeDependent):
+    """A beam of two halves as a first-order system, whose Galerkin projection is not stable."""
+
+    linear, times = True, np.linspace(0, 2, 25)
+    bend = np.diff(np.eye(62), 2, 0)[:, 1:-1] * 61**2
+    zero, halves = np.zeros((60, 60)), (bend[:30].T @ bend[:30], bend[30:].T @ bend[30:])
+    matrices = np.array(
+        [
+            np.block([[zero, -np.eye(60)], [zero, zero]]),
+            np.block([[zero, zero], [halves[0], zero]]),
+            np.block([[zero, zero], [halves[1], zero]]),
+        ]
+    )
+
+    def forward(self, z):
+        half = np.tensordot(self.coefficients(z[None])[0], self.matrices, 1) * self.times[1] / 2
+        step = np.linalg.solve(np.eye(120) + half, np.eye(120) - half)
+        fields = [self.initial(z[None])[0]]
+        for _ in self.times[1:]:
+            fields.append(step @ fields[-1])
+        return nt.Solution(np.array(fields), np.einsum("lij,tj->tli", self.matrices, fields))
+
+    def coefficients(self, z):
+        return np.column_stack([np.ones(len(z)), z])
+
+    def initial(self, z):
+        return np.tile(np.r_[np.zeros(60), np.exp(-((np.arange(60) - 20) ** 2) / 50)], (len(z), 1))
+
+    def qoi(self, v):
+        return v[..., 20]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_unstable_reduced_model_is_not_the_result(seed):
+    model, space = Struck(), nt.Box({"left": (0.9, 1.1), "right": (0.9, 1.1)})
+    result = run(model, space, 5, seed=seed)
+    assert result.surrogate.validate(model, 3).error < 0.1
+    assert result.error_estimate < 1

@@ -100,3 +100,27 @@ def test_least_squares_agree_with_lapack_and_have_derivatives():
     torch.testing.assert_close(minimise_residual(matrices, sides), expected, rtol=1e-11, atol=0)
     inputs = matrices.requires_grad_(), sides.requires_grad_()
     assert torch.autograd.gradcheck(minimise_residual, inputs, check_forward_ad=True)
+
+
+class Beam(nt.BlackBox):
+    """a v'''' + k(x) v = 1, with two foundations. Its terms amplify rough fields by 1e6."""
+
+    linear = True
+    bend = torch.eye(42, dtype=torch.float64).diff(n=2, dim=0)[:, 1:-1] * 41**2
+    left = (torch.arange(40) < 13).double()
+    matrices = torch.stack([bend.T @ bend, left.diag(), (1 - left).diag()])
+
+    def forward(self, z):
+        v = torch.linalg.solve(torch.tensordot(z, self.matrices, 1), self.source(z[None])[0])
+        return nt.Solution(v, self.matrices @ v)
+
+    def coefficients(self, z):
+        return z
+
+    def source(self, z):
+        return z.new_ones(len(z), 40)
+
+
+def test_a_fourth_derivative_is_not_taken_for_nonlinear():
+    space = nt.Box({"a": (1, 2), "near": (0, 1e4), "far": (0, 1e4)})
+    assert true_error(run(Beam(), space, 16, fit="reduced"), Beam(), space, 20) < 1e-8

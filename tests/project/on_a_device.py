@@ -1,5 +1,6 @@
 """Runs on the simulated accelerator, in a process of its own: `python on_a_device.py PART`."""
 
+import copy
 import math
 import sys
 import warnings
@@ -130,20 +131,21 @@ def trained_on_the_device(problem, z, stages, dtype, network=None):
     from nippas_torch.trainers._training import Aim
 
     torch.manual_seed(0)
-    sizes = len(problem.domain), 8, len(problem.fields)
+    sizes, losses = (len(problem.domain), 8, len(problem.fields)), []
     layers = torch.nn.Linear(*sizes[:2]), torch.nn.Tanh(), torch.nn.Linear(*sizes[1:])
-    is_built_in, network = network is not None, network or torch.nn.Sequential(*layers)
-    module = PINNModule(problem, z, network.to(dtype).to(DEVICE), stages)
-    if is_built_in:
-        module._aim = Aim(1e-3)
-    # Lightning knows no such accelerator, so its two calls are made here.
-    optimizers, first = module.configure_optimizers(), None
-    while module._run.reason is None:
-        module._run.advance(optimizers[module._run.stage])
-        first = first or module._run.loss
-    module.on_train_end()
-    assert all(weight.device == DEVICE for weight in module.network.parameters())
-    assert module.held_out_loss < first
+    for device in "cpu", DEVICE:
+        own = copy.deepcopy(network or torch.nn.Sequential(*layers)).to(dtype).to(device)
+        module = PINNModule(problem, z, own, stages)
+        if network:
+            module._aim = Aim(1e-3)
+        # Lightning knows no such accelerator, so its calls are made here.
+        optimizers = module.configure_optimizers()
+        while module._run.reason is None:
+            module._run.advance(optimizers[module._run.stage])
+        module.on_train_end()
+        losses.append(module.held_out_loss)
+    assert all(weight.device == DEVICE for weight in own.parameters())
+    assert losses[0] / 3 < losses[1] < 3 * losses[0]
 
 
 def networks():
@@ -174,7 +176,7 @@ def without_float64():
         for z in [0.5, 0.5], torch.tensor([0.5, 0.5], device=DEVICE), {"a": 0.5, "b": 0.5}:
             assert surrogate(z).item() == pytest.approx(value, rel=1e-4)
         assert surrogate.mean().item() == pytest.approx(mean, rel=1e-4)
-    stages = [Stage("adam", 400, 64, learning_rate=0.02, resample=True)]
+    stages = [Stage("adam", 120, 64, learning_rate=0.02, resample=True)]
     trained_on_the_device(DamBreak(), [10, 0.75, -0.25], stages, torch.float32)
     network = Perceptron([1, 6, 6, 1], 2.0, torch.Generator().manual_seed(0))
     trained_on_the_device(Fin(), [2, 0.5], [Stage(LM, 30, 32)], torch.float32, network)

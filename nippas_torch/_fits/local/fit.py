@@ -100,6 +100,9 @@ class LocalFit(Fit):
         data = self._solution()[0].balanced()
         return self._conditioned().root, data - data.median(0).values
 
+    def left_out_errors(self, outputs: Tensor) -> Tensor:
+        return self._solution()[0].left_out_errors(self._conditioned().root, outputs)
+
     def noise(self) -> float | None:
         process = self._conditioned()
         # The share of each solve's noise that the fit does not follow.
@@ -112,7 +115,7 @@ class LocalFit(Fit):
         return f"a local fit of {Targets(self.training, self._power).describe()}"
 
     def notes(self) -> list[str]:
-        return ["the solves went where the output is rough"]
+        return ["the solves went where the local fit was least sure"]
 
     def export(self, tolerance: float) -> Export:
         targets, _, deviation = self._solution()

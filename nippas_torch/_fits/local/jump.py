@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.swarm import PARTICLES
-from nippas_torch._base.tensors import seeded_generator, uniform
+from nippas_torch._base.tensors import on_host, seeded_generator, uniform
 from nippas_torch._fits.base import Criterion, Fit, next_tuning
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.local.process import Process, first_parameters, tuned
@@ -21,6 +21,8 @@ _FEWEST_ON_A_SIDE = 4
 # Any split helps a little. A jump is believed if it cuts the leave-one-out error by this factor.
 _CLEAR_GAIN = 5.0
 _LENGTHS = (0.5, 1.0, 2.0, 4.0)
+# The doubt lies in a thin band, which the usual points of the density would often miss.
+_BOUNDARY_POINTS = 4096
 
 
 class JumpFit(Fit):
@@ -37,6 +39,7 @@ class JumpFit(Fit):
         #: Each solve's side, the parameters of both sides, and the boundary's length.
         self._split: dict[str, Any] = {}
         self._solved: tuple[int, Targets, list[Process], Switch, SwitchSpread] | None = None
+        self._doubted: tuple[int, list[Tensor]] | None = None
 
     @property
     def is_ready(self) -> bool:
@@ -132,9 +135,30 @@ class JumpFit(Fit):
     def monitor(self) -> tuple[Tensor, Tensor]:
         return self.predict(self.pool.x[:MONITOR])
 
-    def boundary_share(self) -> float:
-        smooth, edge = self._solution()[3](self.pool.x[:MONITOR]).mean(0).tolist()
-        return edge / max(smooth + edge, 1e-300)
+    def _doubt(self) -> list[Tensor]:
+        """Return the mean error (groups,) that the boundary's doubt implies, and two probabilities.
+
+        They are those of the second side, and of being put on the wrong one.
+        """
+        if self._doubted is None or self._doubted[0] != len(self.training):
+            values, spread = self._solution()[2:]
+            x = self.pool.domain.spread_evenly(_BOUNDARY_POINTS, 11)
+            level = values.boundary(x)
+            chance = torch.special.ndtr(-level.abs() / spread.boundary_deviation(x))
+            jumps = self.training.sizes(values.above(x) - values.below(x))
+            found = (chance * jumps).mean(0), (level > 0).double().mean(), chance.mean()
+            self._doubted = (len(self.training), on_host(*found))
+        return self._doubted[1]
+
+    def boundary_errors(self) -> Tensor:
+        return self._doubt()[0]
+
+    def left_out_errors(self, outputs: Tensor) -> Tensor:
+        targets, processes = self._solution()[:2]
+        sides, errors = self._sides(self._split["sides"]), torch.empty_like(outputs)
+        for process, rows in zip(processes, (~sides, sides), strict=True):
+            errors[rows] = targets.left_out_errors(process.root, outputs, rows)
+        return errors
 
     def criterion(self, pending: Tensor) -> Criterion:
         """Serve the smooth parts and the boundary in proportion to their errors."""
@@ -158,12 +182,13 @@ class JumpFit(Fit):
 
     def notes(self) -> list[str]:
         spread, x = self._solution()[3], self.pool.x[:MONITOR]
-        share = float((spread.values.boundary(x) > 0).double().mean())
+        share, doubt = map(float, self._doubt()[1:])
         nearest = x[spread.values.boundary(x).abs().argmin(), None]
         point = zip(self.pool.domain.names, self.pool.domain.chart.inverse(nearest)[0], strict=True)
         return [
-            f"the output jumps along a boundary that cuts off {min(share, 1 - share):.0%} of the "
-            f"probability, and passes near {', '.join(f'{name} = {v:.4g}' for name, v in point)}; "
+            f"the output jumps along a boundary that cuts off {min(share, 1 - share):.0%} ± "
+            f"{max(2 * doubt, 0.01):.0%} of the probability, and passes near "
+            f"{', '.join(f'{name} = {v:.4g}' for name, v in point)}; "
             "close to it, a prediction may be off by the whole jump"
         ]
 

@@ -213,6 +213,10 @@ class BayesianChaosFit(PolynomialFit):
         data = self._solution()[0].balanced()
         return self.design().whiten(data.new_ones(len(data)).diag()), data
 
+    def left_out_errors(self, outputs: Tensor) -> Tensor | None:
+        found = self.precision()
+        return None if found is None else self._solution()[0].left_out_errors(found[0], outputs)
+
     def noise(self) -> float | None:
         posterior, (targets, coefficients, _) = self.design(), self._solution()
         count, size = len(posterior.frame), len(posterior.weights)

@@ -101,6 +101,7 @@ class GradedFit(PolynomialFit):
     """Each solve adds the next polynomial, and the factorisation is updated in O(N^2)."""
 
     name = family = "graded"
+    needs_tails = True
     update: ClassVar[type[Update]] = BorderedLU
 
     def __init__(self, training: TrainingData) -> None:

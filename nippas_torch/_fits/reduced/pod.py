@@ -5,10 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nippas_torch._fits.reduced.snapshots import not_linear
+from nippas_torch._base.tensors import pad
+from nippas_torch._fits.reduced.snapshots import largest_gain, not_linear
 
 _ROUND_OFF = 1e-12
 _FIRST_CUT = 1e-7
+# Differences between trajectories may be rougher than any of them, and amplified this much more.
+_GAIN_MARGIN = 1e3
 # A few more directions are kept in reserve; beyond this many, only those near the cut.
 _FREE_RESERVE, _RESERVE_CUT = 150, 3e-2
 
@@ -32,6 +35,8 @@ class PODBasis:
         self._depth = depth
         self.directions, self.sizes = like.new_zeros(0, size), like.new_zeros(0)
         self._terms: Tensor | None = None
+        #: The most by which each term has amplified a direction of a single trajectory.
+        self._gains: Tensor | None = None
         self._cut = max(_FIRST_CUT, depth / 1e4)
         self._least_miss = 1.0
 
@@ -42,7 +47,7 @@ class PODBasis:
             return
         turn, sizes, directions = thin_svd(values / length)
         kept = sizes > _ROUND_OFF
-        rows = sizes[kept, None] * directions[kept]
+        rows, own_sizes = sizes[kept, None] * directions[kept], sizes[kept]
         if len(self.sizes):
             miss = float((rows - rows @ self.directions.T @ self.directions).norm())
             # One trajectory may be predicted well by chance, so the cut follows only in steps.
@@ -57,9 +62,27 @@ class PODBasis:
         count = int((sizes > floor).sum())
         if terms is not None:
             new = terms(turn[:, kept].T / length)
+            gains = (new.norm(dim=2) / own_sizes[:, None])[own_sizes > 1e3 * _ROUND_OFF].amax(0)
+            self._gains = gains if self._gains is None else self._gains.maximum(gains)
             new = new if self._terms is None else torch.cat([self._terms, new])
-            self._terms = torch.tensordot(together[:, :count].T, new, 1)
+            turned = torch.tensordot(together.T, new, 1)
+            # With more rows than the grid has points, the other combinations of fields vanish.
+            left = (new - torch.tensordot(together, turned, 1)).norm(dim=(0, 2))
+            self._check_agreement(
+                torch.cat([turned.norm(dim=2), left[None]]), pad(sizes, len(sizes) + 1)
+            )
+            self._terms = turned[:count].clone()
         self.directions, self.sizes = directions[:count], sizes[:count]
+
+    def _check_agreement(self, norms: Tensor, sizes: Tensor) -> None:
+        """Where fields of two solves cancel to `sizes` (A,), so must the terms' `norms` (A, L)."""
+        assert self._gains is not None
+        rough = (_GAIN_MARGIN * self._gains).maximum(
+            norms[0] / sizes[0] * self.directions.shape[1] ** 2
+        )
+        allowed = sizes[:, None] * rough + 1e-7 * norms.amax(0)
+        for term in (norms > allowed).any(0).nonzero().flatten()[:1].tolist():
+            raise not_linear(f"two solves give term {term + 1} different values for the same field")
 
     @property
     def count(self) -> int:
@@ -89,7 +112,7 @@ def check_linearity(values: Tensor, terms: Tensor) -> None:
     sizes = torch.cat([sizes, sizes.new_zeros(len(turn) - len(sizes))])
     null = sizes < 1e-11 * sizes[0]
     left = torch.tensordot(turn[:, null].T, terms, 1).norm(dim=(0, 2))
-    # A derivative amplifies what is left of the values, by the squared number of points at most.
-    allowed = (1e-6 + sizes[null].norm() / sizes[0] * values.shape[1] ** 2) * terms.norm(dim=(0, 2))
+    allowed = 1e-6 + sizes[null].norm() / sizes[0] * largest_gain(values.shape[1])
+    allowed = allowed * terms.norm(dim=(0, 2))
     for term in (left > allowed).nonzero().flatten()[:1].tolist():
         raise not_linear(f"term {term + 1} does not vanish for a combination of fields that does")

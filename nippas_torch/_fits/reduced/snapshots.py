@@ -76,8 +76,7 @@ class Snapshots:
             misfit -= weight * known
             size = size + weight.abs() * known.norm(dim=1)
         novelty = rest.norm() / values.norm().clamp_min(1e-300)
-        # A derivative amplifies the new part, by the squared number of points at most.
-        allowed = novelty * self._equation.size**2 * terms.norm(dim=1) + 1e-7 * size
+        allowed = novelty * largest_gain(self._equation.size) * terms.norm(dim=1) + 1e-7 * size
         for term in (misfit.norm(dim=1) > allowed).nonzero().flatten()[:1].tolist():
             raise not_linear(
                 f"a solution is a combination of earlier ones to {novelty:.0e}, while term "
@@ -124,10 +123,20 @@ class Snapshots:
         return self.coordinates[torch.cdist(x, torch.stack(self.points)).argmin(1)]
 
 
+def largest_gain(size: int) -> float:
+    """Return how much more a linear term may amplify a rough field than a smooth one.
+
+    The fourth derivative of a beam or a plate does so by the fourth power of the number of points.
+    Beyond 1e10 the solver's own round-off would show.
+    """
+    return max(size**2, min(size**4, 1e10))
+
+
 def not_linear(finding: str) -> ContradictionError:
     return ContradictionError(
-        f"the model declares linear = True, but {finding}; remove the declaration, and define "
-        "operators(v) if you can"
+        f"the model declares linear = True, but {finding}. If the term depends on the inputs, "
+        "move that factor to coefficients(z); if it is nonlinear, remove the declaration, and "
+        "define operators(v) if you can"
     )
 
 

@@ -33,10 +33,10 @@ class Accuracy(Goal):
             return confirmed(stop, view, self.bound(view))
         if step := self._judge_residual(view):
             return step
-        floor = view.floor()
-        if floor and floor.kind == "noise" and (self.tol or self.residual_tol):
+        scatter = view.scatter()
+        if scatter.is_floor and (self.tol or self.residual_tol):
             return Stop.because(StopReason.NOISE_FLOOR)
-        return Request(Role.REPEAT) if floor and floor.kind == "unknown" else None
+        return Request(Role.REPEAT) if scatter.needs_a_repeat else None
 
     def verdict(self, stop: Stop, view: View, budget: ErrorBudget) -> Stop | None:
         bound = self.bound(view)

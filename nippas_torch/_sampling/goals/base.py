@@ -25,6 +25,9 @@ CHECKS = 4
 _RESIDUAL_SLACK = 100.0
 # A solve next to an earlier one may fail or lack a gradient, so the check gets a few tries.
 _GRADIENT_CHECKS = 3
+# A tail whose probability is this share of the error is left alone. A smaller share follows outputs
+# that grow faster in the tails, and sooner meets inputs that make no sense to the solver.
+_TAIL_SHARE, _SMALLEST_ERROR = 1e-2, 1e-8
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class Request:
     #: Makes what the point should maximise. The default is the selected fit's own criterion.
     criterion: Callable[[], Criterion] | None = None
     wanted_error: WantedError | None = None
+    #: The solve stays out of unbounded tails that hold less probability than this.
+    negligible: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,7 +97,8 @@ class Goal:
 
     def place(self, view: View, pending: Pending) -> Request:
         """Return the solve that brings this goal closest."""
-        return Request(Role.GREEDY)
+        wanted = max(view.error_estimate, self.tol or 0.0, _SMALLEST_ERROR)
+        return Request(Role.GREEDY, negligible=_TAIL_SHARE * wanted)
 
     def _judge(self, view: View) -> Stop | Request | None:
         """Return a stop if the goal is met, or a solve that would show whether it is."""

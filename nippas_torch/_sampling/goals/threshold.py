@@ -23,6 +23,8 @@ _POINTS = 512
 # A point may be on the other side if it lies within this many deviations of the threshold.
 _REACH = 2.5
 _FEWEST_SOLVES = 8
+# Tails that hold less than this share of the event's surroundings cannot change its probability.
+_TAIL_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,8 @@ class _Survey:
 
     points: Tensor
     error: float
+    #: The probability of the region that the points were drawn from.
+    level_probability: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +110,9 @@ class Threshold(Goal):
             error = float(wrong / (rarer if is_rare else 1 - rarer))
             for old in [old for old in self._surveys if old[0] is not view]:
                 del self._surveys[old]
-            self._surveys[key] = _Survey(points, error if error >= 0 else math.inf)
+            self._surveys[key] = _Survey(
+                points, error if error >= 0 else math.inf, found.level_probability
+            )
         return self._surveys[key]
 
     def _worst(self, view: View) -> tuple[float, tuple[int, float]]:
@@ -126,7 +132,9 @@ class Threshold(Goal):
                 "the probability of exceeding the threshold is known within tol, as judged by the "
                 "solves near the threshold",
             )
-        return self._judge_residual(view)
+        return self._judge_residual(view) or (
+            Request(Role.REPEAT) if view.scatter().needs_a_repeat else None
+        )
 
     def notes(self, view: View) -> list[str]:
         if not math.isfinite(error := self.error(view)):
@@ -138,8 +146,13 @@ class Threshold(Goal):
 
     def place(self, view: View, pending: Pending) -> Request:
         if not self._is_ready(view):
-            return Request(Role.GREEDY)
-        return Request(Role.THRESHOLD, lambda: self._criterion(view, pending.points))
+            return super().place(view, pending)
+        survey = self._survey(view, view.predict, self._worst(view)[1])
+        return Request(
+            Role.THRESHOLD,
+            lambda: self._criterion(view, pending.points),
+            negligible=_TAIL_SHARE * survey.level_probability,
+        )
 
     def _criterion(self, view: View, pending: Tensor) -> Criterion:
         """Seek the largest chance of the wrong side, times the density and the deviation."""

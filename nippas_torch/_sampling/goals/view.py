@@ -10,7 +10,7 @@ from nippas_torch._base.errors import EquationWarning, warn
 from nippas_torch._sampling.budget import ErrorBudget
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.gradients import are_checked
-from nippas_torch._sampling.noise import Floor, error_floor
+from nippas_torch._sampling.noise import Scatter
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
 from nippas_torch._solver.records import Role
 
@@ -74,8 +74,8 @@ class View:
         ready = self._sampler.selection.ready()
         return [Predictor(one) for one in ready if math.isfinite(one.estimate())]
 
-    def floor(self) -> Floor | None:
-        return error_floor(self._sampler)
+    def scatter(self) -> Scatter:
+        return self._sampler.scatter([entry.error_estimate for entry in self._entries])
 
     def has_unchecked_gradients(self) -> bool:
         return bool(self.training.gradients) and not are_checked(self.training)

@@ -1,0 +1,51 @@
+"""One output as a function of independent normal scores, for sampling its far tails."""
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.parts import rebuilt
+from nippas_torch._base.tensors import in_chunks
+from nippas_torch._spaces.cloud import CloudLaw
+from nippas_torch._statistics.quantity import Quantity
+
+_MOST_OUTPUTS = 64
+_MOST_SAMPLES = 2**16
+
+
+def has_tails(quantity: Quantity) -> bool:
+    """Rows of data, and the points of a loaded region, have no law between them to sample."""
+    domain = quantity.domain
+    law = (domain.origin[0] if domain.origin else domain).law
+    return quantity.count <= _MOST_OUTPUTS and not isinstance(law, CloudLaw)
+
+
+class Tail:
+    """An output's upper (`side` 1) or lower (-1) tail. A region is sampled in its parent."""
+
+    def __init__(self, quantity: Quantity, output: int, side: int) -> None:
+        self._quantity, self._output, self._side = quantity, output, side
+        domain, self.device = quantity.domain, quantity.offset.device
+        #: The probability of the region within its parent.
+        self.share = domain.origin[1] if domain.origin else 1.0
+        self._parent = rebuilt(domain.origin[0], self.device) if domain.origin else domain
+        self.dimension = self._parent.law.dimension
+        #: How many samples are affordable.
+        self.count = max(2**10, quantity.points(4 / quantity.count, _MOST_SAMPLES))
+
+    def values(self, scores: Tensor, shift: float = 0.0) -> Tensor:
+        """Return side * output + shift * error (B,), and minus infinity outside the region."""
+        return in_chunks(lambda part: self._values(part, shift), 64, scores)
+
+    def _values(self, scores: Tensor, shift: float) -> Tensor:
+        quantity, domain = self._quantity, self._quantity.domain
+        x, values = self._parent.law.at_scores(scores), scores.new_full((len(scores),), -torch.inf)
+        inside = values < 0
+        if domain.origin and domain.predicate:
+            z = self._parent.chart.inverse(x)
+            x, inside = domain.chart(z), domain.predicate(z)
+        x = x[inside]
+        found = self._side * quantity.ordered(quantity.outputs(x))[:, self._output]
+        if shift:
+            found = found + shift * quantity.moduli(quantity.error(x))[:, self._output]
+        values[inside] = found
+        return values

@@ -1,0 +1,81 @@
+"""The audit of claims: studies of random problems, each held against its truth.
+
+Seeds below 1,000 served to develop the method. The documented figures start at `--first 1000`.
+"""
+
+import statistics
+from argparse import Namespace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from claims import LIMITS, audited
+from common import cached, run_parts
+from families import FAMILIES, problem_of
+
+import nippas_torch as nt
+
+
+def _seeds(options: Namespace) -> range:
+    return range(options.first, options.first + options.seeds)
+
+
+def _share(runs: list[dict[str, Any]], kind: str) -> str:
+    scores = [score for run in runs for score in run["scores"].get(kind, ())]
+    held = sum(score <= LIMITS[kind] for score in scores)
+    return f"{100 * held / len(scores):.1f}% of {len(scores)}" if scores else ""
+
+
+def claims(options: Namespace) -> None:
+    """The share of each kind of claim that holds, and the median estimate over the true error."""
+    found: dict[str, list[dict[str, Any]]] = {name: [] for name in options.only or FAMILIES}
+    for seed in _seeds(options):
+        for name, runs in found.items():
+            runs.append(cached(options, f"claims/{name}-{seed}", partial(audited, name, seed)))
+    found["all"] = [run for runs in found.values() for run in runs]
+    print("| family |", " | ".join(LIMITS), "| estimate over error |")
+    for name, runs in found.items():
+        ratio = statistics.median(run["estimate"] / max(run["error"], 1e-16) for run in runs)
+        print(f"| {name} |", " | ".join(_share(runs, kind) for kind in LIMITS), f"| {ratio:.1f} |")
+    stops = sorted(score for run in found["all"] for score in run["scores"].get("stop", ()))
+    print(f"{len(found['all'])} runs; the highest errors over tol: {np.round(stops[-4:], 2)}")
+
+
+def _errors(family: str, seed: int, counts: tuple[int, ...]) -> list[float]:
+    problem = problem_of(family, seed - seed % 5)
+    study, z = nt.Study(problem.model(seed), problem.space, seed=seed), problem.space.sample(20_000)
+    truth = problem.truth(z.numpy())
+    predicted = (study.run(count, progress=False).surrogate(z).numpy() for count in counts)
+    return [
+        np.linalg.norm(one - truth, axis=1).mean() / np.linalg.norm(truth, axis=1).mean()
+        for one in predicted
+    ]
+
+
+def doubling(options: Namespace) -> None:
+    """The error after twice the solves over that before: medians of five seeds on each problem."""
+    counts = (20, 40, 80)
+    for name in options.only or FAMILIES:
+        errors = [
+            cached(options, f"doubling/{name}-{seed}", partial(_errors, name, seed, counts))
+            for seed in _seeds(options)
+        ]
+        medians = np.median(np.reshape(errors, (-1, 5, len(counts))), 1).clip(1e-13)
+        print(f"{name}: {np.round(medians[:, 1:] / medians[:, :-1], 2).tolist()}")
+
+
+def _solves(seed: int) -> int:
+    problem = problem_of("smooth", seed)
+    study = nt.Study(problem.model(seed), problem.space, seed=seed)
+    return study.run(80, 1e-2 if len(problem.laws) > 3 else 1e-4, progress=False).solves
+
+
+def smooth_solves(options: Namespace) -> None:
+    """The solves that smooth functions need. Run it with another release on the path to compare."""
+    key = f"smooth-solves/{nt.__path__[0].replace('/', '-')}"
+    counts = [cached(options, f"{key}-{seed}", partial(_solves, seed)) for seed in _seeds(options)]
+    print(f"{sum(counts)} in all: {counts}")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, claims, doubling, smooth_solves, seeds=25)

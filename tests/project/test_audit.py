@@ -1,0 +1,47 @@
+"""A small part of the audit of claims, and a check that the audit can fail."""
+
+import warnings
+from dataclasses import replace
+
+import pytest
+from support import ROOT
+
+
+@pytest.fixture
+def claims(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts" / "benchmarks")
+    import claims
+
+    return claims
+
+
+def false_claims(claims, run):
+    pairs = ((kind, score) for kind, scores in run["scores"].items() for score in scores)
+    return [kind for kind, score in pairs if not score <= claims.LIMITS[kind]]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("half", [0, 1])
+def test_claims_hold_on_each_family(half, claims):
+    from families import FAMILIES
+
+    runs = [claims.audited(family, 1) for family in list(FAMILIES)[half::2]]
+    false = [kind for run in runs for kind in false_claims(claims, run)]
+    # At the documented rates, more false claims than this are rare on any seed.
+    assert len(false) <= 3, false
+    assert "stop" not in false
+
+
+def test_the_audit_sees_false_claims(claims):
+    from families import problem_of
+
+    problem, options = problem_of("smooth", 1), {"max_solves": 12, "tol": 1e-6}
+    with warnings.catch_warnings(action="ignore"):
+        result = claims.studied(problem, 0, options)
+        result.surrogate.offset += result.surrogate.std()
+        result.surrogate.error_scales *= 1e-6
+        boastful = replace(
+            result, error_estimate=1e-7, stop_reason="tolerance", notes=["the output jumps"]
+        )
+        false = false_claims(claims, claims.judged(problem, boastful, options))
+    assert set(false) >= set(claims.LIMITS) - {"std", "sobol"}
