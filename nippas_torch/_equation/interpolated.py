@@ -78,6 +78,8 @@ class Interpolation:
     is_affine: bool
     #: The relative leave-one-out error of the entries.
     error: float
+    #: The mean of that error over its median, at least one. It is large if the tails dominate.
+    mean_over_median: float
 
 
 def interpolate(x: Tensor, samples: Tensor, law: Law) -> Interpolation:
@@ -115,6 +117,7 @@ def interpolate(x: Tensor, samples: Tensor, law: Law) -> Interpolation:
         EntryWeights(plain, logarithms, signs[is_log], mixing),
         rank + _CONFIRMING <= len(x),
         float(errors.square().mean().sqrt()),
+        max(1.0, float(errors.norm(dim=1).mean() / errors.norm(dim=1).median().clamp_min(1e-300))),
     )
 
 

@@ -93,6 +93,10 @@ class Fit:
         """Return the mean error (groups,) that is expected from doubt about where a jump lies."""
         return None
 
+    def interpolation_error(self) -> float:
+        """Return the mean relative error from interpolated matrices, which no residual shows."""
+        return 0.0
+
     def left_out_errors(self, outputs: Tensor) -> Tensor | None:
         """Return the errors of predicting each solve from the others, if that is cheap.
 

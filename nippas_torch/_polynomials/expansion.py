@@ -72,7 +72,9 @@ class Expansion(Response, kind="expansion"):
 
     def forward(self, x: Tensor, z: Tensor | None = None) -> Tensor:
         if not self._is_split:
-            return in_chunks(lambda part: self.basis(part) @ self.coefficients, len(self.basis), x)
+            # Each factor is one more pass over the products, which should stay in the cache.
+            width = len(self.basis) * min(self.basis.rows.shape[1], 8)
+            return in_chunks(lambda part: self.basis(part) @ self.coefficients, width, x)
         shape = (len(self.left), len(self.right), self.coefficients.shape[1])
         matrix = self.coefficients.new_zeros(shape[0] * shape[1], shape[2])
         matrix = matrix.index_copy(0, self.slots, self.coefficients).reshape(shape).permute(2, 0, 1)

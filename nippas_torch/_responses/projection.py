@@ -65,8 +65,10 @@ class ProjectionResidual(Response, kind="projection residual"):
         super().__init__(projection=projection, matrices=matrices, sides=sides)
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
-        weights = self.projection.weights(x, z)
-        return affine_residual(weights, self.projection(x, z), self.matrices, self.sides)
+        whole = self.projection
+        weights = whole.weights(x, z)
+        solution = solve_affine(weights, whole.matrices, whole.sides)
+        return affine_residual(weights, solution, self.matrices, self.sides)
 
 
 class NewtonProjection(Response, kind="newton projection"):

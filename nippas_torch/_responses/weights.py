@@ -16,6 +16,11 @@ class WeightModel(Response, kind="weight model"):
     def __init__(self, centre: Tensor, slopes: Tensor, rest: Expansion | None) -> None:
         super().__init__(centre=centre, slopes=slopes, rest=rest)
 
+    @property
+    def own_work(self) -> int:
+        # Each factor of a polynomial is gathered from a table, which costs many products' time.
+        return 0 if self.rest is None else 60 * self.rest.basis.rows.numel()
+
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
         affine = self.slopes[0] + (z - self.centre) @ self.slopes[1:]
         return affine if self.rest is None else affine + self.rest(x)

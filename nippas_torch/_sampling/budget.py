@@ -21,6 +21,7 @@ class Source(StrEnum):
     #: Held-out solves measure this one.
     FIT = "the fit"
     BOUNDARY = "the place of a jump"
+    INTERPOLATION = "the interpolation of the matrices"
     #: `Solution.error`.
     SOLVER = "the solver's own error"
     #: What the stand-alone surrogate loses against a reduced model.

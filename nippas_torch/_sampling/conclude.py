@@ -39,6 +39,8 @@ class Finished:
     budget: ErrorBudget
     #: Where told rows leave a gap, and why that makes the error unknown.
     gap_note: str | None = None
+    #: The family of an earlier fit whose export this is, and a note that says so.
+    earlier_fit: tuple[str, str] | None = None
 
 
 def finish(sampler: Sampler, bound: float) -> Finished:
@@ -72,7 +74,9 @@ def conclude(
     training, selected, export = sampler.training, finished.estimator, finished.export
     estimate, errors = finished.budget.total, finished.budget.errors.to(training.x.device)
     details = [*finished.budget.notes(), *selected.fit.notes(), *_choice(sampler, selected)]
-    advice = _outliers(sampler, number_of)
+    family, advice = selected.fit.family, _outliers(sampler, number_of)
+    if finished.earlier_fit:
+        family, details = finished.earlier_fit[0], [finished.earlier_fit[1]]
     fits = [one.fit for one in sampler.selection.estimators]
     advice += [note for fit in fits for note in fit.advice(estimate)]
     if finished.gap_note:
@@ -119,7 +123,7 @@ def conclude(
         stop.reason,
         estimate,
         history,
-        selected.fit.family,
+        family,
         training.measure.name,
         sampler.count,
         failures,

@@ -18,9 +18,16 @@ _SURPRISE = 30.0
 # Otherwise it alone would set the estimate.
 _HIGHEST_PEAK = 30.0
 _NEGLIGIBLE = 1e-4
+# The output's mean size is at most this many times that of the nearest solves.
+_SIZE_SLACK = 1.5
+# With this many tests, the estimate is doubled. That also keeps a fit that has just resumed from
+# being selected by luck. A larger number makes early estimates safer, and costs solves.
+_SMALL_SAMPLE = 2.0
 # The fit was tuned on the solves that are left out, so their errors are too small, by about this
 # factor. A larger one makes the estimate safer, and costs smooth outputs more solves.
 _LEFT_OUT_FACTOR = 1.5
+# Below this share of the spread, each solve gains so much that leaving one out overstates it.
+_RESOLVED = 0.02
 # Leaving out is cubic in the solves. With more than these, there are enough held-out ones.
 _MOST_LEFT_OUT = 300
 # The deviations that steer a threshold are checked against this many of the latest solves.
@@ -74,7 +81,10 @@ class Estimator:
                 values, indicator = values[kept | ~kept.any()], indicator[sound | ~sound.any()]
             solved = training.sketches
             # An unstable fit must not shrink its relative error by growing.
-            sizes = training.sizes(values).mean(0).minimum(training.sizes(solved).amax(0))
+            seen = training.sizes(solved)
+            rough = _SIZE_SLACK * training.pool.cell_probabilities() @ seen
+            sizes = training.sizes(values).mean(0).minimum(seen.amax(0))
+            sizes = torch.where(rough > 0, sizes.minimum(rough), sizes)
             widest = training.sizes(solved - solved.mean(0)).amax(0).clamp_min(1e-300)
             spread = (training.sizes(values - values.mean(0)) / widest).square().mean(0).sqrt()
             sizes, spread, left_out, mean, largest = on_host(
@@ -143,8 +153,14 @@ class Estimator:
         # Near a kink, rare solves carry most of the error, and a short window may hold none.
         longer = self.tests[-max(len(tests), len(self.tests) // 3) :]
         estimate = self._calibrated(tests).maximum(self._calibrated(longer))
+        # Errors have a heavy tail, so the mean of a few is usually too low.
+        estimate = estimate * (1 + _SMALL_SAMPLE / len(self.tests))
         # A polynomial may pass several tests by luck while it misfits a jump among its own solves.
-        estimate = estimate.maximum(_LEFT_OUT_FACTOR * self.means().left_out)
+        left_out = self.means().left_out
+        damping = (
+            (left_out / (_RESOLVED * self.means().spreads)).nan_to_num(0.0).clamp_max(1).sqrt()
+        )
+        estimate = estimate.maximum(_LEFT_OUT_FACTOR * damping * left_out)
         # Random points measure the mean error directly, whatever the indicator's faults.
         direct = [test.errors for test in tests if test.is_random]
         if direct:
@@ -158,6 +174,8 @@ class Estimator:
         # calibrate this part. The classifier's own doubt stands in.
         if (boundary := self.fit.boundary_errors()) is not None:
             parts[Source.BOUNDARY] = boundary
+        if share := self.fit.interpolation_error():
+            parts[Source.INTERPOLATION] = share * self.means().sizes
         return ErrorBudget(self.means().sizes, parts)
 
     def estimate(self) -> float:

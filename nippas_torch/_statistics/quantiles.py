@@ -28,7 +28,7 @@ class Quantiles:
         self._quantity, self._levels = quantity, levels
         pieces = [_from_samples(samples, levels) for samples in quantity.sample_columns()]
         self.values, self.sampling_margins = (torch.cat(p, 1) for p in zip(*pieces, strict=True))
-        self._far: dict[tuple[int, int], tuple[Tail, Tensor, Tensor, float]] = {}
+        self._far: dict[tuple[int, int], tuple[Tail, Tensor, Tensor, Tensor, float]] = {}
         self.is_rough = False
         for row, level in enumerate(levels.tolist()):
             beyond = min(level, 1 - level)
@@ -50,13 +50,14 @@ class Quantiles:
         tail = Tail(self._quantity, output, side)
         generator, probability = seeded_generator(tail.device, "rare"), beyond * tail.share
         scores, weights, scatter = upper_tail(
-            tail.values, tail.dimension, tail.count, generator, probability
+            tail.values, tail.dimension, max(2**10, tail.count // 4), generator, probability
         )
         factors = weights.new_tensor([0, 2 * scatter, -2 * scatter]).exp()
-        found = _exceeded(tail.values(scores), weights, probability * factors)
+        values = tail.values(scores)
+        found = _exceeded(values, weights, probability * factors)
         self.values[row, output] = side * found[0]
         self.sampling_margins[row, output] = (found - found[0]).abs().max()
-        self._far[row, output] = (tail, scores, weights, probability)
+        self._far[row, output] = (tail, scores, values, weights, probability)
 
     @cached_property
     def error_margins(self) -> Tensor:
@@ -68,9 +69,12 @@ class Quantiles:
         levels = self._levels[:, None].expand(-1, quantity.count)
         moved = [_at(_sorted(values + sign * errors), levels) for sign in (-1, 0, 1)]
         margins = torch.stack(moved).diff(dim=0).amax(0)
-        for place, (tail, scores, weights, probability) in self._far.items():
-            level = weights.new_tensor([probability])
-            moved = [_exceeded(tail.values(scores, shift), weights, level) for shift in (-1, 0, 1)]
+        for place, (tail, scores, values, weights, probability) in self._far.items():
+            level, errors = weights.new_tensor([probability]), tail.values(scores, 1.0) - values
+            moved = [
+                _exceeded(values + sign * errors.nan_to_num(), weights, level)
+                for sign in (-1, 0, 1)
+            ]
             margins[place] = torch.cat(moved).diff().max()
         # The most extreme outputs are those whose errors are largest, and point outwards.
         scores = torch.special.ndtri(self._levels.clamp(1e-9, 1 - 1e-9)).abs()

@@ -8,6 +8,7 @@ from nippas_torch._sampling.conclude import conclude, finish
 from nippas_torch._sampling.goals.base import Goal, Stop
 from nippas_torch._sampling.goals.choices import goal_from
 from nippas_torch._sampling.goals.view import Pending
+from nippas_torch._sampling.setbacks import better_of, count_before_a_setback
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._study.replay import Replay
 from nippas_torch._surrogate.result import Result, StopReason
@@ -37,6 +38,8 @@ def outcome(
     bar = progress_bar("step", None, 0, progress, "making the stand-alone surrogate")
     with torch.no_grad(), showing(bar):
         finished = finish(sampler, goal.export_bound(view))
+        if count := count_before_a_setback(sampler, replay.entries):
+            finished = better_of(finished, replay.sampler_after(count))
         verdict = goal.verdict(stop, view, finished.budget)
         is_spent = goal.max_solves is not None and sampler.count >= goal.max_solves
         if verdict is None and may_go_on and not is_spent:

@@ -37,15 +37,7 @@ class Replay:
     def _restart(self) -> None:
         ledger, header = self._ledger, self._ledger.header
         self._revision, is_named = ledger.revision, header.output_names is not None
-        self.sampler = Sampler(
-            ledger.model,
-            header.domain,
-            header.seed,
-            MEASURES[header.measure],
-            header.fit,
-            is_named,
-            self.weights,
-        )
+        self.sampler = self._new_sampler()
         self.entries: list[ReplayEntry] = []
         #: The solves' numbers, in the order in which the sampler took them in.
         self.numbers: list[int] = []
@@ -53,6 +45,30 @@ class Replay:
         self._key += [ledger.model is None, self.gradients, self.weights.name]
         self._cached = self._lines or (ledger.directory.read_history() if ledger.directory else [])
         self._lines, self._written, self._view = [], 0, None
+
+    def _new_sampler(self) -> Sampler:
+        header = self._ledger.header
+        measure, is_named = MEASURES[header.measure], header.output_names is not None
+        return Sampler(
+            self._ledger.model,
+            header.domain,
+            header.seed,
+            measure,
+            header.fit,
+            is_named,
+            self.weights,
+        )
+
+    def sampler_after(self, count: int) -> Sampler:
+        """Return the sampler as it was after the first `count` solves."""
+        sampler = self._new_sampler()
+        for number, entry in zip(self.numbers[:count], self.entries, strict=False):
+            sampler.add(self._as_fitted(number, self._ledger.whole(number)), entry)
+        return sampler
+
+    def _as_fitted(self, number: int, record: Record) -> Record:
+        record = self._ledger.whole(number) if record.values is not None else record
+        return record if self.gradients else replace(record, gradient=None)
 
     def catch_up(self, *, write: bool, progress: bool = False) -> None:
         """Feed the sampler the records that it has not seen."""
@@ -81,10 +97,8 @@ class Replay:
         self, number: int, record: Record, known: ReplayEntry | None, rows_left: int | None = None
     ) -> None:
         self._check_sizes(record)
-        record = self._ledger.whole(number) if record.values is not None else record
-        used = record if self.gradients else replace(record, gradient=None)
         with torch.no_grad():
-            entry = self.sampler.add(used, known, rows_left)
+            entry = self.sampler.add(self._as_fitted(number, record), known, rows_left)
         self.entries.append(entry)
         self.numbers.append(number)
         self._view = None

@@ -48,7 +48,7 @@ def test_the_doubt_about_a_jump_is_part_of_the_error():
 
     result = run(step, SPACE, 45, tol=2e-2, fit="local")
     surrogate = result.surrogate
-    assert "the error comes from the place of a jump" in result.summary()
+    assert re.search("the error comes from .*the place of a jump", result.summary())
     assert abs(surrogate.mean().item() - 0.89) < 3 * surrogate.uncertainty().mean.item() < 0.3
 
 
@@ -68,6 +68,24 @@ def test_a_wild_solve_does_not_spoil_the_bulk(tmp_path):
             after = again.run(24, progress=False)
         assert (after.solves, after.failed_solves) == (24, 0)
         assert true_error(after, stress, BEAM) < 2 * true_error(before, stress, BEAM)
+
+
+def test_a_small_rough_region_does_not_spoil_the_bulk():
+    space, spike = nt.Box(SQUARE | {"c": (0, 1)}), []
+
+    def smooth(z):
+        return wave(z) + z[..., 2] ** 2 - 0.5
+
+    def model(z):
+        # The region is put around the 36th solve, so that the study meets it on any seed.
+        spike.extend([z] if len(study.points) == 35 else [])
+        return smooth(z) + bool(spike and (z - spike[0]).norm() < 0.01)
+
+    study = nt.Study(model, space, fit="learned")
+    before, after = (study.run(count, progress=False) for count in (35, 50))
+    assert "from the first 35 solves" in after.summary()
+    assert true_error(after, smooth, space) < 2 * true_error(before, smooth, space)
+    assert after.error_estimate > 10 * before.error_estimate
 
 
 @pytest.mark.parametrize("entries", [8, 80])

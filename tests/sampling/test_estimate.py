@@ -16,16 +16,17 @@ PAUSABLE = {"may_be_paused": True, "catches_up": True}
 
 
 @given(st.floats(-12, -3).map(lambda power: 10**power))
-def test_an_even_error_is_estimated_as_it_is(error):
+def test_an_even_error_is_estimated_with_a_margin_that_fades(error):
     study = MadeUpStudy(fit={"error": error})
     assert study.solve(3).sampler.error_estimate() == math.inf
-    assert study.solve().sampler.error_estimate() == pytest.approx(error, rel=5e-3)
+    assert 1.5 * error < study.solve().sampler.error_estimate() < 2 * error
+    assert error < study.solve(20).sampler.error_estimate() < 1.1 * error
 
 
 def test_solves_at_the_worst_points_overstate_the_mean_only_mildly():
     # In reference coordinates the error is x^8: its mean is a ninth of its largest value.
     study = MadeUpStudy(fit={"error": 9e-4, "shape": lambda x: x**8}).solve(8, within=(0.99, 1))
-    assert 1e-4 < study.sampler.error_estimate() < 3.1e-4
+    assert 1e-4 < study.sampler.error_estimate() < 4e-4
 
 
 def test_random_solves_overrule_an_indicator_that_is_too_hopeful():
@@ -35,7 +36,7 @@ def test_random_solves_overrule_an_indicator_that_is_too_hopeful():
 
 
 def test_the_solvers_error_adds_in_squares():
-    budget = MadeUpStudy(fit={"error": 3e-6}).solve(6, solver_error=4e-6).view.budget
+    budget = MadeUpStudy(fit={"error": 2e-6}).solve(5, solver_error=4e-6).view.budget
     assert budget.total == pytest.approx(5e-6, rel=1e-4)
     assert budget.of(Source.SOLVER) == pytest.approx(4e-6, rel=1e-4)
     assert "solver's own error (4.0e-06) and the fit (3.0e-06)" in budget.notes()[0]

@@ -49,7 +49,7 @@ def test_the_solvers_own_error_is_a_floor():
     ("export", "reason"), [(5e-4, "tolerance"), (8e-4, None), (1.1e-3, "surrogate_floor")]
 )
 def test_the_finished_surrogate_must_meet_tol_too(export, reason):
-    study = MadeUpStudy(fit={"error": 8e-4}).solve(5).solve(4, Role.CHECK)
+    study = MadeUpStudy(fit={"error": 6.4e-4}).solve(5).solve(4, Role.CHECK)
     goal, view = Accuracy(max_solves=99, tol=1e-3), study.view
     budget = view.budget.plus(Source.EXPORT, tensor([export]))
     verdict = goal.verdict(goal.next(view, NOTHING), view, budget)

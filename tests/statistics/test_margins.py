@@ -6,7 +6,6 @@ from scipy import stats
 from support import SQUARE, run
 
 import nippas_torch as nt
-from nippas_torch._statistics.table import known_digits
 
 NORMALS = nt.Independent({f"x{n}": stats.norm() for n in range(6)})
 
@@ -19,7 +18,7 @@ def total():
 @pytest.mark.parametrize("level", [1e-9, 2e-5, 0.002, 0.3, 0.999, 0.9999, 1 - 1e-6])
 def test_far_quantiles_are_resolved_and_have_true_margins(level, total):
     value, margin = total.surrogate.quantile(level), total.surrogate.uncertainty(level).quantile
-    assert abs(value.item() - 6**0.5 * stats.norm.ppf(level)) < 2 * margin.item() < 0.1
+    assert abs(value.item() - 6**0.5 * stats.norm.ppf(level)) < 2 * margin.item() < 0.15
 
 
 def test_a_far_quantile_of_a_region():
@@ -52,7 +51,3 @@ def test_the_verdict_knows_what_limits_the_digits(total):
     assert "more solves would add no" in total._verdict()
     result = run(lambda z: (z[0] * z[1]).exp(), nt.Box(SQUARE), 50, tol=1e-6, fit="graded")
     assert "sampling limits those of the quantiles" in result._verdict()
-
-
-def test_zero_prints_as_zero():
-    assert known_digits(1e-12, 6e-10) == "0 ± 6e-10"

@@ -191,8 +191,7 @@ def test_quantiles_and_exceedance():
         assert (
             risk.lower[0] <= exact.sf(threshold) <= risk.upper[0] < 1.1 * exact.sf(threshold) + 1e-4
         )
-    with pytest.warns(nt.AccuracyWarning, match="rough"):
-        surrogate.quantile(1e-7)
+    assert surrogate.quantile(1e-7).item() == pytest.approx(exact.ppf(1e-7), abs=0.05)
 
 
 def test_exceedance_bounds_cover_a_poor_surrogate():

@@ -23,6 +23,9 @@ _CLEAR_GAIN = 5.0
 _LENGTHS = (0.5, 1.0, 2.0, 4.0)
 # The doubt lies in a thin band, which the usual points of the density would often miss.
 _BOUNDARY_POINTS = 4096
+# While one solve is the nearest to this share of the probability, every second solve explores. A
+# smaller share finds smaller islands, and leaves fewer solves for the boundary.
+_WIDE_GAP = 0.08
 
 
 class JumpFit(Fit):
@@ -167,7 +170,11 @@ class JumpFit(Fit):
         errors = spread(x)
         smooth, edge = weights @ errors
         chance = uniform(seeded_generator(x.device, len(self.training), len(pending)), 1)
-        part, taken = int(chance * (smooth + edge) > smooth), torch.cat([pool.solved, pending])
+        # The boundary may have another branch where there is no solve, so wide gaps get solves too.
+        share = (smooth / (smooth + edge)).maximum(
+            (pool.cell_probabilities().max() > _WIDE_GAP) / 2
+        )
+        part, taken = int(chance > share), torch.cat([pool.solved, pending])
 
         def value(x: Tensor, errors: Tensor) -> Tensor:
             worth = errors[:, part] * pool.distance(x, taken) * pool.density_at(x)

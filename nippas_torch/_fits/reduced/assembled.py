@@ -1,5 +1,6 @@
 """Reduced models of assembled systems, A(z) v = b(z)."""
 
+import statistics
 import time
 from typing import Any, NamedTuple, cast
 
@@ -35,6 +36,8 @@ _ASSEMBLIES_A_SOLVE, _GROWTH = 10, 1.25
 # A reduced model saves about this many solves for each one that it makes. Assemblies may take as
 # long as those would, or else this many seconds a solve, which nobody notices.
 _SAVED_SOLVES, _FREE_SECONDS = 5, 0.25
+# The assemblies reach farther out than the inputs do, so they overstate very heavy tails.
+_HEAVIEST_TAIL = 10.0
 _MOST_ASSEMBLIES, _MOST_STORED_VALUES = 1200, 2**28
 
 
@@ -195,6 +198,14 @@ class AssembledReduction(Reduction):
         )
         self.term_size = self._current().side_size
         return model
+
+    def interpolation_error(self) -> float:
+        projector = self._current()
+        if projector.is_exact or not self._misses:
+            return 0.0
+        # The few solves show the typical error. The many assemblies show how much the tails add.
+        typical = statistics.median(one.interpolation for one in self._misses[-4:])
+        return typical * (min(projector.matrices.mean_over_median, _HEAVIEST_TAIL) - 1)
 
     def notes(self) -> list[str]:
         matrices = self._current().matrices

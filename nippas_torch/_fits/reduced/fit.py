@@ -194,6 +194,9 @@ class ReducedFit(Fit):
         assert self._reduction is not None
         return super().term_size() if self.training.residuals else self._reduction.term_size
 
+    def interpolation_error(self) -> float:
+        return 0.0 if self._reduction is None else self._reduction.interpolation_error()
+
     def window(self) -> int:
         return max(4, len(self.training) // 10)
 

@@ -107,6 +107,10 @@ class Reduction:
     def model(self) -> ReducedModel:
         raise NotImplementedError
 
+    def interpolation_error(self) -> float:
+        """Return the mean relative error of the outputs that interpolated matrices cause."""
+        return 0.0
+
     def notes(self) -> list[str]:
         return []
 
