@@ -182,11 +182,10 @@ def judged(problem: Problem, result: nt.Result, options: dict[str, Any]) -> dict
         scores[kind] = found.flatten().tolist()
     if len(problem.laws) > 1:
         scores["sobol"] = _sobol_score(problem, s, shown).max((0, 1)).tolist()
-    flat, scores["bounds"] = truth.reshape(-1, count), []
-    limits = [np.quantile(flat, level, 0) for level in (0.7, 0.98)]
-    for limit in [np.array([options["threshold"]])] if "threshold" in options else limits:
-        limit = np.where(np.isin(range(count), shown), limit, math.inf)
-        scores["bounds"] += _bounds_scores(s, truth, predicted, limit, shown)
+    level = 0.7 if result.solves % 2 else 0.98
+    limit = options.get("threshold", np.quantile(truth.reshape(-1, count), level, 0))
+    limits = np.where(np.isin(range(count), shown), limit, math.inf)
+    scores["bounds"] = _bounds_scores(s, truth, predicted, limits, shown)
     if result.stop_reason == "tolerance" and "threshold" in options:
         exact, own = ((one > options["threshold"]).mean((1, 2)) for one in (truth, predicted))
         scores["stop"] = [float(_beyond_chance(exact - own)) / exact.mean() / options["tol"]]

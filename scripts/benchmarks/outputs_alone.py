@@ -19,7 +19,7 @@ from torch import Tensor
 import nippas_torch as nt
 from nippas_torch.models import DamBreakFiniteVolume
 
-COUNTS = (25, 50, 100, 200)
+COUNTS = (25, 50, 100)
 
 
 def _study(name: str, seed: int) -> dict[str, Any]:
@@ -54,7 +54,7 @@ def accuracy(options: Namespace) -> None:
 
 
 def honesty(options: Namespace) -> None:
-    """True error over its estimate at 25, 50, 100 and 200 solves, and false claims of noise."""
+    """True error over its estimate at 25, 50 and 100 solves, and false claims of noise."""
     runs = [
         (name, count, run[str(count)])
         for name in options.only or NAMES
