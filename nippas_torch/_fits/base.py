@@ -104,6 +104,10 @@ class Fit:
         """
         return None
 
+    def latest_changes(self) -> Tensor | None:
+        """Return the directions (r, q) in which the last solves changed the outputs' fit."""
+        return None
+
     def largest_residual(self) -> float | None:
         """Return the largest residual over the candidates, or None if there is none."""
         return None

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._sampling.budget import Source
-from nippas_torch._sampling.conclude import Finished
+from nippas_torch._sampling.finish import Finished
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
 
 # An earlier fit is looked at if the estimate has grown by this factor since.

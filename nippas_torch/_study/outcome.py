@@ -4,7 +4,8 @@ import torch
 
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.progress import progress_bar, showing
-from nippas_torch._sampling.conclude import conclude, finish
+from nippas_torch._sampling.conclude import conclude
+from nippas_torch._sampling.finish import finish
 from nippas_torch._sampling.goals.base import Goal, Stop
 from nippas_torch._sampling.goals.choices import goal_from
 from nippas_torch._sampling.goals.view import Pending

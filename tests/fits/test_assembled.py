@@ -85,6 +85,7 @@ def test_numpy_operators_are_called_sparingly(reaction, calls, bound):
     assert true_error(result, model, model.space(), 20) < min(bound, 3 * result.error_estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [Pipe(), AssembledPipe()], ids=["terms", "system"])
 def test_complex_values_and_their_statistics(model, tmp_path):
     run(model, SPACE, 9, directory=tmp_path, output_names=["near", "far"])

@@ -53,6 +53,7 @@ def test_a_peak_goes_to_the_local_fit():
     assert true_error(result, peak, nt.Box(SQUARE)) < min(3e-2, 3 * result.error_estimate)
 
 
+@pytest.mark.slow
 def test_a_jump_is_found_and_spoils_nothing_else(tmp_path):
     def model(z):
         return wave(z) + 1 + (z[..., 1] > 0.3 + z[..., 0] ** 2 / 2)

@@ -84,6 +84,7 @@ def test_a_reduced_model_that_affords_few_candidates_does_not_solve_its_own_test
     assert 1 / 3 < true_error(result, model, model.space(), 50) / result.error_estimate < 3
 
 
+@pytest.mark.slow
 def test_a_reduced_model_stays_at_round_off_while_the_other_fit_is_paused():
     model = models.KarhunenLoeveDiffusion(3, cells=12)
     study = nt.Study(model, model.space())

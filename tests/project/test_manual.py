@@ -92,6 +92,7 @@ def test_the_finite_element_tutorial():
     assert page.result.surrogate.validate(page.plate).error < page.plain.error_estimate / 100
 
 
+@pytest.mark.slow
 def test_the_pinn_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = executed("tutorials/pinn-zoo")

@@ -83,6 +83,7 @@ for path in map(pathlib.Path, sys.argv[1:]):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
 def test_stored_surrogates_open_in_a_new_process(folder, tmp_path):
     paths = sorted(folder.glob("surrogates/*.safetensors"))
@@ -114,6 +115,7 @@ print(*counts, solver(z).info["start"], error, output(solver, z) / tip(z))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
 def test_a_stored_study_and_zoo_go_on_in_a_new_process(folder, tmp_path):
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
@@ -131,6 +133,7 @@ def test_the_fixtures_hold_every_kind_of_part():
     assert set(nt.Surrogate._kinds) - found == set()
 
 
+@pytest.mark.slow
 def test_loading_knows_every_kind_of_part(tmp_path):
     small = nt.Box(SQUARE).where(lambda z: z.sum(1) < 0.3)
     expected = run(wave, small, 6, directory=tmp_path).surrogate([0.1, 0.1]).item()
@@ -145,6 +148,7 @@ def test_loading_knows_every_kind_of_part(tmp_path):
     assert python("-c", code, cwd=tmp_path).split() == [repr(expected)]
 
 
+@pytest.mark.slow
 def test_studies_of_the_release_resume_with_their_unchanged_models(tmp_path):
     shutil.copytree(FIXTURES / "releases" / "597b76d-studies", tmp_path, dirs_exist_ok=True)
     code = (

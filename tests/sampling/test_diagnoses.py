@@ -88,10 +88,12 @@ def test_a_small_rough_region_does_not_spoil_the_bulk():
     assert after.error_estimate > 10 * before.error_estimate
 
 
-@pytest.mark.parametrize("entries", [8, 80])
-def test_small_entries_of_a_field_have_their_own_margins(entries):
+@pytest.mark.parametrize(("entries", "fit"), [(8, "auto"), (80, "auto"), (8, "graded")])
+def test_small_entries_of_a_field_have_their_own_margins(entries, fit):
     pace = torch.linspace(1, 14, entries, dtype=torch.float64)
-    field = run(lambda z: torch.cat([1e7 * z[:1], (pace * z[1]).sin()]), SPACE, 14).surrogate
+    field = run(
+        lambda z: torch.cat([1e7 * z[:1], (pace * z[1]).sin()]), SPACE, 14, fit=fit
+    ).surrogate
     means, margins = field.mean()[1:], field.uncertainty().mean[1:]
     assert ((means - (1 - pace.cos()) / pace).abs() <= 3 * margins).all()
 

@@ -82,6 +82,7 @@ def test_a_later_result_keeps_the_stop():
     assert "max_solves" not in told.result().summary()
 
 
+@pytest.mark.slow
 def test_a_threshold_is_remembered_in_a_new_process(tmp_path):
     study = nt.Study(wave, SPACE, tmp_path, fit="learned")
     result = study.run(60, tol=0.05, threshold=0.8, progress=False)

@@ -86,6 +86,7 @@ def test_shipped_problems_reach_their_exact_solutions(name, tmp_path):
     assert (network(points)["v"] - exact).norm() < 5e-3 * exact.norm()
 
 
+@pytest.mark.slow
 def test_a_users_own_module_trains(tmp_path):
     class Own(Fin):
         def network(self):

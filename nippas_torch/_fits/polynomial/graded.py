@@ -162,6 +162,10 @@ class GradedFit(PolynomialFit):
         weights = self._state.update.solve_rows(self._state.features(x))
         return weights.new_zeros(len(x), len(self.training)).index_copy(1, self._used, weights)
 
+    def latest_changes(self) -> Tensor:
+        outputs = self.training.outputs()[self._used]
+        return self._state.update.solve(outputs - outputs[0])[-self.window() :]
+
     def notes(self) -> list[str]:
         held_out = (
             f"{len(self._waiting)} solve(s) would make the interpolation unstable, so they only "

@@ -197,6 +197,10 @@ class ReducedFit(Fit):
     def interpolation_error(self) -> float:
         return 0.0 if self._reduction is None else self._reduction.interpolation_error()
 
+    def latest_changes(self) -> Tensor | None:
+        # What the basis still lacks looks much like the vectors that it gained last.
+        return None if self._model.lift is None else self._model.lift[-self.window() :]
+
     def window(self) -> int:
         return max(4, len(self.training) // 10)
 
