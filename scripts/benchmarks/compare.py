@@ -7,6 +7,7 @@ directory, so an interrupted run goes on. With problems named, it only measures 
 import math
 import statistics
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 import outputs_alone
@@ -64,13 +65,16 @@ def curves(options: Namespace, name: str) -> tuple[dict[str, list[Curve]], list[
         "Leja, by surplus": (peers.surplus_leja, budget),
         "Gaussian process": (peers.gaussian_process, budget),
     }
+    tools = {
+        tool: (partial(peers.with_logarithm, run), most) for tool, (run, most) in tools.items()
+    }
     if name in PYMOR_BUDGETS:
         tools["pyMOR"] = (peers.pymor, PYMOR_BUDGETS[name])
     for tool, (run, most) in tools.items():
         found[tool] = [
             cached(
                 options,
-                f"curves/{name}_{run.__name__}",
+                f"curves/{name}, {tool}",
                 lambda run=run, most=most: run(case(name), most),
             )
         ]
@@ -118,6 +122,10 @@ def write(
         "Written by `scripts/benchmarks/compare.py`; [benchmarks.md](benchmarks.md) has the "
         "problems and the method. Ours are the median (worst) of "
         f"{options.seeds} seeds, with defaults; the others are one run.\n\n"
+        "Our fits were developed on the problems and functions of this page, which flatters them. "
+        "The audit in [benchmarks.md](benchmarks.md) uses functions drawn at random. Like our "
+        "fits, the sparse grids, the Gaussian processes and LARS may fit the logarithm of an "
+        "output of one sign; each is credited with its better result.\n\n"
         "![Error against solves for each tool](figures/comparison.png)\n\n"
         f"## Solves to 1e-8, or the error left\n\n{_table([['tool', *results], *counts])}\n\n"
         "pyMOR is given the matrices, and runs on the coercive problems only.\n\n"
@@ -129,7 +137,7 @@ def write(
         "These are from the UQTestFuns package, under its input laws. The error is the root mean "
         "square over the standard deviation, as the median (worst) of 5 seeds. The peers are "
         "scikit-learn's Matern 5/2 process and OpenTURNS' sparse polynomial chaos (LARS), on "
-        "scrambled Sobol points.\n\n"
+        "scrambled Sobol points, and in the logarithm of log-normal inputs.\n\n"
         f"{_table(outputs_alone.comparison_rows(options.directory))}\n"
     )
     figure = Figure(figsize=(11, 6.4), layout="constrained")

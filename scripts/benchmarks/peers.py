@@ -1,7 +1,9 @@
 """The other tools. Each returns its curve: (solves, error) pairs on a case's test points."""
 
+import contextlib
 import itertools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,30 @@ def _load(case: Case, grid: Any) -> tuple[int, float]:
     grid.loadNeededPoints(_solved(case, grid.getNeededPoints()))
     return grid.getNumLoaded(), case.error_of(
         torch.from_numpy(grid.evaluateBatch(case.points.numpy()))
+    )
+
+
+class _Logarithm:
+    """A case as a peer sees it when it fits the logarithm. Errors stay in the output's units."""
+
+    def __init__(self, case: Case) -> None:
+        self._case, self.space, self.points, self.truth = case, case.space, case.points, case.truth
+
+    def function(self, z: torch.Tensor) -> torch.Tensor:
+        return self._case.function(z).log()
+
+    def error_of(self, predicted: torch.Tensor) -> float:
+        return self._case.error_of(predicted.exp())
+
+
+def with_logarithm(peer: Callable[[Any, int], Curve], case: Case, budget: int) -> Curve:
+    """Return the curve of a positive output's logarithm, if that ends lower than its own."""
+    curves = [peer(case, budget)]
+    if (case.truth > 0).all():
+        with contextlib.suppress(ValueError):
+            curves.append(peer(_Logarithm(case), budget))
+    return min(
+        curves, key=lambda curve: (np.nan_to_num(max(curve[-1][1], 1e-9), nan=1), curve[-1][0])
     )
 
 
