@@ -203,12 +203,12 @@ def gradients(options: Namespace) -> None:
             slopes = (problem(ahead) - problem(behind)) / (ahead - behind).diag()
             return nt.Solution(problem(z), gradient=slopes)
 
-        errors = []
+        errors, plain = [], []
         for seed in range(options.seeds):
-            study = nt.Study(adjoint, problem.space, seed=seed, gradients=True)
-            surrogate = study.run(70, progress=False).surrogate
-            errors.append(problem.errors(surrogate(problem.points))["rms"])
-        plain = [run["200"]["rms"] for run in _studies(options, name)]
+            for found, model, count in (errors, adjoint, 70), (plain, problem, 200):
+                study = nt.Study(model, problem.space, seed=seed, gradients=model is adjoint)
+                surrogate = study.run(count, progress=False).surrogate
+                found.append(problem.errors(surrogate(problem.points))["rms"])
         print(f"{name}: {spread(errors, '.1e')}; plain {spread(plain, '.1e')}")
 
 
