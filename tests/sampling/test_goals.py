@@ -33,6 +33,14 @@ def test_a_stop_needs_four_random_solves_in_a_row():
     assert goal.next(study.solve(role=Role.CHECK).view, NOTHING).role is Role.GREEDY
 
 
+@pytest.mark.parametrize(("doubt", "stops"), [(6e-4, True), (8e-4, False)])
+def test_a_stop_beside_a_jump_keeps_a_third_of_tol_in_hand(doubt, stops):
+    study = MadeUpStudy(fit={"error": 1e-6, "boundary_errors": lambda: tensor([doubt])})
+    view = study.solve(6).solve(4, Role.CHECK).view
+    assert view.error_estimate < 1e-3
+    assert hasattr(Accuracy(max_solves=99, tol=1e-3).next(view, NOTHING), "reason") == stops
+
+
 def test_running_solves_count_towards_the_budget():
     view, goal = MadeUpStudy(fit={"error": 1e-2}).solve(5).view, Accuracy(max_solves=7, tol=3e-3)
     request = goal.next(view, Pending(torch.zeros(1, 1), [Role.GREEDY]))

@@ -9,6 +9,11 @@ from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.records import Role
 from nippas_torch._surrogate.result import StopReason
 
+# Beside a jump, most of the error lies in the few points on the wrong side. Random solves seldom
+# meet one, so they confirm little, and the estimate alone must carry the stop. It is good to a
+# factor of three, which at this share of tol keeps the true error within twice tol.
+_SHARE_WITH_A_JUMP = 2 / 3
+
 
 @dataclass(frozen=True, kw_only=True)
 class Accuracy(Goal):
@@ -23,7 +28,9 @@ class Accuracy(Goal):
         return self.bound(view)
 
     def _judge(self, view: View) -> Stop | Request | None:
-        if self.tol is not None and self.error(view) <= self.tol:
+        has_jump = view.budget is not None and Source.BOUNDARY in view.budget.parts
+        share = _SHARE_WITH_A_JUMP if has_jump else 1.0
+        if self.tol is not None and self.error(view) <= share * self.tol:
             claim = (
                 "the estimated error is below tol"
                 if self.relative_to == "size"
