@@ -114,8 +114,12 @@ def _peer_predictions(z: np.ndarray, values: np.ndarray, tests: np.ndarray) -> n
     size = z.shape[1]
     kernel = kernels.ConstantKernel() * kernels.Matern(np.full(size, 2.0), (1e-2, 1e3), nu=2.5)
     process = GaussianProcessRegressor(kernel, alpha=1e-8, normalize_y=True).fit(z, values)
-    # The chaos uses the polynomials of each marginal, as a histogram of the test points gives it.
-    laws = [ot.HistogramFactory().build(ot.Sample(column[:, None])) for column in tests.T]
+    # Legendre polynomials suit a flat input, and Hermite's a bell-shaped one.
+    both = np.concatenate([z, tests]).T
+    laws = [
+        ot.Uniform(one.min(), one.max()) if stats.kurtosis(one) < -1 else ot.Normal()
+        for one in both
+    ]
     numbering = ot.HyperbolicAnisotropicEnumerateFunction(size, 0.75)
     families = [ot.StandardDistributionPolynomialFactory(law) for law in laws]
     basis = ot.OrthogonalProductPolynomialFactory(families, numbering)
