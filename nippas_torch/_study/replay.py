@@ -61,9 +61,10 @@ class Replay:
 
     def sampler_after(self, count: int) -> Sampler:
         """Return the sampler as it was after the first `count` solves."""
-        sampler = self._new_sampler()
+        sampler, ledger = self._new_sampler(), self._ledger
+        records = dict(zip(ledger.numbers, ledger.records, strict=True))
         for number, entry in zip(self.numbers[:count], self.entries, strict=False):
-            sampler.add(self._as_fitted(number, self._ledger.whole(number)), entry)
+            sampler.add(self._as_fitted(number, records[number]), entry)
         return sampler
 
     def _as_fitted(self, number: int, record: Record) -> Record:
