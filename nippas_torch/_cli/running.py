@@ -73,7 +73,7 @@ def run(options: Namespace) -> None:
         )
     print_table(statistics_table(result.surrogate))
     if threshold is not None:
-        limits = Threshold(limits=threshold).by_output(result.surrogate.output_names)
+        limits = Threshold(threshold).by_output(result.surrogate.output_names)
         print_exceedance(result.surrogate, limits)
     print(f"{result._verdict()}\n\n{result.summary()}")
     figures = []

@@ -11,6 +11,8 @@ from nippas_torch._base.errors import ModelError
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.export import Export
 
+_PRODUCTS_A_SOLVE, _PRODUCTS_AN_ENTRY = 1500, 100
+
 
 class UnsuitableFitError(ModelError):
     """The solves show that this fit's assumptions do not hold."""
@@ -77,6 +79,32 @@ class Fit:
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the sketched outputs (B, s), and an indicator (B,) proportional to their error."""
         raise NotImplementedError
+
+    def predictor(self, entries: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        """Return `predict` for these entries (m,) of the whole outputs, in place of the sketch."""
+        training, inputs = self.training, self.pool.domain.chart.inverse
+        is_sketched = training.sketches.shape[1] < training.output_count
+        export = self.export(0.0) if is_sketched else None
+
+        def predict(x: Tensor) -> tuple[Tensor, Tensor]:
+            values, indicator = self.predict(x)
+            if export is None:
+                return values[:, entries], indicator
+            return export.outputs(x, inputs(x), entries), indicator
+
+        return predict
+
+    def work(self, entries: int) -> int:
+        """Return about how many products it takes to predict so many entries at one point."""
+        return _PRODUCTS_A_SOLVE * len(self.training) + entries * (
+            _PRODUCTS_AN_ENTRY + len(self.training)
+        )
+
+    def entry_errors(self) -> Tensor | None:
+        """Return evidence (q,) of where in a field the error lies, in any unit."""
+        errors = self.left_out_errors(self.training.outputs())
+        errors = self.latest_changes() if errors is None else errors
+        return None if errors is None else errors.abs().mean(0)
 
     def monitor(self) -> tuple[Tensor, Tensor]:
         """Return `predict` at the pool's first points, which follow the density.

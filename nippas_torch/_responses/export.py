@@ -24,6 +24,7 @@ class Export:
     #: Whether it is a polynomial of few terms that reproduces every solve.
     is_exact: bool = False
 
-    def outputs(self, x: Tensor, z: Tensor) -> Tensor:
+    def outputs(self, x: Tensor, z: Tensor, entries: Tensor | slice = slice(None)) -> Tensor:
         core = self.response(x, z)
-        return self.offset + (core if self.lift is None else core @ self.lift)
+        changes = core[:, entries] if self.lift is None else core @ self.lift[:, entries]
+        return self.offset[entries] + changes

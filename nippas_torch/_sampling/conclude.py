@@ -66,8 +66,8 @@ def conclude(
         )
     advice += _constants(sampler, output_names)
     scatter = sampler.scatter([step.error_estimate for step in history])
-    if scatter.is_floor and stop.reason is StopReason.BUDGET and estimate > _NOTEWORTHY_NOISE:
-        stop = Stop.because(StopReason.NOISE_FLOOR)
+    if scatter.is_floor and stop._reason is StopReason.BUDGET and estimate > _NOTEWORTHY_NOISE:
+        stop = Stop._because(StopReason.NOISE_FLOOR)
     if scatter.noise and scatter.noise > _NOTEWORTHY_NOISE:
         advice.append(
             f"the outputs carry noise of about {scatter.noise:.1e} relative to their size; the "
@@ -85,7 +85,7 @@ def conclude(
         )
     return Result(
         rebuilt(surrogate, sampler.pool.x.device),
-        stop.reason,
+        stop._reason,
         estimate,
         history,
         family,

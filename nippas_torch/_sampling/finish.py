@@ -103,10 +103,8 @@ def _exported(sampler: Sampler, estimator: Estimator, bound: float) -> Finished 
 def entry_errors(finished: Finished) -> Tensor:
     """Return evidence (q,) of where in a field the error lies, in any unit."""
     fit, export = finished.estimator.fit, finished.export
-    if (left_out := fit.left_out_errors(fit.training.outputs())) is not None:
-        return left_out.abs().mean(0)
-    if (changes := fit.latest_changes()) is not None:
-        return changes.abs().mean(0)
+    if (errors := fit.entry_errors()) is not None:
+        return errors
     x = fit.training.x[-_MOST_COMPARED_FIELDS:]
     outputs = export.outputs(x, fit.pool.domain.chart.inverse(x))
     return (outputs - fit.training.outputs()[-len(x) :]).abs().mean(0)

@@ -49,7 +49,7 @@ def close_pair(
     Such a solve is no test of the fit: next to an earlier one, even a poor fit is right.
     """
     # The search puts solves close together on both sides of a jump.
-    if record.role in (Role.GREEDY, Role.ASKED) or record.role.is_aimed or len(training) == 0:
+    if record.role in (Role.GREEDY, Role.ASKED, Role.AIMED) or len(training) == 0:
         return None
     distance, twin = ((training.x - x) / training.pool.units).norm(dim=1).min(0, keepdim=True)
     if distance >= _CLOSE:

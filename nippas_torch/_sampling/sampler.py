@@ -152,7 +152,7 @@ class Sampler:
                 states |= self._extend(woken, {}, known, rows_left, must_tune=False)
             self.training.forget_trajectory()
         if known is None and is_tested:
-            selection.review(len(self.training), by_latest_errors=record.role.is_aimed)
+            selection.review(len(self.training), by_latest_errors=record.role is Role.AIMED)
         elif known is not None:
             selection.restore(known.selected, known.paused)
         entry = known or ReplayEntry(
@@ -252,7 +252,7 @@ class Sampler:
 
     def _reach(self, role: Role, negligible: float) -> float:
         reach = -float(special.ndtri(min(negligible, 0.5)))
-        if not role.is_aimed:
+        if role is not Role.AIMED:
             reach = min([reach, *(depth - _WILD_MARGIN for _, depth in self.wild)])
         return max(reach, BULK_DEPTH + 0.2)
 

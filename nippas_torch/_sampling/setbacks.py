@@ -13,6 +13,7 @@ from torch import Tensor
 from nippas_torch._sampling.budget import Source
 from nippas_torch._sampling.finish import Finished
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
+from nippas_torch._solver.records import Role
 
 # An earlier fit is looked at if the estimate has grown by this factor since.
 _SETBACK = 2.0
@@ -35,7 +36,7 @@ def count_before_a_setback(sampler: Sampler, entries: Sequence[ReplayEntry]) -> 
     count = max(n for n, estimate in enumerate(estimates, 1) if estimate <= _SETBACK * best)
     # What a user told, and what a goal aimed at, must show in the surrogate.
     later = sampler.training.records[sum(row < count for row in sampler.fitted_rows) :]
-    return None if any(r.is_told or r.role.is_aimed for r in later) else count
+    return None if any(r.is_told or r.role is Role.AIMED for r in later) else count
 
 
 def better_of(finished: Finished, earlier: Sampler) -> Finished:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from nippas_torch._sampling.selection import ModelSelection
-from nippas_torch._solver.records import Record
+from nippas_torch._solver.records import Record, Role
 
 # Less than 1e-4 of a normal input's probability lies deeper than this.
 _UNLIKELY_DEPTH = 3.8
@@ -19,7 +19,7 @@ def is_wild(selection: ModelSelection, x: Tensor, record: Record) -> bool:
     One that a goal aimed at is never wild: the goal is about just such solves.
     """
     training = selection.estimators[0].fit.training
-    if not training.pool.has_tails or record.role.is_aimed or len(training) < _FEWEST_SOLVES:
+    if not training.pool.has_tails or record.role is Role.AIMED or len(training) < _FEWEST_SOLVES:
         return False
     assert record.output is not None
     solved, output = training.sketches, training.sketch(record.output)

@@ -50,17 +50,12 @@ class Role(StrEnum):
     CHECK = "check"
     #: Next to an earlier solve, to test for noise or to check gradients.
     REPEAT = "repeat"
-    #: Near the limit of a failure probability.
-    THRESHOLD = "threshold"
+    #: By a goal's own criterion. The value is that of the first such goal.
+    AIMED = "threshold"
     #: By `ask`, and solved outside the study.
     ASKED = "asked"
     #: By the user.
     TOLD = "told"
-
-    @property
-    def is_aimed(self) -> bool:
-        """Whether a goal's own criterion chose the point, so that the error there counts most."""
-        return self is Role.THRESHOLD
 
 
 @dataclass(frozen=True)

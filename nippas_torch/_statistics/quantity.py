@@ -33,6 +33,20 @@ def deviations_of(core: Tensor, lift: Tensor | None) -> Tensor:
     return (centred / unit).norm(dim=0) * unit
 
 
+def error_shares(deviations: Tensor, profile: Tensor | None) -> Tensor:
+    """Return the shares (q,) of a field's error that its entries are taken to have.
+
+    The error lies where the field varies, by these `deviations`, and where it was seen, in
+    proportion to the `profile`. A small entry may be fitted far worse than a large one.
+    """
+    shares = deviations / deviations.max() if deviations.any() else deviations + 1
+    shares = shares / shares.norm()
+    if profile is None or not 0 < profile.max() < math.inf:
+        return shares
+    profile = profile / profile.max()
+    return shares.maximum(profile / profile.norm())
+
+
 @dataclass
 class Quantity:
     """outputs(x) = offset + core(x) @ lift, on a domain."""

@@ -13,11 +13,12 @@ from torch import Tensor
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.progress import Progress, progress_bar, showing
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
-from nippas_torch._sampling.goals.view import Pending
+from nippas_torch._sampling.goals.state import Pending
+from nippas_torch._sampling.goals.steps import next_step, wanted_error
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.placement import device_hint
-from nippas_torch._solver.records import Record, Role
+from nippas_torch._solver.records import Record
 from nippas_torch._solver.workers import Task, Workers
 from nippas_torch._storage.forms import FEWEST_ODD
 from nippas_torch._storage.ledger import Ledger
@@ -53,14 +54,14 @@ class Run:
         solver_device: torch.device,
         patience: float | None,
     ) -> None:
-        assert goal.max_solves is not None
+        assert replay.stopping.max_solves is not None
         self._ledger, self._replay, self._goal, self._workers = ledger, replay, goal, workers
-        self._max_solves, self._solver_device = goal.max_solves, solver_device
+        self._max_solves, self._solver_device = replay.stopping.max_solves, solver_device
         self._running: dict[Future[Record], _Job] = {}
         self._ended: queue.SimpleQueue[tuple[Future[Record], BaseException | None]] = (
             queue.SimpleQueue()
         )
-        self._retries = RetryPolicy(ledger, goal, self._solve_now, patience)
+        self._retries = RetryPolicy(ledger, goal, replay.stopping, self._solve_now, patience)
         self._retries.before_the_run()
         #: Solves with higher numbers are this run's own.
         self._last_earlier = max(ledger.numbers, default=0)
@@ -96,14 +97,16 @@ class Run:
     def _loop(self, bar: Progress, fewest_solves: int) -> Stop:
         while True:
             self._take_in(bar)
-            view, pending = self._replay.view, self._pending()
+            state, pending = self._replay.state, self._pending()
             with torch.no_grad():
-                step = self._goal.next(view, pending, may_stop=len(view.roles) >= fewest_solves)
+                step = next_step(
+                    self._goal, state, pending, may_stop=len(state.roles) >= fewest_solves
+                )
             if isinstance(step, Request) and len(self._running) < self._workers.capacity():
                 self._start(*self._replay.propose(step, pending))
             elif isinstance(step, Request) or self._running:
                 self._collect(timeout=2.0 if isinstance(step, Request) else None)
-            elif step.reason is StopReason.BUDGET or not (
+            elif step._reason is StopReason.BUDGET or not (
                 self._own_solves() and self._retries.before_an_early_stop()
             ):
                 return step
@@ -130,7 +133,7 @@ class Run:
             self._retries.review_failures()
         replay.catch_up(write=True)
         with ledger.mutex:
-            if self._retries.review_accuracy(replay.view):
+            if self._retries.review_accuracy(replay.state):
                 replay.catch_up(write=True)
         replay.check_memory(self._max_solves)
         if replay.entries:
@@ -160,12 +163,12 @@ class Run:
             )
             gradient = "own" if has_own else "autograd"
         return Task(
-            point.tolist(), str(self._solver_device), request.role, gradient, request.wanted_error
+            point.tolist(), str(self._solver_device), request._role, gradient, request._wanted_error
         )
 
     def _solve_now(self, point: Tensor) -> Record:
-        wanted = self._goal.wanted_error(self._replay.view)
-        task = self._task(point, Request(Role.GREEDY, wanted_error=wanted))
+        wanted = wanted_error(self._goal, self._replay.state)
+        task = self._task(point, Request(_wanted_error=wanted))
         future = self._workers.submit(task)
         wait([future])
         return self._workers.outcome(future, task)

@@ -2,54 +2,57 @@
 
 import torch
 
-from nippas_torch._base.errors import InputError
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._sampling.conclude import conclude
 from nippas_torch._sampling.finish import finish
 from nippas_torch._sampling.goals.base import Goal, Stop
-from nippas_torch._sampling.goals.choices import goal_from
-from nippas_torch._sampling.goals.view import Pending
+from nippas_torch._sampling.goals.state import Pending, State
+from nippas_torch._sampling.goals.steps import check, next_step
+from nippas_torch._sampling.goals.view import View
 from nippas_torch._sampling.setbacks import better_of, count_before_a_setback
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._study.replay import Replay
 from nippas_torch._surrogate.result import Result, StopReason
 
-_UNFINISHED = Stop(StopReason.BUDGET, "these are the solves so far, and more can be added")
+_UNFINISHED = Stop._because(StopReason.BUDGET, "these are the solves so far, and more can be added")
 
 
-def standing(replay: Replay, goal: Goal) -> tuple[Goal, Stop]:
-    """Return the goal that holds, and how a run with it would end now."""
+def standing(replay: Replay, goal: Goal) -> Stop:
+    """Return how a run with this goal would end now."""
+    check(goal, replay.state)
+    if replay.stopping.max_solves is None:
+        return _UNFINISHED
     with torch.no_grad():
-        try:
-            goal.error(replay.view)
-        except InputError:
-            # The run was refused, as for a threshold on an output that does not exist.
-            return goal_from(None), _UNFINISHED
-        if goal.max_solves is None:
-            return goal, _UNFINISHED
-        step = goal.next(replay.view, Pending(replay.view.pool.x[:0]))
-    return goal, step if isinstance(step, Stop) else _UNFINISHED
+        nothing = replay.state.pool.domain.chart.inverse(replay.state.pool.x[:0])
+        step = next_step(goal, replay.state, Pending(nothing))
+    return step if isinstance(step, Stop) else _UNFINISHED
+
+
+def _notes(goal: Goal, state: State) -> list[str]:
+    notes = goal.notes(View(state)) if goal._is_ready(state) else []
+    return [notes] if isinstance(notes, str) else [str(note) for note in notes or ()]
 
 
 def outcome(
     ledger: Ledger, replay: Replay, goal: Goal, stop: Stop, progress: bool, *, may_go_on: bool
 ) -> Result | None:
     """Return the result, or None if the surrogate misses the goal and the run `may_go_on`."""
-    sampler, view = replay.sampler, replay.view
+    sampler, state, most = replay.sampler, replay.state, replay.stopping.max_solves
     bar = progress_bar("step", None, 0, progress, "making the stand-alone surrogate")
     with torch.no_grad(), showing(bar):
-        finished = finish(sampler, goal.export_bound(view))
+        finished = finish(sampler, goal._export_bound(state))
         if count := count_before_a_setback(sampler, replay.entries):
             finished = better_of(finished, replay.sampler_after(count))
-        verdict = goal.verdict(stop, view, finished.budget)
-        is_spent = goal.max_solves is not None and sampler.count >= goal.max_solves
+        verdict = goal._verdict(stop, state, finished.budget)
+        is_spent = most is not None and sampler.count >= most
         if verdict is None and may_go_on and not is_spent:
             return None
-        verdict = verdict or (Stop.because(StopReason.BUDGET) if is_spent else _UNFINISHED)
+        verdict = verdict or (Stop._because(StopReason.BUDGET) if is_spent else _UNFINISHED)
         points = torch.stack([record.point for record in sampler.training.records])
         outside = int((~ledger.header.domain.contains(points)).sum())
         notes = [f"{outside} told point(s) lie outside the space"] * (outside > 0)
         notes += [ledger.form.describe_shapes()] if ledger.form.odd_count else []
+        notes += _notes(goal, state)
         rows = {number: row for row, number in enumerate(ledger.numbers)}
         solved = [rows[replay.numbers[row]] + 1 for row in sampler.fitted_rows]
         result = conclude(
@@ -57,8 +60,8 @@ def outcome(
             finished,
             verdict,
             replay.history(),
-            view.output_names,
-            notes + goal.notes(view),
+            state.output_names,
+            notes,
             solved.__getitem__,
         )
     could_differentiate = not replay.gradients and any(

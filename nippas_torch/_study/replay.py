@@ -13,9 +13,10 @@ from nippas_torch._base.limits import check_memory
 from nippas_torch._base.progress import progress_bar
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.goals.base import Request, Weights
-from nippas_torch._sampling.goals.view import Pending, View
+from nippas_torch._sampling.goals.state import Pending, State, Stopping
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
 from nippas_torch._solver.records import Record, Role
+from nippas_torch._spaces.space import Space
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._surrogate.result import Step
 
@@ -27,9 +28,10 @@ _SHORTEST_TABLE = 8
 class Replay:
     """The sampler after the ledger's records, with the entry that each of them left."""
 
-    def __init__(self, ledger: Ledger, weights: Weights) -> None:
+    def __init__(self, ledger: Ledger, space: Space, weights: Weights) -> None:
         self._ledger, self.weights, self.gradients = ledger, weights, ledger.header.gradients
-        self._view: View | None = None
+        self._space, self.stopping = space, Stopping()
+        self._state: State | None = None
         self._has_checked_equation = False
         self._lines: list[dict[str, Any]] = []
         self._restart()
@@ -44,7 +46,7 @@ class Replay:
         self._key = [_HISTORY_VERSION, header.seed, header.measure, header.fit, is_named]
         self._key += [ledger.model is None, self.gradients, self.weights.name]
         self._cached = self._lines or (ledger.directory.read_history() if ledger.directory else [])
-        self._lines, self._written, self._view = [], 0, None
+        self._lines, self._written, self._state = [], 0, None
 
     def _new_sampler(self) -> Sampler:
         header = self._ledger.header
@@ -102,7 +104,7 @@ class Replay:
             entry = self.sampler.add(self._as_fitted(number, record), known, rows_left)
         self.entries.append(entry)
         self.numbers.append(number)
-        self._view = None
+        self._state = None
         line = {"key": self._key, "number": number, "solve": record.digest(), "entry": vars(entry)}
         self._lines.append(line)
         self._check_equation()
@@ -138,21 +140,22 @@ class Replay:
             )
 
     @property
-    def view(self) -> View:
+    def state(self) -> State:
         """The study as goals see it. It stays the same object until a solve is taken in."""
-        if self._view is None:
-            self._view = View(self.sampler, self.entries, self._ledger.shown_names)
-        return self._view
+        if self._state is None or self._state.stopping is not self.stopping:
+            names = self._ledger.shown_names
+            self._state = State(self.sampler, self.entries, self._space, names, self.stopping)
+        return self._state
 
     def propose(self, request: Request, pending: Pending) -> tuple[Tensor, Request]:
         """Return the point (d,) for a request. One that waits for a retry goes first."""
-        if request.role not in (Role.CHECK, Role.REPEAT):
+        if request._role not in (Role.CHECK, Role.REPEAT):
             point = self._ledger.waiting.next_retry(pending.points)
             if point is not None:
-                return point, replace(request, role=Role.GREEDY)
+                return point, replace(request, _role=Role.GREEDY)
         with torch.no_grad():
             point = self.sampler.propose(
-                pending.points, request.role, request.criterion, request.negligible
+                pending.points, request._role, request._search, request._negligible or 0.0
             )
         return point, request
 

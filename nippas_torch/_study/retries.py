@@ -8,7 +8,8 @@ from torch import Tensor
 
 from nippas_torch._sampling.budget import Source
 from nippas_torch._sampling.goals.base import Goal
-from nippas_torch._sampling.goals.view import View
+from nippas_torch._sampling.goals.state import State, Stopping
+from nippas_torch._sampling.goals.steps import wanted_error
 from nippas_torch._solver.capabilities import WantedError, capabilities_of
 from nippas_torch._solver.records import Record
 from nippas_torch._storage.ledger import Ledger
@@ -32,14 +33,20 @@ class RetryPolicy:
     """
 
     def __init__(
-        self, ledger: Ledger, goal: Goal, solve: Callable[[Tensor], Record], patience: float | None
+        self,
+        ledger: Ledger,
+        goal: Goal,
+        stopping: Stopping,
+        solve: Callable[[Tensor], Record],
+        patience: float | None,
     ) -> None:
         self._ledger, self._goal, self._solve = ledger, goal, solve
+        self._solve_tol = goal._solve_tol(stopping)
         self._doubted: set[tuple[float, ...]] = set()
         self._outages = OutageWatch(ledger, solve, self._replace, patience)
 
     def before_the_run(self) -> None:
-        ledger, tol = self._ledger, self._goal.solve_tol or math.inf
+        ledger, tol = self._ledger, self._solve_tol or math.inf
         # Failures without any success show a fault in the set-up, not a region.
         if all(record.cause is not None for record in ledger.records):
             ledger.set_aside(list(ledger.own_failures()))
@@ -66,20 +73,20 @@ class RetryPolicy:
                     numbers.append(number)
             self._ledger.retry(numbers)
 
-    def review_accuracy(self, view: View) -> bool:
+    def review_accuracy(self, state: State) -> bool:
         """Queue the solves that are too coarse for the output's size. Tell whether any were."""
         solves = self._cut_short()
-        wanted, budget = (self._goal.wanted_error(view), view.budget) if solves else (None, None)
+        wanted, budget = (wanted_error(self._goal, state), state.budget) if solves else (None, None)
         if wanted is None or wanted.size is None or budget is None:
             return False
-        if budget.of(Source.SOLVER) <= self._goal.bound(view) / 2:
+        if budget.of(Source.SOLVER) <= self._goal._bound(state) / 2:
             return False
         numbers = []
         for number, record, asked in solves:
             assert record.output is not None
             miss = (record.error or 0.0) * float(record.output.norm())
             # A solve is repeated only when the study has doubled since, as it may get no better.
-            is_early = len(view.training) >= max(_FEWEST_SOLVES, 2 * asked.solves)
+            is_early = len(state.training) >= max(_FEWEST_SOLVES, 2 * asked.solves)
             if is_early and miss > 2 * wanted.tol * wanted.size:
                 numbers.append(number)
         self._ledger.retry(numbers)

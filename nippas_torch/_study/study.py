@@ -19,8 +19,9 @@ from nippas_torch._base.tensors import as_count
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.choices import checked_fit, without_model
 from nippas_torch._sampling.goals.base import Goal
-from nippas_torch._sampling.goals.choices import described_goal, goal_from
-from nippas_torch._sampling.goals.view import Pending
+from nippas_torch._sampling.goals.choices import described, description_of, goal_from
+from nippas_torch._sampling.goals.state import Pending, Stopping
+from nippas_torch._sampling.goals.steps import UnsuitableGoalError, next_request
 from nippas_torch._solver.blackbox import BlackBox, output_label
 from nippas_torch._solver.placement import place
 from nippas_torch._solver.records import Failure, Model, Record, output_times
@@ -114,7 +115,7 @@ class Study:
         folder = None if directory is None else Directory(Path(directory).expanduser().absolute())
         self._ledger = Ledger(self._model, header, folder, accept_changed_model)
         self._replay: Replay | None = None
-        self._goal = goal_from(None)
+        self._aim = goal_from(), Stopping()
 
     @classmethod
     def open(cls, directory: str | PathLike[str], space: Space | None = None) -> "Study":
@@ -198,19 +199,28 @@ class Study:
         ]
         return data_frame(rows, [*names, "seconds", "failure"], self._ledger.numbers)
 
-    def _aim_at(self, goal: Goal) -> None:
+    def _aim_at(self, goal: Goal, stopping: Stopping) -> None:
         """Make this the study's goal. The caller is the study's writer."""
-        self._goal = goal
-        if self._ledger.directory and self._ledger.directory.read_goal() != goal.describe():
-            self._ledger.directory.write_goal(goal.describe())
+        self._aim, directory = (goal, stopping), self._ledger.directory
+        if directory and directory.read_goal() != (description := description_of(goal, stopping)):
+            directory.write_goal(description)
+
+    def _last_aim(self) -> tuple[Goal, Stopping]:
+        """Return the goal that this or another process last aimed at."""
+        description = self._ledger.directory and self._ledger.directory.read_goal()
+        # A goal that holds code is known only to the process that has it.
+        if description and description != description_of(*self._aim):
+            self._aim = described(description)
+        return self._aim
 
     @contextmanager
-    def _replayed(self, goal: Goal) -> Iterator[Replay]:
+    def _replayed(self, goal: Goal, stopping: Stopping) -> Iterator[Replay]:
         """Lend the sampler. An error may leave it half updated, so it is then made anew."""
         header, replay, self._replay = self._ledger.header, self._replay, None
-        weights = goal.weights(header.domain, MEASURES[header.measure])
+        weights = goal._weights(header.domain, MEASURES[header.measure])
         if replay is None or replay.weights.name != weights.name:
-            replay = Replay(self._ledger, weights)
+            replay = Replay(self._ledger, self._space, weights)
+        replay.stopping = stopping
         yield replay
         self._replay = replay
 
@@ -227,6 +237,7 @@ class Study:
         threshold: Any = None,
         solve_timeout: float | None = None,
         outage_timeout: float | None = None,
+        goal: Goal | None = None,
     ) -> Result:
         """Solve until the estimated relative error is below `tol`, or the budget is used.
 
@@ -242,18 +253,15 @@ class Study:
         solve_timeout: the seconds after which a solve is ended and counts as failed.
         outage_timeout: the seconds to wait for a solver that fails everywhere. The default is 20
             typical solves, at least 10 seconds and at most an hour.
+        goal: a `Calibration`, a `Design` or a `Goal` of your own. It places the solves, says what
+            `tol` means, and uses the solves that the study has already.
 
         >>> study.run(max_solves=50, tol=1e-6, progress=False).stop_reason == "tolerance"
         True
         """
         check_solves(as_count(max_solves, "max_solves"))
-        goal = goal_from(
-            threshold,
-            max_solves=int(max_solves),
-            tol=tol,
-            residual_tol=residual_tol,
-            relative_to=relative_to,
-        )
+        goal = goal_from(goal, threshold)
+        stopping = Stopping(int(max_solves), tol, residual_tol, relative_to)
         ledger = self._ledger
         if self._model is None:
             raise InputError("this study has no model to run; use ask() and tell(), then result()")
@@ -262,9 +270,9 @@ class Study:
             nullcontext() if is_serial else unwinding_first(),
             ledger.writing(for_a_run=True),
             closing(workers_for(self._model, executor, workers, solve_timeout)) as solvers,
-            self._replayed(goal) as replay,
+            self._replayed(goal, stopping) as replay,
         ):
-            self._aim_at(goal)
+            self._aim_at(goal, stopping)
             run = Run(ledger, replay, goal, solvers, self._solver_device, outage_timeout)
             result, fewest = None, 0
             while result is None:
@@ -311,24 +319,33 @@ class Study:
             ledger.set_aside([n for n, hit in zip(ledger.numbers, found, strict=False) if hit])
         return int(found.sum())
 
-    def result(self) -> Result:
+    def result(self, *, goal: Goal | None = None) -> Result:
         """Return the result of the solves so far, without solving or writing anything.
+
+        It answers the `goal`; the default is the one that `run` or `ask` last aimed at.
 
         >>> study.result().solves
         14
         """
         ledger = self._ledger
         ledger.refresh()
-        if ledger.directory:
-            # Without the model, the last run's surrogate is better than one that could be made now.
-            if self._model is None and (stored := read_result(ledger.directory)):
-                return stored
-            description = ledger.directory.read_goal()
-            self._goal = self._goal if description is None else described_goal(description)
-        with self._replayed(self._goal) as replay:
+        # Without the model, the last run's surrogate is better than one that could be made now.
+        directory = ledger.directory if goal is None and self._model is None else None
+        if directory and (stored := read_result(directory)):
+            return stored
+        if goal is not None:
+            return self._result(goal_from(goal), Stopping())
+        try:
+            return self._result(*self._last_aim())
+        except UnsuitableGoalError:
+            # The run was refused, as for a threshold on an output that does not exist.
+            return self._result(goal_from(), Stopping())
+
+    def _result(self, goal: Goal, stopping: Stopping) -> Result:
+        with self._replayed(goal, stopping) as replay:
             replay.catch_up(write=False, progress=True)
-            goal, stop = standing(replay, self._goal)
-            result = outcome(ledger, replay, goal, stop, progress=True, may_go_on=False)
+            stop = standing(replay, goal)
+            result = outcome(self._ledger, replay, goal, stop, progress=True, may_go_on=False)
         assert result is not None
         return result
 
@@ -364,29 +381,30 @@ class Study:
         number = next((n for n, record in pairs if record.output is not None), None)
         return None if number is None else output_times(self._model, self._ledger.whole(number))
 
-    def ask(self, count: int = 1, *, threshold: Any = None) -> Tensor:
+    def ask(self, count: int = 1, *, threshold: Any = None, goal: Goal | None = None) -> Tensor:
         """Return (count, d) new points, spread with regard to all that are pending.
 
-        With a `threshold`, as in `run`, they are placed for P(output > threshold).
+        With a `threshold` or a `goal`, as in `run`, they are placed for that.
 
         >>> nt.Study(None, nt.Box({"a": (0, 1), "b": (0, 2)})).ask(3).shape
         torch.Size([3, 2])
         """
-        goal, count, ledger = goal_from(threshold), as_count(count, "count"), self._ledger
+        is_aimed = goal is not None or threshold is not None
+        goal, count, ledger = goal_from(goal, threshold), as_count(count, "count"), self._ledger
         if ledger.header.is_region and ledger.header.domain.predicate is None:
             raise InputError(
                 "this study's region is defined by code; give its space to ask for points"
             )
-        with ledger.writing(), torch.no_grad(), self._replayed(goal) as replay:
+        with ledger.writing(), torch.no_grad(), self._replayed(goal, Stopping()) as replay:
             points = ledger.waiting.pending
             check_solves(len(ledger.records) + len(points) + count)
             replay.catch_up(write=True, progress=True)
             for _ in range(count):
                 pending = Pending(points)
-                point = replay.propose(goal.place(replay.view, pending), pending)[0]
+                point = replay.propose(next_request(goal, replay.state, pending), pending)[0]
                 points = torch.cat([points, point[None]])
-            if threshold is not None:
-                self._aim_at(goal)
+            if is_aimed:
+                self._aim_at(goal, Stopping())
             ledger.waiting.set_pending(points)
         return points[-count:].clone()
 

@@ -24,6 +24,7 @@ class StopReason(StrEnum):
     NOISE_FLOOR = "noise_floor"
     BUDGET = "budget"
     SURROGATE_FLOOR = "surrogate_floor"
+    GOAL = "goal"
 
     @property
     def message(self) -> str:
@@ -34,6 +35,7 @@ class StopReason(StrEnum):
             "accurate solver would help more than further solves",
             "surrogate_floor": "the fit met tol, but the stand-alone surrogate misses it; the "
             "notes say why, and more solves will not help",
+            "goal": "the goal asks for no further solve",
             "budget": "max_solves is used up; raise it to go on from here",
         }[self]
 

@@ -19,7 +19,7 @@ from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.records import Model
 from nippas_torch._spaces.domain import Domain
-from nippas_torch._statistics.quantity import Quantity, deviations_of
+from nippas_torch._statistics.quantity import Quantity, deviations_of, error_shares
 from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import statistics_table
 from nippas_torch._surrogate.validation import Validation, validated
@@ -71,15 +71,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         x = domain.spread_evenly(affordable(export.response.work, 0.1, 16, _PROBES), 0)
         z = domain.chart.inverse(x)
         if len(scales) < len(export.offset):
-            # A field's error lies where the field varies, and where it was seen. A small entry may
-            # be fitted far worse than a large one.
             deviations = deviations_of(export.response(x, z), export.lift)
-            shares = deviations / deviations.max() if deviations.any() else deviations + 1
-            shares = shares / shares.norm()
-            if profile is not None and 0 < profile.max() < math.inf:
-                profile = profile / profile.max()
-                shares = shares.maximum(profile / profile.norm())
-            scales = scales * shares
+            scales = scales * error_shares(deviations, profile)
             if export.lift is not None:
                 # The lift mixes the entries, so each one shares the round-off of the largest.
                 floor = EPS * export.outputs(x[:1], z[:1]).norm()

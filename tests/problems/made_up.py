@@ -8,7 +8,7 @@ from nippas_torch._fits.base import Fit
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.goals.accuracy import Accuracy
-from nippas_torch._sampling.goals.view import View
+from nippas_torch._sampling.goals.state import State, Stopping
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._sampling.selection import ModelSelection
 from nippas_torch._solver.records import Record, Role
@@ -41,7 +41,7 @@ class MadeUpStudy:
 
     def __init__(self, **fits):
         measure, domain = MEASURES["auto"], SPACE._domain
-        weights = Accuracy().weights(domain, measure)
+        weights = Accuracy()._weights(domain, measure)
         self.sampler, self.entries = Sampler(None, domain, 0, measure, "graded", False, weights), []
         self.fits = {name: Wrong(self.sampler.training, name, **one) for name, one in fits.items()}
         self.sampler.selection = ModelSelection([Estimator(fit) for fit in self.fits.values()])
@@ -55,9 +55,8 @@ class MadeUpStudy:
             self.entries.append(self.sampler.add(record))
         return self
 
-    @property
-    def view(self):
-        return View(self.sampler, self.entries, None)
+    def state(self, **stopping):
+        return State(self.sampler, self.entries, SPACE, None, Stopping(**stopping))
 
     @property
     def selected(self):

@@ -36,7 +36,7 @@ def test_random_solves_overrule_an_indicator_that_is_too_hopeful():
 
 
 def test_the_solvers_error_adds_in_squares():
-    budget = MadeUpStudy(fit={"error": 2e-6}).solve(5, solver_error=4e-6).view.budget
+    budget = MadeUpStudy(fit={"error": 2e-6}).solve(5, solver_error=4e-6).state().budget
     assert budget.total == pytest.approx(5e-6, rel=1e-4)
     assert budget.of(Source.SOLVER) == pytest.approx(4e-6, rel=1e-4)
     assert "solver's own error (4.0e-06) and the fit (3.0e-06)" in budget.notes()[0]

@@ -11,46 +11,54 @@ from support import SQUARE, python, tensor, wave
 import nippas_torch as nt
 from nippas_torch._sampling.budget import Source
 from nippas_torch._sampling.goals.accuracy import Accuracy
-from nippas_torch._sampling.goals.choices import described_goal, goal_from
-from nippas_torch._sampling.goals.view import Pending
+from nippas_torch._sampling.goals.base import Stop
+from nippas_torch._sampling.goals.choices import described, description_of, goal_from
+from nippas_torch._sampling.goals.state import Pending, Stopping
+from nippas_torch._sampling.goals.steps import next_step
 from nippas_torch._solver.records import Role
 
 NOTHING = Pending(torch.zeros(0, 1))
 SPACE = nt.Box(SQUARE)
 
 
+def step(study, pending=NOTHING, may_stop=True, **stopping):
+    state = study.state(**{"max_solves": 99, "tol": 1e-3} | stopping)
+    return next_step(Accuracy(), state, pending, may_stop=may_stop)
+
+
 def test_a_stop_needs_four_random_solves_in_a_row():
-    study, goal = MadeUpStudy(fit={"error": 1e-2}).solve(6), Accuracy(max_solves=99, tol=1e-3)
-    assert goal.next(study.view, NOTHING).role is Role.GREEDY
+    study = MadeUpStudy(fit={"error": 1e-2}).solve(6)
+    assert step(study)._role is Role.GREEDY
     study.fits["fit"].error = 1e-5
     study.solve(6)
     for _ in range(4):
-        assert goal.next(study.view, NOTHING).role is Role.CHECK
+        assert step(study)._role is Role.CHECK
         study.solve(role=Role.CHECK)
-    assert goal.next(study.view, NOTHING).reason == "tolerance"
-    assert goal.next(study.view, NOTHING, may_stop=False).role is Role.GREEDY
+    assert step(study)._reason == "tolerance"
+    assert step(study, may_stop=False)._role is Role.GREEDY
     study.fits["fit"].error = 1e-2
-    assert goal.next(study.solve(role=Role.CHECK).view, NOTHING).role is Role.GREEDY
+    assert step(study.solve(role=Role.CHECK))._role is Role.GREEDY
 
 
 @pytest.mark.parametrize(("doubt", "stops"), [(6e-4, True), (8e-4, False)])
 def test_a_stop_beside_a_jump_keeps_a_third_of_tol_in_hand(doubt, stops):
     study = MadeUpStudy(fit={"error": 1e-6, "boundary_errors": lambda: tensor([doubt])})
-    view = study.solve(6).solve(4, Role.CHECK).view
-    assert view.error_estimate < 1e-3
-    assert hasattr(Accuracy(max_solves=99, tol=1e-3).next(view, NOTHING), "reason") == stops
+    assert study.solve(6).solve(4, Role.CHECK).state().error_estimate < 1e-3
+    assert isinstance(step(study), Stop) == stops
 
 
 def test_running_solves_count_towards_the_budget():
-    view, goal = MadeUpStudy(fit={"error": 1e-2}).solve(5).view, Accuracy(max_solves=7, tol=3e-3)
-    request = goal.next(view, Pending(torch.zeros(1, 1), [Role.GREEDY]))
-    assert request.wanted_error == pytest.approx((1e-3, 1.0, 5))
-    assert goal.next(view, Pending(torch.zeros(2, 1), [Role.GREEDY] * 2)).reason == "budget"
+    study, stopping = MadeUpStudy(fit={"error": 1e-2}).solve(5), {"max_solves": 7, "tol": 3e-3}
+    request = step(study, Pending(torch.zeros(1, 1), [Role.GREEDY]), **stopping)
+    assert request._wanted_error == pytest.approx((1e-3, 1.0, 5))
+    assert (
+        step(study, Pending(torch.zeros(2, 1), [Role.GREEDY] * 2), **stopping)._reason == "budget"
+    )
 
 
 def test_the_solvers_own_error_is_a_floor():
     study = MadeUpStudy(fit={"error": 1e-6}).solve(20, solver_error=1e-3)
-    assert Accuracy(max_solves=99, tol=1e-4).next(study.view, NOTHING).reason == "noise_floor"
+    assert step(study, tol=1e-4)._reason == "noise_floor"
 
 
 @pytest.mark.parametrize(
@@ -58,10 +66,10 @@ def test_the_solvers_own_error_is_a_floor():
 )
 def test_the_finished_surrogate_must_meet_tol_too(export, reason):
     study = MadeUpStudy(fit={"error": 6.4e-4}).solve(5).solve(4, Role.CHECK)
-    goal, view = Accuracy(max_solves=99, tol=1e-3), study.view
-    budget = view.budget.plus(Source.EXPORT, tensor([export]))
-    verdict = goal.verdict(goal.next(view, NOTHING), view, budget)
-    assert (verdict and verdict.reason) == reason
+    state = study.state(tol=1e-3)
+    budget = state.budget.plus(Source.EXPORT, tensor([export]))
+    verdict = Accuracy()._verdict(step(study), state, budget)
+    assert (verdict and verdict._reason) == reason
 
 
 def test_a_run_goes_on_where_told_rows_leave_the_error_unknown():
@@ -75,8 +83,9 @@ def test_a_run_goes_on_where_told_rows_leave_the_error_unknown():
 
 @pytest.mark.parametrize("threshold", [None, 2, [1, float("inf")], {"lift": torch.tensor(3.0)}])
 def test_a_goal_survives_as_json(threshold):
-    goal = goal_from(threshold, max_solves=9, tol=0.1, relative_to="spread")
-    assert described_goal(json.loads(json.dumps(goal.describe()))) == goal
+    goal, stopping = goal_from(None, threshold), Stopping(9, 0.1, relative_to="spread")
+    again, keywords = described(json.loads(json.dumps(description_of(goal, stopping))))
+    assert (type(again), vars(again), keywords) == (type(goal), vars(goal), stopping)
 
 
 def test_a_later_result_keeps_the_stop():

@@ -6,6 +6,7 @@ from problems.made_up import SPACE, MadeUpStudy
 
 import nippas_torch as nt
 from nippas_torch._sampling.goals.accuracy import Accuracy
+from nippas_torch._sampling.goals.state import Stopping
 from nippas_torch._solver.capabilities import Capabilities, Capable, WantedError
 from nippas_torch._solver.records import Record, Role
 from nippas_torch._study.retries import RetryPolicy
@@ -37,7 +38,7 @@ def policy_after():
         writer.__enter__()
         for record in records:
             ledger.add(record)
-        return ledger, RetryPolicy(ledger, Accuracy(tol=tol), solve, 0.01)
+        return ledger, RetryPolicy(ledger, Accuracy(), Stopping(tol=tol), solve, 0.01)
 
     writers = []
     return make
@@ -98,5 +99,6 @@ def test_coarse_solves_are_queued(policy_after):
     ledger, policy = policy_after(records, model=Iterative(), tol=3e-3)
     policy.before_the_run()
     assert ledger.waiting.retries == [[0.1]]
-    assert policy.review_accuracy(MadeUpStudy(fit={"error": 0}).solve(8, solver_error=1e-2).view)
+    study = MadeUpStudy(fit={"error": 0}).solve(8, solver_error=1e-2)
+    assert policy.review_accuracy(study.state(tol=3e-3))
     assert ledger.waiting.retries == [[0.1], [0.2]]

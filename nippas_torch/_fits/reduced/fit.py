@@ -1,5 +1,6 @@
 """The reduced-basis fit: the solutions themselves span the approximation."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.reduced.assembled import AssembledReduction
 from nippas_torch._fits.reduced.export import sketched_outputs, stand_alone
 from nippas_torch._fits.reduced.in_time import TimeReduction
-from nippas_torch._fits.reduced.model import ReducedModel, Reduction
+from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel, Reduction
 from nippas_torch._fits.reduced.steady import SteadyReduction
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.export import Export
@@ -26,6 +27,8 @@ _REDUCTIONS: dict[Kind, type[Reduction]] = {
 _SCREENING_WORK = 2**21
 _SWARM_WORK = 2**14
 _TARGETS, _READ_ROWS = 256, 16
+# An output that is read off the grid takes a call of the user's code for each point.
+_PRODUCTS_A_READING = 10**6
 # These first rows of the pool only measure the error. Solves near them would hide it.
 _HELD_OUT_ROWS = MONITOR // 4
 # In a larger basis one solve gains little and the model is slow, so the swarm gets fewer steps.
@@ -119,6 +122,25 @@ class ReducedFit(Fit):
             values = sketched_outputs(self._model, self.training, x, solution)
             self._predicted = (x.clone(), values, residual.norm(dim=1))
         return self._predicted[1:]
+
+    def predictor(self, entries: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        model = self._model
+        lift = None if model.lift is None else model.lift[:, entries]
+
+        def predict(x: Tensor) -> tuple[Tensor, Tensor]:
+            solution, residual = model.solve(x)
+            if lift is not None:
+                return solution @ lift, residual.norm(dim=1)
+            pairs = zip(x.split(16), solution.split(16), strict=True)
+            values = torch.cat([model.outputs(*pair)[:, entries] for pair in pairs])
+            return values.nan_to_num(0.0), residual.norm(dim=1)
+
+        return predict
+
+    def work(self, entries: int) -> int:
+        model = self._model
+        reading = entries * len(model.basis) if model.lift is not None else _PRODUCTS_A_READING
+        return PRODUCTS_PER_VALUE * model.work + reading
 
     def monitor(self) -> tuple[Tensor, Tensor]:
         rows, solution, residual = self._screen()

@@ -1,10 +1,11 @@
 """The goal of a small mean error under the inputs' density."""
 
 import math
-from dataclasses import dataclass
+from typing import Any
 
 from nippas_torch._sampling.budget import ErrorBudget, Source
 from nippas_torch._sampling.goals.base import Goal, Request, Stop, confirmed
+from nippas_torch._sampling.goals.state import State
 from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.records import Role
 from nippas_torch._surrogate.result import StopReason
@@ -15,39 +16,43 @@ from nippas_torch._surrogate.result import StopReason
 _SHARE_WITH_A_JUMP = 2 / 3
 
 
-@dataclass(frozen=True, kw_only=True)
 class Accuracy(Goal):
     """`tol` bounds the mean error, relative to the outputs' size or to their spread."""
 
-    kind = "accuracy"
-
     def error(self, view: View) -> float:
-        return view.error_estimate * (view.size_over_spread if self.relative_to == "spread" else 1)
+        state = view._state
+        is_spread = state.stopping.relative_to == "spread"
+        return state.error_estimate * (state.size_over_spread if is_spread else 1)
 
-    def export_bound(self, view: View) -> float:
-        return self.bound(view)
+    def _arguments(self) -> dict[str, Any]:
+        return {}
 
-    def _judge(self, view: View) -> Stop | Request | None:
-        has_jump = view.budget is not None and Source.BOUNDARY in view.budget.parts
+    def _is_ready(self, state: State) -> bool:
+        return True
+
+    def _export_bound(self, state: State) -> float:
+        return self._bound(state)
+
+    def _judge(self, state: State) -> Stop | Request | None:
+        stopping, budget = state.stopping, state.budget
+        has_jump = budget is not None and Source.BOUNDARY in budget.parts
         share = _SHARE_WITH_A_JUMP if has_jump else 1.0
-        if self.tol is not None and self.error(view) <= share * self.tol:
+        if stopping.tol is not None and self.error(View(state)) <= share * stopping.tol:
             claim = (
                 "the estimated error is below tol"
-                if self.relative_to == "size"
+                if stopping.relative_to == "size"
                 else "the estimated error meets tol, relative to the output's spread"
             )
-            stop = Stop(StopReason.TOLERANCE, f"{claim}, and random solves confirm it")
-            return confirmed(stop, view, self.bound(view))
-        if step := self._judge_residual(view):
-            return step
-        scatter = view.scatter()
-        if scatter.is_floor and (self.tol or self.residual_tol):
-            return Stop.because(StopReason.NOISE_FLOOR)
-        return Request(Role.REPEAT) if scatter.needs_a_repeat else None
+            stop = Stop._because(StopReason.TOLERANCE, f"{claim}, and random solves confirm it")
+            return confirmed(stop, state, self._bound(state))
+        scatter = state.scatter()
+        if scatter.is_floor and (stopping.tol or stopping.residual_tol):
+            return Stop._because(StopReason.NOISE_FLOOR)
+        return Request(_role=Role.REPEAT) if scatter.needs_a_repeat else None
 
-    def verdict(self, stop: Stop, view: View, budget: ErrorBudget) -> Stop | None:
-        bound = self.bound(view)
-        if stop.reason is not StopReason.TOLERANCE or budget.total <= bound < math.inf:
+    def _verdict(self, stop: Stop, state: State, budget: ErrorBudget) -> Stop | None:
+        bound = self._bound(state)
+        if stop._reason is not StopReason.TOLERANCE or budget.total <= bound < math.inf:
             return stop
         is_floor = budget.of(Source.EXPORT, Source.SOLVER) > bound
-        return Stop.because(StopReason.SURROGATE_FLOOR) if is_floor else None
+        return Stop._because(StopReason.SURROGATE_FLOOR) if is_floor else None

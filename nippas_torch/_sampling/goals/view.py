@@ -1,101 +1,64 @@
-"""What a goal may see of a study."""
+"""What a user's goal sees of a study."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import EquationWarning, warn
-from nippas_torch._sampling.budget import ErrorBudget
-from nippas_torch._sampling.estimate import Estimator
-from nippas_torch._sampling.gradients import are_checked
-from nippas_torch._sampling.noise import Scatter
-from nippas_torch._sampling.sampler import ReplayEntry, Sampler
-from nippas_torch._solver.records import Role
-
-
-@dataclass(frozen=True)
-class Pending:
-    """The points (B, d) that have no result yet, and the roles of those that a run is solving."""
-
-    points: Tensor
-    roles: Sequence[Role] = ()
-
-
-class Predictor:
-    """One fit's predictions, with deviations that held-out solves have calibrated."""
-
-    def __init__(self, estimator: Estimator) -> None:
-        self.name, self._fit = estimator.fit.name, estimator.fit
-        self._factors = estimator.deviation_factors().to(estimator.fit.pool.x.device)
-
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the mean and the deviation, both (B, s), at reference points (B, k)."""
-        values, indicator = self._fit.predict(x)
-        return values, (indicator[:, None] * self._factors).expand_as(values)
+from nippas_torch._sampling.goals.state import State
+from nippas_torch._spaces.space import Space
 
 
 class View:
-    """The space, the history and the predictions after the solves so far. It changes nothing."""
+    """A study after its solves so far, read-only. A `Goal`'s methods receive one.
 
-    def __init__(
-        self, sampler: Sampler, entries: Sequence[ReplayEntry], output_names: list[str] | None
-    ) -> None:
-        self._sampler, self._entries, self.output_names = sampler, entries, output_names
-        self.seed, self.pool, self.training = sampler.seed, sampler.pool, sampler.training
-        #: The roles of all solves, failed ones included.
-        self.roles = tuple(sampler.roles)
+    >>> class Watch(nt.Goal):
+    ...     def notes(self, view):
+    ...         return [f"{len(view.points)} solves of {view.output_names}"]
+    >>> "14 solves of ['u1']" in study.result(goal=Watch()).notes
+    True
+    """
+
+    def __init__(self, state: State) -> None:
+        self._state = state
 
     @property
-    def budget(self) -> ErrorBudget | None:
-        """The selected fit's error budget, once there is a fit."""
-        selected = self._sampler.selected()
-        return None if selected is None else self._sampler.budget(selected)
+    def space(self) -> Space:
+        """The uncertain inputs."""
+        return self._state.space
+
+    @property
+    def points(self) -> Tensor:
+        """The inputs (N, d) of the solves that the fit has taken in."""
+        return torch.stack([record.point for record in self._state.training.records])
+
+    @property
+    def outputs(self) -> Tensor:
+        """Their outputs (N, q)."""
+        return self._joined(self._state.training.outputs())
+
+    @property
+    def output_names(self) -> list[str]:
+        """The names of the q outputs; u1, u2, ... unless they were given."""
+        return self._state.names
+
+    @property
+    def tol(self) -> float | None:
+        """The `tol` of the run."""
+        return self._state.stopping.tol
 
     @property
     def error_estimate(self) -> float:
-        return self._sampler.error_estimate()
+        """The fit's mean relative error under the inputs' density."""
+        return self._state.error_estimate
 
-    @property
-    def size_over_spread(self) -> float:
-        selected = self._sampler.selected()
-        return 1.0 if selected is None else selected.size_over_spread()
+    def predict(self, z: Any) -> tuple[Tensor, Tensor]:
+        """Return the fit's outputs (..., q) at z (..., d), and the deviation of their error."""
+        pool = self._state.pool
+        points = pool.domain.as_points(z, pool.x.device)
+        found = self._state.predictor()(pool.domain.chart(points.reshape(-1, points.shape[-1])))
+        mean, deviation = (self._joined(part).reshape(*points.shape[:-1], -1) for part in found)
+        return mean, deviation.abs()
 
-    @property
-    def predict(self) -> Predictor:
-        """The selected fit. It needs a finite `error_estimate`."""
-        selected = self._sampler.selected()
-        assert selected is not None
-        return Predictor(selected)
-
-    def predictors(self) -> list[Predictor]:
-        """Return every fit that is up to date and has an error estimate."""
-        ready = self._sampler.selection.ready()
-        return [Predictor(one) for one in ready if math.isfinite(one.estimate())]
-
-    def scatter(self) -> Scatter:
-        return self._sampler.scatter([entry.error_estimate for entry in self._entries])
-
-    def has_unchecked_gradients(self) -> bool:
-        return bool(self.training.gradients) and not are_checked(self.training)
-
-    def residual(self) -> tuple[float, float] | None:
-        """Return the largest residual and the size of the terms in it, or warn if there is none."""
-        selected = self._sampler.selected()
-        assert selected is not None
-        if (residual := selected.fit.largest_residual()) is not None:
-            return residual, selected.fit.term_size()
-        if self.training.model is not None:
-            cause = self.training.describe_guidance()
-            warn(EquationWarning(f"residual_tol has no effect: {cause}; use tol"))
-        return None
-
-    def confirmations(self, bound: float) -> int:
-        """Count the random solves made since the estimate was last above `bound`."""
-        count = 0
-        for role, entry in zip(reversed(self.roles), reversed(self._entries), strict=True):
-            if entry.error_estimate > bound:
-                break
-            count += role is Role.CHECK and bool(entry.tests)
-        return count
+    def _joined(self, values: Tensor) -> Tensor:
+        return torch.complex(*values.chunk(2, -1)) if self._state.training.is_complex else values
