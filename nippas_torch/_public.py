@@ -13,6 +13,13 @@ from nippas_torch._base.errors import (
     StorageError,
     StorageWarning,
 )
+from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._design.optimum import Optimum, Risk
+from nippas_torch._design.terms import Limit
+from nippas_torch._sampling.goals.base import Goal, Request, Stop
+from nippas_torch._sampling.goals.calibration import Calibration
+from nippas_torch._sampling.goals.design import Design
+from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.blackbox import BlackBox, Solution
 from nippas_torch._solver.equations import LinearSystem, TimeDependent
 from nippas_torch._solver.records import Failure
@@ -32,7 +39,9 @@ __all__ = [
     "AccuracyWarning",
     "BlackBox",
     "Box",
+    "Calibration",
     "DataWarning",
+    "Design",
     "DomainWarning",
     "Empirical",
     "EquationWarning",
@@ -40,13 +49,19 @@ __all__ = [
     "Failure",
     "Gaussian",
     "GaussianCopula",
+    "Goal",
     "Independent",
     "InputError",
+    "Limit",
     "LinearSystem",
     "ModelError",
     "NippasError",
     "NippasWarning",
+    "Optimum",
+    "Posterior",
+    "Request",
     "Result",
+    "Risk",
     "Simplex",
     "SobolIndices",
     "Solution",
@@ -54,6 +69,7 @@ __all__ = [
     "Space",
     "Statistics",
     "Step",
+    "Stop",
     "StopReason",
     "StorageError",
     "StorageWarning",
@@ -62,5 +78,6 @@ __all__ = [
     "TimeDependent",
     "Uncertainty",
     "Validation",
+    "View",
     "load",
 ]

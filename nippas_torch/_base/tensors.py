@@ -90,6 +90,13 @@ def as_count(value: Any, what: str, least: int = 1) -> int:
     return int(value)
 
 
+def as_levels(p: Any, device: torch.device) -> Tensor:
+    levels = as_tensor(p, "p", device)
+    if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
+        raise InputError(f"p must be a probability between 0 and 1, or a list of them, got {p!r}")
+    return levels
+
+
 def seeded_generator(device: torch.device, *key: object) -> torch.Generator:
     """Return a private generator that depends on `key` alone, so resumed runs draw the same."""
     digest = hashlib.sha256(repr(key).encode()).digest()

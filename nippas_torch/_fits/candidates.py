@@ -29,6 +29,9 @@ class Weights:
     monitored: Law
     #: The search aims at accuracy under this one.
     searched: Law
+    #: Whether the goal is about a small region that its latest solves lie in. Fits are then
+    #: selected by their errors there, and no solve is too wild to be fitted.
+    is_aimed: bool = False
 
 
 class Pool:

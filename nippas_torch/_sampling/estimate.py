@@ -44,6 +44,8 @@ class HeldOutError:
     is_random: bool
     #: It is below one at a point of negligible density, whose error says little of the mean.
     weight: float
+    #: The solve's place in the training data.
+    row: int
 
 
 @dataclass(frozen=True)
@@ -118,7 +120,12 @@ class Estimator:
         )
         mean = self.means().indicator
         return HeldOutError(
-            errors.tolist(), max(float(indicator), 1e-300), mean, is_random, float(weight)
+            errors.tolist(),
+            max(float(indicator), 1e-300),
+            mean,
+            is_random,
+            float(weight),
+            len(training),
         )
 
     def _calibrated(self, tests: list[HeldOutError]) -> Tensor:

@@ -64,7 +64,7 @@ class Sampler:
         has_named_outputs: bool,
         weights: Weights,
     ) -> None:
-        self.seed = seed
+        self.seed, self.is_aimed = seed, weights.is_aimed
         self.pool = Pool(domain, weights, seed)
         self.training = TrainingData(model, self.pool, measure, has_named_outputs)
         self.selection = ModelSelection([Estimator(kind(self.training)) for kind in FITS[fit]])
@@ -123,13 +123,18 @@ class Sampler:
         x, selection = self.pool.domain.chart(record.point[None])[0], self.selection
         rows_left = known.rows_left if known else rows_left
         is_tested = (rows_left or 0) < TESTED_ROWS
+        is_aimed = self.is_aimed or record.role is Role.AIMED
         self.roles.append(record.role)
         record = self.training.in_real_form(record)
         tests: dict[str, Any] = {}
         states, pair, is_left_out = {}, None, False
         if record.output is None:
             self.pool.mark(x, solved=False)
-        elif is_left_out := known.is_wild if known else is_wild(self.selection, x, record):
+        elif (
+            is_left_out := known.is_wild
+            if known
+            else not is_aimed and is_wild(self.selection, x, record)
+        ):
             self.wild.append((record, float(self.pool.depth(x[None]))))
         else:
             if known:
@@ -152,7 +157,7 @@ class Sampler:
                 states |= self._extend(woken, {}, known, rows_left, must_tune=False)
             self.training.forget_trajectory()
         if known is None and is_tested:
-            selection.review(len(self.training), by_latest_errors=record.role is Role.AIMED)
+            selection.review(len(self.training), by_latest_errors=is_aimed)
         elif known is not None:
             selection.restore(known.selected, known.paused)
         entry = known or ReplayEntry(

@@ -69,11 +69,11 @@ class ModelSelection:
         ready = self.ready()
         if len(self.estimators) == 1 or count < _FIRST_SOLVES or not ready:
             return
-        # Near a threshold, what counts is the error there and not its mean over the density.
+        # Where a goal aims, what counts is the error there and not its mean over the density.
+        training = ready[0].fit.training
+        sizes = training.sizes(training.sketches).mean(0).tolist() if by_latest_errors else []
         scores = {
-            one.fit.name: statistics.fmean(max(test.errors) for test in one.tests[-2 * _TRIAL :])
-            if by_latest_errors
-            else one.estimate()
+            one.fit.name: _latest_error(one, sizes) if by_latest_errors else one.estimate()
             for one in ready
             if len(one.tests) >= _TRIAL
         }
@@ -96,3 +96,11 @@ class ModelSelection:
             if growth and one.fit.may_be_paused and count >= _FIRST_SOLVES + _TRIAL:
                 paused[one.fit.name] = [one.estimate(), count, growth * count]
         self.restore(selected_name, paused)
+
+
+def _latest_error(estimator: Estimator, sizes: list[float]) -> float:
+    """The mean is geometric, since a solve that explores has errors far above those that count."""
+    return statistics.geometric_mean(
+        min(max(e / (size or 1) for e, size in zip(test.errors, sizes, strict=True)), 1e300) + 1e-17
+        for test in estimator.tests[-_TRIAL:]
+    )

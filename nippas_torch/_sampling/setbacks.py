@@ -26,7 +26,11 @@ def count_before_a_setback(sampler: Sampler, entries: Sequence[ReplayEntry]) -> 
     """Return after how many solves the estimate was far lower than now, if it ever was."""
     selected = sampler.selected()
     # A reduced model cannot be spoiled, and is slow to make again.
-    if selected is None or any(one.fit.is_preferred for one in sampler.selection.estimators):
+    if (
+        selected is None
+        or sampler.is_aimed
+        or any(one.fit.is_preferred for one in sampler.selection.estimators)
+    ):
         return None
     estimates = [entry.error_estimate for entry in entries]
     best = min(estimates[_FEWEST_SOLVES - 1 :], default=math.inf)

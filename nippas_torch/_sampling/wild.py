@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from nippas_torch._sampling.selection import ModelSelection
-from nippas_torch._solver.records import Record, Role
+from nippas_torch._solver.records import Record
 
 # Less than 1e-4 of a normal input's probability lies deeper than this.
 _UNLIKELY_DEPTH = 3.8
@@ -14,12 +14,9 @@ _FEWEST_SOLVES = 8
 
 
 def is_wild(selection: ModelSelection, x: Tensor, record: Record) -> bool:
-    """Tell whether a solve lies in a far tail and far off every fit, as beside a pole.
-
-    One that a goal aimed at is never wild: the goal is about just such solves.
-    """
+    """Tell whether a solve lies in a far tail and far off every fit, as beside a pole."""
     training = selection.estimators[0].fit.training
-    if not training.pool.has_tails or record.role is Role.AIMED or len(training) < _FEWEST_SOLVES:
+    if not training.pool.has_tails or len(training) < _FEWEST_SOLVES:
         return False
     assert record.output is not None
     solved, output = training.sketches, training.sketch(record.output)

@@ -36,6 +36,11 @@ class Space:
         """The inputs' names, in the order of a point's entries."""
         return list(self._domain.names)
 
+    @property
+    def _error(self) -> float:
+        """How far the space itself may be off, in its own deviations."""
+        return 0.0
+
     def sample(self, count: int, seed: int = 0) -> Tensor:
         """Return (count, d) independent draws. The same `seed` gives the same ones.
 

@@ -9,8 +9,8 @@ from nippas_torch._statistics.quantity import Quantity
 from nippas_torch._statistics.rare import rare_probability
 from nippas_torch._statistics.tails import Tail, has_tails
 
-# The bounds move the outputs by this many times their likely error.
-_MARGIN = 2.5
+#: The bounds move the outputs by this many times their likely error.
+MARGIN = 2.5
 # With fewer samples on one side than these, sampling aims at that side.
 _FEWEST_HITS = 1000
 
@@ -27,7 +27,7 @@ def exceedance(quantity: Quantity, limit: Tensor) -> Tensor:
         is_near = (excess.abs() <= reach).any(1)
         margin = torch.zeros_like(excess)
         if is_near.any():
-            margin[is_near] = _MARGIN * quantity.moduli(quantity.error(part[is_near]))
+            margin[is_near] = MARGIN * quantity.moduli(quantity.error(part[is_near]))
         hits += torch.stack([(excess > bound).sum(0) for bound in (0, margin, -margin)])
     sure, possible = hits[1].cpu().numpy(), hits[2].cpu().numpy()
     lower = hits.new_tensor(stats.beta.ppf(0.025, sure, len(x) - sure + 1)).nan_to_num(0.0)
@@ -41,6 +41,10 @@ def exceedance(quantity: Quantity, limit: Tensor) -> Tensor:
             known = found[:, output] if side > 0 else 1 - found[[0, 2, 1], output]
             rare = _refined(quantity, limit, output, side, known, counts)
             found[:, output] = rare if side > 0 else 1 - rare[[0, 2, 1]]
+    if quantity.law_error:
+        scores = torch.special.ndtri(found[1:]).clamp(-30, 30)
+        moves = min(quantity.law_error, 1e3) * (1 + scores.abs()) * scores.new_tensor([[-1], [1]])
+        found[1:] = torch.special.ndtr(scores + moves)
     return found
 
 
@@ -61,10 +65,10 @@ def _refined(
 
     middle, lower, upper = known.tolist()
     if counts[2] < _FEWEST_HITS:
-        mean, error = probability(_MARGIN)
+        mean, error = probability(MARGIN)
         upper = min(upper, mean + 3 * error) if counts[2] == 0 else mean + 3 * error
         if mean == 0:
             return known.new_tensor([middle, 0, upper]) if counts[2] == 0 else known
     middle = probability(0)[0] or middle
-    mean, error = probability(-_MARGIN) if middle else (0, 0)
+    mean, error = probability(-MARGIN) if middle else (0, 0)
     return known.new_tensor([middle, min(max(mean - 3 * error, 0), middle), max(upper, middle)])

@@ -1,5 +1,6 @@
 """Outputs as a function on a domain: what statistics are taken of."""
 
+import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -9,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import AccuracyWarning, warn
-from nippas_torch._base.tensors import in_chunks, sobol_scores
+from nippas_torch._base.errors import AccuracyWarning, InputError, warn
+from nippas_torch._base.tensors import in_chunks, normal, seeded_generator, sobol_scores
 from nippas_torch._polynomials.expansion import Expansion, affordable
 from nippas_torch._polynomials.laws import table_scores
 from nippas_torch._spaces.domain import Domain
@@ -20,6 +21,8 @@ _FAR_SCORE = 7.0
 _PROBES = 1024
 #: An error above this share of the standard deviation makes statistics of the spread doubtful.
 DOUBTFUL = 0.2
+#: This stands for an error that is not known, and keeps products with it finite.
+UNKNOWN = 1e100
 
 
 def deviations_of(core: Tensor, lift: Tensor | None) -> Tensor:
@@ -31,6 +34,17 @@ def deviations_of(core: Tensor, lift: Tensor | None) -> Tensor:
     # Scaled first: squares of very small or large outputs would leave the float range.
     unit = centred.abs().amax(0).clamp_min(1e-300)
     return (centred / unit).norm(dim=0) * unit
+
+
+def propagated(function: Callable[[Tensor], Tensor], centre: Tensor, errors: Tensor) -> Tensor:
+    """Return how far a function leaves its `centre` when it gets shifts of the size `errors`."""
+    signs = normal(seeded_generator(errors.device, "signs"), errors.shape[1]).sign()
+    moves = []
+    for shift in (errors, -errors, signs * errors):
+        # An output that is moved by its error may leave the function's domain.
+        with contextlib.suppress(InputError):
+            moves.append((function(shift) - centre).abs())
+    return torch.stack(moves).amax(0) if moves else centre.abs()
 
 
 def error_shares(deviations: Tensor, profile: Tensor | None) -> Tensor:
@@ -66,6 +80,8 @@ class Quantity:
     may_jump: bool = False
     #: About how many products one point takes.
     work: int = 0
+    #: How far the domain's own law may be off, in its deviations, as that of a posterior is.
+    law_error: float = 0.0
 
     def __post_init__(self) -> None:
         if self.lift is not None and self.lift.shape[1] <= len(self.lift):

@@ -1,6 +1,5 @@
 """The statistics that a surrogate, or a function of it, offers."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -15,18 +14,23 @@ from nippas_torch._base.labels import by_name, current_name, data_frame, labelle
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import (
     as_count,
+    as_levels,
     as_real,
     as_tensor,
     in_chunks,
-    normal,
-    seeded_generator,
 )
+from nippas_torch._calibration.inference import posterior_of
+from nippas_torch._calibration.likelihood import Likelihood
+from nippas_torch._calibration.measurements import measurements_of
+from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._calibration.prior import prior_of
+from nippas_torch._calibration.problem import InverseProblem
 from nippas_torch._spaces.space import Space, checked_names
 from nippas_torch._statistics.answers import Exceedance, SobolIndices, Uncertainty
 from nippas_torch._statistics.exceedance import exceedance
 from nippas_torch._statistics.integrator import Integrator
 from nippas_torch._statistics.quantiles import FEWEST_BEYOND, Quantiles
-from nippas_torch._statistics.quantity import Quantity
+from nippas_torch._statistics.quantity import UNKNOWN, Quantity, propagated
 from nippas_torch._statistics.shapley import shapley_effects
 
 
@@ -145,7 +149,7 @@ class Statistics:
         [[1.0], [1.5]]
         """
         quantity = self._quantity()
-        levels = _levels(p, quantity.offset.device)
+        levels = as_levels(p, quantity.offset.device)
         quantity.check_error()
         found = Quantiles.of(quantity, levels.flatten())
         if found.is_rough:
@@ -174,14 +178,17 @@ class Statistics:
     def _margins(self, p: Any) -> tuple[list[Tensor], list[Tensor]]:
         """Return the fields of `Uncertainty` twice: for the surrogate's error, and for sampling."""
         quantity = self._quantity()
-        levels = _levels(p, quantity.offset.device)
+        levels = as_levels(p, quantity.offset.device)
         found, shape = Quantiles.of(quantity, levels.flatten()), (*levels.shape, quantity.count)
         of_mean = self.integration_error()
         variance, of_variance = quantity.integrator.variance_with_error(quantity.squares)
         of_std = ((variance + of_variance).sqrt() - variance.sqrt()).maximum(of_mean)
+        of_law = min(quantity.law_error, UNKNOWN) * variance.sqrt()
+        scores = torch.special.ndtri(levels.flatten().clamp(1e-9, 1 - 1e-9)).abs()[:, None]
+        of_quantiles = found.sampling_margins + of_law * (1 + scores)
         return (
             [*quantity.error_sizes, found.error_margins.reshape(shape)],
-            [2 * of_mean, 2 * of_std, found.sampling_margins.reshape(shape)],
+            [2 * of_mean + of_law, 2 * of_std + of_law, of_quantiles.reshape(shape)],
         )
 
     def to_frame(self, p: Any = (0.05, 0.5, 0.95)) -> Any:
@@ -200,7 +207,7 @@ class Statistics:
         return data_frame(rows, list(columns), self.output_names)
 
     def _main_figures(self, p: Any) -> dict[str, tuple[Tensor, Tensor]]:
-        levels = _levels(p, self._quantity().offset.device).flatten()
+        levels = as_levels(p, self._quantity().offset.device).flatten()
         doubt = self.uncertainty(levels)
         figures = {"mean": (self.mean(), doubt.mean), "std": (self.std(), doubt.std)}
         labels = [f"{100 * level:g}%" for level in levels.tolist()]
@@ -330,14 +337,7 @@ class Statistics:
             return as_real(checked(call(x, source.outputs(x) + shift), len(x)))
 
         def error(x: Tensor) -> Tensor:
-            size, centre = source.error(x), apply(x)
-            signs = normal(seeded_generator(x.device, "signs"), size.shape[1]).sign()
-            moves = []
-            for shift in (size, -size, signs * size):
-                # An output that is moved by its error may leave the function's domain.
-                with contextlib.suppress(InputError):
-                    moves.append((apply(x, shift) - centre).abs())
-            return torch.stack(moves).amax(0) if moves else centre.abs()
+            return propagated(functools.partial(apply, x), apply(x), source.error(x))
 
         trial = source.domain.spread_evenly(2 + (source.count == 2), 0)
         result = call(trial, source.outputs(trial))
@@ -355,6 +355,7 @@ class Statistics:
                 is_complex=first.is_complex(),
                 may_jump=True,
                 work=source.work,
+                law_error=source.law_error,
             )
         )
 
@@ -393,7 +394,50 @@ class Statistics:
             return lambda x: function(source.domain.chart(inputs(x)))
 
         core, error = moved(source.core), moved(source.error)
-        return _Derived(replace(source, domain=domain, core=core, error=error, polynomial=None))
+        return _Derived(
+            replace(
+                source,
+                domain=domain,
+                core=core,
+                error=error,
+                polynomial=None,
+                law_error=space._error,
+            )
+        )
+
+    def calibrate(
+        self, measured: Any, noise: Any, *, seed: int = 0, progress: bool = True
+    ) -> Posterior:
+        """Return the posterior of the inputs, without new solves. The space is the prior.
+
+        measured, noise: as for `Calibration`.
+        seed: of the sampling.
+        progress: show a bar if it takes long.
+
+        It warns unless the surrogate's error is small against the noise.
+
+        >>> surrogate.calibrate({"u1": [2.4, 2.6]}, noise=0.1).mean().round(decimals=1).tolist()
+        [0.7, 1.7]
+        """
+        quantity = self._quantity()
+        given, device = measurements_of(measured, noise), quantity.offset.device
+        likelihood = Likelihood(given, self.output_names, quantity.is_complex, device)
+        entries = likelihood.entries
+        lift = None if quantity.lift is None else quantity.lift[:, entries]
+
+        def values(x: Tensor) -> Tensor:
+            core = quantity.core(x)
+            return quantity.offset[entries] + (core[:, entries] if lift is None else core @ lift)
+
+        def predict(x: Tensor) -> tuple[Tensor, Tensor]:
+            errors = in_chunks(lambda part: quantity.error(part)[:, entries], quantity.count, x)
+            return values(x), errors
+
+        work = quantity.work + 200 * len(entries)
+        problem = InverseProblem(prior_of(quantity.domain), likelihood, predict, work, values)
+        posterior = posterior_of(problem, as_count(seed, "seed", 0), progress)
+        posterior._warn()
+        return posterior
 
     def _selected(self, outputs: list[int]) -> "Statistics":
         quantity, names = self._quantity(), self.output_names
@@ -420,13 +464,6 @@ class _Derived(Statistics):
 
     def _quantity(self) -> Quantity:
         return self._held
-
-
-def _levels(p: Any, device: torch.device) -> Tensor:
-    levels = as_tensor(p, "p", device)
-    if levels.ndim > 1 or not ((levels >= 0) & (levels <= 1)).all():
-        raise InputError(f"p must be a probability between 0 and 1, or a list of them, got {p!r}")
-    return levels
 
 
 def _members(groups: Mapping[str, Sequence[str]], names: list[str]) -> list[list[bool]]:

@@ -2,6 +2,8 @@
 
 from nippas_torch._base.errors import StorageWarning, warn
 from nippas_torch._base.files import DamagedFileError, read_file, write_file
+from nippas_torch._calibration.posterior import unpacked
+from nippas_torch._design.optimum import Optimum
 from nippas_torch._storage.directory import Directory
 from nippas_torch._surrogate.result import Result, Step, StopReason
 from nippas_torch._surrogate.surrogate import read_surrogate
@@ -12,11 +14,13 @@ def write_result(directory: Directory, result: Result) -> None:
     directory.result_path.unlink(missing_ok=True)
     result.surrogate.save(directory.surrogate_path)
     values = {name: value for name, value in vars(result).items() if name != "surrogate"}
+    values["posterior"], tensors = result.posterior._packed() if result.posterior else (None, {})
+    values["optimum"] = result.optimum and result.optimum._packed()
     values |= {
         "history": [vars(step) for step in result.history],
         "files": directory.checksums(directory.numbers()),
     }
-    write_file(directory.result_path, "result", values, {})
+    write_file(directory.result_path, "result", values, tensors)
 
 
 def read_result(directory: Directory) -> Result | None:
@@ -24,7 +28,7 @@ def read_result(directory: Directory) -> Result | None:
     if not (directory.result_path.exists() and directory.surrogate_path.exists()):
         return None
     try:
-        values = read_file(directory.result_path, "result")[0]
+        values, tensors = read_file(directory.result_path, "result")
         files, numbers = values.pop("files"), directory.numbers()
         # Format 1 stored only how many there were.
         is_same = (
@@ -39,6 +43,10 @@ def read_result(directory: Directory) -> Result | None:
     except DamagedFileError as error:
         warn(StorageWarning(f"{error}; the surrogate is made again from the solves"))
         return None
+    if values.get("posterior"):
+        values["posterior"] = unpacked(values["posterior"], tensors)
+    if values.get("optimum"):
+        values["optimum"] = Optimum._unpacked(values["optimum"])
     history = [Step(**step) for step in values["history"]]
     return Result(
         surrogate, **values | {"history": history, "stop_reason": StopReason(values["stop_reason"])}

@@ -1,8 +1,12 @@
 """From a study's solves and its goal to its result."""
 
+from dataclasses import replace
+from typing import Any
+
 import torch
 
 from nippas_torch._base.progress import progress_bar, showing
+from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._sampling.conclude import conclude
 from nippas_torch._sampling.finish import finish
 from nippas_torch._sampling.goals.base import Goal, Stop
@@ -12,7 +16,7 @@ from nippas_torch._sampling.goals.view import View
 from nippas_torch._sampling.setbacks import better_of, count_before_a_setback
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._study.replay import Replay
-from nippas_torch._surrogate.result import Result, StopReason
+from nippas_torch._surrogate.result import Answer, Result, StopReason
 
 _UNFINISHED = Stop._because(StopReason.BUDGET, "these are the solves so far, and more can be added")
 
@@ -33,18 +37,34 @@ def _notes(goal: Goal, state: State) -> list[str]:
     return [notes] if isinstance(notes, str) else [str(note) for note in notes or ()]
 
 
+def _with_answer(result: Result, answer: Answer, tol: float | None) -> Result:
+    """Return the result with the goal's answer, whose notes come first."""
+    answer._warn(tol)
+    notes, count = answer.notes + result.notes, len(answer.notes) + result._advice_count
+    held: dict[str, Any] = {"posterior" if isinstance(answer, Posterior) else "optimum": answer}
+    return replace(result, notes=notes, _advice_count=count, **held)
+
+
 def outcome(
     ledger: Ledger, replay: Replay, goal: Goal, stop: Stop, progress: bool, *, may_go_on: bool
 ) -> Result | None:
     """Return the result, or None if the surrogate misses the goal and the run `may_go_on`."""
     sampler, state, most = replay.sampler, replay.state, replay.stopping.max_solves
+    is_spent, tol = most is not None and sampler.count >= most, replay.stopping.tol
+    with torch.no_grad():
+        answer = goal._answer(state, progress) if sampler.selected() else None
+    # The run judged by a rough answer, which may have been too hopeful.
+    is_refuted = bool(
+        answer and tol and stop._reason is StopReason.TOLERANCE and answer._estimate > tol
+    )
+    if is_refuted and may_go_on and not is_spent:
+        return None
     bar = progress_bar("step", None, 0, progress, "making the stand-alone surrogate")
     with torch.no_grad(), showing(bar):
         finished = finish(sampler, goal._export_bound(state))
         if count := count_before_a_setback(sampler, replay.entries):
             finished = better_of(finished, replay.sampler_after(count))
-        verdict = goal._verdict(stop, state, finished.budget)
-        is_spent = most is not None and sampler.count >= most
+        verdict = None if is_refuted else goal._verdict(stop, state, finished.budget)
         if verdict is None and may_go_on and not is_spent:
             return None
         verdict = verdict or (Stop._because(StopReason.BUDGET) if is_spent else _UNFINISHED)
@@ -64,6 +84,7 @@ def outcome(
             notes,
             solved.__getitem__,
         )
+    result = _with_answer(result, answer, tol) if answer else result
     could_differentiate = not replay.gradients and any(
         r.is_differentiable or r.gradient is not None for r in ledger.records[-8:]
     )

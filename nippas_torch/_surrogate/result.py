@@ -5,10 +5,13 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from nippas_torch._base import markup
+from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._design.optimum import Optimum
 from nippas_torch._statistics.quantity import DOUBTFUL
 from nippas_torch._statistics.table import limited_by_sampling, statistics_table
 from nippas_torch._surrogate.surrogate import Surrogate
 
+Answer = Posterior | Optimum
 _ROUND_OFF = 1e-13
 
 
@@ -68,6 +71,7 @@ class Result:
     failure_probability: the estimated probability of the region where the solver fails.
     notes: what a user can do, and then what was chosen and why.
     assemblies: the calls of a `LinearSystem`'s `system`, beside those of its solves.
+    posterior, optimum: the answer of a `Calibration`, or of a `Design`.
 
     >>> result.solves, result.error_estimate < 1e-6
     (14, True)
@@ -88,6 +92,12 @@ class Result:
     _advice_count: int = field(default=0, repr=False)
     #: Why the run stopped, in the words of its goal. Results of earlier releases have none.
     _stop_message: str = field(default="", repr=False)
+    posterior: Posterior | None = field(default=None, repr=False, kw_only=True)
+    optimum: Optimum | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def _answer(self) -> Answer | None:
+        return self.posterior or self.optimum
 
     def summary(self) -> str:
         """Return a few lines for people.
@@ -110,8 +120,14 @@ class Result:
         ]
         return "\n".join(lines)
 
+    def _tables(self) -> list[list[list[str]]]:
+        """Return the main figures: the goal's answer, or else the outputs' statistics."""
+        return self._answer._tables() if self._answer else [statistics_table(self.surrogate)]
+
     def _verdict(self) -> str:
-        """Return one plain sentence on whether to trust the statistics, and what to do next."""
+        """Return one plain sentence on whether to trust the main figures, and what to do next."""
+        if self._answer:
+            return self._answer._verdict()
         doubt = self.surrogate._error_over_spread()
         if not math.isfinite(self.error_estimate):
             return "Do not rely on these figures yet: their error is unknown, so add solves."
@@ -140,8 +156,6 @@ class Result:
         return f"{trust}; {step}."
 
     def _repr_html_(self) -> str:
-        answer = markup.table(statistics_table(self.surrogate)) + markup.element(
-            "p", self._verdict()
-        )
+        answer = "".join(map(markup.table, self._tables())) + markup.element("p", self._verdict())
         details = markup.element("summary", "Details") + markup.bullets(self.summary().splitlines())
         return f"{answer}<details>{details}</details>"

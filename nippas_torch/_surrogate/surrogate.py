@@ -19,14 +19,12 @@ from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.records import Model
 from nippas_torch._spaces.domain import Domain
-from nippas_torch._statistics.quantity import Quantity, deviations_of, error_shares
+from nippas_torch._statistics.quantity import UNKNOWN, Quantity, deviations_of, error_shares
 from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import statistics_table
 from nippas_torch._surrogate.validation import Validation, validated
 
 _PROBES = 1024
-# This stands for an error that is not known, and keeps products with it finite.
-_UNKNOWN = 1e100
 
 
 class Surrogate(Part, Statistics, kind="surrogate"):
@@ -67,7 +65,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
         `profile` (q,) is in proportion to the errors that a field's entries were seen to have.
         """
-        estimate, scales = errors[0], errors[1].clamp_max(_UNKNOWN)
+        estimate, scales = errors[0], errors[1].clamp_max(UNKNOWN)
         x = domain.spread_evenly(affordable(export.response.work, 0.1, 16, _PROBES), 0)
         z = domain.chart.inverse(x)
         if len(scales) < len(export.offset):

@@ -12,11 +12,11 @@ from interface import flags
 from support import ROOT, SQUARE, python, wave
 
 import nippas_torch as nt
+from nippas_torch._base.digits import known_digits
 from nippas_torch._cli.main import _parser, main
 from nippas_torch._cli.running import tell
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.choices import FITS
-from nippas_torch._statistics.table import known_digits
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from torch import Tensor
@@ -17,7 +18,7 @@ from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.capabilities import WantedError
 from nippas_torch._solver.records import Role
 from nippas_torch._spaces.domain import Domain
-from nippas_torch._surrogate.result import StopReason
+from nippas_torch._surrogate.result import Answer, StopReason
 
 __all__ = ["Goal", "Request", "Stop", "Weights", "confirmed"]
 
@@ -76,6 +77,9 @@ class Goal:
     torch.Size([1, 2])
     """
 
+    #: Whether the goal is about a small region; see `Weights.is_aimed`.
+    _is_aimed = False
+
     def next(self, view: View, pending: Tensor) -> Request | Stop:
         """Return the next solve, given the points (B, d) that are still being solved."""
         return Request()
@@ -88,6 +92,11 @@ class Goal:
         """Return sentences for the result's notes."""
         return []
 
+    @cached_property
+    def _key(self) -> object:
+        """Stands for the goal in a state's cache. A user's subclass need not be hashable."""
+        return object()
+
     def _arguments(self) -> dict[str, Any] | None:
         """Return the JSON from which `_from_arguments` makes the goal again, if it can be."""
         return None
@@ -98,8 +107,8 @@ class Goal:
 
     def _weights(self, domain: Domain, measure: Measure) -> Weights:
         """Return which points matter. The paper's unweighted measures search the whole domain."""
-        law = domain.law
-        return Weights("inputs", law, law if measure.weighted else law.flattened())
+        law, name = domain.law, "aimed" if self._is_aimed else "inputs"
+        return Weights(name, law, law if measure.weighted else law.flattened(), self._is_aimed)
 
     def _check(self, state: State) -> None:
         """Refuse a study that the goal does not suit, as soon as that shows."""
@@ -124,9 +133,9 @@ class Goal:
         """Review a stop by the finished surrogate's budget. None asks for more solves."""
         return stop
 
-    def _answer(self, state: State, progress: bool) -> dict[str, Any]:
-        """Return the fields of the `Result` that answer the goal's question."""
-        return {}
+    def _answer(self, state: State, progress: bool) -> Answer | None:
+        """Return what the result holds beside the surrogate."""
+        return None
 
     def _export_bound(self, state: State) -> float:
         """Return the mean relative error that is enough for the stand-alone surrogate, if any."""

@@ -6,11 +6,18 @@ from typing import Any
 from nippas_torch._base.errors import InputError, StorageError
 from nippas_torch._sampling.goals.accuracy import Accuracy
 from nippas_torch._sampling.goals.base import Goal
+from nippas_torch._sampling.goals.calibration import Calibration
+from nippas_torch._sampling.goals.design import Design
 from nippas_torch._sampling.goals.state import Stopping
 from nippas_torch._sampling.goals.threshold import Threshold
 from nippas_torch._sampling.goals.view import View
 
-_KINDS: dict[type[Goal], str] = {Accuracy: "accuracy", Threshold: "threshold"}
+_KINDS: dict[type[Goal], str] = {
+    Accuracy: "accuracy",
+    Threshold: "threshold",
+    Calibration: "calibration",
+    Design: "design",
+}
 # The kind of a goal that holds a user's code, of which only the name is stored.
 _CODE = "code"
 

@@ -1,37 +1,73 @@
 """A fit's predictions of single outputs, with deviations that held-out solves have calibrated."""
 
+import math
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
+from nippas_torch._responses.kernel import squared_distances
 from nippas_torch._sampling.estimate import Estimator
-from nippas_torch._statistics.quantity import deviations_of, error_shares
+from nippas_torch._statistics.quantity import UNKNOWN, deviations_of, error_shares
+
+#: Maps reference points (B, k) to coordinates in which close points have similar errors.
+Position = Callable[[Tensor], Tensor]
 
 # The errors of so many of the latest solves stand for the solver's error where a goal aims.
 _RECENT_SOLVES = 8
+# A point's deviation is set by about so many neighbours among so many of the latest held-out
+# solves. Fewer would follow the place and the improving fit more closely, and be less sure.
+_NEIGHBOURS, _RECENT_TESTS = 5, 16
 
 
 class Predictor:
-    """Predicts these `entries` (m,) of the outputs, or else all of them."""
+    """Predicts these `entries` (m,) of the outputs, or else all of them.
 
-    def __init__(self, estimator: Estimator, entries: Tensor | None = None) -> None:
+    With a `position`, the held-out solves near a point calibrate its deviation. That suits a goal
+    whose few far solves have errors that say nothing of the region that it is about.
+    """
+
+    def __init__(
+        self, estimator: Estimator, entries: Tensor | None = None, position: Position | None = None
+    ) -> None:
         fit, training = estimator.fit, estimator.fit.training
         if entries is None:
             entries = torch.arange(training.output_count, device=training.x.device)
-        self.name, self._predict = fit.name, fit.predictor(entries)
+        self.name, self._predict, self._position = fit.name, fit.predictor(entries), position
         #: About how many products one point takes.
         self.work = fit.work(len(entries))
-        factors, outputs = estimator.deviation_factors().to(training.x.device), training.outputs()
-        if training.has_named_outputs or training.output_count == 1:
-            self._factors, sizes = factors[entries], outputs.abs()
+        self._is_unknown, outputs = math.isinf(estimator.estimate()), training.outputs()
+        tests = estimator.tests[-_RECENT_TESTS:]
+        if position is None or self._is_unknown:
+            self._factors = estimator.deviation_factors().to(outputs)[None]
         else:
-            shares = error_shares(deviations_of(outputs, None), fit.entry_errors())
-            self._factors = factors * shares[entries]
+            self._places = position(training.x[[test.row for test in tests]])
+            ratios = [[min(e / test.indicator, UNKNOWN) for e in test.errors] for test in tests]
+            self._factors = outputs.new_tensor(ratios)
+        if training.has_named_outputs:
+            self._factors, self._shares = self._factors[:, entries], outputs.new_ones(())
+            sizes = outputs.abs()
+        else:
+            profile = fit.entry_errors() if training.output_count > 1 else None
+            self._shares = error_shares(deviations_of(outputs, None), profile)[entries]
             sizes = training.sizes(outputs).expand_as(outputs) / outputs.shape[1] ** 0.5
         declared = outputs.new_tensor([record.error or 0.0 for record in training.records])
         #: The solver's own error (m,), which the deviations leave out.
         self.solver_errors = (declared[:, None] * sizes)[-_RECENT_SOLVES:, entries].mean(0)
 
+    def _factors_at(self, x: Tensor) -> Tensor:
+        if self._position is None:
+            return self._factors
+        centre = self._places[-1]
+        gaps = squared_distances(self._position(x) - centre, self._places - centre)
+        reach = gaps.kthvalue(min(_NEIGHBOURS, gaps.shape[1]), 1, keepdim=True).values
+        weights = (-2 * gaps / reach).softmax(1)
+        unit = self._factors.amax(0).clamp_min(1e-300)
+        return (weights @ (self._factors / unit).square()).sqrt() * unit
+
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the deviation, both (B, m), at reference points (B, k)."""
         values, indicator = self._predict(x)
-        return values, indicator[:, None] * self._factors
+        if self._is_unknown:
+            return values, torch.full_like(values, UNKNOWN)
+        return values, indicator[:, None] * self._factors_at(x) * self._shares

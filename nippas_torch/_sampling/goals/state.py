@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import EquationWarning, InputError, warn
 from nippas_torch._sampling.budget import ErrorBudget
-from nippas_torch._sampling.goals.predictor import Predictor
+from nippas_torch._sampling.goals.predictor import Position, Predictor
 from nippas_torch._sampling.gradients import are_checked
 from nippas_torch._sampling.noise import Scatter
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
@@ -79,13 +79,15 @@ class State:
         return checked_names(self.output_names, count, "u")
 
     @property
-    def knows_the_bulk(self) -> bool:
-        """Whether there are enough ordinary solves for a goal to aim the next ones."""
+    def first_solves(self) -> int:
+        """How many ordinary solves come before a goal aims the next ones."""
         selected = self._sampler.selected()
-        if selected is None or math.isinf(self.error_estimate):
-            return False
-        fewest = 4 if selected.fit.is_preferred else max(8, self.pool.law.dimension + 4)
-        return len(self.training) >= fewest
+        is_reduced = selected is not None and selected.fit.is_preferred
+        return 4 if is_reduced else max(8, self.pool.law.dimension + 4)
+
+    @property
+    def knows_the_bulk(self) -> bool:
+        return len(self.training) >= self.first_solves and math.isfinite(self.error_estimate)
 
     @property
     def budget(self) -> ErrorBudget | None:
@@ -102,12 +104,15 @@ class State:
         selected = self._sampler.selected()
         return 1.0 if selected is None else selected.size_over_spread()
 
-    def predictor(self, entries: Tensor | None = None) -> Predictor:
+    def predictor(
+        self, entries: Tensor | None = None, position: Position | None = None
+    ) -> Predictor:
         """Return the selected fit's predictions. It needs a successful solve."""
         selected = self._sampler.selected()
         assert selected is not None
-        key = None if entries is None else tuple(entries.tolist())
-        return self.once(("predictor", key), lambda: Predictor(selected, entries))
+        if entries is None and position is None:
+            return self.once("predictor", lambda: Predictor(selected))
+        return Predictor(selected, entries, position)
 
     def predictors(self) -> list[Predictor]:
         """Return every fit that is up to date and has an error estimate."""

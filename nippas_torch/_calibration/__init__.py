@@ -1,0 +1,1 @@
+"""From measurements and a prediction of them to the posterior of the inputs."""

@@ -1,0 +1,147 @@
+"""What a posterior says of the model, the measurements and the prior."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from scipy import stats
+from scipy.sparse import csgraph
+from torch import Tensor
+
+from nippas_torch._base.tensors import CPU, seeded_generator
+from nippas_torch._calibration.mixture import component_count, fitted
+from nippas_torch._calibration.problem import Assessment, InverseProblem
+from nippas_torch._spaces.domain import Domain
+
+#: Below this p-value, the model is said not to explain the measurements.
+UNEXPLAINED = 1e-3
+# A posterior that is three quarters as wide as its prior has gained about this many nats.
+_LEAST_GAIN, _BINS = 0.07, 16
+# A posterior with its mode on a bound has its mean 1.32 deviations from it, and one that is cut off
+# more steeply has it closer. A uniform one has 1.73.
+_PRESSED = 1.3
+# The skewness of such a posterior is 1, and up to 2.
+_SKEWED = 0.9
+_FAR_TAIL = 1e-3
+_SMALLEST_MODE = 0.01
+_MOST_NAMED = 8
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + " and more" * (len(names) > _MOST_NAMED)
+
+
+def misfit(problem: InverseProblem, found: Assessment, values: Tensor) -> tuple[float, list[str]]:
+    """Return the p-value of the misses, and a note if it is small. `values` (m,) is the fit."""
+    likelihood = problem.likelihood
+    # The surrogate's error gets the benefit of the doubt.
+    least = (found.misfit.sqrt() - 2 * found.error).clamp_min(0).square()
+    p_value = float(stats.chi2.sf(least.cpu().numpy(), likelihood.count).mean())
+    if p_value >= UNEXPLAINED:
+        return p_value, []
+    repeats = likelihood.count - len(likelihood.entries)
+    scatter = float(likelihood.scatter(found.log_levels).median())
+    if repeats and stats.chi2.sf(scatter, repeats) < UNEXPLAINED:
+        cause = f"the repeats scatter {math.sqrt(scatter / repeats):.2g} times as much as the noise"
+    else:
+        misses = (likelihood.target - values).abs() / likelihood.noise(found.log_levels).mean(0)
+        cause = (
+            f"the best fit misses them by {math.sqrt(found.misfit.min() / likelihood.count):.2g} "
+            f"times the noise, and {likelihood.names[int(misses.argmax())]!r} the most"
+        )
+    return p_value, [
+        f"the model cannot explain the measurements: {cause}. The posterior is then too narrow, "
+        "and may be in the wrong place; check the units, the model and the prior, or give the "
+        "noise as a distribution"
+    ]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Draws (S, d) of the posterior and of the prior on the host, in the inputs' own warps."""
+
+    names: list[str]
+    draws: Tensor
+    prior: Tensor
+    bounds: Tensor
+
+    @classmethod
+    def of(cls, domain: Domain, draws: Tensor, prior: Tensor) -> "Comparison":
+        """Fixed inputs are left out."""
+        varies = prior.amax(0) > prior.amin(0)
+        draws, prior, bounds = (
+            domain.chart._warped(z)[:, varies].cpu() for z in (draws, prior, domain.chart.bounds)
+        )
+        names = [name for name, kept in zip(domain.names, varies.tolist(), strict=True) if kept]
+        return cls(names, draws, prior, bounds.nan_to_num(math.inf, math.inf, -math.inf))
+
+    def _named(self, mask: Tensor) -> list[str]:
+        return [name for name, is_named in zip(self.names, mask.tolist(), strict=True) if is_named]
+
+    def _prior_levels(self, draws: Tensor) -> Tensor:
+        ordered = self.prior.T.contiguous().sort(1).values
+        return torch.searchsorted(ordered, draws.T.contiguous()).double() / len(self.prior)
+
+    def undetermined(self) -> list[str]:
+        """Name the inputs whose own distribution has gained next to no information."""
+        bins = (self._prior_levels(self.draws) * _BINS).long().clamp_max(_BINS - 1)
+        shares = torch.nn.functional.one_hot(bins, _BINS).double().mean(1)
+        return self._named(torch.xlogy(shares, _BINS * shares).sum(1) < _LEAST_GAIN)
+
+    def entangled(self) -> list[str]:
+        """Name the inputs that stay wide, but would be narrow if the others were known."""
+
+        def given_the_others(draws: Tensor) -> Tensor:
+            correlation = draws.T.corrcoef().reshape(len(self.names), -1).nan_to_num()
+            unit = torch.eye(len(correlation), dtype=draws.dtype, device=CPU)
+            return draws.std(0) * torch.linalg.inv(correlation + 1e-10 * unit).diag().rsqrt()
+
+        alone = self.draws.std(0) / self.prior.std(0)
+        together = given_the_others(self.draws) / given_the_others(self.prior)
+        return self._named((alone > 0.4) & (together < alone / 3))
+
+    def at_a_bound(self) -> list[str]:
+        gaps, before = ((draws.mean(0) - self.bounds).abs() for draws in (self.draws, self.prior))
+        return self._named(((gaps < _PRESSED * self.draws.std(0)) & (gaps < before / 2)).any(0))
+
+    def in_a_tail(self) -> list[str]:
+        levels = self._prior_levels(self.draws.median(0, keepdim=True).values)[:, 0]
+        return self._named(levels.minimum(1 - levels) < _FAR_TAIL)
+
+
+def at_a_face(problem: InverseProblem, x: Tensor, prior: Tensor) -> list[str]:
+    """Name the inputs along which draws x (S, k) press against a slanted or curved edge.
+
+    A normal distribution with their moments spills over such an edge, and they lean towards it.
+    """
+    domain, generator = problem.prior.domain, seeded_generator(x.device, "faces")
+    spread = fitted(x, 1, 0, generator)
+    draws = spread.draw(2048, generator)
+    inside = domain.law.clamp(draws)
+    spilled = draws[((inside - draws).abs().amax(1) > 1e-12) | ~domain.allows(inside)]
+    if len(spilled) < 0.03 * len(draws):
+        return []
+    outward = torch.cholesky_solve((spilled.mean(0) - x.mean(0))[:, None], spread.roots[0])[:, 0]
+    along = (x - x.mean(0)) @ outward
+    is_narrow = along.std() < (prior @ outward).std() / 2
+    if not (is_narrow and (along / along.std()).pow(3).mean() < -_SKEWED):
+        return []
+    chart = domain.chart
+    pulls = (chart.inward @ outward).abs() * chart._warped(chart.inverse(prior)).std(0)
+    is_named = (pulls > pulls.max() / 4).tolist()
+    return [name for name, named in zip(domain.names, is_named, strict=True) if named]
+
+
+def modes(u: Tensor, z: Tensor) -> list[tuple[float, list[float]]]:
+    """Return the share and the mean input of each group of draws that is apart from the others."""
+    generator = seeded_generator(u.device, "modes")
+    # Stuck chains repeat their points, which would look like modes.
+    distinct = u.unique(dim=0)
+    mixture = fitted(distinct, component_count(distinct, 12), 12, generator)
+    shares = mixture.shares(distinct)
+    # Neighbouring components of one mode share draws.
+    labels = csgraph.connected_components((shares.T @ shares > 0.5).cpu().numpy())[1]
+    groups = torch.from_numpy(labels).to(u.device)[mixture.shares(u).argmax(1)]
+    members = [groups == label for label in range(labels.max() + 1)]
+    found = [(float(rows.double().mean()), z[rows].mean(0).tolist()) for rows in members]
+    return sorted((mode for mode in found if mode[0] >= _SMALLEST_MODE), reverse=True)

@@ -1,0 +1,130 @@
+"""The figures of a posterior."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from nippas_torch._base.plotting import BLUE, GREY, ORANGE, panels, plain
+from nippas_torch._base.tensors import CPU
+from nippas_torch._calibration.posterior import Findings
+
+_MOST_PAIRED, _MOST_MARGINALS, _MOST_LABELS = 6, 12, 24
+
+
+def _by_information(found: Findings, most: int) -> list[int]:
+    """Return the inputs that vary, or of many those that the measurements narrow the most."""
+    ratios = found.draws.std(0) / found.prior_draws.std(0)
+    varying = (found.prior_draws.amax(0) > found.prior_draws.amin(0)).nonzero().flatten()
+    return sorted(varying[ratios[varying].argsort()][:most].tolist())
+
+
+def _span(values: Tensor, margin: float = 0.15) -> tuple[float, float]:
+    low, high = values.quantile(values.new_tensor([0.002, 0.998])).tolist()
+    room = margin * (high - low) or 1e-9 * abs(high) or 1e-9
+    return low - room, high + room
+
+
+def _marginal(axes: Axes, draws: Tensor, prior: Tensor | None, span: tuple[float, float]) -> None:
+    """Draw both densities. Each is scaled to its own peak, as one may be 1,000 times the other."""
+    if prior is not None:
+        heights, edges = np.histogram(prior.numpy(), 30, _span(prior, 0))
+        axes.stairs(heights / heights.max(), edges, fill=True, color="#dde1e7", label="prior")
+    heights, edges = np.histogram(draws.numpy(), 40, _span(draws, 0))
+    look: dict[str, Any] = {"facecolor": BLUE + "b0", "edgecolor": BLUE, "linewidth": 1}
+    axes.stairs(heights / heights.max(), edges, fill=True, label="posterior", **look)
+    axes.set(xlim=span, ylim=(0, 1.05), yticks=[])
+    axes.spines["left"].set_visible(False)
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+
+
+def _legend(figure: Figure, axes: Axes) -> None:
+    handles, labels = axes.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+
+
+def marginals(found: Findings) -> Figure:
+    """Draw each posterior over the whole range of its prior."""
+    shown, levels = _by_information(found, _MOST_MARGINALS), found.levels.T[:3]
+    figure, axes = panels(len(shown) + len(levels), width=3.8, height=2.2)
+    for one, i in zip(axes, shown, strict=False):
+        draws, prior = found.draws[:, i], found.prior_draws[:, i]
+        ends = (*_span(draws, 0.03), *_span(prior, 0.03))
+        _marginal(one, draws, prior, (min(ends), max(ends)))
+        one.set_xlabel(plain(found.names[i]))
+    for one, level, name in zip(axes[len(shown) :], levels, found.level_names, strict=False):
+        _marginal(one, level, None, _span(level))
+        one.set_xlabel(plain(name))
+    _legend(figure, axes[0])
+    return figure
+
+
+def corner(found: Findings) -> Figure:
+    """Draw the posterior's own range: each input on the diagonal, and pairs below it."""
+    shown = _by_information(found, _MOST_PAIRED)
+    side = min(2.2 * len(shown) + 1, 10)
+    figure = Figure(figsize=(side, side), layout="constrained")
+    grid, draws = figure.add_gridspec(len(shown), len(shown)), found.draws
+    for row, j in enumerate(shown):
+        for column, i in enumerate(shown[: row + 1]):
+            one = figure.add_subplot(grid[row, column])
+            one.spines[["top", "right"]].set_visible(False)
+            if i == j:
+                _marginal(one, draws[:, i], found.prior_draws[:, i], _span(draws[:, i]))
+            else:
+                one.scatter(
+                    draws[-2048:, i], draws[-2048:, j], s=3, color=BLUE, alpha=0.3, linewidths=0
+                )
+                one.set(xlim=_span(draws[:, i]), ylim=_span(draws[:, j]))
+                one.locator_params(nbins=4)
+                one.set_ylabel(plain(found.names[j]) if column == 0 else "")
+            is_last = row == len(shown) - 1
+            one.set_xlabel(plain(found.names[i]) if is_last else "")
+            one.tick_params(labelbottom=is_last, labelleft=column == 0, labelsize=8)
+    _legend(figure, figure.axes[0])
+    return figure
+
+
+def fit(found: Findings, *, is_field: bool, times: Tensor | None) -> Figure:
+    """Draw the measurements in the band of their predictions, and the same in units of the noise.
+
+    Named outputs may differ in their units, so they get the second panel only.
+    """
+    count = len(found.entries)
+    places = found.entries + 1.0 if is_field else torch.arange(count, device=CPU)
+    is_in_time = is_field and times is not None and int(found.entries.max()) < len(times)
+    places = times[found.entries] if times is not None and is_in_time else places
+    order = places.argsort()
+    figure, axes = panels(1 + is_field, width=6.5)
+    scales: list[tuple[Any, Any, str]] = [(0.0, 1.0, "output")] * is_field
+    for one, (centre, unit, label) in zip(
+        axes,
+        [*scales, (found.band[1], found.noise, "from the fit, in noise deviations")],
+        strict=True,
+    ):
+        band, noisy, measured = (
+            ((part - centre) / unit)[:, order]
+            for part in (found.band, found.noisy_band, found.measured)
+        )
+        for ends, color, title in (
+            (noisy, GREY, "with noise"),
+            (band, BLUE, "5% to 95% of the fit"),
+        ):
+            look: dict[str, Any] = {"color": color, "alpha": 0.35, "label": title}
+            if is_field and count > _MOST_LABELS:
+                one.fill_between(places[order], ends[0], ends[2], linewidth=0, **look)
+            else:
+                one.vlines(places[order], ends[0], ends[2], linewidth=min(9, 200 / count), **look)
+        rows = places[order].expand_as(measured)
+        one.scatter(rows, measured, s=10, color=ORANGE, zorder=3, label="measured")
+        one.set_ylabel(label)
+        if is_field or count > _MOST_LABELS:
+            one.set_xlabel("time" if is_in_time else "entry of the output")
+        else:
+            one.set_xticks(places, map(plain, found.output_names), rotation=30, ha="right")
+    _legend(figure, axes[0])
+    return figure

@@ -1,0 +1,261 @@
+"""The inputs' distribution after calibration."""
+
+import importlib
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base import markup
+from nippas_torch._base.digits import known_digits
+from nippas_torch._base.errors import AccuracyWarning, DataWarning, InputError, warn
+from nippas_torch._base.labels import data_frame
+from nippas_torch._base.tensors import as_levels
+from nippas_torch._calibration.diagnosis import UNEXPLAINED
+from nippas_torch._calibration.mixture import Mixture
+from nippas_torch._calibration.prior import smoothed
+from nippas_torch._spaces.empirical import Empirical
+from nippas_torch._spaces.space import Space
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+#: A posterior that may be off by more of its deviations than this is called rough.
+ROUGH_SHIFT = 0.3
+_CHAINS = 4
+_LEVELS = (0.05, 0.5, 0.95)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All that a calibration found, on the host. Its fields are stored."""
+
+    names: list[str]
+    #: Draws (S, d) of the posterior, of its unknown noise levels (S, L), and of the prior.
+    draws: Tensor
+    levels: Tensor
+    level_names: list[str]
+    prior_draws: Tensor
+    #: The measured outputs: their names, places (m,), values (R, m), and mean deviations (m,).
+    output_names: list[str]
+    entries: Tensor
+    measured: Tensor
+    noise: Tensor
+    #: The 5%, 50% and 95% quantiles (3, m) of their predictions, without noise and with it.
+    band: Tensor
+    noisy_band: Tensor
+    log_evidence: float
+    log_evidence_margin: float
+    shift: float
+    sampling_error: float
+    p_value: float
+    undetermined: list[str]
+    at_edge: list[str]
+    #: Each mode's share and its mean (d,).
+    modes: list[list[Any]]
+    notes: list[str]
+
+
+class Posterior(Space):
+    """The inputs' distribution given the measurements. It is a space, made of many draws.
+
+    Get one from `result.posterior` after a `Calibration`, or from `surrogate.calibrate`.
+
+    >>> posterior = surrogate.calibrate([2.9], noise=0.05)
+    >>> round(surrogate.under(posterior).mean().item(), 1)
+    2.9
+    """
+
+    def __init__(self, _findings: Findings) -> None:
+        self._found, self._rows = _findings, Empirical(_findings.draws, _findings.names)
+        super().__init__(self._rows._domain)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unpacked, self._packed()
+
+    def _packed(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        values = {field.name: getattr(self._found, field.name) for field in fields(Findings)}
+        tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        return {name: value for name, value in values.items() if name not in tensors}, tensors
+
+    def _draw(self, count: int, generator: torch.Generator) -> Tensor:
+        return self._rows._draw(count, generator)
+
+    @cached_property
+    def _density(self) -> Mixture:
+        return smoothed(self._domain.chart(self._found.draws))
+
+    def _log_prob(self, z: Tensor) -> Tensor:
+        chart = self._domain.chart
+        x = chart(z)
+        density = self._density.log_density(x) - chart.log_volume()
+        return torch.where(chart.reaches(z, x), density, -torch.inf)
+
+    @property
+    def _error(self) -> float:
+        return self.shift + 2 * self.sampling_error
+
+    @property
+    def shift(self) -> float:
+        """How far the surrogate's error may have moved the posterior, in its own deviations."""
+        return self._found.shift
+
+    @property
+    def sampling_error(self) -> float:
+        """The standard error of a mean from the finite draws, in the same unit."""
+        return self._found.sampling_error
+
+    @property
+    def log_evidence(self) -> float:
+        """The log density of the measurements under the model and the prior, to compare models."""
+        return self._found.log_evidence
+
+    @property
+    def log_evidence_margin(self) -> float:
+        """How far the surrogate's error and sampling may have moved `log_evidence`."""
+        return self._found.log_evidence_margin
+
+    @property
+    def p_value(self) -> float:
+        """The chance that noise alone misses the model by more than the measurements do."""
+        return self._found.p_value
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The inputs of which the measurements say next to nothing, each taken alone."""
+        return list(self._found.undetermined)
+
+    @property
+    def at_edge(self) -> list[str]:
+        """The inputs that press against the edge of their prior, or lie in its far tail."""
+        return list(self._found.at_edge)
+
+    @property
+    def modes(self) -> list[tuple[float, dict[str, float]]]:
+        """The share and the mean of each separate mode, the largest first."""
+        return [
+            (share, dict(zip(self.names, mean, strict=True))) for share, mean in self._found.modes
+        ]
+
+    @property
+    def noise(self) -> dict[str, float]:
+        """Each measured output's noise deviation: the given one, or else its posterior mean."""
+        return dict(zip(self._found.output_names, self._found.noise.tolist(), strict=True))
+
+    @property
+    def notes(self) -> list[str]:
+        """What a user should know before relying on the posterior."""
+        return list(self._found.notes)
+
+    def mean(self) -> Tensor:
+        """Return the mean (d,).
+
+        >>> surrogate.calibrate([1.5], noise=0.1).mean().round(decimals=1).tolist()
+        [0.5, 1.0]
+        """
+        draws = self._found.draws
+        return draws[0] + (draws - draws[0]).mean(0)
+
+    def std(self) -> Tensor:
+        """Return the standard deviations (d,)."""
+        return self.covariance().diag().sqrt()
+
+    def covariance(self) -> Tensor:
+        """Return the covariance (d, d)."""
+        centred = self._found.draws - self.mean()
+        return centred.T @ centred / (len(centred) - 1)
+
+    def quantile(self, p: Any) -> Tensor:
+        """Return the quantile (d,) at level p, or (P, d) for several."""
+        return self._found.draws.quantile(as_levels(p, self._found.draws.device), 0)
+
+    def _columns(self) -> tuple[list[str], Tensor]:
+        found = self._found
+        return found.names + found.level_names, torch.cat([found.draws, found.levels], 1)
+
+    def to_frame(self) -> Any:
+        """Return the draws as a pandas DataFrame, with unknown noise levels last. It needs pandas.
+
+        >>> list(surrogate.calibrate([1.5], noise=0.1).to_frame().columns)
+        ['a', 'b']
+        """
+        names, draws = self._columns()
+        return data_frame(draws.tolist(), names, range(len(draws)))
+
+    def to_arviz(self) -> Any:
+        """Return the same draws as ArviZ's inference data, in four chains. It needs ArviZ."""
+        try:
+            arviz = importlib.import_module("arviz")
+        except ImportError:
+            raise InputError('to_arviz() needs ArviZ: pip install ".[arviz]"') from None
+        names, draws = self._columns()
+        if taken := {"chain", "draw"} & set(names):
+            raise InputError(f"ArviZ keeps the name {taken.pop()!r} for itself; use to_frame()")
+        chains = draws[: len(draws) // _CHAINS * _CHAINS].T.reshape(len(names), _CHAINS, -1)
+        return arviz.convert_to_inference_data(dict(zip(names, chains.numpy(), strict=True)))
+
+    def plot(self) -> "Figure":
+        """Return a figure of the prior against the posterior, and of pairs of inputs.
+
+        >>> surrogate.calibrate([1.5], noise=0.1).plot().savefig("posterior.png")
+        """
+        from nippas_torch._calibration.figures import corner
+
+        return corner(self._found)
+
+    @property
+    def _estimate(self) -> float:
+        """What a run's `tol` is compared with."""
+        return self.shift
+
+    def _warn(self, tol: float | None = None) -> None:
+        """Warn if the model is wrong, or the posterior is further off than the user may expect."""
+        is_unexplained = self.p_value < UNEXPLAINED
+        if is_unexplained:
+            warn(DataWarning(self.notes[0]))
+        if self.shift > max(ROUGH_SHIFT, tol or 0.0) or 2 * self.sampling_error > ROUGH_SHIFT:
+            warn(AccuracyWarning(self.notes[is_unexplained]))
+
+    def _tables(self) -> list[list[list[str]]]:
+        """Return one table: a header and a row for each input, with the digits that are known."""
+        names, draws = self._columns()
+        mean, std = draws.mean(0), (draws - draws[0]).std(0)
+        levels = draws.new_tensor(_LEVELS)
+        # A quantile may lie in a gap between modes, so its margin comes from its level's.
+        steps = self._error * draws.new_tensor([[-1.5], [1.5]])
+        low, high = (
+            draws.quantile(moved, 0)
+            for moved in torch.special.ndtr(torch.special.ndtri(levels) + steps)
+        )
+        quantiles = draws.quantile(levels, 0)
+        margins = (high - quantiles).maximum(quantiles - low).maximum(self._error * std)
+        values = torch.cat([torch.stack([mean, std]), quantiles]).T.tolist()
+        margins = torch.cat([self._error * std.expand(2, -1), margins]).nan_to_num(0.0, torch.inf)
+        rows = zip(names, values, margins.T.tolist(), strict=True)
+        header = ["input", "mean", "std", *(f"{100 * level:g}%" for level in _LEVELS)]
+        return [[header, *([name, *map(known_digits, *pair)] for name, *pair in rows)]]
+
+    def _verdict(self) -> str:
+        """Return one plain sentence on whether to trust the posterior."""
+        if self._error > ROUGH_SHIFT:
+            return (
+                f"This posterior is rough: it may be off by {self._error:.2g} of its deviations, "
+                "and the notes say why."
+            )
+        evidence = known_digits(self.log_evidence, self.log_evidence_margin)
+        caution = ", but read the notes" if self.notes else ""
+        return (
+            f"This posterior should hold to {self._error:.2g} of its deviations{caution}. The log "
+            f"evidence is {evidence}."
+        )
+
+    def _repr_html_(self) -> str:
+        notes = markup.bullets(f"Note: {note}." for note in self.notes)
+        return markup.table(self._tables()[0]) + markup.element("p", self._verdict()) + notes
+
+
+def unpacked(values: dict[str, Any], tensors: dict[str, Tensor]) -> Posterior:
+    """Users' pickles name this function, so if it moves, `_moved.py` must say where to."""
+    return Posterior(Findings(**values | tensors))

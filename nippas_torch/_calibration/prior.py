@@ -1,0 +1,88 @@
+"""A space's density in the coordinates in which it is sampled best."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.tensors import normal, seeded_generator, uniform
+from nippas_torch._calibration.mixture import Mixture, component_count, fitted
+from nippas_torch._calibration.smc import bridged
+from nippas_torch._spaces.cloud import CloudLaw
+from nippas_torch._spaces.domain import Domain
+
+_MOST_ROWS, _MOST_COMPONENTS, _ITERATIONS = 4096, 12, 25
+
+
+class Prior:
+    """Independent normal scores u (B, k), which the law maps to reference points."""
+
+    #: Whether the density is only a smooth fit of the space's points.
+    is_smoothed = False
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain, self.dimension = domain, domain.law.dimension
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        return normal(generator, count, self.dimension)
+
+    def place(self, u: Tensor) -> Tensor:
+        return self.domain.law.at_scores(u)
+
+    def log_density(self, u: Tensor) -> Tensor:
+        return log_normal(u)
+
+
+class _CloudPrior(Prior):
+    """A law that is known through points. It is sampled in the reference coordinates."""
+
+    def __init__(self, domain: Domain) -> None:
+        super().__init__(domain)
+        assert isinstance(domain.law, CloudLaw)
+        self._points, generator = domain.law.points, seeded_generator(domain.law.device, "prior")
+        rows = self._points[:: math.ceil(len(self._points) / _MOST_ROWS)]
+        # Only a region of a parent with a density has one of its own.
+        self.is_smoothed = domain.origin is None or isinstance(domain.origin[0].law, CloudLaw)
+        self._mixture, self._log_integral = smoothed(rows), 0.0
+        draws = self._mixture.draw(_MOST_ROWS, generator)
+        if self.is_smoothed:
+            self._points = draws[self.log_density(draws).isfinite()]
+            self._log_integral = math.log(len(self._points) / len(draws))
+        else:
+            ratios = (self.log_density(x) - self._mixture.log_density(x) for x in (rows, draws))
+            self._log_integral = bridged(*ratios)[0]
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        return self._points[(uniform(generator, count) * len(self._points)).long()]
+
+    def place(self, u: Tensor) -> Tensor:
+        return self.domain.law.clamp(u)
+
+    def log_density(self, u: Tensor) -> Tensor:
+        x = self.place(u)
+        density = (self._mixture if self.is_smoothed else self.domain.law).log_density(x)
+        is_inside = ((x - u).abs().amax(1) < 1e-12) & self.domain.allows(x)
+        return torch.where(is_inside, density - self._log_integral, -math.inf)
+
+
+def prior_of(domain: Domain) -> Prior:
+    return _CloudPrior(domain) if isinstance(domain.law, CloudLaw) else Prior(domain)
+
+
+def log_normal(u: Tensor) -> Tensor:
+    return -(u.square().sum(1) + u.shape[1] * math.log(2 * math.pi)) / 2
+
+
+def smoothed(rows: Tensor) -> Mixture:
+    """Return the mixture with the best information criterion. It keeps the rows' covariance."""
+    generator, (count, size) = seeded_generator(rows.device, "smoothed"), rows.shape
+    most = component_count(rows, _MOST_COMPONENTS)
+    mixtures = [
+        fitted(rows, parts, _ITERATIONS, generator) for parts in (1, 2, 4, 8, 12) if parts <= most
+    ]
+
+    def criterion(mixture: Mixture) -> float:
+        parameters = len(mixture.centres) * (size + 1) * (size + 2) / 2
+        return parameters * math.log(count) / 2 - float(mixture.log_density(rows).sum())
+
+    return min(mixtures, key=criterion)

@@ -1,0 +1,132 @@
+"""A prior, a likelihood and a prediction together: what is sampled, and how wrong it may be."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.tensors import in_chunks, normal
+from nippas_torch._calibration.likelihood import Likelihood
+from nippas_torch._calibration.prior import Prior, log_normal
+from nippas_torch._calibration.smc import ROUGH, Effort, Particles
+from nippas_torch._polynomials.expansion import affordable
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Predictions at points (B,): chi squared, and their errors in deviations of the noise."""
+
+    misfit: Tensor
+    error: Tensor
+    log_levels: Tensor
+
+
+@dataclass(frozen=True)
+class InverseProblem:
+    """A point u (k + L,) holds the prior's coordinates, and the scores of unknown noise levels."""
+
+    prior: Prior
+    likelihood: Likelihood
+    #: Maps reference points (B, k) to the measured outputs (B, m), and their deviations.
+    predict: Callable[[Tensor], tuple[Tensor, Tensor]]
+    #: About how many products one prediction takes.
+    work: int
+    #: The outputs alone, if that is cheaper.
+    values: Callable[[Tensor], Tensor] | None = None
+
+    @property
+    def rough_count(self) -> int:
+        """How many particles say where the posterior lies. They are predicted some 100 times."""
+        return max(affordable(self.work, 0.02, 64, 256), 8 * self.prior.dimension)
+
+    def place(self, u: Tensor) -> Tensor:
+        return self.prior.place(u[:, : self.prior.dimension])
+
+    def log_levels(self, u: Tensor) -> Tensor:
+        return self.likelihood.log_levels(u[:, self.prior.dimension :])
+
+    def log_prior(self, u: Tensor) -> Tensor:
+        own, levels = u.tensor_split([self.prior.dimension], 1)
+        return self.prior.log_density(own) + log_normal(levels)
+
+    def assess(self, u: Tensor, *, with_error: bool = True) -> Assessment:
+        likelihood, log_levels = self.likelihood, self.log_levels(u)
+
+        def both(x: Tensor, levels: Tensor) -> Tensor:
+            if self.values is not None and not with_error:
+                return likelihood.misfit(self.values(x), levels)[:, None].expand(-1, 2)
+            values, errors = self.predict(x)
+            found = likelihood.misfit(values, levels), likelihood.size(errors, levels)
+            return torch.stack(found, 1)
+
+        found = in_chunks(both, max(len(likelihood.entries), 1024), self.place(u), log_levels)
+        return Assessment(found[:, 0], found[:, 1], log_levels)
+
+    def target(self, u: Tensor, floor: float | None = None) -> Tensor:
+        """Return the log prior and the log likelihood (B, 2).
+
+        With a `floor`, the likelihood is averaged over the prediction's error. That error is taken
+        to lie in as many directions as the inputs can move the outputs. So it can explain chi
+        squared down to the floor, which is what the noise leaves in all other directions.
+        """
+        found = self.assess(u, with_error=floor is not None)
+        misfit = found.misfit
+        if floor is not None:
+            rank = min(self.prior.dimension, len(self.likelihood.entries))
+            growth = 1 + found.error.square() / rank
+            misfit = misfit.clamp_max(floor) + (misfit - floor).clamp_min(0) / growth
+            misfit = misfit + rank * growth.log()
+        logs = self.likelihood.log_probability(misfit, found.log_levels)
+        return torch.stack([self.log_prior(u), logs], 1)
+
+    def sample(
+        self, count: int, effort: Effort, generator: torch.Generator, floor: float | None = None
+    ) -> Particles:
+        levels = normal(generator, count, self.likelihood.level_count)
+        draws = torch.cat([self.prior.draw(count, generator), levels], 1)
+        return Particles(partial(self.target, floor=floor), draws, effort, generator).temper()
+
+    def excess(self, found: Assessment) -> float:
+        """Return the part of the best chi squared that is too large to be noise."""
+        scatter, count = self.likelihood.scatter(found.log_levels), len(self.likelihood.entries)
+        return max(float((found.misfit - scatter).min()) - count - 3 * math.sqrt(2 * count), 0)
+
+    def hedged(self, found: Assessment, generator: torch.Generator) -> Particles:
+        """Sample where the posterior may lie, given the prediction's error.
+
+        If the model misses the measurements, a place that explains them may not be known yet.
+        """
+        floor = float(found.misfit.min()) - self.excess(found)
+        return self.sample(self.rough_count, ROUGH, generator, floor)
+
+    def is_unseen(self, found: Assessment, other: Assessment) -> Tensor:
+        """Tell which `other` points are plausible only because the prediction is unsure there."""
+        return (other.error > 1) & (other.misfit > self.bulk(found))
+
+    def unseen(self, plain: Particles, found: Assessment, hedged: Particles) -> float:
+        """Return the share of the posterior that is expected at such points.
+
+        Tempering may lose a narrow mode beside a wide unsure region, so the evidences are compared.
+        """
+        share = self.is_unseen(found, self.assess(hedged.points)).double().mean()
+        odds = share.log() + hedged.rough_log_evidence - plain.rough_log_evidence
+        return float(odds.sigmoid())
+
+    def bulk(self, found: Assessment) -> Tensor:
+        """Return a chi squared below which a point lies in the posterior, or next to it."""
+        return found.misfit.median() + 4 * self.prior.dimension + 15
+
+    def shift(self, found: Assessment, errors: Tensor | None = None) -> float:
+        """Return how far the prediction's errors, or others (m,), may move the posterior.
+
+        An error e changes the log likelihood by r . e, with r the whitened misses, and the mean by
+        at most the deviation of that change, in its own deviations. Misses that are noise make
+        this about |e|. Those that the model cannot explain may line up with e.
+        """
+        sizes = found.error
+        if errors is not None:
+            sizes = self.likelihood.size(errors[None], found.log_levels)
+        return math.sqrt((1 + self.excess(found)) * float(sizes.square().mean()))

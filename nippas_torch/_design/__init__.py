@@ -1,0 +1,1 @@
+"""From a prediction of the outputs to the best design that meets its limits."""

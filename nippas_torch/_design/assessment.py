@@ -1,0 +1,260 @@
+"""Chooses the design to recommend, and states its figures with their margins."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nippas_torch._design.optimum import Optimum, Risk
+from nippas_torch._design.problem import DesignProblem
+from nippas_torch._design.search import Found, Search
+from nippas_torch._design.terms import Term, name_of
+from nippas_torch._statistics.exceedance import MARGIN, exceedance
+from nippas_torch._statistics.quantiles import Quantiles
+from nippas_torch._statistics.quantity import Quantity
+
+#: The search aims at this share of each allowed risk, which leaves room for the error of sampling.
+RISK_SHARE = 0.95
+# An upper bound may lie so far above the allowed risk, since sampling alone widens it.
+_SURE = 1.1
+# A design within this share of its range from an end lies at that end.
+_AT_AN_END = 1e-6
+# Values that differ by this share of the objective's scale are the same to the optimiser.
+_SAME = 1e-7
+# Beyond this, an error stands for one that is not known.
+_HUGE = 1e40
+
+
+@dataclass(frozen=True)
+class Solved:
+    """Solves' designs (N, n), with every term's value and the solver's own error (N, T, 2)."""
+
+    designs: Tensor
+    terms: Tensor
+
+
+class Bracket:
+    """The best value lies between that of a hopeful search and that of a cautious one.
+
+    The cautious design is the one to recommend: it meets the limits despite the fit's error.
+    """
+
+    def __init__(self, search: Search, solved: Solved, relative_to: str) -> None:
+        self.search, self._solved, self._relative_to = search, solved, relative_to
+
+    @cached_property
+    def nominal(self) -> Found:
+        return self.search.nominal()
+
+    @cached_property
+    def hopeful(self) -> Found:
+        return self.search.with_caution(self.nominal, -MARGIN)
+
+    @cached_property
+    def cautious(self) -> Found:
+        return self.search.with_caution(self.nominal, MARGIN)
+
+    def settle(self) -> None:
+        """Replace the rough samples by those that an answer needs."""
+        search, hopeful = self.search, self.hopeful
+        if search.problem.split.is_plain:
+            return
+        self.nominal = search.settled(self.nominal, is_final=True)
+        if not self.cautious.violation:
+            self.cautious = search.settled(self.cautious, is_final=True)
+        self.hopeful = search.polished(hopeful.design, self.nominal.anchor, -MARGIN)
+
+    @property
+    def _lowest(self) -> float:
+        return min(one.value for one in (self.hopeful, self.nominal) if not one.violation)
+
+    @cached_property
+    def confirmed(self) -> Found | None:
+        """The best solve that meets the limits, unless it would more than double the gap."""
+        problem, solved = self.search.problem, self._solved
+        if not problem.split.is_plain:
+            return None
+        terms = solved.terms.clone()
+        terms[..., 0] -= problem.bounds(terms)
+        worst = terms @ terms.new_tensor([1, MARGIN])
+        is_allowed = (worst[:, 1:] <= 0).all(1) & (solved.designs.abs() <= 1 + 1e-9).all(1)
+        rows = (is_allowed & problem.split.allows(solved.designs.clamp(-1, 1))).nonzero().flatten()
+        if len(rows) == 0:
+            return None
+        row = rows[worst[rows, 0].argmin()]
+        best = Found(solved.designs[row], terms[row], MARGIN, 0.0, self.cautious.anchor)
+        if self.cautious.violation or self.hopeful.violation:
+            return best
+        room = self.cautious.value - self._lowest + _SAME * float(self.search.scales[0])
+        return best if best.value <= self.cautious.value + room else None
+
+    @property
+    def recommended(self) -> Found:
+        return self.confirmed or (self.nominal if self.cautious.violation else self.cautious)
+
+    @property
+    def gap(self) -> float:
+        """How much better than the recommended design the best may be."""
+        best = self.recommended
+        if best.violation or self.hopeful.violation or best is self.nominal:
+            return math.inf
+        gap = max(best.value - self._lowest, 0.0) + _SAME * float(self.search.scales[0])
+        return gap if gap < _HUGE else math.inf
+
+    @property
+    def error(self) -> float:
+        """The gap, relative to the objective's size or to its spread over the designs."""
+        is_spread = self._relative_to == "spread"
+        size = self.search.scales[0] if is_spread else self.recommended.terms[0, 0].abs()
+        return self.gap / max(float(size), 1e-300)
+
+
+def with_room(problem: DesignProblem) -> DesignProblem:
+    """Return the problem that the search solves, whose risks are a little lower."""
+    limits = [
+        term if term.probability is None else replace(term, probability=_lowered(term.probability))
+        for term in problem.terms[1:]
+    ]
+    return replace(problem, terms=[problem.terms[0], *limits])
+
+
+def _lowered(risk: float) -> float:
+    # For a large risk, the error of sampling is a far smaller share.
+    return risk - min((1 - RISK_SHARE) * risk, 4e-3 * math.sqrt(risk * (1 - risk)))
+
+
+def optimum_of(bracket: Bracket, terms: list[Term], error_estimate: float) -> Optimum:
+    """State the recommended design. `terms` have the risks that the user allows."""
+    best, problem = bracket.recommended, bracket.search.problem
+    split, names = problem.split, problem.split.domain.names
+    figures = [_Figures(problem, best, number, error_estimate) for number in range(len(terms))]
+    risks = [one.risk(term) for one, term in zip(figures[1:], terms[1:], strict=True)]
+    keys = [name_of(term.subject) for term in terms[1:]]
+    keys = [
+        risk.limit if keys.count(key) > 1 else key for key, risk in zip(keys, risks, strict=True)
+    ]
+    keys = [f"{key} ({n + 1})" if keys.count(key) > 1 else key for n, key in enumerate(keys)]
+    value, margin = figures[0].statistic(terms[0].probability)
+    point = split.inputs(best.design)
+    bounds = split.domain.chart.bounds[:, split.columns]
+    at_an_end = ((point - bounds).abs() <= _AT_AN_END * (bounds[1] - bounds[0])).any(0).tolist()
+    chosen = [names[column] for column in split.columns]
+    notes = _limit_notes(risks, is_hopeless=bool(bracket.hopeful.violation))
+    if ends := [repr(name) for name, is_at in zip(chosen, at_an_end, strict=True) if is_at]:
+        notes.append(
+            f"the design lies at an end of the range of {', '.join(ends)}; a wider range may allow "
+            "a better one"
+        )
+    if split.is_plain and bracket.confirmed is None and not best.violation:
+        notes.append(
+            "no solve has confirmed this design yet; solve at its point, and tell the study"
+        )
+    return Optimum(
+        dict(zip(chosen, point.tolist(), strict=True)),
+        terms[0].sign * value,
+        margin,
+        bracket.gap,
+        dict(zip(keys, risks, strict=True)),
+        all(risk.is_met for risk in risks),
+        bracket.confirmed is not None,
+        _objective(terms[0], split.is_plain),
+        notes,
+        bracket.error,
+    )
+
+
+def _objective(term: Term, is_plain: bool) -> str:
+    name = name_of(term.subject)
+    if is_plain:
+        return name
+    if term.probability is None:
+        return f"mean of {name}"
+    level = 1 - term.probability if term.sign > 0 else term.probability
+    return f"{100 * level:g}% quantile of {name}"
+
+
+def _limit_notes(risks: list[Risk], *, is_hopeless: bool) -> list[str]:
+    if missed := " and ".join(risk.limit for risk in risks if not risk.is_met):
+        if is_hopeless:
+            return [
+                f"no design meets the limits: the closest one still misses {missed}; widen the "
+                "ranges of the chosen inputs, or relax a limit"
+            ]
+        return [
+            f"no design that meets the limits was found yet: the closest one misses {missed}, but "
+            "the fit is too unsure to rule one out; add solves"
+        ]
+    if unsure := " and ".join(risk.limit for risk in risks if not risk.is_sure):
+        return [f"the fit is too unsure to say that the design meets {unsure}; add solves"]
+    return []
+
+
+class _Figures:
+    """The statistics of one term at one design, by the methods of every surrogate."""
+
+    def __init__(
+        self, problem: DesignProblem, best: Found, number: int, error_estimate: float
+    ) -> None:
+        self._quantity: Quantity | None = None
+        value, deviation = best.terms[number].tolist()
+        self._plain = value + problem.terms[number].bound, _known(MARGIN * deviation)
+        if problem.split.is_plain:
+            return
+
+        def part(x: Tensor, column: int) -> Tensor:
+            return problem.at(best.design[None], x)[0, :, number, column, None]
+
+        self._quantity = Quantity(
+            problem.split.base,
+            lambda x: part(x, 0),
+            torch.zeros_like(best.design[:1]),
+            None,
+            None,
+            lambda x: part(x, 1),
+            min(error_estimate, 1e-3),
+            work=8 * problem.work,
+        )
+
+    def statistic(self, probability: float | None) -> tuple[float, float]:
+        """Return the mean, or the value that is exceeded with a probability, and its margin."""
+        if (quantity := self._quantity) is None:
+            return self._plain
+        if probability is None:
+            sampling = 2 * quantity.integrator.replicate_errors().norm()
+            margin = MARGIN * quantity.error_sizes[0] + sampling
+            return float(quantity.integrator.mean()), _known(float(margin))
+        found = Quantiles(quantity, quantity.offset.new_tensor([1 - probability]))
+        margin = MARGIN * found.error_margins + found.sampling_margins
+        return float(found.values), _known(float(margin))
+
+    def risk(self, term: Term) -> Risk:
+        mean, margin = self.statistic(None)
+        if self._quantity is None:
+            beyond = [float(mean + shift > term.bound) for shift in (0, -margin, margin)]
+        else:
+            limit = self._quantity.offset + term.bound
+            beyond = exceedance(self._quantity, limit).flatten().tolist()
+        if term.probability is None:
+            is_met, is_sure = mean <= term.bound, mean + margin / 2 <= term.bound
+        else:
+            is_met, is_sure = beyond[0] <= term.probability, beyond[2] <= _SURE * term.probability
+        relation = "<=" if term.sign > 0 else ">="
+        text = f"{name_of(term.subject)} {relation} {term.sign * term.bound + 0.0:.10g}"
+        probability, lower, upper = beyond
+        return Risk(
+            text,
+            probability,
+            lower,
+            upper,
+            term.probability,
+            term.sign * mean,
+            margin,
+            is_met,
+            is_met and is_sure,
+        )
+
+
+def _known(error: float) -> float:
+    return error if error < _HUGE else math.inf

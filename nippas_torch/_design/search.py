@@ -1,0 +1,213 @@
+"""Finds the best design of a `DesignProblem`: a screening, and then SLSQP from several starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import optimize
+from torch import Tensor
+
+from nippas_torch._base.progress import count_step
+from nippas_torch._base.tensors import identity, seeded_generator
+from nippas_torch._design.problem import Anchor, DesignProblem
+from nippas_torch._polynomials.expansion import affordable
+
+_STEP = 1e-6
+# Within this distance of its anchor, a statistic is right to its square.
+_SETTLED = 0.01
+# The optimiser meets its constraints to its precision only, so it aims so many times that inside them.
+_INSIDE = 10
+# So many starts are at least this far apart, in a range of two.
+_STARTS, _APART = 3, 0.3
+_ITERATIONS, _FINAL_ROUNDS = 30, 5
+
+
+@dataclass(frozen=True)
+class Found:
+    """A design (n,), with each term's statistic less its bound, and its deviation (T, 2)."""
+
+    design: Tensor
+    terms: Tensor
+    caution: float
+    #: By how much the worst limit is missed, relative to its scale.
+    violation: float
+    anchor: Anchor
+
+    @property
+    def value(self) -> float:
+        return float(self.terms[0, 0] + self.caution * self.terms[0, 1])
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return self.violation, self.value
+
+
+class Search:
+    """Searches from the `candidates` (D, n), which are all allowed."""
+
+    def __init__(self, problem: DesignProblem, candidates: Tensor, seed: object) -> None:
+        self.problem, self._candidates, self._seed = problem, candidates, seed
+        # Sampled statistics are not worth the digits that single values are.
+        self._precision = 1e-11 if problem.split.is_plain else 1e-7
+        self._screened = problem.screened(candidates)
+        values = self._screened[..., 0]
+        low, high = values.quantile(values.new_tensor([0.25, 0.75]), 0)
+        scales = torch.where(high > low, high - low, values.abs().amax(0))
+        #: How much each term (T,) varies with the design.
+        self.scales = torch.where(scales > 0, scales, 1.0)
+
+    def _anchor(self, design: Tensor, caution: float, *, is_final: bool = False) -> Anchor:
+        # The same draws at every design keep chance out of their comparison.
+        generator, work = seeded_generator(design.device, "anchor", self._seed), self.problem.work
+        if is_final:
+            counts = affordable(work, 0.15, 2**10, 2**14), affordable(work, 0.002, 32, 256)
+        else:
+            counts = affordable(work, 0.03, 2**8, 2**10), 16
+        return self.problem.anchored(design, caution, counts, generator)
+
+    def _starts(self, caution: float) -> list[Tensor]:
+        rough = self.problem.moved(self._screened, caution) / self.scales
+        misses = rough[:, 1:].clamp_min(0).sum(1) + self._failing(self._candidates).clamp_min(0)
+        order = rough[:, 0].argsort(stable=True)
+        left = self._candidates[order[misses[order].argsort(stable=True)]]
+        starts: list[Tensor] = []
+        while len(left) and len(starts) < _STARTS:
+            starts.append(left[0])
+            left = left[(left - left[0]).norm(dim=1) > _APART]
+        return starts
+
+    def _failing(self, designs: Tensor) -> Tensor:
+        problem = self.problem
+        if problem.failing is None or not problem.split.is_plain:
+            return -torch.ones_like(designs[:, 0])
+        return problem.failing(designs)
+
+    def nominal(self) -> Found:
+        """Return the best design, if the prediction were exact."""
+        starts = self._starts(0.0)
+        return self.settled(self._best_from(starts, self._anchor(starts[0], 0.0), 0.0))
+
+    def with_caution(self, nominal: Found, caution: float) -> Found:
+        """Return the best design when all terms are moved, from the nominal one's samples."""
+        starts = [nominal.design, *self._starts(caution)[: None if caution < 0 else 1]]
+        return self._best_from(starts, nominal.anchor, caution)
+
+    def settled(self, found: Found, *, is_final: bool = False) -> Found:
+        """Sample the terms anew at the design and go on from there; finally, until it stays."""
+        if self.problem.split.is_plain:
+            return found
+        caution, radius, previous = found.caution, 2.0, None
+        for _ in range(_FINAL_ROUNDS if is_final else 1):
+            start = found.design
+            anchor = self._anchor(start, caution, is_final=is_final)
+            found = self.polished(start, anchor, caution, radius)
+            step = found.design - start
+            if (length := float(step.abs().max())) < _SETTLED:
+                break
+            # Where two ways to fail compete, full steps would swing between them.
+            if previous is not None and step @ previous < 0:
+                radius = min(radius, length) / 2
+            previous = step
+        return found
+
+    def _best_from(self, starts: list[Tensor], anchor: Anchor, caution: float) -> Found:
+        return min((self.polished(one, anchor, caution) for one in starts), key=lambda f: f.rank)
+
+    def polished(self, start: Tensor, anchor: Anchor, caution: float, radius: float = 2) -> Found:
+        problem, split = self.problem, self.problem.split
+        centre = self._centre(start) if split.is_cut else start
+
+        def rows(designs: Tensor) -> Tensor:
+            terms = problem.moved(problem.near(anchor, designs), caution) / self.scales
+            edge = [split.gauge(designs, centre)[:, None] - 1] if split.is_cut else []
+            return torch.cat([terms, self._failing(designs)[:, None], *edge], 1)
+
+        def assessed(design: Tensor) -> Found:
+            if split.is_cut and not split.allows(design[None]):
+                share = (1 - 1e-10) / split.gauge(design[None], centre).clamp_min(1)
+                design = centre + share * (design - centre)
+            terms = problem.near(anchor, design[None])[0]
+            misses = torch.cat(
+                [(problem.moved(terms, caution) / self.scales)[1:], self._failing(design[None])]
+            )
+            return Found(design, terms, caution, max(float(misses.max()), 0.0), anchor)
+
+        local = _Local(rows, start, radius, self._precision)
+        found = [assessed(local.minimum(start))]
+        if found[0].violation:
+            found.append(assessed(local.least_violation(start)))
+            if not found[1].violation:
+                found.append(assessed(local.minimum(found[1].design)))
+        count_step()
+        best, first = min(found, key=lambda one: one.rank), assessed(start)
+        # The optimiser may go astray where the prediction is rough.
+        return first if first.rank < best.rank else best
+
+    def _centre(self, start: Tensor) -> Tensor:
+        """Return an allowed design well inside the part of the region that `start` lies in."""
+        split, candidates = self.problem.split, self._candidates
+        nearest = candidates[(candidates - start).norm(dim=1).argsort()]
+        for count in (len(nearest), len(nearest) // 4, len(nearest) // 16):
+            centre = nearest[: max(count, 1)].mean(0)
+            if split.allows(centre[None]) and split.gauge(start[None], centre) <= 1 + 1e-6:
+                return centre
+        return nearest[0]
+
+
+class _Local:
+    """`rows` maps designs (B, n) to an objective, and to constraints that must not be positive."""
+
+    def __init__(
+        self, rows: Callable[[Tensor], Tensor], start: Tensor, radius: float, precision: float
+    ) -> None:
+        self._rows, self._like = rows, start
+        self._bounds = [(max(v - radius, -1), min(v + radius, 1)) for v in start.tolist()]
+        self._options = {"maxiter": _ITERATIONS, "ftol": precision}
+        self._last: tuple[bytes, np.ndarray, np.ndarray] | None = None
+
+    def _at(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the rows and their derivatives, from one batch."""
+        if self._last is None or self._last[0] != design.tobytes():
+            centre, size = self._like.new_tensor(design), len(design)
+            up, down = ((centre + s * identity(size, centre)).clamp(-1, 1) for s in (_STEP, -_STEP))
+            found = self._rows(torch.cat([centre[None], up, down])).clamp(-1e12, 1e12)
+            slopes = (found[1 : 1 + size] - found[1 + size :]).T / (up - down).diag()
+            both = torch.cat([found[0][:, None], slopes], 1).nan_to_num().cpu().numpy()
+            self._last = (design.tobytes(), both[:, 0].copy(), both[:, 1:].copy())
+        return self._last[1:]
+
+    def _solved(self, objective: Callable, start: np.ndarray, **arguments: object) -> Tensor:
+        found = optimize.minimize(
+            objective, start, jac=True, method="SLSQP", options=self._options, **arguments
+        )
+        return self._like.new_tensor(found.x[: len(self._like)]).nan_to_num().clamp(-1, 1)
+
+    def minimum(self, start: Tensor) -> Tensor:
+        limits = {
+            "type": "ineq",
+            "fun": lambda v: -self._at(v)[0][1:] - _INSIDE * self._options["ftol"],
+            "jac": lambda v: -self._at(v)[1][1:],
+        }
+        return self._solved(
+            lambda v: (self._at(v)[0][0], self._at(v)[1][0].copy()),
+            start.cpu().numpy(),
+            bounds=self._bounds,
+            constraints=limits,
+        )
+
+    def least_violation(self, start: Tensor) -> Tensor:
+        """Minimise t, subject to every constraint being at most t."""
+        design = start.cpu().numpy()
+        worst = self._at(design)[0][1:]
+        limits = {
+            "type": "ineq",
+            "fun": lambda v: v[-1] - self._at(v[:-1])[0][1:],
+            "jac": lambda v: np.column_stack([-self._at(v[:-1])[1][1:], np.ones(len(worst))]),
+        }
+        return self._solved(
+            lambda v: (v[-1], np.eye(len(v))[-1]),
+            np.append(design, max(worst.max(), 0)),
+            bounds=[*self._bounds, (-1e-3, None)],
+            constraints=limits,
+        )

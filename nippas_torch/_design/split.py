@@ -1,0 +1,97 @@
+"""Splits a space into the inputs that are chosen, and those that stay uncertain."""
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.errors import InputError
+from nippas_torch._base.labels import order_of
+from nippas_torch._base.parts import rebuilt
+from nippas_torch._polynomials.laws import ProductLaw
+from nippas_torch._spaces.correlated import CopulaLaw
+from nippas_torch._spaces.domain import Domain
+
+
+class Split:
+    """A design v (n,) in [-1, 1]^n replaces the chosen `axes` of a point of the `base`.
+
+    The base is the domain, or a region's parent if some inputs stay uncertain.
+    """
+
+    def __init__(self, domain: Domain, chosen: list[str]) -> None:
+        self.domain = domain
+        self.columns = order_of(chosen, domain.names, "the design's inputs", strict=True)
+        varies, bounds = domain.chart.outward.any(0), domain.chart.bounds
+        for name, column in zip(chosen, self.columns, strict=True):
+            if not varies[column]:
+                raise InputError(
+                    f"input {name!r} is fixed, so it cannot be chosen; give it a range"
+                )
+            if not bounds[:, column].isfinite().all():
+                raise InputError(
+                    f"input {name!r} is to be chosen, so give it a range (lower, upper)"
+                )
+        #: Whether no input stays uncertain.
+        self.is_plain = int(varies.sum()) == len(chosen)
+        self.base: Domain = domain
+        if domain.origin and not self.is_plain:
+            self.base = rebuilt(domain.origin[0], domain.law.device)
+        outward = self.base.chart.outward
+        is_chosen = outward[:, self.columns].any(1)
+        self.axes = is_chosen.nonzero().flatten()
+        self._inside = self.base.chart(domain.chart.inverse(domain.spread_evenly(256, 0)))
+        if not (self.is_plain or self._is_independent(is_chosen)):
+            raise InputError(
+                f"the chosen inputs {chosen} and the uncertain ones depend on each other in this "
+                "space; use Independent or GaussianCopula, with conditions on chosen inputs only"
+            )
+        #: Whether some designs in [-1, 1]^n are not allowed.
+        self.is_cut = not isinstance(domain.law, ProductLaw | CopulaLaw)
+
+    def _is_independent(self, is_chosen: Tensor) -> bool:
+        law = self.base.law
+        if isinstance(law, CopulaLaw):
+            if (law.root.T @ law.root)[is_chosen][:, ~is_chosen].abs().max() > 1e-9:
+                return False
+        elif not isinstance(law, ProductLaw):
+            return False
+        if self.domain.predicate is None:
+            return True
+        mixed = self.base.spread_evenly(4096, 1)
+        mixed[:, self.axes] = self._inside[:, self.axes].repeat(16, 1)
+        return bool(self.domain.predicate(self.base.chart.inverse(mixed)).all())
+
+    def designs_of(self, x: Tensor) -> Tensor:
+        """Return the designs (B, n) of the domain's reference points (B, k)."""
+        is_own = self.base is self.domain
+        return (x if is_own else self.base.chart(self.domain.chart.inverse(x)))[:, self.axes]
+
+    def joined(self, designs: Tensor, points: Tensor) -> Tensor:
+        """Return the domain's points (D S, k) for designs (D, n) at the base's points (S, k)."""
+        x = points.repeat(len(designs), 1)
+        x[:, self.axes] = designs.repeat_interleave(len(points), 0)
+        return x if self.base is self.domain else self.domain.chart(self.base.chart.inverse(x))
+
+    def inputs(self, design: Tensor) -> Tensor:
+        """Return the values (n,) of the chosen inputs, in the order of their names."""
+        return self.domain.chart.inverse(self.joined(design[None], self._inside[:1]))[
+            0, self.columns
+        ]
+
+    def allows(self, designs: Tensor) -> Tensor:
+        x = self.joined(designs, self._inside[:1])
+        return ((self.domain.law.clamp(x) - x).abs().amax(1) < 1e-12) & self.domain.allows(x)
+
+    def gauge(self, designs: Tensor, centre: Tensor) -> Tensor:
+        """Return how far (B,) designs are on the way from `centre` to the edge; it is one there.
+
+        This turns a condition that only says yes or no into one that an optimiser can follow.
+        """
+        lengths = (designs - centre).norm(dim=1, keepdim=True)
+        rays = (designs - centre) / lengths.clamp_min(1e-300)
+        grid = torch.linspace(0, 1, 33, dtype=centre.dtype, device=centre.device)
+        reach, width = torch.zeros_like(lengths), 2 * len(centre) ** 0.5
+        for _ in range(9):
+            along = centre + (reach + width * grid[1:])[..., None] * rays[:, None]
+            is_in = self.allows(along.flatten(0, 1).clamp(-1, 1)).reshape(len(rays), -1)
+            reach, width = reach + width * grid[is_in.long().cumprod(1).sum(1, True)], width / 32
+        return (lengths / reach.clamp_min(1e-14))[:, 0]
