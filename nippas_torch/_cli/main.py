@@ -111,7 +111,10 @@ def _parser() -> argparse.ArgumentParser:
 
     predict = command("predict", "reading:predict", "evaluate a surrogate")
     stats = command("stats", "reading:stats", "print a surrogate's statistics")
-    for sub in (predict, stats):
+    calibrate = command(
+        "calibrate", "reading:calibrate", "find the inputs from measurements, without new solves"
+    )
+    for sub in (predict, stats, calibrate):
         sub.add_argument("source", type=Path, help="a study's directory, or a saved surrogate")
     predict.add_argument("table", type=Path, nargs="?", help="a table with a column for each input")
     for sub in (predict, discard):
@@ -165,7 +168,15 @@ def _parser() -> argparse.ArgumentParser:
             metavar="NAME=LOWER:UPPER",
             help="for a new study: a uniform input; may be repeated",
         )
-    for sub in (tell, predict):
+    for sub in (run, ask, report, calibrate):
+        _add_calibration(sub)
+    for sub in (run, ask, report):
+        _add_design(sub)
+    for sub in (run, report, stats, calibrate):
+        sub.add_argument(
+            "--samples", type=Path, metavar="FILE", help="write the posterior's draws as CSV"
+        )
+    for sub in (tell, predict, run, ask, report, calibrate):
         sub.add_argument("--encoding", help="the table's code page, such as cp1252")
         sub.add_argument(
             "--decimal", choices=".,", help="the table's decimal mark, where it is ambiguous"
@@ -176,9 +187,52 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--zoo", type=Path, help="the zoo of a PINN problem (default: DIRECTORY/zoo)"
         )
-    for sub in (stats, zoo, status):
+    for sub in (stats, zoo, status, calibrate):
         sub.add_argument("--json", action="store_true", help="print JSON")
     return parser
+
+
+def _add_calibration(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("calibration")
+    group.add_argument(
+        "--measured",
+        type=Path,
+        metavar="TABLE",
+        help="measurements: a column for each measured output, and a row for each repeat",
+    )
+    group.add_argument(
+        "--measured-column",
+        nargs="+",
+        metavar="NAME",
+        help="instead, these columns each hold all entries of the output, from top to bottom",
+    )
+    group.add_argument(
+        "--noise",
+        nargs="+",
+        metavar="[NAME=]DEVIATION",
+        help="the noise's standard deviation; LOWER:UPPER is an unknown one, log-uniform there",
+    )
+    group.add_argument(
+        "--noise-covariance", type=Path, metavar="TABLE", help="or else its covariance matrix"
+    )
+
+
+def _add_design(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("design")
+    group.add_argument("--choose", nargs="+", metavar="INPUT", help="the inputs to choose")
+    for aim in ("minimize", "maximize"):
+        group.add_argument(f"--{aim}", metavar="NAME", help=f"the output or input to {aim}")
+    group.add_argument(
+        "--statistic", metavar="LEVEL", help="a quantile's level, such as 0.95 (default: mean)"
+    )
+    for side in ("most", "least"):
+        group.add_argument(
+            f"--at-{side}",
+            nargs="+",
+            action="extend",
+            metavar="NAME=VALUE[@RISK]",
+            help="a limit, and the probability with which it may fail; without one, on the mean",
+        )
 
 
 def _terminate(number: int, frame: Any) -> None:

@@ -1,4 +1,4 @@
-"""The commands that only read: predict, stats and zoo."""
+"""The commands that only read: predict, stats, calibrate and zoo."""
 
 import json
 import math
@@ -10,11 +10,12 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.tables import format_table, read_table
+from nippas_torch._cli.goals import answer_as_json, print_answer, typed_measurements, write_samples
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.values import typed_point
 from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import shown_outputs, shown_statistics, statistics_table
-from nippas_torch._study.study import load
+from nippas_torch._study.study import load, stored_result
 from nippas_torch._surrogate.surrogate import Surrogate
 
 
@@ -42,10 +43,17 @@ def predict(options: Namespace) -> None:
 
 
 def stats(options: Namespace) -> None:
-    surrogate = load(options.source)
+    source = options.source.expanduser()
+    result = stored_result(source) if source.is_dir() else None
+    surrogate, answer = (result.surrogate, result._answer) if result else (load(source), None)
+    write_samples(result.posterior if result else None, options)
     if options.json:
-        print(json.dumps(_all_statistics(surrogate, options), indent=2, default=_real_pair))
+        figures = _all_statistics(surrogate, options) | answer_as_json(answer)
+        print(json.dumps(figures, indent=2, default=_real_pair))
         return
+    if answer:
+        print_answer(answer)
+        print("\nThe outputs, over the study's whole space:")
     print(f"{surrogate.solves} solves; estimated relative error {surrogate.error_estimate:.1e}")
     shown = shown_statistics(surrogate)
     print_table(statistics_table(shown, options.quantiles))
@@ -62,6 +70,16 @@ def stats(options: Namespace) -> None:
         for i, name in enumerate(shown.input_names)
     ]
     print_table([["input", "output", *shares], *rows])
+
+
+def calibrate(options: Namespace) -> None:
+    measured, noise = typed_measurements(options)
+    posterior = load(options.source).calibrate(measured, noise)
+    write_samples(posterior, options)
+    if options.json:
+        print(json.dumps(answer_as_json(posterior)["posterior"], indent=2))
+    else:
+        print_answer(posterior)
 
 
 def print_exceedance(statistics: Statistics, limit: Any) -> None:

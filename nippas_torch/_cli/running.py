@@ -9,13 +9,13 @@ from typing import Any
 from nippas_torch import models
 from nippas_torch._base.errors import InputError, NippasError
 from nippas_torch._base.tables import format_table, read_table
+from nippas_torch._cli.goals import typed_goal, write_samples
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.problems import find_problem, short_name
 from nippas_torch._cli.reading import print_exceedance
 from nippas_torch._cli.values import typed_threshold
 from nippas_torch._sampling.goals.threshold import Threshold
 from nippas_torch._spaces.product import Box
-from nippas_torch._statistics.table import statistics_table
 from nippas_torch._storage.directory import Directory
 from nippas_torch._study.study import Study
 from nippas_torch._surrogate.result import Result
@@ -35,7 +35,9 @@ def _settings(options: Namespace, directory: Path) -> dict[str, Any]:
 
 
 def run(options: Namespace) -> None:
-    problem = find_problem(options.problem)
+    problem, goal = find_problem(options.problem), typed_goal(options)
+    if options.samples and options.measured is None:
+        write_samples(None, options)
     directory = options.directory or Path("runs") / short_name(options.problem)
     model = problem.model
     if isinstance(model, models.PINNProblem):
@@ -70,8 +72,11 @@ def run(options: Namespace) -> None:
             threshold=threshold,
             solve_timeout=options.solve_timeout,
             outage_timeout=options.outage_timeout,
+            goal=goal,
         )
-    print_table(statistics_table(result.surrogate))
+    for table in result._tables():
+        print_table(table)
+    write_samples(result.posterior, options)
     if threshold is not None:
         limits = Threshold(threshold).by_output(result.surrogate.output_names)
         print_exceedance(result.surrogate, limits)
@@ -98,9 +103,11 @@ def run(options: Namespace) -> None:
 def report(options: Namespace) -> None:
     study = Study.open(options.directory)
     path = options.output or options.directory / "report.html"
+    result = study.result(goal=typed_goal(options))
+    write_samples(result.posterior, options)
     _write_report(
         study,
-        study.result(),
+        result,
         path,
         options.directory.absolute().name,
         [],
@@ -162,11 +169,11 @@ def _range(text: str) -> tuple[str, list[str]]:
 
 
 def ask(options: Namespace) -> None:
-    study = _opened(options)
+    goal, study = typed_goal(options), _opened(options)
     points = (
         study.pending
         if options.pending
-        else study.ask(options.count, threshold=typed_threshold(options.threshold))
+        else study.ask(options.count, threshold=typed_threshold(options.threshold), goal=goal)
     )
     emit(format_table(study.space.names, points), options.output)
 

@@ -5,7 +5,7 @@ import math
 from nippas_torch._base.errors import InputError
 
 
-def _number(text: str, what: str) -> float:
+def typed_number(text: str, what: str) -> float:
     try:
         value = float(text)
     except ValueError:
@@ -21,7 +21,7 @@ def typed_point(texts: list[str], names: list[str]) -> list[float]:
         raise InputError(
             f"--at needs name=value once for each of {', '.join(names)}; got {' '.join(texts)}"
         )
-    values = {name: _number(text, f"--at: {name}") for name, _, text in pairs}
+    values = {name: typed_number(text, f"--at: {name}") for name, _, text in pairs}
     return [values[name] for name in names]
 
 
@@ -29,7 +29,10 @@ def typed_threshold(texts: list[str] | None) -> float | list[float] | dict[str, 
     if texts is None:
         return None
     pairs = [text.rpartition("=") for text in texts]
-    names, values = [one[0] for one in pairs], [_number(one[2], "--threshold") for one in pairs]
+    names, values = (
+        [one[0] for one in pairs],
+        [typed_number(one[2], "--threshold") for one in pairs],
+    )
     if not any(names):
         return values[0] if len(values) == 1 else values
     if not all(names) or len(set(names)) < len(names):

@@ -23,6 +23,8 @@ _SURE = 1.1
 _AT_AN_END = 1e-6
 # Values that differ by this share of the objective's scale are the same to the optimiser.
 _SAME = 1e-7
+# Each figure gets this many times fewer samples than a surrogate's own, as there are several.
+_THRIFT = 30
 # Beyond this, an error stands for one that is not known.
 _HUGE = 1e40
 
@@ -214,7 +216,7 @@ class _Figures:
             None,
             lambda x: part(x, 1),
             min(error_estimate, 1e-3),
-            work=8 * problem.work,
+            work=_THRIFT * problem.work,
         )
 
     def statistic(self, probability: float | None) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from nippas_torch._polynomials.expansion import affordable
 _STEP = 1e-6
 # Within this distance of its anchor, a statistic is right to its square.
 _SETTLED = 0.01
-# The optimiser meets its constraints to its precision only, so it aims so many times that inside them.
+# The optimiser meets its constraints only to its precision, so it aims this many times that inside.
 _INSIDE = 10
 # So many starts are at least this far apart, in a range of two.
 _STARTS, _APART = 3, 0.3

@@ -15,6 +15,7 @@ from nippas_torch._base.errors import NippasWarning
 from nippas_torch._base.files import write_atomically
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import CPU
+from nippas_torch._report.answers import answer_figures
 from nippas_torch._report.figures import Views, convergence
 from nippas_torch._solver.records import Failure
 from nippas_torch._statistics.table import statistics_table
@@ -26,7 +27,8 @@ body { max-width: 90rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anyw
 h2 { margin: 2rem 0 .5rem; font-size: 1.2rem } p, ul { max-width: 55rem }
 .verdict { padding: .6rem 1rem; border-left: 4px solid #2563a8; background: #f1f5fa }
 .figures { display: flex; flex-wrap: wrap; column-gap: 2rem } img { max-width: 100% }
-.rows { overflow-x: auto } table { border-collapse: collapse; white-space: nowrap }
+.rows { overflow-x: auto; margin-bottom: 1rem }
+ table { border-collapse: collapse; white-space: nowrap }
 td, th { padding: .25rem .9rem; text-align: right; border-bottom: 1px solid #d8dce2 }
 td { font-variant-numeric: tabular-nums } td:first-child, th:first-child { text-align: left }
 """
@@ -60,27 +62,41 @@ def write_report(
             ("Convergence", convergence(result.history)),
             ("Sample locations", views.locations(points, failed)),
         ]
-        answer = statistics_table(surrogate, names=views.entry_names)
-        verdict = result._verdict()
-        images = "\n".join(_section(figure, caption) for caption, figure in [*figures, *extra])
-    cautions = {
-        f"Warning: {one.message}." for one in caught if issubclass(one.category, NippasWarning)
-    }
+        statistics = statistics_table(surrogate, names=views.entry_names)
+        verdict, images = result._verdict(), _images([*figures, *extra])
+        answer = result._answer
+        tables = answer._tables() if answer else [statistics]
+        leading = _images(answer_figures(answer, views.is_field, times)) if answer else ""
+    cautions = markup.bullets(
+        sorted({f"Warning: {w.message}." for w in caught if issubclass(w.category, NippasWarning)})
+    )
     advice = result.notes[: result._advice_count]
+    first = len(answer.notes) if answer else 0
     body = [
         markup.element("h1", title),
-        f'<div class="rows">{markup.table(answer)}</div>',
+        *map(_table, tables),
         f'<p class="verdict">{escape(verdict)}</p>',
-        markup.bullets([*sorted(cautions), *(f"Note: {note}." for note in advice)]),
-        f'<div class="figures">{images}</div>',
+        markup.bullets(f"Note: {note}." for note in advice[:first]),
     ]
+    if answer:
+        whole = (
+            "prior" if result.posterior else "whole space, with the chosen inputs spread over it"
+        )
+        body += [
+            leading,
+            markup.element("h2", f"The outputs over the {whole}"),
+            markup.element(
+                "p", "The solves were not aimed at these figures, so they may be rough."
+            ),
+            _table(statistics),
+        ]
+    body += [cautions, markup.bullets(f"Note: {note}." for note in advice[first:]), images]
     if failures:
         rows = [
             [failure.cause, *(f"{value:.6g}" for value in failure.point)]
             for failure in failures[:100]
         ]
-        listed = markup.table([["cause", *surrogate.input_names], *rows])
-        body.append(f'<h2>Failed solves</h2><div class="rows">{listed}</div>')
+        body += ["<h2>Failed solves</h2>", _table([["cause", *surrogate.input_names], *rows])]
     details = result.summary().splitlines()
     details[2 : 2 + len(advice)] = []
     body.append("<h2>Details</h2>" + markup.bullets(details))
@@ -91,6 +107,15 @@ def write_report(
     content = "\n".join(body)
     page = f'<!doctype html>\n<html lang="en"><head>{head}</head><body>\n{content}\n</body></html>'
     write_atomically(path, page.encode())
+
+
+def _table(rows: list[list[str]]) -> str:
+    return f'<div class="rows">{markup.table(rows)}</div>'
+
+
+def _images(figures: Sequence[tuple[str, Figure]]) -> str:
+    sections = "\n".join(_section(figure, caption) for caption, figure in figures)
+    return f'<div class="figures">{sections}</div>'
 
 
 def _section(figure: Figure, caption: str) -> str:

@@ -458,7 +458,9 @@ def load(path: str | PathLike[str]) -> Surrogate:
     ['a', 'b']
     """
     path = Path(path).expanduser()
-    if not path.is_dir():
-        return read_surrogate(path)
+    return stored_result(path).surrogate if path.is_dir() else read_surrogate(path)
+
+
+def stored_result(path: Path) -> Result:
     # There is no stored result if the run was interrupted, or points were told since.
-    return (read_result(Directory(path)) or Study.open(path).result()).surrogate
+    return read_result(Directory(path)) or Study.open(path).result()

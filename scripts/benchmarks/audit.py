@@ -8,6 +8,7 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
+import goal_claims
 import numpy as np
 from claims import LIMITS, audited
 from common import cached, run_parts
@@ -20,9 +21,9 @@ def _seeds(options: Namespace) -> range:
     return range(options.first, options.first + options.seeds)
 
 
-def _share(runs: list[dict[str, Any]], kind: str) -> str:
+def _share(runs: list[dict[str, Any]], kind: str, limits: dict[str, Any] = LIMITS) -> str:
     scores = [score for run in runs for score in run["scores"].get(kind, ())]
-    held = sum(score <= LIMITS[kind] for score in scores)
+    held = sum(score <= limits[kind] for score in scores)
     return f"{100 * held / len(scores):.1f}% of {len(scores)}" if scores else ""
 
 
@@ -39,6 +40,22 @@ def claims(options: Namespace) -> None:
         print(f"| {name} |", " | ".join(_share(runs, kind) for kind in LIMITS), f"| {ratio:.1f} |")
     stops = sorted(score for run in found["all"] for score in run["scores"].get("stop", ()))
     print(f"{len(found['all'])} runs; the highest errors over tol: {np.round(stops[-4:], 2)}")
+
+
+def goals(options: Namespace) -> None:
+    """The same for calibrations and designs, with the median solves of the runs that stopped."""
+    limits, audit = goal_claims.LIMITS, goal_claims.audited
+    found: dict[str, list[Any]] = {name: [] for name in options.only or goal_claims.FAMILIES}
+    for seed in _seeds(options):
+        for name, runs in found.items():
+            runs.append(cached(options, f"goals/{name}-{seed}", partial(audit, name, seed)))
+    for title, names in ("calibration", goal_claims.INVERSE), ("design", goal_claims.DESIGNS):
+        found[title] = [run for name in names for run in found.get(name, ())]
+    print("| family |", " | ".join(limits), "| solves |")
+    for name, runs in found.items():
+        solves = [run["solves"] for run in runs if run["stop"] == "tolerance"] or [np.nan]
+        shares = " | ".join(_share(runs, kind, limits) for kind in limits)
+        print(f"| {name} | {shares} | {statistics.median(solves):g} |")
 
 
 def _errors(family: str, seed: int, counts: tuple[int, ...]) -> list[float]:
@@ -78,4 +95,4 @@ def smooth_solves(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, claims, doubling, smooth_solves, seeds=25)
+    run_parts(__doc__, claims, goals, doubling, smooth_solves, seeds=25)

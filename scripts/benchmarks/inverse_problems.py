@@ -25,6 +25,8 @@ class Inverse:
     scores: list[np.ndarray]
     #: What a study is given, if that is more than the function.
     model: Any = None
+    #: Whether the function takes many points (B, d) at once.
+    is_batched: bool = False
 
     @property
     def space(self) -> nt.Space:
@@ -42,23 +44,28 @@ class Inverse:
         return exact + self.noise * np.random.default_rng(seed).standard_normal(exact.shape)
 
     def reference(self, measured: np.ndarray, count: int = 6000) -> dict[str, Any]:
-        """Return the posterior by importance sampling around each mode, in two rounds."""
+        """Return the posterior by importance sampling around each mode, in several rounds."""
 
         def misses(scores: np.ndarray) -> np.ndarray:
             return np.append((self.function(self.inputs(scores)) - measured) / self.noise, scores)
 
+        random = np.random.default_rng(0)
         fits = [optimize.least_squares(misses, start) for start in self.scores]
-        moments = [(fit.x, np.linalg.inv(fit.jac.T @ fit.jac)) for fit in fits]
-        for size in (count // 4, count):
-            laws = [stats.multivariate_t(*one, df=6, seed=size) for one in moments]
+        least = min(fit.cost for fit in fits)
+        moments = [(f.x, np.linalg.inv(f.jac.T @ f.jac)) for f in fits if f.cost < least + 15]
+        for size in (count // 4,) * (1 + 3 * self.is_batched) + (count,):
+            laws = [stats.multivariate_t(*one, df=6, seed=random) for one in moments]
             u = np.concatenate([law.rvs(size // len(laws)).reshape(-1, law.dim) for law in laws])
             parts, z = np.stack([law.pdf(u) for law in laws], 1), self.inputs(u)
-            outputs = np.stack([self.function(point) for point in z])
+            outputs = self.function(z) if self.is_batched else np.stack(list(map(self.function, z)))
             logs = stats.norm.logpdf(outputs, measured, self.noise).sum(1)
             logs += stats.norm.logpdf(u).sum(1) - np.log(parts.mean(1))
             weights = np.exp(logs - logs.max())
             own = weights * parts.T / parts.sum(1) + 1e-300
-            moments = [(np.average(u, 0, w), np.cov(u.T, aweights=w, ddof=0)) for w in own]
+            moments = [
+                (np.average(u, 0, w), 0.95 * np.cov(u.T, aweights=w, ddof=0) + 0.05 * before)
+                for w, (_, before) in zip(own, moments, strict=True)
+            ]
         mean, shares = np.average(z, 0, weights), own.sum(1) / own.sum()
         return {
             "mean": mean.tolist(),

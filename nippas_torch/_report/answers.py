@@ -1,0 +1,47 @@
+"""The figures with which a report leads after a calibration or a design."""
+
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from nippas_torch._base.plotting import BLUE, RED, panels, plain
+from nippas_torch._calibration import figures
+from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._design.optimum import Risk
+from nippas_torch._surrogate.result import Answer
+
+# A risk this far below the allowed one is drawn at the axis's end.
+_LOWEST_SHARE = 1e-3
+
+
+def answer_figures(
+    answer: Answer, is_field: bool, times: Tensor | None
+) -> list[tuple[str, Figure]]:
+    if not isinstance(answer, Posterior):
+        risks = [risk for risk in answer.risks.values() if risk.allowed is not None]
+        return [("Risks and their bounds", _risks(risks))] if risks else []
+    found = answer._found
+    drawn = [("Prior and posterior", figures.marginals(found))]
+    drawn += (
+        [("Pairs of inputs", figures.corner(found))] if answer._domain.law.dimension > 1 else []
+    )
+    return [*drawn, ("Fit to the measurements", figures.fit(found, is_field=is_field, times=times))]
+
+
+def _risks(risks: list[Risk]) -> Figure:
+    figure, (one,) = panels(1, width=7, height=1.3 + 0.5 * len(risks))
+    for row, risk in enumerate(risks):
+        lower, middle, upper = (
+            max(value / (risk.allowed or 1), _LOWEST_SHARE)
+            for value in (risk.lower, risk.probability, risk.upper)
+        )
+        one.plot(
+            [lower, upper], [row, row], color=BLUE, alpha=0.4, linewidth=8, solid_capstyle="butt"
+        )
+        one.plot(middle, row, "o", color=BLUE)
+    one.axvline(1, color=RED, linewidth=1)
+    one.set_xscale("log")
+    left, right = one.get_xlim()
+    one.set(xlim=(min(left, 0.09), max(right, 11)), ylim=(len(risks) - 0.4, -0.6))
+    one.set_xlabel("risk, over the allowed one")
+    one.set_yticks(range(len(risks)), [plain(risk.limit) for risk in risks])
+    return figure
