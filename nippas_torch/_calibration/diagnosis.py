@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from scipy import stats
@@ -11,7 +12,9 @@ from torch import Tensor
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch._calibration.mixture import component_count, fitted
 from nippas_torch._calibration.problem import Assessment, InverseProblem
+from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.domain import Domain
+from nippas_torch._spaces.simplex import SimplexLaw
 
 #: Below this p-value, the model is said not to explain the measurements.
 UNEXPLAINED = 1e-3
@@ -25,10 +28,41 @@ _SKEWED = 0.9
 _FAR_TAIL = 1e-3
 _SMALLEST_MODE = 0.01
 _MOST_NAMED = 8
+# Of a level's prior, 0.5% lies above this normal score.
+_HIGH_LEVEL = 2.6
 
 
-def listed(names: list[str]) -> str:
+def _listed(names: list[str]) -> str:
     return ", ".join(map(repr, names[:_MOST_NAMED])) + " and more" * (len(names) > _MOST_NAMED)
+
+
+@dataclass(frozen=True)
+class Shape:
+    """How a posterior lies in its prior. The fields are those of `Findings`."""
+
+    undetermined: list[str]
+    at_edge: list[str]
+    modes: list[list[Any]]
+    notes: list[str]
+
+
+def shape_of(problem: InverseProblem, u: Tensor, prior: Tensor) -> Shape:
+    """Diagnose draws u (S, k + L), beside reference points (S, k) of the prior."""
+    domain, x = problem.prior.domain, problem.place(u)
+    z, (own, levels) = domain.chart.inverse(x), u.tensor_split([problem.prior.dimension], 1)
+    comparison = _Comparison.of(domain, z, domain.chart.inverse(prior))
+    at_edge = comparison.at_a_bound()
+    if not at_edge and isinstance(domain.law, CloudLaw | SimplexLaw):
+        at_edge = _at_a_face(problem, x, prior)
+    in_a_tail = [name for name in comparison.in_a_tail() if name not in at_edge]
+    modes = _modes(own, z)
+    notes = _prior_notes(comparison, at_edge, in_a_tail, [share for share, _ in modes])
+    if (levels.median(0).values > _HIGH_LEVEL).any():
+        notes.append(
+            "the unknown noise is at the top of its prior, so the model may not explain the "
+            "measurements; widen that prior, or check the model"
+        )
+    return Shape(comparison.undetermined(), at_edge + in_a_tail, [list(m) for m in modes], notes)
 
 
 def misfit(problem: InverseProblem, found: Assessment, values: Tensor) -> tuple[float, list[str]]:
@@ -57,7 +91,7 @@ def misfit(problem: InverseProblem, found: Assessment, values: Tensor) -> tuple[
 
 
 @dataclass(frozen=True)
-class Comparison:
+class _Comparison:
     """Draws (S, d) of the posterior and of the prior on the host, in the inputs' own warps."""
 
     names: list[str]
@@ -66,7 +100,7 @@ class Comparison:
     bounds: Tensor
 
     @classmethod
-    def of(cls, domain: Domain, draws: Tensor, prior: Tensor) -> "Comparison":
+    def of(cls, domain: Domain, draws: Tensor, prior: Tensor) -> "_Comparison":
         """Fixed inputs are left out."""
         varies = prior.amax(0) > prior.amin(0)
         draws, prior, bounds = (
@@ -92,7 +126,9 @@ class Comparison:
         """Name the inputs that stay wide, but would be narrow if the others were known."""
 
         def given_the_others(draws: Tensor) -> Tensor:
-            correlation = draws.T.corrcoef().reshape(len(self.names), -1).nan_to_num()
+            # Ranks make a curved ridge as straight as a linear one.
+            ranks = draws.argsort(0).argsort(0).double()
+            correlation = ranks.T.corrcoef().reshape(len(self.names), -1).nan_to_num()
             unit = torch.eye(len(correlation), dtype=draws.dtype, device=CPU)
             return draws.std(0) * torch.linalg.inv(correlation + 1e-10 * unit).diag().rsqrt()
 
@@ -109,7 +145,7 @@ class Comparison:
         return self._named(levels.minimum(1 - levels) < _FAR_TAIL)
 
 
-def at_a_face(problem: InverseProblem, x: Tensor, prior: Tensor) -> list[str]:
+def _at_a_face(problem: InverseProblem, x: Tensor, prior: Tensor) -> list[str]:
     """Name the inputs along which draws x (S, k) press against a slanted or curved edge.
 
     A normal distribution with their moments spills over such an edge, and they lean towards it.
@@ -132,7 +168,7 @@ def at_a_face(problem: InverseProblem, x: Tensor, prior: Tensor) -> list[str]:
     return [name for name, named in zip(domain.names, is_named, strict=True) if named]
 
 
-def modes(u: Tensor, z: Tensor) -> list[tuple[float, list[float]]]:
+def _modes(u: Tensor, z: Tensor) -> list[tuple[float, list[float]]]:
     """Return the share and the mean input of each group of draws that is apart from the others."""
     generator = seeded_generator(u.device, "modes")
     # Stuck chains repeat their points, which would look like modes.
@@ -145,3 +181,35 @@ def modes(u: Tensor, z: Tensor) -> list[tuple[float, list[float]]]:
     members = [groups == label for label in range(labels.max() + 1)]
     found = [(float(rows.double().mean()), z[rows].mean(0).tolist()) for rows in members]
     return sorted((mode for mode in found if mode[0] >= _SMALLEST_MODE), reverse=True)
+
+
+def _prior_notes(
+    comparison: _Comparison, at_edge: list[str], in_a_tail: list[str], shares: list[float]
+) -> list[str]:
+    notes, entangled = [], comparison.entangled()
+    if len(shares) > 1:
+        notes.append(
+            f"the posterior has {len(shares)} separate modes, with shares of "
+            f"{', '.join(f'{share:.0%}' for share in shares)}; its mean lies between them, so read "
+            "its modes or its plot"
+        )
+    if at_edge:
+        notes.append(
+            f"the posterior presses against the prior's edge in {_listed(at_edge)}; the "
+            "measurements ask for values beyond it, so widen the prior unless the edge is "
+            "physical"
+        )
+    if in_a_tail:
+        notes.append(
+            f"the posterior of {_listed(in_a_tail)} lies at the edge of the prior, in its farthest "
+            f"0.1%; check the prior and the units"
+        )
+    entangled = entangled if len(entangled) > 1 else []
+    if alone := [name for name in comparison.undetermined() if name not in entangled]:
+        notes.append(f"the measurements leave {_listed(alone)} undetermined, as in the prior")
+    if entangled:
+        notes.append(
+            f"the measurements determine combinations of {_listed(entangled)}, and leave each alone "
+            "largely undetermined"
+        )
+    return notes

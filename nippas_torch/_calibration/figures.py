@@ -125,6 +125,7 @@ def fit(found: Findings, *, is_field: bool, times: Tensor | None) -> Figure:
         if is_field or count > _MOST_LABELS:
             one.set_xlabel("time" if is_in_time else "entry of the output")
         else:
+            one.margins(x=0.5 / count)
             one.set_xticks(places, map(plain, found.output_names), rotation=30, ha="right")
     _legend(figure, axes[0])
     return figure

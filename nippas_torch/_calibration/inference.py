@@ -8,19 +8,16 @@ from torch import Tensor
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._base.tensors import in_chunks, normal, seeded_generator
 from nippas_torch._calibration import diagnosis
-from nippas_torch._calibration.diagnosis import Comparison, listed
 from nippas_torch._calibration.posterior import ROUGH_SHIFT, Findings, Posterior
 from nippas_torch._calibration.problem import InverseProblem
 from nippas_torch._calibration.smc import THOROUGH, Particles
 from nippas_torch._polynomials.expansion import affordable
-from nippas_torch._spaces.cloud import CloudLaw
-from nippas_torch._spaces.simplex import SimplexLaw
 
 _DRAWS, _MOST_SWEEPS, _MOVES_A_SWEEP = 8192, 8, 5
 #: A larger chance of a mode that the fit has not seen is worth a note, and forbids a stop.
 UNSEEN = 0.02
-# Of a level's prior, 0.5% lies above this normal score.
-_HIGH_LEVEL = 2.6
+# A posterior that may be off by more deviations than these gets no diagnoses.
+_DIAGNOSED = 2.0
 
 
 def posterior_of(
@@ -49,33 +46,26 @@ def posterior_of(
     shift = math.hypot(own_shift, solver_shift)
     # A mode of this share, three deviations away, would move the mean so far.
     shift = max(shift, 3 * unseen * is_unseen) if shift < 1e40 else math.inf
-    x, prior = problem.place(u), problem.prior.place(problem.prior.draw(_DRAWS, generator))
-    z, prior_z = domain.chart.inverse(x), domain.chart.inverse(prior)
+    prior = problem.prior.place(problem.prior.draw(_DRAWS, generator))
     levels, noise = values.new_tensor([0.05, 0.5, 0.95]), likelihood.noise(found.log_levels)
     band = _quantiles(values, levels)
     p_value, notes = diagnosis.misfit(problem, found, band[1])
     notes += _accuracy_notes(shift, own_shift < solver_shift, unseen * is_unseen, sampling_error)
-    comparison = Comparison.of(domain, z, prior_z)
-    at_edge = comparison.at_a_bound()
-    if not at_edge and isinstance(domain.law, CloudLaw | SimplexLaw):
-        at_edge = diagnosis.at_a_face(problem, x, prior)
-    in_a_tail = [name for name in comparison.in_a_tail() if name not in at_edge]
-    modes = diagnosis.modes(u[:, : problem.prior.dimension], z)
-    notes += _prior_notes(comparison, at_edge, in_a_tail, [share for share, _ in modes])
-    if (u[:, problem.prior.dimension :].median(0).values > _HIGH_LEVEL).any():
-        notes.append(
-            "the unknown noise is at the top of its prior, so the model may not explain the "
-            "measurements; widen that prior, or check the model"
-        )
+    shape = (
+        diagnosis.shape_of(problem, u, prior)
+        if shift < _DIAGNOSED
+        else diagnosis.Shape([], [], [], [])
+    )
+    notes += shape.notes
     if problem.prior.is_smoothed:
         notes.append("the prior is known through points, so a smooth fit of them stood in for it")
     return Posterior(
         Findings(
             names=list(domain.names),
-            draws=z.cpu(),
+            draws=domain.chart.inverse(problem.place(u)).cpu(),
             levels=problem.log_levels(u)[:, 1:].exp().cpu(),
             level_names=likelihood.level_names(domain.names),
-            prior_draws=prior_z[:2048].cpu(),
+            prior_draws=domain.chart.inverse(prior[:2048]).cpu(),
             output_names=likelihood.names,
             entries=likelihood.entries.cpu(),
             measured=likelihood.rows.cpu(),
@@ -87,9 +77,9 @@ def posterior_of(
             shift=shift,
             sampling_error=sampling_error,
             p_value=p_value,
-            undetermined=comparison.undetermined(),
-            at_edge=at_edge + in_a_tail,
-            modes=[list(mode) for mode in modes],
+            undetermined=shape.undetermined,
+            at_edge=shape.at_edge,
+            modes=shape.modes,
             notes=notes,
         )
     )
@@ -138,37 +128,5 @@ def _accuracy_notes(shift: float, is_solver: bool, unseen: float, sampling: floa
         notes.append(
             "the surrogate is too unsure elsewhere to rule out another mode, which may hold about "
             f"{unseen:.0%} of the posterior; more solves for this calibration would settle that"
-        )
-    return notes
-
-
-def _prior_notes(
-    comparison: Comparison, at_edge: list[str], in_a_tail: list[str], shares: list[float]
-) -> list[str]:
-    notes, entangled = [], comparison.entangled()
-    if len(shares) > 1:
-        notes.append(
-            f"the posterior has {len(shares)} separate modes, with shares of "
-            f"{', '.join(f'{share:.0%}' for share in shares)}; its mean lies between them, so read "
-            "its modes or its plot"
-        )
-    if at_edge:
-        notes.append(
-            f"the posterior presses against the prior's edge in {listed(at_edge)}; the "
-            "measurements ask for values beyond it, so widen the prior unless the edge is "
-            "physical"
-        )
-    if in_a_tail:
-        notes.append(
-            f"the posterior of {listed(in_a_tail)} lies at the edge of the prior, in its farthest "
-            f"0.1%; check the prior and the units"
-        )
-    entangled = entangled if len(entangled) > 1 else []
-    if alone := [name for name in comparison.undetermined() if name not in entangled]:
-        notes.append(f"the measurements leave {listed(alone)} undetermined, as in the prior")
-    if entangled:
-        notes.append(
-            f"the measurements determine combinations of {listed(entangled)}, and leave each alone "
-            "largely undetermined"
         )
     return notes

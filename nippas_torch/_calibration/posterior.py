@@ -134,7 +134,10 @@ class Posterior(Space):
 
     @property
     def modes(self) -> list[tuple[float, dict[str, float]]]:
-        """The share and the mean of each separate mode, the largest first."""
+        """The share and the mean of each separate mode, the largest first.
+
+        Like the two lists above, it is empty while `shift` is above two.
+        """
         return [
             (share, dict(zip(self.names, mean, strict=True))) for share, mean in self._found.modes
         ]

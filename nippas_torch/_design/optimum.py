@@ -105,7 +105,7 @@ class Optimum:
         trust += ", as a solve confirms" * self.is_confirmed
         if not math.isfinite(self.gap):
             return f"{trust}; how much better another may be is not known yet."
-        return f"{trust}; another may be better by up to {self.gap:.1g}."
+        return f"{trust}; another may be better by up to {self.gap:.2g}."
 
     def _repr_html_(self) -> str:
         notes = markup.bullets(f"Note: {note}." for note in self.notes)

@@ -32,6 +32,7 @@ _RESOLVED = 0.02
 _MOST_LEFT_OUT = 300
 # The deviations that steer a threshold are checked against this many of the latest solves.
 _RECENT_TESTS = 8
+_FORMER_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -189,13 +190,17 @@ class Estimator:
         """Return the fit's own mean error of the worst output, relative to its size."""
         return math.inf if self._is_unknown() else self.budget().total
 
+    def latest_tests(self, count: int) -> list[HeldOutError]:
+        """Return those of the latest tests whose indicator still says something of today's."""
+        # A fit of a constant has next to no indicator.
+        least = _FORMER_SHARE * self.means().indicator
+        return [test for test in self.tests[-count:] if test.mean_indicator > least]
+
     def deviation_factors(self) -> Tensor:
         """Return the factors (groups,) that turn the fit's indicator into a standard deviation."""
         # For a normal error, the deviation is 1.25 times the mean size.
-        factors, tests = (
-            1.25 * self.budget().errors / self.means().indicator,
-            self.tests[-_RECENT_TESTS:],
-        )
+        factors = 1.25 * self.budget().errors / self.means().indicator
+        tests = self.latest_tests(_RECENT_TESTS)
         # Near a threshold, the indicator may be more hopeful than it is on average.
         ratios = factors.new_tensor([[e / test.indicator for e in test.errors] for test in tests])
         return factors.maximum(ratios.square().mean(0).sqrt()) if tests else factors

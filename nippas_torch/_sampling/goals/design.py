@@ -227,11 +227,9 @@ class _Survey:
     def _next_design(self, turn: int, waiting: Tensor, generator: torch.Generator) -> Criterion:
         """Take the best design and the most hopeful one in turn, or else the best open one near."""
         pool, bracket, search = self._state.pool, self.rough, self.rough.search
-        best = (
-            bracket.nominal
-            if bracket.cautious.violation or len(self._terms) == 1
-            else bracket.cautious
-        )
+        # Only a cautious design is likely to meet a limit when it is solved, but it moves slowly.
+        is_cautious = turn % 4 == 3 and len(self._terms) > 1 and not bracket.cautious.violation
+        best = bracket.cautious if is_cautious else bracket.nominal
         both = [best, bracket.hopeful] if turn % 2 else [bracket.hopeful, best]
         x = torch.stack([one.design for one in both])
         scales = x.new_tensor([0.003, 0.01, 0.03, 0.1]).repeat(16)[:, None]

@@ -18,6 +18,7 @@ _RECENT_SOLVES = 8
 # A point's deviation is set by about so many neighbours among so many of the latest held-out
 # solves. Fewer would follow the place and the improving fit more closely, and be less sure.
 _NEIGHBOURS, _RECENT_TESTS = 5, 16
+_SMALL_SAMPLE = 1.5
 
 
 class Predictor:
@@ -37,11 +38,13 @@ class Predictor:
         #: About how many products one point takes.
         self.work = fit.work(len(entries))
         self._is_unknown, outputs = math.isinf(estimator.estimate()), training.outputs()
-        tests = estimator.tests[-_RECENT_TESTS:]
-        if position is None or self._is_unknown:
+        tests = estimator.latest_tests(_RECENT_TESTS)
+        if position is None or self._is_unknown or not tests:
+            self._position = None
             self._factors = estimator.deviation_factors().to(outputs)[None]
         else:
             self._places = position(training.x[[test.row for test in tests]])
+            self._log_indicators = outputs.new_tensor([test.indicator for test in tests]).log()
             ratios = [[min(e / test.indicator, UNKNOWN) for e in test.errors] for test in tests]
             self._factors = outputs.new_tensor(ratios)
         if training.has_named_outputs:
@@ -61,9 +64,12 @@ class Predictor:
         centre = self._places[-1]
         gaps = squared_distances(self._position(x) - centre, self._places - centre)
         reach = gaps.kthvalue(min(_NEIGHBOURS, gaps.shape[1]), 1, keepdim=True).values
-        weights = (-2 * gaps / reach).softmax(1)
+        # A solve next to an earlier one tests little more than the fit's round-off.
+        weights = (self._log_indicators / 2 - 2 * gaps / reach).softmax(1)
         unit = self._factors.amax(0).clamp_min(1e-300)
-        return (weights @ (self._factors / unit).square()).sqrt() * unit
+        # A deviation from few errors is often too small.
+        doubt = 1 + _SMALL_SAMPLE * weights.square().sum(1, keepdim=True)
+        return (weights @ (self._factors / unit).square()).sqrt() * unit * doubt
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the mean and the deviation, both (B, m), at reference points (B, k)."""
