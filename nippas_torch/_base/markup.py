@@ -1,4 +1,4 @@
-"""Text and tables as HTML. Everything that goes in is escaped."""
+"""Text and tables as HTML, and tables for a terminal. Everything that goes in is escaped."""
 
 from collections.abc import Iterable, Sequence
 from html import escape
@@ -19,3 +19,11 @@ def table(rows: Sequence[Iterable[str]]) -> str:
         "".join(element(tag, cell) for cell in row) for tag, row in zip(tags, rows, strict=True)
     )
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    # A name must not be able to send escape codes to the terminal.
+    cells = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    return "\n".join(lines)

@@ -209,7 +209,7 @@ def _prior_notes(
         notes.append(f"the measurements leave {_listed(alone)} undetermined, as in the prior")
     if entangled:
         notes.append(
-            f"the measurements determine combinations of {_listed(entangled)}, and leave each alone "
-            "largely undetermined"
+            f"the measurements determine combinations of {_listed(entangled)}, and leave each "
+            "alone largely undetermined"
         )
     return notes

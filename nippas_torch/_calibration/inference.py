@@ -6,31 +6,37 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.progress import progress_bar, showing
-from nippas_torch._base.tensors import in_chunks, normal, seeded_generator
+from nippas_torch._base.tensors import in_chunks, normal, seeded_generator, uniform
 from nippas_torch._calibration import diagnosis
 from nippas_torch._calibration.posterior import ROUGH_SHIFT, Findings, Posterior
-from nippas_torch._calibration.problem import InverseProblem
+from nippas_torch._calibration.problem import UNSEEN, InverseProblem
 from nippas_torch._calibration.smc import THOROUGH, Particles
 from nippas_torch._polynomials.expansion import affordable
 
 _DRAWS, _MOST_SWEEPS, _MOVES_A_SWEEP = 8192, 8, 5
-#: A larger chance of a mode that the fit has not seen is worth a note, and forbids a stop.
-UNSEEN = 0.02
 # A posterior that may be off by more deviations than these gets no diagnoses.
 _DIAGNOSED = 2.0
 
 
 def posterior_of(
-    problem: InverseProblem, seed: int, progress: bool, solver_errors: Tensor | None = None
+    problem: InverseProblem,
+    seed: int,
+    progress: bool,
+    solver_errors: Tensor | None = None,
+    known: tuple[Tensor, Tensor] | None = None,
 ) -> Posterior:
-    """Return the posterior. `solver_errors` (m,) are beyond those that the problem predicts."""
+    """Return the posterior. `solver_errors` (m,) are beyond those that the problem predicts.
+
+    `known` are the points and the measured outputs of solves.
+    """
     domain, likelihood = problem.prior.domain, problem.likelihood
     generator = seeded_generator(domain.law.device, "posterior", seed)
-    count = max(affordable(problem.work, 0.08, 128, 2048), 16 * problem.prior.dimension)
     with (
         torch.no_grad(),
         showing(progress_bar("step", None, 0, progress, "sampling the posterior")),
     ):
+        exact, problem = problem, problem.quick(generator, known, is_final=True)
+        count = max(affordable(problem.work, 0.08, 128, 2048), 16 * problem.prior.dimension)
         particles = problem.sample(count, THOROUGH, generator)
         u, sampling_error = _sweeps(particles)
         log_evidence, evidence_error = particles.log_evidence()
@@ -40,17 +46,27 @@ def posterior_of(
         values = in_chunks(
             lambda x: problem.predict(x)[0], len(likelihood.entries), problem.place(few)
         )
-    own_shift = problem.shift(found)
+        own_shift, copy_shift, copy_bias = problem.shift(found), 0.0, 0.0
+        if problem is not exact:
+            own_shift, copy_shift, copy_bias = _tested(exact, problem, few, generator)
     solver_shift = 0.0 if solver_errors is None else problem.shift(found, solver_errors)
     is_unseen = unseen > UNSEEN and not problem.excess(found)
-    shift = math.hypot(own_shift, solver_shift)
+    shift = math.hypot(own_shift, solver_shift, copy_shift)
     # A mode of this share, three deviations away, would move the mean so far.
     shift = max(shift, 3 * unseen * is_unseen) if shift < 1e40 else math.inf
     prior = problem.prior.place(problem.prior.draw(_DRAWS, generator))
     levels, noise = values.new_tensor([0.05, 0.5, 0.95]), likelihood.noise(found.log_levels)
     band = _quantiles(values, levels)
     p_value, notes = diagnosis.misfit(problem, found, band[1])
-    notes += _accuracy_notes(shift, own_shift < solver_shift, unseen * is_unseen, sampling_error)
+    floor = None
+    if own_shift < solver_shift:
+        floor = (
+            "the solver's own error",
+            "use a more accurate solver, or add its error to the noise",
+        )
+    elif copy_shift > max(own_shift, 3 * unseen * is_unseen):
+        floor = "the quick copy of a model that is too slow to sample", "more solves will not help"
+    notes += _accuracy_notes(shift, floor, unseen * is_unseen, sampling_error)
     shape = (
         diagnosis.shape_of(problem, u, prior)
         if shift < _DIAGNOSED
@@ -73,7 +89,10 @@ def posterior_of(
             band=band.cpu(),
             noisy_band=_quantiles(values + noise * normal(generator, *values.shape), levels).cpu(),
             log_evidence=log_evidence,
-            log_evidence_margin=shift * (1 + shift / 2) + 2 * evidence_error + sampling_error,
+            log_evidence_margin=shift * (1 + shift / 2)
+            + copy_bias
+            + 2 * evidence_error
+            + sampling_error,
             shift=shift,
             sampling_error=sampling_error,
             p_value=p_value,
@@ -81,8 +100,29 @@ def posterior_of(
             at_edge=shape.at_edge,
             modes=shape.modes,
             notes=notes,
+            is_floor=floor is not None,
         )
     )
+
+
+def _tested(
+    exact: InverseProblem, emulated: InverseProblem, u: Tensor, generator: torch.Generator
+) -> tuple[float, float, float]:
+    """Hold an emulator against the slow prediction, at some of its posterior's draws.
+
+    Return the slow prediction's own shift, the emulator's, and its change of the log evidence.
+    """
+    scores = (u - u.mean(0)) / u.std(0)
+    rows = uniform(generator, len(u)).argsort()[: affordable(exact.work, 1.5, 32, 256)]
+    truth = exact.assess(u[rows])
+    change = (emulated.assess(u[rows], with_error=False).misfit - truth.misfit) / 2
+    # These are the means and the deviations after weighting, less those before.
+    moments = torch.cat([scores[rows], (scores[rows].square() - 1) / 2], 1).nan_to_num()
+    terms = (len(rows) * change.softmax(0) - 1)[:, None] * moments
+    moved = float((terms.mean(0).abs() + 2 * terms.std(0) / len(rows) ** 0.5).max())
+    # Weights cannot show a posterior that lies outside the draws.
+    moved = moved if change.std() < 1 else max(moved, float(change.std()))
+    return exact.shift(truth), moved, abs(float(change.logsumexp(0)) - math.log(len(rows)))
 
 
 def _quantiles(values: Tensor, levels: Tensor) -> Tensor:
@@ -106,14 +146,13 @@ def _sweeps(particles: Particles) -> tuple[Tensor, float]:
     return torch.cat(sweeps[1:]), error if particles.is_complete else math.inf
 
 
-def _accuracy_notes(shift: float, is_solver: bool, unseen: float, sampling: float) -> list[str]:
+def _accuracy_notes(
+    shift: float, floor: tuple[str, str] | None, unseen: float, sampling: float
+) -> list[str]:
     notes = []
     size = f"{shift:.2g} of its deviations" if shift < math.inf else "an unknown amount"
-    if shift > ROUGH_SHIFT and is_solver:
-        notes.append(
-            f"the solver's own error may move the posterior by {size}; use a more accurate solver, "
-            "or add its error to the noise"
-        )
+    if floor and shift > ROUGH_SHIFT / 3:
+        notes.append(f"{floor[0]} may move the posterior by {size}; {floor[1]}")
     elif shift > ROUGH_SHIFT:
         notes.append(
             f"the surrogate's error is not small against the noise, and may move the posterior by "

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base import markup
+from nippas_torch._base.answer import Summarised
 from nippas_torch._base.digits import known_digits
 from nippas_torch._base.errors import AccuracyWarning, DataWarning, InputError, warn
 from nippas_torch._base.labels import data_frame
@@ -56,9 +56,11 @@ class Findings:
     #: Each mode's share and its mean (d,).
     modes: list[list[Any]]
     notes: list[str]
+    #: Whether most of the shift is of a kind that more solves do not remove.
+    is_floor: bool
 
 
-class Posterior(Space):
+class Posterior(Space, Summarised):
     """The inputs' distribution given the measurements. It is a space, made of many draws.
 
     Get one from `result.posterior` after a `Calibration`, or from `surrogate.calibrate`.
@@ -71,6 +73,8 @@ class Posterior(Space):
     def __init__(self, _findings: Findings) -> None:
         self._found, self._rows = _findings, Empirical(_findings.draws, _findings.names)
         super().__init__(self._rows._domain)
+        #: What a user should know before relying on the posterior.
+        self.notes = list(_findings.notes)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return unpacked, self._packed()
@@ -147,11 +151,6 @@ class Posterior(Space):
         """Each measured output's noise deviation: the given one, or else its posterior mean."""
         return dict(zip(self._found.output_names, self._found.noise.tolist(), strict=True))
 
-    @property
-    def notes(self) -> list[str]:
-        """What a user should know before relying on the posterior."""
-        return list(self._found.notes)
-
     def mean(self) -> Tensor:
         """Return the mean (d,).
 
@@ -213,6 +212,10 @@ class Posterior(Space):
         """What a run's `tol` is compared with."""
         return self.shift
 
+    @property
+    def _is_floor(self) -> bool:
+        return self._found.is_floor
+
     def _warn(self, tol: float | None = None) -> None:
         """Warn if the model is wrong, or the posterior is further off than the user may expect."""
         is_unexplained = self.p_value < UNEXPLAINED
@@ -241,7 +244,6 @@ class Posterior(Space):
         return [[header, *([name, *map(known_digits, *pair)] for name, *pair in rows)]]
 
     def _verdict(self) -> str:
-        """Return one plain sentence on whether to trust the posterior."""
         if self._error > ROUGH_SHIFT:
             return (
                 f"This posterior is rough: it may be off by {self._error:.2g} of its deviations, "
@@ -253,10 +255,6 @@ class Posterior(Space):
             f"This posterior should hold to {self._error:.2g} of its deviations{caution}. The log "
             f"evidence is {evidence}."
         )
-
-    def _repr_html_(self) -> str:
-        notes = markup.bullets(f"Note: {note}." for note in self.notes)
-        return markup.table(self._tables()[0]) + markup.element("p", self._verdict()) + notes
 
 
 def unpacked(values: dict[str, Any], tensors: dict[str, Tensor]) -> Posterior:

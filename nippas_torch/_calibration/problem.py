@@ -2,17 +2,25 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import in_chunks, normal
+from nippas_torch._base.tensors import in_chunks, normal, uniform
 from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.prior import Prior, log_normal
-from nippas_torch._calibration.smc import ROUGH, Effort, Particles
+from nippas_torch._calibration.smc import ROUGH, THOROUGH, Effort, Particles
 from nippas_torch._polynomials.expansion import affordable
+from nippas_torch._responses.emulator import Emulator, Predict, is_worth_emulating
+
+#: A larger chance of a mode that the fit has not seen is worth a note, and forbids a stop.
+UNSEEN = 0.02
+# Solves a little outside the posterior pin the fit's slopes better than those inside it.
+_WIDENING = 1.3
+# An emulator is good enough once it moves the posterior by less than so many deviations.
+_CLOSE = 0.02
 
 
 @dataclass(frozen=True)
@@ -30,8 +38,8 @@ class InverseProblem:
 
     prior: Prior
     likelihood: Likelihood
-    #: Maps reference points (B, k) to the measured outputs (B, m), and their deviations.
-    predict: Callable[[Tensor], tuple[Tensor, Tensor]]
+    #: Of the measured outputs.
+    predict: Predict
     #: About how many products one prediction takes.
     work: int
     #: The outputs alone, if that is cheaper.
@@ -89,6 +97,53 @@ class InverseProblem:
         draws = torch.cat([self.prior.draw(count, generator), levels], 1)
         return Particles(partial(self.target, floor=floor), draws, effort, generator).temper()
 
+    def widened(self, particles: Particles) -> Tensor:
+        """Return the particles, moved a little out from the centres of their clusters."""
+        mixture, u = particles.mixture, particles.points
+        centres = mixture.centres[mixture.shares(u).argmax(1)]
+        wide = centres + _WIDENING * (u - centres)
+        return torch.where(self.log_prior(wide).isfinite()[:, None], wide, u)
+
+    def quick(
+        self,
+        generator: torch.Generator,
+        known: tuple[Tensor, Tensor] | None = None,
+        *,
+        is_final: bool,
+    ) -> "InverseProblem":
+        """Return the problem with an emulator in place of a prediction that is too slow to sample.
+
+        `known` are the points and the measured outputs of solves.
+        """
+        if not is_worth_emulating(self.work, len(self.likelihood.entries)):
+            return self
+        spread = self.prior.place(self.prior.draw(256, generator))
+        emulator = Emulator(self.predict, self.work, spread.std(0), known)
+
+        def emulated() -> InverseProblem:
+            return replace(self, predict=emulator, work=emulator.work // 3, values=emulator.values)
+
+        def aim(count: int) -> tuple[Tensor, Tensor | None] | None:
+            problem = emulated()
+            # A rough sample of a thin ridge covers another part of it each time.
+            particles, effort = (
+                (2 * problem.rough_count, THOROUGH) if is_final else (problem.rough_count, ROUGH)
+            )
+            plain = problem.sample(particles, effort, generator)
+            found, u = problem.assess(plain.points), problem.widened(plain)
+            if is_final:
+                own = problem.shift(found, emulator.own_errors(problem.place(plain.points)))
+                if own < max(problem.shift(found) / 6, _CLOSE):
+                    hedged = problem.hedged(found, generator)
+                    if problem.unseen(plain, found, hedged) <= UNSEEN / 2:
+                        return None
+                    u = hedged.points
+            u = u[uniform(generator, len(u)).argsort()[:count]].unique(dim=0)
+            return problem.place(u), problem.place(plain.points) if is_final else None
+
+        emulator.train(spread, aim, is_final=is_final)
+        return emulated()
+
     def excess(self, found: Assessment) -> float:
         """Return the part of the best chi squared that is too large to be noise."""
         scatter, count = self.likelihood.scatter(found.log_levels), len(self.likelihood.entries)
@@ -120,7 +175,7 @@ class InverseProblem:
         return found.misfit.median() + 4 * self.prior.dimension + 15
 
     def shift(self, found: Assessment, errors: Tensor | None = None) -> float:
-        """Return how far the prediction's errors, or others (m,), may move the posterior.
+        """Return how far the prediction's errors, or others (..., m), may move the posterior.
 
         An error e changes the log likelihood by r . e, with r the whitened misses, and the mean by
         at most the deviation of that change, in its own deviations. Misses that are noise make
@@ -128,5 +183,5 @@ class InverseProblem:
         """
         sizes = found.error
         if errors is not None:
-            sizes = self.likelihood.size(errors[None], found.log_levels)
+            sizes = self.likelihood.size(torch.atleast_2d(errors), found.log_levels)
         return math.sqrt((1 + self.excess(found)) * float(sizes.square().mean()))

@@ -9,7 +9,7 @@ from scipy import stats
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.tables import Table, format_table, read_table
 from nippas_torch._calibration.posterior import Posterior
-from nippas_torch._cli.output import emit, print_table
+from nippas_torch._cli.output import emit
 from nippas_torch._cli.values import typed_number
 from nippas_torch._design.terms import Limit
 from nippas_torch._sampling.goals.base import Goal
@@ -103,14 +103,6 @@ def _design(options: Namespace) -> Design:
     return Design(options.choose, options.minimize, options.maximize, statistic, limits)
 
 
-def print_answer(answer: Answer) -> None:
-    for table in answer._tables():
-        print_table(table)
-    print(answer._verdict())
-    for note in answer.notes:
-        print(f"Note: {note}.")
-
-
 def write_samples(posterior: Posterior | None, options: Namespace) -> None:
     if options.samples is None:
         return
@@ -133,6 +125,7 @@ def answer_as_json(answer: Answer | None) -> dict[str, Any]:
             for key, member in vars(Posterior).items()
             if isinstance(member, property) and not key.startswith("_")
         }
+        found["posterior"]["notes"] = answer.notes
     elif answer is not None:
         found["optimum"] = {k: v for k, v in answer._packed().items() if not k.startswith("_")}
     return _finite(found)

@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from nippas_torch._base.markup import aligned
+
 
 def emit(text: str, path: Path | None) -> None:
     """Write a table to a file or to the terminal."""
@@ -47,10 +49,4 @@ def escaping_unprintable() -> Iterator[None]:
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:
-    # A name must not be able to send escape codes to the terminal.
-    cells = [[cell if cell.isprintable() else repr(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+    print(aligned(rows))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.tables import format_table, read_table
-from nippas_torch._cli.goals import answer_as_json, print_answer, typed_measurements, write_samples
+from nippas_torch._cli.goals import answer_as_json, typed_measurements, write_samples
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.values import typed_point
 from nippas_torch._statistics.statistics import Statistics
@@ -52,7 +52,7 @@ def stats(options: Namespace) -> None:
         print(json.dumps(figures, indent=2, default=_real_pair))
         return
     if answer:
-        print_answer(answer)
+        print(answer.summary())
         print("\nThe outputs, over the study's whole space:")
     print(f"{surrogate.solves} solves; estimated relative error {surrogate.error_estimate:.1e}")
     shown = shown_statistics(surrogate)
@@ -79,7 +79,7 @@ def calibrate(options: Namespace) -> None:
     if options.json:
         print(json.dumps(answer_as_json(posterior)["posterior"], indent=2))
     else:
-        print_answer(posterior)
+        print(posterior.summary())
 
 
 def print_exceedance(statistics: Statistics, limit: Any) -> None:

@@ -239,7 +239,8 @@ class _Figures:
             limit = self._quantity.offset + term.bound
             beyond = exceedance(self._quantity, limit).flatten().tolist()
         if term.probability is None:
-            is_met, is_sure = mean <= term.bound, mean + margin / 2 <= term.bound
+            doubt = margin if self._quantity is None else MARGIN * self._quantity.error_sizes[0]
+            is_met, is_sure = mean <= term.bound, bool(mean + doubt <= term.bound)
         else:
             is_met, is_sure = beyond[0] <= term.probability, beyond[2] <= _SURE * term.probability
         relation = "<=" if term.sign > 0 else ">="

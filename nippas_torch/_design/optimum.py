@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from nippas_torch._base import markup
+from nippas_torch._base.answer import Summarised
 from nippas_torch._base.digits import known_digits
 from nippas_torch._base.errors import AccuracyWarning, warn
 
@@ -16,7 +16,8 @@ class Risk:
     probability: that the output is beyond the limit; the true one lies from `lower` to `upper`.
     allowed: the limit's risk, or None if the limit is on the mean.
     mean: of the output, and how far it may be off, `mean_margin`.
-    is_met: whether the estimate meets the limit. `is_sure` says that the bounds do too.
+    is_met: whether the estimate meets the limit.
+    is_sure: whether it does so despite the fit's error. `upper` is then at most 1.1 `allowed`.
 
     >>> goal = nt.Design(["a"], maximize="a", limits=[nt.Limit("u1", at_most=2.5, risk=0.1)])
     >>> round(study.result(goal=goal).optimum.risks["u1"].probability, 1)
@@ -35,7 +36,7 @@ class Risk:
 
 
 @dataclass(frozen=True)
-class Optimum:
+class Optimum(Summarised):
     """The best design that was found: its `point`, by the chosen inputs' names.
 
     value: the objective's statistic there, and how far it may be off, `margin`.
@@ -96,7 +97,6 @@ class Optimum:
         return [design, [header, *limits]] if limits else [design]
 
     def _verdict(self) -> str:
-        """Return one plain sentence on whether to trust the design."""
         if not self.is_feasible:
             return "No design that meets the limits was found; this one misses them least."
         if not all(risk.is_sure for risk in self.risks.values()):
@@ -106,8 +106,3 @@ class Optimum:
         if not math.isfinite(self.gap):
             return f"{trust}; how much better another may be is not known yet."
         return f"{trust}; another may be better by up to {self.gap:.2g}."
-
-    def _repr_html_(self) -> str:
-        notes = markup.bullets(f"Note: {note}." for note in self.notes)
-        tables = "".join(map(markup.table, self._tables()))
-        return tables + markup.element("p", self._verdict()) + notes

@@ -10,6 +10,7 @@ from torch import Tensor
 from nippas_torch._base.tensors import in_chunks, sobol_scores, uniform
 from nippas_torch._design.split import Split
 from nippas_torch._design.terms import Reader, Term
+from nippas_torch._responses.emulator import Predict
 from nippas_torch._statistics.rare import upper_tail
 
 # A tail below this probability is sampled on its own.
@@ -17,6 +18,8 @@ _RARE = 0.05
 _SCREENING_POINTS = 32
 # The points that stand for a quantile are exceeded with up to this factor more or less probability.
 _WINDOW = 1.5
+# A limit on a mean keeps this many deviations in hand, for the error of sampling.
+_ROOM = 0.004
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,7 @@ class DesignProblem:
     split: Split
     terms: list[Term]
     readers: list[Reader]
-    #: Maps reference points (B, k) to the outputs (B, q) and the deviations of their error.
-    predict: Callable[[Tensor], tuple[Tensor, Tensor]]
+    predict: Predict
     #: About how many products one prediction takes.
     work: int
     #: Which terms (T,) were positive at every solve.
@@ -108,6 +110,7 @@ class DesignProblem:
             own, values, probability = common, at_common[:, number], term.probability
             if probability is None or self.split.is_plain:
                 statistic, half = values.mean(), len(own) // 2
+                statistic = statistic + _ROOM * (number > 0) * values.std(correction=0)
                 rows = torch.arange(len(own), device=own.device)
                 rows = rows[rows % max(half, 1) < counts[1] // 2]
             else:

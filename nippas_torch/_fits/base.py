@@ -9,9 +9,8 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._responses.emulator import kernel_work
 from nippas_torch._responses.export import Export
-
-_PRODUCTS_A_SOLVE, _PRODUCTS_AN_ENTRY = 1500, 100
 
 
 class UnsuitableFitError(ModelError):
@@ -96,9 +95,7 @@ class Fit:
 
     def work(self, entries: int) -> int:
         """Return about how many products it takes to predict so many entries at one point."""
-        return _PRODUCTS_A_SOLVE * len(self.training) + entries * (
-            _PRODUCTS_AN_ENTRY + len(self.training)
-        )
+        return kernel_work(len(self.training), entries)
 
     def entry_errors(self) -> Tensor | None:
         """Return evidence (q,) of where in a field the error lies, in any unit."""

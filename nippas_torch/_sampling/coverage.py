@@ -11,8 +11,8 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import nearest_distance, normal, seeded_generator
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.local.process import fitted_process
 from nippas_torch._fits.transform import Targets
+from nippas_torch._responses.process import fitted_process
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._solver.records import Role
 

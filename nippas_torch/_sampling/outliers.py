@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from nippas_torch._fits.local.process import fitted_process
 from nippas_torch._fits.transform import Targets
+from nippas_torch._responses.process import fitted_process
 from nippas_torch._sampling.sampler import Sampler
 
 _FEWEST_SOLVES = 12

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import identity
-from nippas_torch._fits.local.process import first_parameters, tuned
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets, one_signed
 from nippas_torch._responses.kernel import squared_distances
+from nippas_torch._responses.process import first_parameters, tuned
 from nippas_torch._solver.records import Role
 
 # The rough kernels must be likelier by the exponential of this. Less would name more rough outputs,

@@ -57,6 +57,8 @@ def outcome(
     is_refuted = bool(
         answer and tol and stop._reason is StopReason.TOLERANCE and answer._estimate > tol
     )
+    if is_refuted and isinstance(answer, Posterior) and answer._is_floor:
+        stop, is_refuted = Stop._because(StopReason.SURROGATE_FLOOR), False
     if is_refuted and may_go_on and not is_spent:
         return None
     bar = progress_bar("step", None, 0, progress, "making the stand-alone surrogate")

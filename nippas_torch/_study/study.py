@@ -19,7 +19,12 @@ from nippas_torch._base.tensors import as_count
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.choices import checked_fit, without_model
 from nippas_torch._sampling.goals.base import Goal
-from nippas_torch._sampling.goals.choices import described, description_of, goal_from
+from nippas_torch._sampling.goals.choices import (
+    SurrogateAlone,
+    described,
+    description_of,
+    goal_from,
+)
 from nippas_torch._sampling.goals.state import Pending, Stopping
 from nippas_torch._sampling.goals.steps import UnsuitableGoalError, next_request
 from nippas_torch._solver.blackbox import BlackBox, output_label
@@ -335,8 +340,14 @@ class Study:
             return stored
         if goal is not None:
             return self._result(goal_from(goal), Stopping())
+        return self._last_result()
+
+    def _last_result(self, *, is_answered: bool = True) -> Result:
+        goal, stopping = self._last_aim()
         try:
-            return self._result(*self._last_aim())
+            return self._result(
+                SurrogateAlone() if goal._is_aimed and not is_answered else goal, stopping
+            )
         except UnsuitableGoalError:
             # The run was refused, as for a threshold on an output that does not exist.
             return self._result(goal_from(), Stopping())
@@ -458,9 +469,11 @@ def load(path: str | PathLike[str]) -> Surrogate:
     ['a', 'b']
     """
     path = Path(path).expanduser()
-    return stored_result(path).surrogate if path.is_dir() else read_surrogate(path)
+    return (
+        stored_result(path, is_answered=False).surrogate if path.is_dir() else read_surrogate(path)
+    )
 
 
-def stored_result(path: Path) -> Result:
+def stored_result(path: Path, *, is_answered: bool = True) -> Result:
     # There is no stored result if the run was interrupted, or points were told since.
-    return read_result(Directory(path)) or Study.open(path).result()
+    return read_result(Directory(path)) or Study.open(path)._last_result(is_answered=is_answered)

@@ -10,7 +10,6 @@ from torch import Tensor
 from nippas_torch._base.progress import count_step
 from nippas_torch._base.tensors import sobol_scores
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.local.process import fitted_process
 from nippas_torch._fits.reduced.model import ReducedModel
 from nippas_torch._fits.reduced.pod import thin_svd
 from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
@@ -18,6 +17,7 @@ from nippas_torch._polynomials.approximate import approximate
 from nippas_torch._polynomials.regression import regression
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.power import Power, Untransformed
+from nippas_torch._responses.process import fitted_process
 
 # Values on the grid that an export may touch, and the points at which it may solve.
 _WORK = 2**30

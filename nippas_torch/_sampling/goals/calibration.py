@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import CPU, seeded_generator
-from nippas_torch._calibration.inference import UNSEEN, posterior_of
+from nippas_torch._calibration.inference import posterior_of
 from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.measurements import Measurements, measurements_of
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._calibration.prior import prior_of
-from nippas_torch._calibration.problem import Assessment, InverseProblem
+from nippas_torch._calibration.problem import UNSEEN, Assessment, InverseProblem
 from nippas_torch._calibration.smc import ROUGH, Particles
 from nippas_torch._fits.base import Criterion
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
@@ -25,8 +25,6 @@ from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.records import Role
 from nippas_torch._surrogate.result import StopReason
 
-# Solves a little outside the posterior pin the fit's slopes better than those inside it.
-_WIDENING = 1.3
 # An exploring solve goes to a typical unsure place. The least sure ones are too wild to fit.
 _EXPLORING_RANK = 0.5
 # One solve in so many goes where only the fit's error allows a mode. More would find other modes
@@ -104,7 +102,8 @@ class Calibration(Goal):
 
     def _answer(self, state: State, progress: bool) -> Posterior:
         survey = self._survey(state)
-        posterior = posterior_of(survey.problem, state.seed, progress, survey.predict.solver_errors)
+        errors = survey.predict.solver_errors
+        posterior = posterior_of(survey.exact, state.seed, progress, errors, survey.known)
         return _with_failures(posterior, state)
 
     def _solve_tol(self, stopping: Stopping) -> float:
@@ -137,8 +136,17 @@ class _Survey:
         units = self._state.pool.units
         return self._state.predictor(self._likelihood.entries, lambda x: x / units)
 
+    @property
+    def known(self) -> tuple[Tensor, Tensor]:
+        training = self._state.training
+        return training.x, training.outputs()[:, self._likelihood.entries]
+
     @cached_property
     def problem(self) -> InverseProblem:
+        return self.exact.quick(self._generator("emulator"), self.known, is_final=False)
+
+    @cached_property
+    def exact(self) -> InverseProblem:
         prior = prior_of(self._state.pool.domain)
         return InverseProblem(prior, self._likelihood, self.predict, self.predict.work)
 
@@ -163,7 +171,7 @@ class _Survey:
 
     def _has_solves_inside(self) -> bool:
         likelihood, found = self._likelihood, self._found
-        outputs = self._state.training.outputs()[:, likelihood.entries]
+        outputs = self.known[1]
         misfits = likelihood.misfit(outputs, found.log_levels.median(0, keepdim=True).values)
         return int((misfits <= self.problem.bulk(found)).sum()) >= _FEWEST_INSIDE
 
@@ -181,11 +189,7 @@ class _Survey:
         # Once the known modes are accurate, every second solve is free to look for others.
         is_accurate = self.shifts[0] <= (self._state.stopping.tol or _USUAL_TOL)
         explores = turn % (2 if is_accurate else _EXPLORING) == 0
-        particles = self._hedged if explores else self._particles
-        mixture, u = particles.mixture, particles.points
-        own = mixture.shares(u).argmax(1)
-        wide = mixture.centres[own] + _WIDENING * (u - mixture.centres[own])
-        u = torch.where(problem.log_prior(wide).isfinite()[:, None], wide, u)
+        u = problem.widened(self._hedged if explores else self._particles)
         x, waiting, found = problem.place(u), pool.domain.chart(pending), problem.assess(u)
         if not explores:
             return ranked_choice(pool, x, found.error, waiting)

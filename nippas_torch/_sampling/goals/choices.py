@@ -35,6 +35,12 @@ class _Unstored(Accuracy):
         ]
 
 
+class SurrogateAlone(Goal):
+    """Gives the surrogate of a calibration or a design, and spares the time of its answer."""
+
+    _is_aimed = True
+
+
 def goal_from(goal: Any = None, threshold: Any = None) -> Goal:
     if goal is None:
         return Accuracy() if threshold is None else Threshold(threshold)

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.progress import progress_bar, showing
-from nippas_torch._base.tensors import normal, seeded_generator
+from nippas_torch._base.tensors import normal, seeded_generator, uniform
 from nippas_torch._design.assessment import Bracket, Solved, optimum_of, with_room
 from nippas_torch._design.optimum import Optimum
 from nippas_torch._design.problem import DesignProblem
-from nippas_torch._design.search import Search
+from nippas_torch._design.search import Found, Search
 from nippas_torch._design.split import Split
 from nippas_torch._design.terms import (
     Limit,
@@ -26,6 +26,7 @@ from nippas_torch._design.terms import (
 )
 from nippas_torch._fits.base import Criterion
 from nippas_torch._polynomials.expansion import affordable
+from nippas_torch._responses.emulator import Emulator, Predict, is_worth_emulating
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.ranking import ranked_choice
 from nippas_torch._sampling.goals.state import State
@@ -134,7 +135,7 @@ class Design(Goal):
     def _answer(self, state: State, progress: bool) -> Optimum:
         survey = self._survey(state)
         with showing(progress_bar("step", None, 0, progress, "finding the best design")):
-            bracket = survey.bracket()
+            bracket = survey.bracket(is_final=True)
             bracket.settle()
             optimum = optimum_of(bracket, self._terms, state.error_estimate)
         return replace(optimum, notes=optimum.notes + survey.failure_notes(bracket))
@@ -164,27 +165,61 @@ class _Survey:
         # The search for points keeps three times as far from a failure as from a success.
         return 3.01 * pool.distance(x, pool.solved) - pool.distance(x, pool.failed)
 
-    def bracket(self) -> Bracket:
-        state, split = self._state, self.split
-        pool, predict = state.pool, state.predictor(position=split.designs_of)
+    def bracket(self, *, is_final: bool = False) -> Bracket:
+        state, pool = self._state, self._state.pool
+        predict = state.predictor(position=self.split.designs_of)
+        if not is_worth_emulating(predict.work, state.training.output_count):
+            return self._bracket(predict, predict.work, predict.solver_errors)
+        known = pool.solved, state.training.outputs()
+        emulator = Emulator(predict, predict.work, pool.units, known)
+        generator = seeded_generator(pool.x.device, "emulator", state.seed, len(state.roles))
+
+        def emulated() -> Bracket:
+            return self._bracket(emulator, emulator.work, predict.solver_errors)
+
+        def aim(count: int) -> tuple[Tensor, None]:
+            bracket = emulated()
+            # With a single point for all terms, only the designs can differ.
+            copies = count if self.split.is_plain else 4
+            bests = [bracket.nominal] * 3 + [bracket.hopeful]
+            x = torch.cat(
+                [self._around(one, one.anchor.points, copies, generator) for one in bests]
+            )
+            x = x.unique(dim=0)
+            return x[uniform(generator, len(x)).argsort()[:count]], None
+
+        emulator.train(pool.probes(), aim, is_final=is_final)
+        return emulated()
+
+    def _around(
+        self, best: Found, points: list[Tensor], count: int, generator: torch.Generator
+    ) -> Tensor:
+        """Return the domain's points for a design, and for `count` others next to it."""
+        near = best.design + _SCATTER * normal(generator, count, len(best.design))
+        return self.split.joined(
+            torch.cat([near.clamp(-1, 1), best.design[None]]), torch.cat(points)
+        )
+
+    def _bracket(self, predict: Predict, work: int, solver_errors: Tensor) -> Bracket:
+        state, split, pool = self._state, self.split, self._state.pool
 
         def predicted(x: Tensor) -> tuple[Tensor, Tensor]:
             values, deviations = predict(x)
-            return values, deviations.hypot(predict.solver_errors)
+            return values, deviations.hypot(solver_errors)
 
         z, u = torch.stack([one.point for one in state.training.records]), state.training.outputs()
-        errors = predict.solver_errors.expand_as(u)
+        errors = solver_errors.expand_as(u)
         terms = torch.stack([reader(z, u, errors) for reader in self._readers], 1)
         problem = DesignProblem(
             split,
             self._terms,
             self._readers,
             predicted,
-            predict.work,
+            work,
             (terms[..., 0] > 0).all(0),
             self._failing if len(pool.failed) else None,
         )
-        work = predict.work * (1 if split.is_plain else 32)
+        work *= 1 if split.is_plain else 32
         candidates = split.designs_of(pool.probes()[: affordable(work, 0.05, 16, 2048)])
         solved = split.designs_of(pool.solved)
         known = solved.clamp(-1, 1)[-len(candidates) // 2 :]
@@ -220,8 +255,7 @@ class _Survey:
         deviations = torch.cat([deviations[:1], (deviations * matters)[1:]])
         due = (deviations >= _WORTH_A_TURN * deviations.max()).nonzero().flatten().tolist() or [0]
         term = due[(turn - turn // 3 if turn % 3 else turn // 3) % len(due)]
-        designs = (best.design + _SCATTER * normal(generator, 8, len(best.design))).clamp(-1, 1)
-        x = self.split.joined(torch.cat([designs, best.design[None]]), best.anchor.points[term])
+        x = self._around(best, [best.anchor.points[term]], 8, generator)
         return ranked_choice(state.pool, x, search.problem.read(x)[:, term, 1], waiting)
 
     def _next_design(self, turn: int, waiting: Tensor, generator: torch.Generator) -> Criterion:
