@@ -44,6 +44,8 @@ class InverseProblem:
     work: int
     #: The outputs alone, if that is cheaper.
     values: Callable[[Tensor], Tensor] | None = None
+    #: The share of the prediction's error that is taken to move the posterior.
+    effect: float = 1.0
 
     @property
     def rough_count(self) -> int:
@@ -181,7 +183,7 @@ class InverseProblem:
         at most the deviation of that change, in its own deviations. Misses that are noise make
         this about |e|. Those that the model cannot explain may line up with e.
         """
-        sizes = found.error
+        sizes = self.effect * found.error
         if errors is not None:
             sizes = self.likelihood.size(torch.atleast_2d(errors), found.log_levels)
         return math.sqrt((1 + self.excess(found)) * float(sizes.square().mean()))

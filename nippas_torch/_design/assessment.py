@@ -1,7 +1,7 @@
 """Chooses the design to recommend, and states its figures with their margins."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -15,8 +15,6 @@ from nippas_torch._statistics.exceedance import MARGIN, exceedance
 from nippas_torch._statistics.quantiles import Quantiles
 from nippas_torch._statistics.quantity import Quantity
 
-#: The search aims at this share of each allowed risk, which leaves room for the error of sampling.
-RISK_SHARE = 0.95
 # An upper bound may lie so far above the allowed risk, since sampling alone widens it.
 _SURE = 1.1
 # A design within this share of its range from an end lies at that end.
@@ -106,6 +104,17 @@ class Bracket:
         return gap if gap < _HUGE else math.inf
 
     @property
+    def is_floor(self) -> bool:
+        """Whether the gap comes from what the limits keep in hand, which more solves do not cut."""
+        rooms, gap = self.nominal.anchor.rooms, self.gap
+        if not (rooms.any() and gap < math.inf):
+            return False
+        small = torch.cat([rooms.new_tensor([gap / 2]), rooms[1:]]) / 4
+        small = small + _SAME * self.search.scales
+        both = self.hopeful, self.cautious
+        return all(bool((MARGIN * one.terms[:, 1] <= small).all()) for one in both)
+
+    @property
     def error(self) -> float:
         """The gap, relative to the objective's size or to its spread over the designs."""
         is_spread = self._relative_to == "spread"
@@ -113,23 +122,10 @@ class Bracket:
         return self.gap / max(float(size), 1e-300)
 
 
-def with_room(problem: DesignProblem) -> DesignProblem:
-    """Return the problem that the search solves, whose risks are a little lower."""
-    limits = [
-        term if term.probability is None else replace(term, probability=_lowered(term.probability))
-        for term in problem.terms[1:]
-    ]
-    return replace(problem, terms=[problem.terms[0], *limits])
-
-
-def _lowered(risk: float) -> float:
-    # For a large risk, the error of sampling is a far smaller share.
-    return risk - min((1 - RISK_SHARE) * risk, 4e-3 * math.sqrt(risk * (1 - risk)))
-
-
-def optimum_of(bracket: Bracket, terms: list[Term], error_estimate: float) -> Optimum:
-    """State the recommended design. `terms` have the risks that the user allows."""
+def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
+    """State the recommended design."""
     best, problem = bracket.recommended, bracket.search.problem
+    terms = problem.terms
     split, names = problem.split, problem.split.domain.names
     figures = [_Figures(problem, best, number, error_estimate) for number in range(len(terms))]
     risks = [one.risk(term) for one, term in zip(figures[1:], terms[1:], strict=True)]

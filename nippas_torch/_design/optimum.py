@@ -80,12 +80,12 @@ class Optimum(Summarised):
         design = [
             ["best design" if self.is_feasible else "closest design", "value"],
             *([name, f"{value:.7g}"] for name, value in self.point.items()),
-            [self.objective, known_digits(self.value, self.margin)],
+            [self.objective, _shown(self.value, self.margin)],
         ]
         limits = [
             [
                 risk.limit,
-                known_digits(risk.mean, risk.mean_margin),
+                _shown(risk.mean, risk.mean_margin),
                 "-" if risk.allowed is None else f"{risk.allowed:.3g}",
                 f"{risk.probability:.3g}",
                 f"{risk.lower:.3g} to {risk.upper:.3g}",
@@ -106,3 +106,7 @@ class Optimum(Summarised):
         if not math.isfinite(self.gap):
             return f"{trust}; how much better another may be is not known yet."
         return f"{trust}; another may be better by up to {self.gap:.2g}."
+
+
+def _shown(value: float, margin: float) -> str:
+    return f"{value:.7g}" if margin <= 1e-8 * abs(value) else known_digits(value, margin)

@@ -18,8 +18,9 @@ _RARE = 0.05
 _SCREENING_POINTS = 32
 # The points that stand for a quantile are exceeded with up to this factor more or less probability.
 _WINDOW = 1.5
-# A limit on a mean keeps this many deviations in hand, for the error of sampling.
-_ROOM = 0.004
+# For the error of sampling, a limit keeps this share of a small risk in hand. One on a mean or on a
+# large risk keeps this share of a deviation.
+_RISK_ROOM, _ROOM = 0.05, 0.004
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class Anchor:
 
     points: list[Tensor]
     offsets: Tensor
+    #: What each limit (T,) keeps in hand. The offsets include it.
+    rooms: Tensor
+    #: Anchors of other designs, whose points fail in ways that these do not show.
+    earlier: tuple["Anchor", ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,8 +51,8 @@ class DesignProblem:
     work: int
     #: Which terms (T,) were positive at every solve.
     is_positive: Tensor
-    #: Maps reference points to a number (B,) that is positive where the solver is likely to fail.
-    failing: Callable[[Tensor], Tensor] | None = None
+    #: Maps reference points to their distances (B,) from the nearest success and failure.
+    distances: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
 
     def read(self, x: Tensor) -> Tensor:
         """Return every term's value and deviation (B, T, 2) at the domain's points (B, k)."""
@@ -105,12 +110,12 @@ class DesignProblem:
         law, common = self.split.base.law, self._evenly(counts[0])
         mixing = design.new_tensor([1, caution])
         at_common = self.at(design[None], common)[0] @ mixing
-        points, offsets = [], []
+        points, offsets, rooms = [], [], []
         for number, term in enumerate(self.terms):
             own, values, probability = common, at_common[:, number], term.probability
             if probability is None or self.split.is_plain:
                 statistic, half = values.mean(), len(own) // 2
-                statistic = statistic + _ROOM * (number > 0) * values.std(correction=0)
+                room = _ROOM * values.std(correction=0)
                 rows = torch.arange(len(own), device=own.device)
                 rows = rows[rows % max(half, 1) < counts[1] // 2]
             else:
@@ -127,14 +132,18 @@ class DesignProblem:
                         value, law.dimension, counts[0], generator, tail
                     )
                     own, values = law.at_scores(scores), side * value(scores)
-                statistic, rows = _quantile(side * values, weights, tail, counts[1], generator)
+                statistic, room, rows = _quantile(
+                    side * values, weights, tail, counts[1], generator
+                )
                 statistic = side * statistic
             points.append(own[rows])
-            offsets.append(statistic - values[rows].mean())
-        return Anchor(points, torch.stack(offsets) - self.bounds(design))
+            rooms.append(room * (number > 0))
+            offsets.append(statistic + rooms[-1] - values[rows].mean())
+        return Anchor(points, torch.stack(offsets) - self.bounds(design), torch.stack(rooms))
 
-    def near(self, anchor: Anchor, designs: Tensor) -> Tensor:
+    def near(self, anchor: Anchor, designs: Tensor, *, is_hopeful: bool = False) -> Tensor:
         """Return the statistics less their bounds, with their deviations (D, T, 2)."""
+        offsets = anchor.offsets - 2 * is_hopeful * anchor.rooms
         if self.split.is_plain:
             found = self.at(designs, anchor.points[0])[:, 0]
         else:
@@ -142,17 +151,20 @@ class DesignProblem:
                 list(map(len, anchor.points)), 1
             )
             found = torch.stack([part[:, :, n].mean(1) for n, part in enumerate(parts)], 1)
-        return found + torch.stack([anchor.offsets, torch.zeros_like(anchor.offsets)], 1)
+        return found + torch.stack([offsets, torch.zeros_like(offsets)], 1)
 
 
 def _quantile(
     values: Tensor, weights: Tensor, tail: float, count: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """Return the value that weighted samples exceed with this probability, and rows near it."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the value that weighted samples exceed with this chance, its room, and near rows."""
     values, order = values.sort(descending=True)
     shares = weights[order].cumsum(0)
     window = min(_WINDOW, 1 + math.sqrt(2 * count / len(values)))
     levels = (torch.arange(count, device=values.device) + uniform(generator, 1)) / count
-    wanted = tail * torch.cat([levels.new_ones(1), 1 + (1 - 1 / window) * (2 * levels - 1)])
+    near = 1 + (1 - 1 / window) * (2 * levels - 1)
+    wanted = tail * torch.cat([levels.new_tensor([1, 1 / _WINDOW, _WINDOW]), near])
     rows = torch.searchsorted(shares, wanted).clamp_max(len(values) - 1)
-    return values[rows[0]], order[rows[1:]]
+    slope = (values[rows[1]] - values[rows[2]]) / (2 * math.log(_WINDOW))
+    room = slope * min(_RISK_ROOM, _ROOM * math.sqrt((1 - tail) / tail))
+    return values[rows[0]], room, order[rows[3:]]

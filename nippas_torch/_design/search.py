@@ -1,7 +1,7 @@
 """Finds the best design of a `DesignProblem`: a screening, and then SLSQP from several starts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -20,7 +20,11 @@ _SETTLED = 0.01
 _INSIDE = 10
 # So many starts are at least this far apart, in a range of two.
 _STARTS, _APART = 3, 0.3
-_ITERATIONS, _FINAL_ROUNDS = 30, 5
+_ITERATIONS, _ROUGH_ROUNDS, _FINAL_ROUNDS = 30, 3, 6
+# Fresh samples that raise a limit's statistic by this share of its scale show another way to fail.
+_SURPRISE = 0.05
+# The search for points keeps three times as far from a failure as from a success.
+_FROM_FAILURES = 3.01
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,9 @@ class Search:
 
     def _starts(self, caution: float) -> list[Tensor]:
         rough = self.problem.moved(self._screened, caution) / self.scales
-        misses = rough[:, 1:].clamp_min(0).sum(1) + self._failing(self._candidates).clamp_min(0)
+        misses = rough[:, 1:].clamp_min(0).sum(1) + self._failing(
+            self._candidates, caution
+        ).clamp_min(0)
         order = rough[:, 0].argsort(stable=True)
         left = self._candidates[order[misses[order].argsort(stable=True)]]
         starts: list[Tensor] = []
@@ -77,11 +83,13 @@ class Search:
             left = left[(left - left[0]).norm(dim=1) > _APART]
         return starts
 
-    def _failing(self, designs: Tensor) -> Tensor:
+    def _failing(self, designs: Tensor, caution: float) -> Tensor:
+        """Return a number (B,) that is positive where the solver is taken to fail."""
         problem = self.problem
-        if problem.failing is None or not problem.split.is_plain:
+        if problem.distances is None or not problem.split.is_plain:
             return -torch.ones_like(designs[:, 0])
-        return problem.failing(designs)
+        to_success, to_failure = problem.distances(designs)
+        return to_success * (1 / _FROM_FAILURES if caution < 0 else _FROM_FAILURES) - to_failure
 
     def nominal(self) -> Found:
         """Return the best design, if the prediction were exact."""
@@ -97,13 +105,17 @@ class Search:
         """Sample the terms anew at the design and go on from there; finally, until it stays."""
         if self.problem.split.is_plain:
             return found
-        caution, radius, previous = found.caution, 2.0, None
-        for _ in range(_FINAL_ROUNDS if is_final else 1):
-            start = found.design
+        problem, caution, radius, previous = self.problem, found.caution, 2.0, None
+        for _ in range(_FINAL_ROUNDS if is_final else _ROUGH_ROUNDS):
+            start, before = found.design, found.anchor
             anchor = self._anchor(start, caution, is_final=is_final)
-            found = self.polished(start, anchor, caution, radius)
+            rises = (problem.near(anchor, start[None])[0, :, 0] - found.terms[:, 0]) / self.scales
+            # The step has avoided one way to fail, and met another. Both must hold from now on.
+            is_surprised = bool((rises[1:] > _SURPRISE).any())
+            earlier = (*before.earlier, *[replace(before, earlier=())] * is_surprised)[-2:]
+            found = self.polished(start, replace(anchor, earlier=earlier), caution, radius)
             step = found.design - start
-            if (length := float(step.abs().max())) < _SETTLED:
+            if (length := float(step.abs().max())) < _SETTLED or not (is_final or is_surprised):
                 break
             # Where two ways to fail compete, full steps would swing between them.
             if previous is not None and step @ previous < 0:
@@ -118,20 +130,26 @@ class Search:
         problem, split = self.problem, self.problem.split
         centre = self._centre(start) if split.is_cut else start
 
+        def assess(designs: Tensor) -> tuple[Tensor, Tensor]:
+            """Return the terms (B, T, 2), and the scaled objective with the constraints."""
+            terms, *others = (
+                problem.near(one, designs, is_hopeful=caution < 0)
+                for one in (anchor, *anchor.earlier)
+            )
+            own, *cuts = (problem.moved(one, caution) / self.scales for one in (terms, *others))
+            failing = self._failing(designs, caution)[:, None]
+            return terms, torch.cat([own, *(cut[:, 1:] for cut in cuts), failing], 1)
+
         def rows(designs: Tensor) -> Tensor:
-            terms = problem.moved(problem.near(anchor, designs), caution) / self.scales
             edge = [split.gauge(designs, centre)[:, None] - 1] if split.is_cut else []
-            return torch.cat([terms, self._failing(designs)[:, None], *edge], 1)
+            return torch.cat([assess(designs)[1], *edge], 1)
 
         def assessed(design: Tensor) -> Found:
             if split.is_cut and not split.allows(design[None]):
                 share = (1 - 1e-10) / split.gauge(design[None], centre).clamp_min(1)
                 design = centre + share * (design - centre)
-            terms = problem.near(anchor, design[None])[0]
-            misses = torch.cat(
-                [(problem.moved(terms, caution) / self.scales)[1:], self._failing(design[None])]
-            )
-            return Found(design, terms, caution, max(float(misses.max()), 0.0), anchor)
+            (terms,), (scaled,) = assess(design[None])
+            return Found(design, terms, caution, max(float(scaled[1:].max()), 0.0), anchor)
 
         local = _Local(rows, start, radius, self._precision)
         found = [assessed(local.minimum(start))]

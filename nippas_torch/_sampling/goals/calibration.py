@@ -30,6 +30,9 @@ _EXPLORING_RANK = 0.5
 # One solve in so many goes where only the fit's error allows a mode. More would find other modes
 # sooner, and reach the first one later.
 _EXPLORING = 4
+# An error moves the posterior by its whole size only if it is the same all over it. Between solves
+# in the posterior it changes sign. A smaller share would save solves, and leave less to spare.
+_EFFECT = 0.5
 # A stop needs so many solves whose own outputs lie in the posterior.
 _FEWEST_INSIDE = 4
 # Before it stops with a model that misses the measurements, a run makes so many solves an input.
@@ -148,7 +151,9 @@ class _Survey:
     @cached_property
     def exact(self) -> InverseProblem:
         prior = prior_of(self._state.pool.domain)
-        return InverseProblem(prior, self._likelihood, self.predict, self.predict.work)
+        return InverseProblem(
+            prior, self._likelihood, self.predict, self.predict.work, effect=_EFFECT
+        )
 
     @cached_property
     def _particles(self) -> Particles:

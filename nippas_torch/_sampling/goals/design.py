@@ -11,7 +11,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._base.tensors import normal, seeded_generator, uniform
-from nippas_torch._design.assessment import Bracket, Solved, optimum_of, with_room
+from nippas_torch._design.assessment import Bracket, Solved, optimum_of
 from nippas_torch._design.optimum import Optimum
 from nippas_torch._design.problem import DesignProblem
 from nippas_torch._design.search import Found, Search
@@ -45,6 +45,10 @@ _WORTH_A_TURN = 0.1
 # A design this close to a solved one would teach nothing.
 _SAME_DESIGN = 1e-7
 _NOTEWORTHY_FAILURES = 0.01
+_FLOOR = Stop._because(
+    StopReason.SURROGATE_FLOOR,
+    "the gap comes from the room that the limits keep for sampling, so more solves will not help",
+)
 
 
 class Design(Goal):
@@ -126,7 +130,7 @@ class Design(Goal):
             return Stop("no design meets the limits")
         is_open = survey.split.is_plain and survey.rough.confirmed is None
         if is_open or self.error(View(state)) > tol:
-            return None
+            return _FLOOR if survey.rough.is_floor else None
         return Stop._because(
             StopReason.TOLERANCE,
             "no other design is better by more than tol, as judged by the solves near this one",
@@ -137,7 +141,7 @@ class Design(Goal):
         with showing(progress_bar("step", None, 0, progress, "finding the best design")):
             bracket = survey.bracket(is_final=True)
             bracket.settle()
-            optimum = optimum_of(bracket, self._terms, state.error_estimate)
+            optimum = optimum_of(bracket, state.error_estimate)
         return replace(optimum, notes=optimum.notes + survey.failure_notes(bracket))
 
 
@@ -160,10 +164,9 @@ class _Survey:
         for reader in self._readers:
             reader.values(z, u)
 
-    def _failing(self, x: Tensor) -> Tensor:
+    def _distances(self, x: Tensor) -> tuple[Tensor, Tensor]:
         pool = self._state.pool
-        # The search for points keeps three times as far from a failure as from a success.
-        return 3.01 * pool.distance(x, pool.solved) - pool.distance(x, pool.failed)
+        return pool.distance(x, pool.solved), pool.distance(x, pool.failed)
 
     def bracket(self, *, is_final: bool = False) -> Bracket:
         state, pool = self._state, self._state.pool
@@ -217,14 +220,14 @@ class _Survey:
             predicted,
             work,
             (terms[..., 0] > 0).all(0),
-            self._failing if len(pool.failed) else None,
+            self._distances if len(pool.failed) else None,
         )
         work *= 1 if split.is_plain else 32
         candidates = split.designs_of(pool.probes()[: affordable(work, 0.05, 16, 2048)])
         solved = split.designs_of(pool.solved)
         known = solved.clamp(-1, 1)[-len(candidates) // 2 :]
         candidates = torch.cat([candidates, known[split.allows(known)]])
-        search = Search(with_room(problem), candidates, (state.seed, len(state.roles)))
+        search = Search(problem, candidates, (state.seed, len(state.roles)))
         return Bracket(search, Solved(solved, terms), state.stopping.relative_to)
 
     @cached_property
@@ -280,12 +283,14 @@ class _Survey:
 
     def failure_notes(self, bracket: Bracket) -> list[str]:
         pool, best = self._state.pool, bracket.recommended
-        if self.split.is_plain or len(pool.failed) == 0:
+        if len(pool.failed) == 0:
             return []
         x = self.split.joined(best.design[None], torch.cat(best.anchor.points))
-        share = float(
-            (pool.distance(x, pool.failed) < pool.distance(x, pool.solved)).double().mean()
-        )
+        to_success, to_failure = self._distances(x)
+        if self.split.is_plain:
+            note = "the solver fails next to this design, and a better one may lie along that edge"
+            return [note] if to_failure.min() < _NEAR else []
+        share = float((to_failure < to_success).double().mean())
         note = (
             f"about {share:.0%} of the points that decide this design lie where the solver fails; "
             "the fit extrapolates there, and a failed solve does not count as a risk"
