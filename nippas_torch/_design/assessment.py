@@ -137,7 +137,11 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
     value, margin = figures[0].statistic(terms[0].probability)
     point = split.inputs(best.design)
     bounds = split.domain.chart.bounds[:, split.columns]
-    at_an_end = ((point - bounds).abs() <= _AT_AN_END * (bounds[1] - bounds[0])).any(0).tolist()
+    ends_apart = (point - bounds).abs() / (bounds[1] - bounds[0])
+    at_an_end = (ends_apart <= _AT_AN_END).any(0).tolist()
+    # Round-off would print an end as 0.9999999999999999.
+    for end, is_same in zip(bounds, ends_apart < 1e-12, strict=True):
+        point = torch.where(is_same, end, point)
     chosen = [names[column] for column in split.columns]
     notes = _limit_notes(risks, is_hopeless=bool(bracket.hopeful.violation))
     if ends := [repr(name) for name, is_at in zip(chosen, at_an_end, strict=True) if is_at]:

@@ -211,3 +211,51 @@ def test_help_and_list_do_without_torch(tmp_path):
     offered = flags()
     assert offered["run --fit"]["choices"] == sorted(FITS)
     assert offered["run --measure"]["choices"] == sorted(MEASURES)
+
+
+SPRING = """
+import nippas_torch as nt
+space = nt.Box({"a": (0, 2), "b": (0, 2)})
+def model(z):
+    return {"rise": z[0] + z[1], "gap": z[0] - z[1], "other": z[0]}
+"""
+
+
+def test_a_calibration_from_a_table(nippas, tmp_path):
+    (tmp_path / "spring.py").write_text(SPRING)
+    (tmp_path / "tests.csv").write_text("rig;gap;rise\nA;0,4;1,9\nB;;2,1\n")
+    measured = "--measured", "tests.csv"
+    flags = *measured, "--noise", "rise=0.1", "gap=0.05"
+    printed = nippas("run", "spring.py:model", "-d", "s", "--tol", 0.1, *flags, "--no-report")
+    assert printed.split()[:2] == ["input", "mean"]
+    found = json.loads(nippas("stats", "s", "--json", "--samples", "draws.csv"))["posterior"]
+    assert found["mean"] == pytest.approx({"a": 1.2, "b": 0.8}, abs=5e-3)
+    assert found["std"]["a"] == pytest.approx(math.hypot(0.1 / 2**0.5, 0.05) / 2, rel=0.1)
+    draws = [float(row["b"]) for row in rows((tmp_path / "draws.csv").read_text())]
+    assert sum(draws) / len(draws) == pytest.approx(found["mean"]["b"])
+    (tmp_path / "noise.csv").write_text("name,rise,gap\ngap,0,0.0025\nrise,0.01,0\n")
+    source, covariance = "s/surrogate.safetensors", ("--noise-covariance", "noise.csv")
+    again = json.loads(nippas("calibrate", source, *measured, *covariance, "--json"))
+    assert again["std"] == pytest.approx(found["std"], rel=0.1)
+    (tmp_path / "field.csv").write_text("x,u\n0.5,2\n0.7,0.4\n0.9,\n")
+    column = "--measured", "field.csv", "--measured-column", "u", "--noise", "0.01:0.1"
+    assert re.search(r"a +1\.[12].*\nb +0\.[78].*\nnoise", nippas("calibrate", source, *column))
+    assert "needs --measured, and --noise" in nippas("ask", "s", *measured, status=2)
+    assert "one goal" in nippas("ask", "s", *flags, "--threshold", 1, status=2)
+
+
+@pytest.mark.slow
+def test_a_design_from_flags(nippas, tmp_path):
+    (tmp_path / "spring.py").write_text(SPRING)
+    flags = "--choose", "a", "--maximize", "other", "--at-most", "rise=2.5@0.1"
+    nippas("run", "spring.py:model", "-d", "s", "-n", 9, "--no-report")
+    (point,) = rows(nippas("ask", "s", *flags, "--at-least", "gap=-1"))
+    a, b = map(float, point.values())
+    assert a == pytest.approx(0.7, abs=0.15)
+    (tmp_path / "told.csv").write_text(f"a,b,rise,gap,other\n{a},{b},{a + b},{a - b},{a}\n")
+    nippas("tell", "s", "told.csv")
+    best = json.loads(nippas("stats", "s", "--json"))["optimum"]
+    assert best["point"]["a"] == pytest.approx(0.7, abs=0.01)
+    assert best["risks"]["gap"]["limit"] == "gap >= -1"
+    assert "name=value@risk" in nippas("ask", "s", *flags, "--at-least", "3", status=2)
+    assert "needs --choose" in nippas("ask", "s", *flags[2:], status=2)

@@ -6,6 +6,8 @@ from dataclasses import replace
 import pytest
 from support import ROOT
 
+import nippas_torch as nt
+
 
 @pytest.fixture
 def claims(monkeypatch):
@@ -45,3 +47,35 @@ def test_the_audit_sees_false_claims(claims):
         )
         false = false_claims(claims, claims.judged(problem, boastful, options))
     assert set(false) >= set(claims.LIMITS) - {"std", "sobol"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("half", [0, 1])
+def test_claims_of_goals_hold_on_each_family(half, claims):
+    import goal_claims
+
+    runs = [goal_claims.audited(family, 5) for family in goal_claims.FAMILIES[half::2]]
+    false = [kind for run in runs for kind in false_claims(goal_claims, run) if kind != "interval"]
+    assert len(false) <= 1, false
+
+
+@pytest.mark.slow
+def test_the_audit_sees_false_claims_of_goals(claims):
+    import goal_claims
+
+    with warnings.catch_warnings(action="ignore"):
+        problem = goal_claims.inverse_of("source", 1)
+        goal = nt.Calibration(problem.measured(), problem.noise)
+        result = replace(
+            problem.study(0).run(20, goal=goal, progress=False), stop_reason="tolerance"
+        )
+        other = replace(problem, scores=[-2 * one for one in problem.scores])
+        scores = goal_claims.judged_posterior(other, result, other.reference(other.measured()), 0.1)
+        structure = goal_claims.Structure("reliability", 1)
+        risk = nt.Risk("load", 0, 0, 0, structure.risk, 0, 0, True, True)
+        best = nt.Optimum(
+            {"a": 1, "b": 1}, 0, 0, 1, {"load": risk}, True, False, "", ["no design meets"]
+        )
+        scores |= goal_claims.judged_optimum(structure, replace(result, optimum=best), None)
+    false = set(false_claims(goal_claims, {"scores": scores}))
+    assert false >= set(goal_claims.LIMITS) - {"gap"}

@@ -55,8 +55,18 @@ def test_other_peoples_solvers_get_reduced_models(name, error, example):
     assert float(printed.split()[-1]) < min(error, 3 * variables["result"].error_estimate)
 
 
-def test_the_calibration_example(example):
-    assert json.loads(example("calibrate")[1].split(":")[1]) == pytest.approx([1.3, 0.4], abs=1e-5)
+def test_the_example_of_gradient_descent(example):
+    found = json.loads(example("gradient_descent")[1].split(":")[1])
+    assert found == pytest.approx([1.3, 0.4], abs=1e-5)
+
+
+def test_the_example_of_a_goal(example):
+    assert len((ROOT / "examples" / "own_goal.py").read_text().splitlines()) < 30
+    variables, printed = example("own_goal")
+    z, result = variables["space"].sample(20_000, seed=1), variables["result"]
+    assert result.stop_reason == "tolerance"
+    assert "the sign may be wrong on" in printed
+    assert (result.surrogate(z)[:, 0] * variables["growth"](z) < 0).double().mean() < 6e-3
 
 
 def executed(page):
@@ -111,6 +121,7 @@ def test_the_table_tutorial(tmp_path, monkeypatch):
     assert page.study.result().surrogate.mean().item() == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_examples_in_docstrings(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     model, space = (lambda z: z.sum()), nt.Box({"a": (0, 1), "b": (0, 2)})

@@ -129,3 +129,65 @@ def test_the_residual_criterion_holds_beside_a_threshold():
     study = nt.Study(Reaction(), Reaction.space(), fit="reduced")
     result = study.run(40, residual_tol=1e-3, threshold=0.3, progress=False)
     assert result.stop_reason == "residual"
+
+
+class Summit(nt.Goal):
+    """It has members with the names of a study's own, and cannot be hashed."""
+
+    __hash__ = None
+    kind = tol = place = "mine"
+
+    def __init__(self, step=None):
+        self.step = step
+
+    def next(self, view, pending):
+        if self.step is not None:
+            return self.step
+        if len(view.points) >= 11:
+            return nt.Stop(f"the summit is {view.outputs.max():.2f} high")
+        return nt.Request(lambda z: 1e-30 * (view.predict(z)[0][:, 0] - 9).numpy())
+
+
+def hill(z):
+    return 1 - (z - 0.3).square().sum(-1)
+
+
+def test_a_users_goal_places_the_solves_and_ends_the_run(tmp_path):
+    study = nt.Study(hill, SPACE, tmp_path)
+    result = study.run(30, goal=Summit(), progress=False)
+    assert (result.stop_reason, result.solves) == ("goal", 11)
+    assert "the summit is 1.00 high" in result.summary()
+    assert (study.points[-3:] - 0.3).abs().max() < 0.1
+    assert study.result().summary() == result.summary()
+    z = study.ask(2, goal=Summit())
+    study.tell(z, hill(z))
+    assert "a Summit that holds code" in nt.Study.open(tmp_path).result().summary()
+
+
+@pytest.mark.parametrize(
+    ("step", "message"),
+    [
+        ("more", "must return a Request or a Stop"),
+        (nt.Request(lambda z: z), "one value for each"),
+        (nt.Request(lambda z: z[:, 0] * float("nan")), "NaN or infinite at all"),
+    ],
+)
+def test_a_faulty_goal_is_named_and_loses_no_solve(step, message):
+    study = nt.Study(hill, SPACE, fit="learned")
+    with pytest.raises(nt.InputError, match=message):
+        study.run(12, goal=Summit(step), progress=False)
+    assert len(study.points) == 8
+
+
+def test_a_view_has_honest_deviations_from_its_first_use():
+    seen = []
+
+    class Look(nt.Goal):
+        def next(self, view, pending):
+            z = view.space.sample(200)
+            mean, deviation = view.predict(z)
+            seen.append(float(deviation.mean() / (mean[:, 0] - wave(z)).abs().mean()))
+            return nt.Request()
+
+    nt.Study(wave, SPACE).run(14, goal=Look(), progress=False)
+    assert 1 / 3 < min(seen) <= max(seen) < 100
