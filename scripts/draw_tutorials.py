@@ -7,7 +7,9 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
+from scipy import stats
 
 from nippas_torch._base.plotting import BLUE, ORANGE, RED, panels
 from nippas_torch.trainers import training_figures
@@ -52,7 +54,28 @@ def wing(page: dict[str, Any]) -> Figure:
     return figure
 
 
+def cooling(page: dict[str, Any]) -> Figure:
+    return page["posterior"].plot()
+
+
+def tube(page: dict[str, Any]) -> Figure:
+    figure, (axes,) = panels(1, width=6.5, height=3.6)
+    radii, walls, points = np.linspace(20, 80, 60), np.linspace(1, 5, 60), page["study"].points
+    # Both ratios are log-normal, so their medians give their risks.
+    for name, sigma, colour in ("crushing", np.hypot(0.15, 0.07), RED), ("buckling", 0.15, ORANGE):
+        medians = [[page["tube"](np.r_[r, w, 60e3, 280])[name] for r in radii] for w in walls]
+        axes.contour(radii, walls, medians, [np.exp(stats.norm.ppf(1e-3) * sigma)], colors=colour)
+        axes.plot([], color=colour, label=f"true limit of {name}")
+    axes.scatter(points[:, 0], points[:, 1], s=14, color=BLUE, label="solves")
+    axes.scatter(*page["best"].point.values(), marker="*", s=150, color="black", label="design")
+    axes.set(xlabel="radius in mm", ylabel="wall in mm", ylim=(0.8, 5.2))
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
 PAGES = {
+    "calibration": cooling,
+    "design": tube,
     "first-study": beam,
     "finite-elements": plate,
     "pinn-zoo": fin,

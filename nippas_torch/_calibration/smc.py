@@ -1,10 +1,8 @@
 """Tempered sequential Monte Carlo, with all particles in one batch.
 
 The scheme is from Del Moral, Doucet and Jasra, Sequential Monte Carlo samplers (2006). The moves
-are Crank-Nicolson steps inside a mixture that is fitted to the particles, as in Grumitt, Karamanis
-and Seljak, Sequential Kalman tuning of the t-preconditioned Crank-Nicolson algorithm (2024). The
-evidence is from Meng and Wong, Simulating ratios of normalizing constants via a simple identity
-(1996).
+are Crank-Nicolson steps inside a mixture that is fitted to the particles. The evidence is from Meng
+and Wong, Simulating ratios of normalizing constants via a simple identity (1996).
 """
 
 import math

@@ -7,6 +7,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.labels import order_of
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._polynomials.laws import ProductLaw
+from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.correlated import CopulaLaw
 from nippas_torch._spaces.domain import Domain
 
@@ -38,6 +39,11 @@ class Split:
         outward = self.base.chart.outward
         is_chosen = outward[:, self.columns].any(1)
         self.axes = is_chosen.nonzero().flatten()
+        if not self.is_plain and isinstance(domain.law, CloudLaw) and domain.origin is None:
+            raise InputError(
+                "this space is known only through points, so no input can be chosen apart from the "
+                "others; for a stored .where region, give Study.open its space"
+            )
         self._inside = self.base.chart(domain.chart.inverse(domain.spread_evenly(256, 0)))
         if not (self.is_plain or self._is_independent(is_chosen)):
             raise InputError(

@@ -21,6 +21,7 @@ from nippas_torch._sampling.choices import checked_fit, without_model
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.choices import (
     SurrogateAlone,
+    Unanswered,
     described,
     description_of,
     goal_from,
@@ -348,9 +349,11 @@ class Study:
             return self._result(
                 SurrogateAlone() if goal._is_aimed and not is_answered else goal, stopping
             )
-        except UnsuitableGoalError:
+        except UnsuitableGoalError as error:
             # The run was refused, as for a threshold on an output that does not exist.
-            return self._result(goal_from(), Stopping())
+            return self._result(
+                Unanswered(str(error)) if goal._is_aimed else goal_from(), Stopping()
+            )
 
     def _result(self, goal: Goal, stopping: Stopping) -> Result:
         with self._replayed(goal, stopping) as replay:

@@ -24,8 +24,8 @@ from nippas_torch import models, trainers
 
 
 def _reference(options: Namespace, name: str) -> dict[str, Any]:
-    problem = inverse(name)
-    return cached(options, f"goals/truth-{name}", lambda: problem.reference(problem.measured()))
+    problem, key = inverse(name), name.removesuffix("-system").removesuffix("-function")
+    return cached(options, f"goals/truth-{key}", lambda: problem.reference(problem.measured()))
 
 
 def _misses(draws: np.ndarray, truth: dict[str, Any]) -> dict[str, float]:

@@ -159,6 +159,7 @@ def test_measurements_that_do_not_suit_the_model_cost_one_solve():
     study = nt.Study(swing, SPACE)
     with pytest.raises(nt.InputError, match="3 values a row, but the model has 80"):
         study.run(goal=nt.Calibration([1, 2, 3], 1), progress=False)
-    assert study.result().solves == 1
+    assert "goal has no answer here: measured has 3" in study.result().summary()
+    assert len(study.points) == 1
     with pytest.raises(nt.InputError, match="either a goal or a threshold"):
         study.ask(goal=GOAL, threshold=1)

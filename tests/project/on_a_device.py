@@ -63,6 +63,21 @@ def fits():
     same_as_on_the_host(lambda z: wave(z) * (math.nan if z[1] > 0.9 else 1), failing, 8)
 
 
+def goals():
+    mixed = nt.Independent({"a": (0, 1), "b": stats.norm(0.5, 0.2)})
+    disc = BOX.where(lambda z: (z - 0.5).norm(dim=1) < 0.5)
+    limits = [nt.Limit("u1", at_most=0.5, risk=1e-2)]
+    for space, goal in (
+        (mixed, nt.Calibration([[0.4], [0.42]], stats.loguniform(0.01, 0.1))),
+        (disc, nt.Calibration([0.4], [[1e-3]])),
+        (mixed, nt.Design(["a"], maximize=lambda z, u: z[:, 0] + u[:, 0], limits=limits)),
+        (disc, nt.Design(["a", "b"], maximize="u1")),
+    ):
+        result = same_as_on_the_host(wave, space, 10, aim={"goal": goal}, fit="learned")
+        assert result.posterior or result.optimum
+    assert result.surrogate.calibrate([0.4], 0.1, progress=False).mean().device.type == "cpu"
+
+
 def reduced_models():
     for model, space, solver_device in (
         (Reaction(), Reaction.space(), None),

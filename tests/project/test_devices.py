@@ -24,6 +24,7 @@ SPACE = nt.Box(SQUARE)
     [
         "rules fits",
         "reduced_models",
+        "goals",
         "statistics numpy_solvers few_waits",
         "networks without_float64",
     ],

@@ -80,7 +80,17 @@ def executed(page):
     return SimpleNamespace(**variables)
 
 
-@pytest.mark.parametrize("page", ["solvers", "inputs", "statistics", "pinns", "long-runs"])
+@pytest.mark.parametrize(
+    "page",
+    [
+        "solvers",
+        "inputs",
+        "statistics",
+        "pinns",
+        "long-runs",
+        pytest.param("goals", marks=pytest.mark.slow),
+    ],
+)
 def test_the_code_of_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert any(isinstance(value, nt.Space) for value in vars(executed(page)).values())
@@ -95,6 +105,27 @@ def test_the_first_tutorial(tmp_path, monkeypatch):
     assert page.sag.std().item() == pytest.approx(truth.std().item(), rel=5e-3)
     risk = (truth > 30).double().mean().item()
     assert page.sag.exceedance(30.0).probability.item() == pytest.approx(risk, rel=0.05)
+
+
+@pytest.mark.slow
+def test_the_calibration_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = executed("tutorials/calibration")
+    assert page.result.stop_reason == "tolerance"
+    misses = page.posterior.mean() - torch.tensor([22, 0.6, 790])
+    assert (misses.abs() < 2.5 * page.posterior.std()).all()
+    assert page.again.noise["u1"] == pytest.approx(2, rel=0.3)
+
+
+@pytest.mark.slow
+def test_the_design_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = executed("tutorials/design")
+    medians = page.tube(torch.tensor([*page.best.point.values(), 60e3, 280], dtype=torch.float64))
+    assert page.result.stop_reason == "tolerance"
+    for name, sigma in ("crushing", math.hypot(0.15, 0.07)), ("buckling", 0.15):
+        risk = math.erfc(-math.log(medians[name]) / sigma / 2**0.5) / 2
+        assert 3e-4 < risk <= 1.1e-3
 
 
 def test_the_finite_element_tutorial():

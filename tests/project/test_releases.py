@@ -125,6 +125,25 @@ def test_a_stored_study_and_zoo_go_on_in_a_new_process(folder, tmp_path):
     assert float(ratio) == pytest.approx(1, rel=1e-5)
 
 
+ANSWER_AGAIN = """
+import pathlib, nippas_torch as nt, support
+stored = nt.Study.open(".").result()
+assert (stored.posterior or stored.optimum).summary() == pathlib.Path("summary.txt").read_text()
+for result in stored, nt.Study(support.wave, nt.Box(support.SQUARE), ".").result():
+    print(result.optimum.value if result.optimum else result.posterior.mean()[0].item())
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", sorted(FIXTURES.glob("format-*/*/summary.txt")), ids=lambda p: p.parent.name
+)
+def test_a_stored_goal_and_its_answer_open_in_a_new_process(path, tmp_path):
+    shutil.copytree(path.parent, tmp_path, dirs_exist_ok=True)
+    stored, again = map(float, python("-c", ANSWER_AGAIN, cwd=tmp_path).split())
+    assert again == pytest.approx(stored, rel=0.1)
+
+
 def test_the_fixtures_hold_every_kind_of_part():
     stored = b"".join(
         path.read_bytes() for path in FIXTURES.glob("format-*/surrogates/*.safetensors")

@@ -22,17 +22,14 @@ _KINDS: dict[type[Goal], str] = {
 _CODE = "code"
 
 
-class _Unstored(Accuracy):
-    """Stands in for a goal that held code."""
+class Unanswered(Accuracy):
+    """Stands in for a goal that cannot be answered here, and says why."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, cause: str) -> None:
+        self._cause = cause
 
     def notes(self, view: View) -> list[str]:
-        return [
-            f"the solves were placed for a {self._name} that holds code, which is not stored; "
-            "result(goal=...) gives its answer"
-        ]
+        return [f"the study's goal has no answer here: {self._cause}"]
 
 
 class SurrogateAlone(Goal):
@@ -63,7 +60,8 @@ def described(description: dict[str, Any]) -> tuple[Goal, Stopping]:
     arguments = dict(description)
     stopping = Stopping(**{field.name: arguments.pop(field.name) for field in fields(Stopping)})
     if (kind := arguments.pop("kind")) == _CODE:
-        return _Unstored(**arguments), Stopping()
+        cause = f"it is a {arguments['name']} that holds code; give it to result(goal=...)"
+        return Unanswered(cause), Stopping()
     for goal, name in _KINDS.items():
         if name == kind:
             return goal._from_arguments(arguments), stopping
