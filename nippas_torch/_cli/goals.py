@@ -1,6 +1,7 @@
 """The goal that a command's flags describe, and its answer."""
 
 import math
+import sys
 from argparse import Namespace
 from typing import Any
 
@@ -59,7 +60,10 @@ def typed_measurements(options: Namespace) -> tuple[Any, Any]:
 
 def _columns(table: Table, *, allow_missing: bool) -> Any:
     """Return the columns of numbers by name, or as rows if the table has no header."""
-    names = table.data_columns(keep_counts=True, keep_blanks=not table.has_header)[0]
+    names, others = table.data_columns(keep_counts=True, keep_blanks=not table.has_header)
+    if others and allow_missing:
+        message = f"Left out the columns {others}: they hold text, row numbers or nothing."
+        print(message, file=sys.stderr)
     if not names:
         raise InputError(f"{table.path} has no column of numbers")
     values = table.numbers(names, allow_missing=allow_missing)

@@ -58,6 +58,19 @@ def goals(options: Namespace) -> None:
         print(f"| {name} | {shares} | {statistics.median(solves):g} |")
 
 
+def stored(options: Namespace) -> None:
+    """The true shift of `surrogate.calibrate` over the one that it states."""
+    scores = [
+        cached(options, f"stored/{name}-{seed}", partial(goal_claims.unaimed, name, seed))
+        for seed in _seeds(options)
+        for name in options.only or goal_claims.INVERSE
+    ]
+    held = np.mean(np.array(scores) <= goal_claims.LIMITS["shift"])
+    print(
+        f"{held:.1%} of {len(scores)} hold; median {np.median(scores):.2f}, highest {max(scores):.2f}"
+    )
+
+
 def _errors(family: str, seed: int, counts: tuple[int, ...]) -> list[float]:
     problem = problem_of(family, seed - seed % 5)
     study, z = nt.Study(problem.model(seed), problem.space, seed=seed), problem.space.sample(20_000)
@@ -95,4 +108,4 @@ def smooth_solves(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, claims, goals, doubling, smooth_solves, seeds=25)
+    run_parts(__doc__, claims, goals, stored, doubling, smooth_solves, seeds=25)

@@ -86,14 +86,28 @@ def inverse_of(family: str, seed: int) -> Inverse:
     return problem
 
 
+def _shift(p: nt.Posterior, truth: dict[str, Any]) -> float:
+    """Return the largest error of a mean or a deviation, beyond the truth's own chance."""
+    misses = np.r_[p.mean().numpy() - truth["mean"], p.std().numpy() - truth["std"]]
+    return max(abs(misses / np.tile(truth["std"], 2)).max() - 3 / truth["effective"] ** 0.5, 0)
+
+
+def unaimed(family: str, seed: int) -> float:
+    """Return the score of `surrogate.calibrate`, after a study that knew no measurements."""
+    problem = inverse_of(family, seed)
+    with warnings.catch_warnings(action="ignore"):
+        surrogate = problem.study(seed).run(15 + 10 * (seed % 4), progress=False).surrogate
+        p = surrogate.calibrate(problem.measured(seed), problem.noise, progress=False)
+    truth = problem.reference(problem.measured(seed), 60_000)
+    return _shift(p, truth) / (p.shift + 2 * p.sampling_error)
+
+
 def judged_posterior(
     problem: Inverse, result: nt.Result, truth: dict[str, Any], tol: float | None
 ) -> dict[str, list[float]]:
     p, chance = result.posterior, 3 / truth["effective"] ** 0.5
     assert p is not None
-    mean, std = p.mean().numpy(), p.std().numpy()
-    shift = max(abs(np.r_[mean - truth["mean"], std - truth["std"]] / np.tile(truth["std"], 2)))
-    shift, predicted = max(shift - chance, 0), result.surrogate.under(p)
+    shift, predicted = _shift(p, truth), result.surrogate.under(p)
     misses = abs(predicted.mean().numpy() - truth["outputs"]) - chance * predicted.std().numpy()
     (low, high), true = p.quantile([0.05, 0.95]).numpy(), problem.inputs(problem.scores[0])
     widths = dict(
