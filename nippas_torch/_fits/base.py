@@ -93,6 +93,10 @@ class Fit:
 
         return predict
 
+    def values(self, entries: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """Return the same without the indicator, if that is cheaper."""
+        return None
+
     def work(self, entries: int) -> int:
         """Return about how many products it takes to predict so many entries at one point."""
         return kernel_work(len(self.training), entries)

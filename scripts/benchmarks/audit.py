@@ -11,7 +11,7 @@ from typing import Any
 import goal_claims
 import numpy as np
 from claims import LIMITS, audited
-from common import cached, run_parts
+from common import cached, run_parts, spread
 from families import FAMILIES, problem_of
 
 import nippas_torch as nt
@@ -66,9 +66,7 @@ def stored(options: Namespace) -> None:
         for name in options.only or goal_claims.INVERSE
     ]
     held = np.mean(np.array(scores) <= goal_claims.LIMITS["shift"])
-    print(
-        f"{held:.1%} of {len(scores)} hold; median {np.median(scores):.2f}, highest {max(scores):.2f}"
-    )
+    print(f"{held:.1%} of {len(scores)} hold; median and highest: {spread(scores, '.2f')}")
 
 
 def _errors(family: str, seed: int, counts: tuple[int, ...]) -> list[float]:

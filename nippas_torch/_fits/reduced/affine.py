@@ -51,6 +51,10 @@ class AffineModel(ReducedModel):
         solution = solve_affine(weights, self._matrices, self._sides)
         return solution, affine_residual(weights, solution, self._whole, self._source)
 
+    def coordinates(self, x: Tensor) -> Tensor:
+        weights = self._affine.weights(x, self.domain.chart.inverse(x))
+        return solve_affine(weights, self._matrices, self._sides)
+
     def exports(self, x: Tensor, tolerance: float, budget: int) -> Iterator[Export]:
         response = Projection(self._affine.stand_in[0], self._matrices, self._sides)
         mixing = normal(seeded_generator(x.device, "probes"), PROBES, self._whole.shape[1])

@@ -263,6 +263,9 @@ class AssembledModel(ReducedModel):
         solution = solve_affine(weights, response.matrices, response.sides)
         return solution, affine_residual(weights, solution, self._whole, self._source)
 
+    def coordinates(self, x: Tensor) -> Tensor:
+        return self._response(x, self.domain.chart.inverse(x))
+
     def exact_export(self) -> Export:
         mixing = normal(seeded_generator(self.basis.device, "probes"), PROBES, self._whole.shape[1])
         spread = ProjectionResidual(self._response, mixing @ self._whole, self._source @ mixing.T)

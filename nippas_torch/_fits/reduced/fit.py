@@ -137,6 +137,13 @@ class ReducedFit(Fit):
 
         return predict
 
+    def values(self, entries: Tensor) -> Callable[[Tensor], Tensor] | None:
+        model = self._model
+        if model.lift is None:
+            return None
+        lift = model.lift[:, entries]
+        return lambda x: model.coordinates(x).nan_to_num(0, 0, 0) @ lift
+
     def work(self, entries: int) -> int:
         model = self._model
         reading = entries * len(model.basis) if model.lift is not None else _PRODUCTS_A_READING

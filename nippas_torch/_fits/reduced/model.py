@@ -48,6 +48,10 @@ class ReducedModel:
             -1e60, 1e60
         )
 
+    def coordinates(self, x: Tensor) -> Tensor:
+        """Return c alone. The residual may cost several times as much."""
+        return self.solve(x)[0]
+
     @cached_property
     def lift(self) -> Tensor | None:
         """The outputs (K, q) of the basis vectors, if those of a solution follow from them."""

@@ -150,9 +150,9 @@ class _Survey:
 
     @cached_property
     def exact(self) -> InverseProblem:
-        prior = prior_of(self._state.pool.domain)
+        prior, predict = prior_of(self._state.pool.domain), self.predict
         return InverseProblem(
-            prior, self._likelihood, self.predict, self.predict.work, effect=_EFFECT
+            prior, self._likelihood, predict, predict.work, predict.values, _EFFECT
         )
 
     @cached_property

@@ -35,6 +35,8 @@ class Predictor:
         if entries is None:
             entries = torch.arange(training.output_count, device=training.x.device)
         self.name, self._predict, self._position = fit.name, fit.predictor(entries), position
+        #: The mean alone, if that is cheaper.
+        self.values = fit.values(entries)
         #: About how many products one point takes.
         self.work = fit.work(len(entries))
         self._is_unknown, outputs = math.isinf(estimator.estimate()), training.outputs()
