@@ -53,35 +53,14 @@ class Assessment:
     @cached_property
     def imbalance(self) -> float:
         """The share of the equations and conditions that is not met."""
-        objective, batch, count = self._objective, self._batch, self._objective.shape[1]
-        if not objective.problem.has_shocks:
-            shares = [
-                float(one.abs().mean()) / size
-                for one, size in zip(self._groups, self._sizes.groups, strict=True)
-            ]
-            return max(shares[:count]) + max(shares[count:], default=0.0)
-        # Across a shock the terms are far larger than the fields' variation suggests.
-        with torch.no_grad():
-            raw = batch.interior.raw(self._network)
-            scales = raw.new_tensor(self._scaler.scales(self._sizes))
-            products = (
-                objective.products(batch, batch.interior.constrained(raw))[0] / scales[:count, None]
-            )
-            source, least = (
-                batch.source / scales[:count, None],
-                raw.new_tensor(self._sizes.groups) / scales,
-            )
-            whole = (products.abs().sum(0) + source.abs()).mean().maximum(least[:count].mean())
-            share = (products.sum(0) - source).abs().mean() / whole
-            if batch.edges is not None:
-                # An untrained network's misfit gives the conditions their scale.
-                blank = objective.misfits(batch, batch.edges.offset)
-                left, whole = (
-                    (torch.stack([one.abs().mean() for one in part]) / scales[count:]).mean()
-                    for part in (self._groups[count:], blank)
-                )
-                share = share + left / whole.maximum(least[count:].mean() / 4)
-        return float(share)
+        pairs, count = zip(self._groups, self._sizes.groups, strict=True), self._objective.shape[1]
+        shares = [float(one.abs().mean()) / size for one, size in pairs]
+        return max(shares[:count]) + max(shares[count:], default=0.0)
+
+    def relative_error(self, output: Tensor, fields: Tensor) -> float:
+        """Return the error to declare for an `output`. `fields` (P, F) fill the domain."""
+        miss = self.errors[1]
+        return miss / max(float(output.norm()), miss, 1e-300)
 
     @cached_property
     def _weights(self) -> list[Tensor]:
@@ -198,3 +177,40 @@ class Assessment:
             through_weights = self._output_slopes @ solve((factors * (ahead - behind)) @ jacobian)
             columns.append((direct - through_weights) / (2 * steps[axis]))
         return torch.stack(columns, 1)
+
+
+class ShockAssessment(Assessment):
+    """The same from the residual alone, since a small change of the weights moves no shock."""
+
+    @cached_property
+    def imbalance(self) -> float:
+        objective, batch, count = self._objective, self._batch, self._objective.shape[1]
+        # Across a shock the terms are far larger than the fields' variation suggests.
+        with torch.no_grad():
+            raw = batch.interior.raw(self._network)
+            scales = raw.new_tensor(self._scaler.scales(self._sizes))
+            products = (
+                objective.products(batch, batch.interior.constrained(raw))[0] / scales[:count, None]
+            )
+            source, least = (
+                batch.source / scales[:count, None],
+                raw.new_tensor(self._sizes.groups) / scales,
+            )
+            whole = (products.abs().sum(0) + source.abs()).mean().maximum(least[:count].mean())
+            share = (products.sum(0) - source).abs().mean() / whole
+            if batch.edges is not None:
+                # An untrained network's misfit gives the conditions their scale.
+                blank = objective.misfits(batch, batch.edges.offset)
+                left, whole = (
+                    (torch.stack([one.abs().mean() for one in part]) / scales[count:]).mean()
+                    for part in (self._groups[count:], blank)
+                )
+                share = share + left / whole.maximum(least[count:].mean() / 4)
+        return float(share)
+
+    def relative_error(self, output: Tensor, fields: Tensor) -> float:
+        # A misplaced shock changes a value by up to the field's whole range.
+        extents = (fields.amax(0) - fields.amin(0), fields.abs().mean(0))
+        count = len(self._outputs.channels)
+        spread, size = (self.output_size(one.expand(count, -1)) for one in extents)
+        return self.imbalance * (spread / size if size else 1.0)

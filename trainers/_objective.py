@@ -19,12 +19,9 @@ from nippas_torch.trainers._collocation import (
 )
 from nippas_torch.trainers._derivatives import with_lower_orders
 from nippas_torch.trainers._places import Place, spread_points
+from nippas_torch.trainers._strategies import strategy_of
 
-# Squared residuals grow as a front steepens, so they smear shocks. Above these sizes, of the
-# equations and of the conditions, the loss of a problem with shocks grows only linearly.
-_KNEES = (0.01, 0.002)
 _HELD_OUT_POINTS = 4096
-_UNEVEN = 10.0
 #: Each place of a condition gets one point for so many of the interior.
 EDGE_SHARE = 8
 
@@ -83,6 +80,7 @@ class Objective:
 
     def __init__(self, problem: PINNProblem, z: Tensor) -> None:
         self.problem, self.z, self.inputs = problem, z, named_inputs(problem, z)
+        self.strategy = strategy_of(problem)
         self.conditions = list(problem.conditions(z))
         self.places: list[Place] = []
         #: Each condition's place. Conditions at the same place share their points.
@@ -193,34 +191,30 @@ class Objective:
 
     def _shares(
         self, batch: Batch, groups: list[Tensor]
-    ) -> Iterator[tuple[Tensor, Tensor | float, float]]:
-        """Yield each group's scaled residual, its points' shares in the loss, and its knee."""
+    ) -> Iterator[tuple[Tensor, Tensor | float, bool]]:
+        """Yield each group's scaled residual, its points' shares in the loss, and its kind."""
         for number, (residual, scale) in enumerate(zip(groups, self.scales, strict=True)):
             is_equation = number < self.shape[1]
             weight: Tensor | float = (
                 1.0 if is_equation else self.conditions[number - self.shape[1]].weight
             )
             weight = batch.weights if is_equation and batch.weights is not None else weight
-            yield residual / scale, weight / len(residual), _KNEES[not is_equation]
+            yield residual / scale, weight / len(residual), is_equation
 
     def loss_of(self, batch: Batch, groups: list[Tensor]) -> Tensor:
-        parts = []
-        for residual, share, knee in self._shares(batch, groups):
-            squares = residual * residual
-            penalties = (squares + knee**2).sqrt() - knee if self.problem.has_shocks else squares
-            parts.append((penalties * share).sum())
+        parts = [
+            (self.strategy.penalties(residual, is_equation=is_equation) * share).sum()
+            for residual, share, is_equation in self._shares(batch, groups)
+        ]
         return torch.stack(parts).sum()
 
     def held_out_loss(self, groups: list[Tensor]) -> float:
-        """Return the loss of `held_out`'s residuals, capped where a few points would rule it.
-
-        Beside a singularity, such as an inner corner, the squares rise as the network improves.
-        """
+        """Return the loss of `held_out`'s residuals, capped where a few points would rule it."""
         loss = float(self.loss_of(self.held_out, groups))
-        if self.problem.has_shocks:
+        if self.strategy.unevenness is None:
             return loss
         means = [one.abs().mean().expand_as(one) for one in groups]
-        return min(loss, _UNEVEN * float(self.loss_of(self.held_out, means)))
+        return min(loss, self.strategy.unevenness * float(self.loss_of(self.held_out, means)))
 
     def loss(self, batch: Batch, network: torch.nn.Module) -> Tensor:
         return self.loss_of(batch, self.groups(batch, network))
@@ -248,11 +242,10 @@ class Objective:
             slopes = [slope_of(group, raw) for group, raw in zip(groups, leaves, strict=True)]
         with torch.no_grad():
             factors = []
-            for (residual, share, knee), scale in zip(
+            for (residual, share, is_equation), scale in zip(
                 self._shares(batch, groups), self.scales, strict=True
             ):
-                if self.problem.has_shocks:
-                    share = share / (2 * (residual**2 + knee**2).sqrt())
+                share = share * self.strategy.weights(residual, is_equation=is_equation)
                 factors.append((torch.zeros_like(residual) + share).sqrt() / scale)
             blocks = [
                 batch.interior.jacobian(network, slope * factor[:, None])

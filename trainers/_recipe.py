@@ -8,6 +8,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import as_count
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import choice
+from nippas_torch.trainers._strategies import SHOCKS, strategy_of
 
 FIRST_ORDER = ("adam", "soap")
 OPTIMIZERS = (*FIRST_ORDER, "lbfgs", "levenberg-marquardt")
@@ -109,7 +110,7 @@ class Recipe:
     @classmethod
     def default(cls, problem: PINNProblem) -> Self:
         """Return the best measured recipe for the problem's kind."""
-        if problem.has_shocks:
+        if strategy_of(problem) is SHOCKS:
             return cls(
                 cold=(Stage("soap", 4000, 512, batches=16, learning_rate=1e-2),),
                 warm=(Stage("soap", 300, 512, batches=16, learning_rate=4e-3),),

@@ -13,9 +13,6 @@ from nippas_torch.trainers._objective import Batch, Objective, slope_of
 from nippas_torch.trainers._perceptron import Perceptron
 from nippas_torch.trainers._places import bounds_of
 
-# A condition's scaled misfit counts this many times an equation's. Less lets the network drift
-# from its data, and more makes the steps stiff.
-_CONDITION_WEIGHT = 3.0
 _POINTS = 1024
 # A network's outputs within this factor of one are left as they are.
 _ORDER_ONE = 4.0
@@ -72,7 +69,7 @@ class Scaler:
         # A field that is zero has no scale of its own.
         variation = torch.where(variation > 1e-100, variation, 1.0)
         typical = variation / self._lengths[:, None]
-        if not objective.problem.has_shocks:
+        if objective.strategy.is_linearisable:
             typical[1:] = typical[1:].maximum(_root_mean_square(jets[1:]))
 
         is_floating = self.inside.factor[0].expand_as(jets[0]).std(0) == 0
@@ -107,10 +104,7 @@ class Scaler:
         objective = self._objective
         if objective.is_scaled_by_hand:
             return objective.scales
-        weight, count = (
-            1.0 if objective.problem.has_shocks else _CONDITION_WEIGHT,
-            objective.shape[1],
-        )
+        weight, count = objective.strategy.condition_weight, objective.shape[1]
         return [*sizes.groups[:count], *(size / weight for size in sizes.groups[count:])]
 
     def _units(self, means: Tensor, scales: Tensor) -> Tensor:

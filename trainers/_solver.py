@@ -27,6 +27,7 @@ from nippas_torch.trainers._outputs import Outputs
 from nippas_torch.trainers._places import is_inside, spread_points
 from nippas_torch.trainers._recipe import Recipe
 from nippas_torch.trainers._signature import signature
+from nippas_torch.trainers._strategies import strategy_of
 from nippas_torch.trainers._trained import TrainedNetwork
 from nippas_torch.trainers._training import Aim
 from nippas_torch.trainers._warm_start import WarmStarter
@@ -131,7 +132,7 @@ class PINNSolver(BlackBox, Capable):
         return self._solution(z, with_gradient=False)
 
     def _capabilities(self) -> Capabilities:
-        is_smooth = not self.problem.has_shocks
+        is_smooth = strategy_of(self.problem).is_linearisable
         return Capabilities(
             functools.partial(self._solution, with_gradient=True),
             has_useful_gradients=is_smooth,
@@ -153,16 +154,7 @@ class PINNSolver(BlackBox, Capable):
                 terms = stacked_terms(self.problem, u, self._points[:, 0])
             derivatives = self._outputs.jets(point, trained.module)[1:]
             values, entry = torch.cat([fields[0].T.flatten(), derivatives.flatten()]), trained.entry
-            if self.problem.has_shocks:
-                # A misplaced shock changes a value by up to the field's whole range.
-                extents = (fields[0].amax(0) - fields[0].amin(0), fields[0].abs().mean(0))
-                spread, size = (
-                    assessment.output_size(one.expand(len(derivatives) + 1, -1)) for one in extents
-                )
-                error = entry.imbalance * (spread / size if size else 1.0)
-            else:
-                miss = assessment.errors[1]
-                error = miss / max(float(self.qoi(values).norm()), miss, 1e-300)
+            error = assessment.relative_error(self.qoi(values), fields[0])
             gradient = assessment.gradient(self._steps) if with_gradient else None
         info = {
             "network": entry.name,

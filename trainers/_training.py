@@ -127,11 +127,9 @@ class Training:
     @property
     def _wanted_loss(self) -> float:
         tol = self._aim.tol
-        return (
-            0.0
-            if tol is None or self.objective.problem.has_shocks
-            else (tol / self._amplification) ** 2
-        )
+        if tol is None or not self.objective.strategy.is_linearisable:
+            return 0.0
+        return (tol / self._amplification) ** 2
 
     def advance(self, wrapper: Any = None) -> None:
         """Train for one round. Its first step goes through `wrapper`, if the optimiser has one."""

@@ -15,7 +15,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError, ModelError, SolveError, StorageWarning, warn
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.models import PINNProblem
-from nippas_torch.trainers._assessment import Assessment
+from nippas_torch.trainers._assessment import Assessment, ShockAssessment
 from nippas_torch.trainers._lightning import FreshCallbacks, PINNModule, fit
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._outputs import Outputs
@@ -23,6 +23,7 @@ from nippas_torch.trainers._perceptron import Perceptron, weight_count
 from nippas_torch.trainers._recipe import Recipe, Stage
 from nippas_torch.trainers._scaling import Scaler
 from nippas_torch.trainers._signature import same_signature, signature
+from nippas_torch.trainers._strategies import strategy_of
 from nippas_torch.trainers._trained import TrainedNetwork
 from nippas_torch.trainers._training import Aim
 from nippas_torch.trainers._zoo import Zoo, ZooEntry
@@ -62,6 +63,7 @@ class WarmStarter:
             seed,
             options,
         )
+        self._is_linearisable = strategy_of(problem).is_linearisable
         draws = problem.space().sample(4096)
         ranges = draws.amax(0) - draws.amin(0)
         self._units = torch.where(ranges > 0, ranges, draws[0].abs().clamp_min(1e-300))
@@ -155,7 +157,9 @@ class WarmStarter:
     def assess(self, network: torch.nn.Module, z: Tensor) -> Assessment:
         objective = Objective(self._problem, z)
         scaler = Scaler(objective, objective.held_out, self._outputs.channels)
-        if isinstance(network, Perceptron) and not self._problem.has_shocks:
+        if not self._is_linearisable:
+            return ShockAssessment(objective, scaler, self._outputs, network)
+        if isinstance(network, Perceptron):
             network = copy.deepcopy(network)
             scaler.adopt(network)
         return Assessment(objective, scaler, self._outputs, network)
@@ -220,7 +224,7 @@ class WarmStarter:
 
     def _is_too_coarse(self, entry: ZooEntry, assessment: Assessment, aim: Aim) -> bool:
         """Tell whether a stored network was stopped early, and short of what is wanted now."""
-        if aim.tol is None or self._problem.has_shocks:
+        if aim.tol is None or not self._is_linearisable:
             return entry.tol is not None and entry.stop_reason == "target"
         has_tried = entry.stop_reason != "target" and entry.tol is not None and entry.tol <= aim.tol
         return aim.error(assessment) > 1.2 * aim.tol and not has_tried
@@ -235,7 +239,7 @@ class WarmStarter:
         self, network: torch.nn.Module, z: Tensor, assessment: Assessment, aim: Aim
     ) -> None:
         """Where the residual hardly holds the output, train from another start and compare."""
-        if self._problem.has_shocks or assessment.amplification() < _LOOSE:
+        if not self._is_linearisable or assessment.amplification() < _LOOSE:
             return
         other = self._blank(9)
         rival_aim = replace(aim, tol=None, label="a second network, as a check")
