@@ -149,7 +149,7 @@ class Assessment:
                 torch.autograd.grad(one, self._weights, retain_graph=True, materialize_grads=True)
                 for one in output
             ]
-        return torch.stack([parameters_to_vector(row) for row in rows])
+        return torch.stack([torch.cat([part.flatten() for part in row]) for row in rows])
 
     def amplification(self) -> float:
         """Return how far the output can move for a unit of scaled residual. Large means loose."""

@@ -11,6 +11,7 @@ from nippas_torch._base.errors import ModelError
 from nippas_torch._base.tensors import pad
 from nippas_torch.models import Fields, PINNProblem
 from nippas_torch.trainers._derivatives import Channel, fixed_jets, jets, splits
+from nippas_torch.trainers._layers import plain_layers
 from nippas_torch.trainers._perceptron import Perceptron
 from nippas_torch.trainers._places import material_marks
 
@@ -167,11 +168,14 @@ class Collocation:
         """Return the jets (C, P, F) of the network's own outputs."""
         if isinstance(network, Perceptron):
             return network.jets(self.inputs, self.channels)
-        raw = jets(
-            lambda points: network(self._features(points, self._marks)),
-            self.points,
-            self.channels,
-        )
+        if layers := plain_layers(network):
+            raw = layers.jets(self.inputs, self.channels)
+        else:
+            raw = jets(
+                lambda points: network(self._features(points, self._marks)),
+                self.points,
+                self.channels,
+            )
         if raw.shape != self.offset.shape:
             raise ModelError(
                 f"the network must return shape {tuple(self.offset.shape[1:])}, one column a "
@@ -183,6 +187,8 @@ class Collocation:
         """Return each point's gradient (P, parameters) of weights (C, P, F) dotted with `raw`."""
         if isinstance(network, Perceptron):
             return network.jacobian(self.inputs, self.channels, weights)
+        if layers := plain_layers(network):
+            return layers.jacobian(self.inputs, self.channels, weights)
         parameters = {
             name: value.detach()
             for name, value in network.named_parameters()

@@ -49,7 +49,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         linearised: Callable[[], tuple[Tensor, Tensor, Tensor]],
         evaluate: Callable[[], tuple[float, Tensor]],
     ) -> None:
-        super().__init__(parameters, {"damping": None})
+        # Steps are taken whole. Lightning's monitors expect every optimiser to have a rate.
+        super().__init__(parameters, {"damping": None, "lr": 1.0})
         self._linearised, self._evaluate = linearised, evaluate
 
     @torch.no_grad()

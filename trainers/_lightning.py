@@ -8,6 +8,7 @@ import signal
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,11 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException, SI
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
-from nippas_torch._base.errors import ModelError
-from nippas_torch._base.tensors import as_tensor
+from nippas_torch._base.errors import InputError, ModelError
+from nippas_torch._base.tensors import CPU, as_tensor, seeded_generator
 from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._objective import Objective
+from nippas_torch.trainers._perceptron import Perceptron
 from nippas_torch.trainers._recipe import Stage
 from nippas_torch.trainers._training import Aim, Training
 
@@ -34,6 +36,8 @@ class PINNModule(lightning.LightningModule):
 
     stages: the `Stage`s of the training, in order.
     seed: of the collocation points.
+
+    A checkpoint holds no code, so give `load_from_checkpoint` the `problem=`.
 
     >>> layers = torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
     >>> network, stages = torch.nn.Sequential(*layers).double(), [Stage("adam", 100)]
@@ -50,8 +54,14 @@ class PINNModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
-        self.problem, self.network = problem, network
-        self._z, self._stages, self._seed = as_tensor(z, "z"), stages, seed
+        if isinstance(problem, str):
+            raise InputError(f"a checkpoint holds no code; load it with problem={problem}(...)")
+        # `load_from_checkpoint` passes what `on_save_checkpoint` has written.
+        self.problem = problem
+        self.network = _described(problem, **network) if isinstance(network, dict) else network
+        self._stages = [Stage(**one) if isinstance(one, dict) else one for one in stages]
+        self._z, self._seed = as_tensor(z, "z"), seed
+        self._resumed: dict[str, int] | None = None
         self._training: Training | None = None
         self._aim = Aim(is_cold=False)
 
@@ -81,7 +91,27 @@ class PINNModule(lightning.LightningModule):
         self._training = Training(
             Objective(self.problem, z), self.network, self._stages, self._seed, self._aim
         )
+        if self._resumed is not None:
+            self._training.resume(**self._resumed)
+            self._resumed = None
         return self._training.optimizers
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        network, sizes = self.network, None
+        if isinstance(network, Perceptron):
+            sizes = [network.layers[0].shape[1] - 1, *map(len, network.layers)]
+        checkpoint["progress"] = self._training and self._training.progress()
+        checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {
+            "problem": type(self.problem).__name__,
+            "z": self._z.tolist(),
+            "network": {"sizes": sizes, "steepness": sizes and network.steepness},
+            "stages": [asdict(stage) for stage in self._stages],
+            "seed": self._seed,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Without a trainer, only the weights are wanted, and a later fit starts its stages anew.
+        self._resumed = checkpoint.get("progress") if self._trainer is not None else None
 
     def train_dataloader(self) -> Iterator[int]:
         return itertools.count()
@@ -94,8 +124,31 @@ class PINNModule(lightning.LightningModule):
         self.log("held_out_loss", loss, batch_size=1)
         self.trainer.should_stop |= self._run.reason is not None
 
+    def on_train_batch_end(self, *_: Any) -> None:
+        # All rounds are one epoch, so these would otherwise look only once, at the end. Each of
+        # them answers to one of the two hooks.
+        for callback in self.trainer.early_stopping_callbacks:
+            callback.on_train_epoch_end(self.trainer, self)
+            callback.on_validation_end(self.trainer, self)
+
+    def on_train_epoch_end(self) -> None:
+        # The epoch's checkpoint comes next, and should hold the weights that are kept.
+        if self.trainer.should_stop:
+            self._run.finish()
+
     def on_train_end(self) -> None:
         self._run.finish()
+
+
+def _described(problem: PINNProblem, sizes: list[int] | None, steepness: float) -> torch.nn.Module:
+    """Return a network with the shape of one in a checkpoint."""
+    if sizes is not None:
+        return Perceptron(sizes, steepness, seeded_generator(CPU, 0))
+    with torch.random.fork_rng(devices=[]):
+        own = problem.network()
+    if own is None:
+        raise InputError("the checkpoint is of a module of your own; load it with network=...")
+    return copy.deepcopy(own).double()
 
 
 class _Signals(lightning.Callback):

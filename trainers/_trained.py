@@ -13,9 +13,11 @@ from nippas_torch.trainers._places import material_marks
 from nippas_torch.trainers._zoo import ZooEntry
 
 
-@dataclass(frozen=True)
-class TrainedNetwork:
+@dataclass(init=False, eq=False)
+class TrainedNetwork(torch.nn.Module):
     """The solution of `problem` at `entry.point`. Call it with points to get its fields.
+
+    It is a torch module, and answers in its own dtype and on its own device.
 
     module: the bare network, without the problem's features and constraint.
 
@@ -28,10 +30,25 @@ class TrainedNetwork:
     entry: ZooEntry
     module: torch.nn.Module
 
+    def __init__(self, problem: PINNProblem, entry: ZooEntry, module: torch.nn.Module) -> None:
+        super().__init__()
+        self.problem, self.entry, self.module = problem, entry, module
+        self.training = module.training
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled a plain object.
+        if "_modules" in state:
+            super().__setstate__(state)
+        else:
+            TrainedNetwork.__init__(self, **state)
+
     def __call__(self, points: Any) -> dict[str, Tensor]:
+        return super().__call__(points)
+
+    def forward(self, points: Any) -> dict[str, Tensor]:
         """Return each field (...) at points (..., D), differentiably."""
-        device = next(self.module.parameters()).device
-        where = by_name(points, list(self.problem.domain), "points", device)
+        like = next(self.module.parameters())
+        where = by_name(points, list(self.problem.domain), "points", like.device, like.dtype)
         if where.ndim == 0 or where.shape[-1] != len(self.problem.domain):
             raise InputError(
                 f"points must have the columns {list(self.problem.domain)}, got shape "
@@ -39,9 +56,9 @@ class TrainedNetwork:
             )
         flat, z = where.reshape(-1, where.shape[-1]), where.new_tensor(self.entry.point)
         offset, factor = self.problem.constraint(z, flat)
-        fields = offset + factor * self.module(
-            torch.cat([self.problem.features(z, flat), material_marks(self.problem, flat)], 1)
-        )
+        inputs = torch.cat([self.problem.features(z, flat), material_marks(self.problem, flat)], 1)
+        # A problem may hold float64 constants.
+        fields = (offset + factor * self.module(inputs.to(like.dtype))).to(like.dtype)
         return {
             name: column.reshape(where.shape[:-1])
             for name, column in zip(self.problem.fields, fields.T, strict=True)

@@ -206,7 +206,12 @@ class Training:
             self._least_variation = None if self.loss < 1e-4 else self._least_variation
         self._stale_rounds = 0 if self.loss < 0.9 * self.best_loss else self._stale_rounds + 1
         if self.loss < self.best_loss:
-            self.best_loss, self._best_state = self.loss, copy.deepcopy(self._network.state_dict())
+            network, self.best_loss = self._network, self.loss
+            self._best_state = (
+                network.weights()
+                if isinstance(network, Perceptron)
+                else copy.deepcopy(network.state_dict())
+            )
         self._recent.append(self.best_loss)
 
     def _is_accurate(self) -> bool:
@@ -255,6 +260,14 @@ class Training:
             else:
                 self.reason = "plateau" if is_stale else "steps"
 
+    def progress(self) -> dict[str, int]:
+        """Return how far the stages have come, for a checkpoint."""
+        return {"stage": self.stage, "steps": self.steps, "stage_steps": self._stage_steps}
+
+    def resume(self, stage: int, steps: int, stage_steps: int) -> None:
+        self.stage, self.steps = min(stage, len(self._stages) - 1), steps
+        self._stage_steps = min(stage_steps, self._stages[self.stage].steps)
+
     def finish(self) -> None:
         """Leave the network with its best weights, in the form in which it is stored."""
         network = self._network
@@ -263,5 +276,6 @@ class Training:
             (network.take if isinstance(network, Perceptron) else network.load_state_dict)(
                 self._best_state
             )
+            self._best_state = {}
         if isinstance(network, Perceptron):
             network.set_units(None)

@@ -86,12 +86,12 @@ def test_shipped_problems_reach_their_exact_solutions(name, tmp_path):
     assert (network(points)["v"] - exact).norm() < 5e-3 * exact.norm()
 
 
-@pytest.mark.slow
-def test_a_users_own_module_trains(tmp_path):
+@pytest.mark.parametrize("last", [[], pytest.param([torch.nn.Identity()], marks=pytest.mark.slow)])
+def test_a_users_own_module_trains(last, tmp_path):
     class Own(Fin):
         def network(self):
             return torch.nn.Sequential(
-                torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1)
+                torch.nn.Linear(1, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1), *last
             )
 
     recipe = replace(SMALL, cold=(Stage("adam", 5, 32), Stage(LM, 30, 32)))
