@@ -50,10 +50,9 @@ def posterior_of(
         if problem is not exact:
             own_shift, copy_shift, copy_bias = _tested(exact, problem, few, generator)
     solver_shift = 0.0 if solver_errors is None else problem.shift(found, solver_errors)
-    is_unseen = unseen > UNSEEN and not problem.excess(found)
+    unseen = unseen if unseen > UNSEEN and not problem.excess(found) else 0.0
     shift = math.hypot(own_shift, solver_shift, copy_shift)
-    # A mode of this share, three deviations away, would move the mean so far.
-    shift = max(shift, 3 * unseen * is_unseen) if shift < 1e40 else math.inf
+    shift = shift if shift < 1e40 else math.inf
     prior = problem.prior.place(problem.prior.draw(_DRAWS, generator))
     levels, noise = values.new_tensor([0.05, 0.5, 0.95]), likelihood.noise(found.log_levels)
     band = _quantiles(values, levels)
@@ -64,15 +63,17 @@ def posterior_of(
             "the solver's own error",
             "use a more accurate solver, or add its error to the noise",
         )
-    elif copy_shift > max(own_shift, 3 * unseen * is_unseen):
+    elif copy_shift > max(own_shift, 3 * unseen):
         floor = "the quick copy of a model that is too slow to sample", "more solves will not help"
-    notes += _accuracy_notes(shift, floor, unseen * is_unseen, sampling_error)
+    notes += _accuracy_notes(shift, floor, unseen, sampling_error)
     shape = (
         diagnosis.shape_of(problem, u, prior)
         if shift < _DIAGNOSED
         else diagnosis.Shape([], [], [], [])
     )
     notes += shape.notes
+    # A mode of this share, three deviations away, would move the mean so far.
+    shift = max(shift, 3 * unseen)
     if problem.prior.is_smoothed:
         notes.append("the prior is known through points, so a smooth fit of them stood in for it")
     return Posterior(
@@ -163,7 +164,7 @@ def _accuracy_notes(
             f"the posterior is hard to sample, and its draws may be off by {2 * sampling:.2g} of "
             "its deviations; fix an input that the measurements cannot tell from the others"
         )
-    if unseen and shift < 1:
+    if unseen and shift <= ROUGH_SHIFT:
         notes.append(
             "the surrogate is too unsure elsewhere to rule out another mode, which may hold about "
             f"{unseen:.0%} of the posterior; more solves for this calibration would settle that"

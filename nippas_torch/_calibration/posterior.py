@@ -140,7 +140,7 @@ class Posterior(Space, Summarised):
     def modes(self) -> list[tuple[float, dict[str, float]]]:
         """The share and the mean of each separate mode, the largest first.
 
-        Like the two lists above, it is empty while `shift` is above two.
+        Like the two lists above, it is empty while the surrogate's error is far above the noise.
         """
         return [
             (share, dict(zip(self.names, mean, strict=True))) for share, mean in self._found.modes

@@ -15,6 +15,9 @@ from nippas_torch._calibration.smc import ROUGH, THOROUGH, Effort, Particles
 from nippas_torch._polynomials.expansion import affordable
 from nippas_torch._responses.emulator import Emulator, Predict, is_worth_emulating
 
+#: Maps the log levels (B, 1 + L) of the noise to the chi squared (B,) that no error can explain.
+Floor = Callable[[Tensor], Tensor]
+
 #: A larger chance of a mode that the fit has not seen is worth a note, and forbids a stop.
 UNSEEN = 0.02
 # Solves a little outside the posterior pin the fit's slopes better than those inside it.
@@ -25,8 +28,9 @@ _CLOSE = 0.02
 
 @dataclass(frozen=True)
 class Assessment:
-    """Predictions at points (B,): chi squared, and their errors in deviations of the noise."""
+    """Predictions at `points` (B, k): chi squared, and their errors in deviations of the noise."""
 
+    points: Tensor
     misfit: Tensor
     error: Tensor
     log_levels: Tensor
@@ -72,10 +76,11 @@ class InverseProblem:
             found = likelihood.misfit(values, levels), likelihood.size(errors, levels)
             return torch.stack(found, 1)
 
-        found = in_chunks(both, max(len(likelihood.entries), 1024), self.place(u), log_levels)
-        return Assessment(found[:, 0], found[:, 1], log_levels)
+        x = self.place(u)
+        found = in_chunks(both, max(len(likelihood.entries), 1024), x, log_levels)
+        return Assessment(x, found[:, 0], found[:, 1], log_levels)
 
-    def target(self, u: Tensor, floor: float | None = None) -> Tensor:
+    def target(self, u: Tensor, floor: Floor | None = None) -> Tensor:
         """Return the log prior and the log likelihood (B, 2).
 
         With a `floor`, the likelihood is averaged over the prediction's error. That error is taken
@@ -87,13 +92,14 @@ class InverseProblem:
         if floor is not None:
             rank = min(self.prior.dimension, len(self.likelihood.entries))
             growth = 1 + found.error.square() / rank
-            misfit = misfit.clamp_max(floor) + (misfit - floor).clamp_min(0) / growth
+            least = floor(found.log_levels)
+            misfit = misfit.minimum(least) + (misfit - least).clamp_min(0) / growth
             misfit = misfit + rank * growth.log()
         logs = self.likelihood.log_probability(misfit, found.log_levels)
         return torch.stack([self.log_prior(u), logs], 1)
 
     def sample(
-        self, count: int, effort: Effort, generator: torch.Generator, floor: float | None = None
+        self, count: int, effort: Effort, generator: torch.Generator, floor: Floor | None = None
     ) -> Particles:
         levels = normal(generator, count, self.likelihood.level_count)
         draws = torch.cat([self.prior.draw(count, generator), levels], 1)
@@ -156,7 +162,17 @@ class InverseProblem:
 
         If the model misses the measurements, a place that explains them may not be known yet.
         """
-        floor = float(found.misfit.min()) - self.excess(found)
+        likelihood, excess = self.likelihood, self.excess(found)
+        values = self.predict(found.points)[0]
+        typical = found.log_levels.median(0, keepdim=True).values
+        best = values[likelihood.misfit(values, typical).argmin(0, keepdim=True)]
+
+        def floor(log_levels: Tensor) -> Tensor:
+            # A smaller unknown noise makes the same misses weigh more.
+            return (likelihood.misfit(best, log_levels) - excess).maximum(
+                likelihood.scatter(log_levels)
+            )
+
         return self.sample(self.rough_count, ROUGH, generator, floor)
 
     def is_unseen(self, found: Assessment, other: Assessment) -> Tensor:

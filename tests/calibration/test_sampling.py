@@ -239,3 +239,18 @@ def test_names_decide_the_order():
             assert likelihood.entries.tolist() == [2, 0]
             assert likelihood.deviations.tolist() == [3, 2]
             assert likelihood.target[0].item() == pytest.approx(4)
+
+
+@pytest.mark.parametrize("noise", [0.01, stats.halfnorm(scale=0.02)])
+@pytest.mark.parametrize(("doubt", "is_open"), [(0.15, False), (1.0, True)])
+def test_another_mode_is_possible_where_the_error_could_explain_the_misses(doubt, is_open, noise):
+    measured = 0.5 + 0.01 * np.random.default_rng(0).standard_normal(20)
+    likelihood = likelihood_of(measured, noise, list(map(str, range(20))))
+    domain = nt.Box({"a": (-1, 1)})._domain
+
+    def predict(x):
+        values = x.expand(-1, 20)
+        return values, doubt * (values < -0.2).double()
+
+    p = posterior_of(InverseProblem(prior_of(domain), likelihood, predict, 0), 0, False)
+    assert (p.shift > 0, "another mode" in p.summary()) == (is_open, is_open)
