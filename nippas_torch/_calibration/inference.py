@@ -39,7 +39,7 @@ def posterior_of(
         count = max(affordable(problem.work, 0.08, 128, 2048), 16 * problem.prior.dimension)
         particles = problem.sample(count, THOROUGH, generator)
         u, sampling_error = _sweeps(particles)
-        log_evidence, evidence_error = particles.log_evidence()
+        log_evidence, evidence_error = particles.log_evidence
         few = u[-count:][:512]
         found = problem.assess(few)
         unseen = problem.unseen(particles, found, problem.hedged(found, generator))
@@ -136,15 +136,18 @@ def _sweeps(particles: Particles) -> tuple[Tensor, float]:
     The mixture now stays as it is, so the chains forget that it was fitted to their starts.
     """
     particles.refit()
-    start, sweeps = particles.points, []
+    start, before, sweeps = particles.points, particles.logs.sum(1), []
     for _ in range(1 + min(math.ceil(_DRAWS / len(start)), _MOST_SWEEPS)):
         particles.travel(_MOVES_A_SWEEP)
         sweeps.append(particles.points)
+    after = particles.logs.sum(1)
+    # While the mean log density still rises, the deviations shrink by up to as much.
+    drift = (after - before).mean() - 3 * (2 * after.var() / len(after)).sqrt()
     first, last = ((part - part.mean(0)) / part.std(0) for part in (start, sweeps[-1]))
     memory = float((first * last).mean(0).nan_to_num(1.0).square().max())
     # What the chains remember of their starts still carries the chance of every resampling.
     error = math.sqrt((1 + 4 * particles.stages * memory) / len(start))
-    return torch.cat(sweeps[1:]), error if particles.is_complete else math.inf
+    return torch.cat(sweeps[1:]), max(error, float(drift)) if particles.is_settled else math.inf
 
 
 def _accuracy_notes(

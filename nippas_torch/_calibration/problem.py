@@ -103,7 +103,8 @@ class InverseProblem:
     ) -> Particles:
         levels = normal(generator, count, self.likelihood.level_count)
         draws = torch.cat([self.prior.draw(count, generator), levels], 1)
-        return Particles(partial(self.target, floor=floor), draws, effort, generator).temper()
+        particles = Particles(partial(self.target, floor=floor), draws, effort, generator).temper()
+        return particles.settle() if floor is None else particles
 
     def widened(self, particles: Particles) -> Tensor:
         """Return the particles, moved a little out from the centres of their clusters."""
@@ -185,7 +186,7 @@ class InverseProblem:
         Tempering may lose a narrow mode beside a wide unsure region, so the evidences are compared.
         """
         share = self.is_unseen(found, self.assess(hedged.points)).double().mean()
-        odds = share.log() + hedged.rough_log_evidence - plain.rough_log_evidence
+        odds = share.log() + hedged.rough_log_evidence - plain.log_evidence[0]
         return float(odds.sigmoid())
 
     def bulk(self, found: Assessment) -> Tensor:

@@ -8,6 +8,7 @@ and Wong, Simulating ratios of normalizing constants via a simple identity (1996
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -37,10 +38,11 @@ class Effort:
     most_moves: int
     most_components: int
     iterations: int
+    most_settling: int
 
 
 #: Enough to say where the next solve should go, and enough for an answer.
-ROUGH, THOROUGH = Effort(0.3, 0.45, 3, 4, 2), Effort(0.5, 1.0, 10, 12, 6)
+ROUGH, THOROUGH = Effort(0.3, 0.45, 3, 4, 2, 10), Effort(0.5, 1.0, 10, 12, 6, 40)
 
 
 class Particles:
@@ -54,7 +56,7 @@ class Particles:
         self._target, self._effort, self._generator = target, effort, generator
         self.points, self.logs = draws, target(draws)
         self._power, self._step = 0.0, 0.5
-        self.stages = 0
+        self.stages, self.is_settled = 0, False
         #: The log of the likelihood's mean under the prior, from the stages' weights.
         self.rough_log_evidence = 0.0
 
@@ -83,6 +85,23 @@ class Particles:
             self.refit()
             self.travel(self._effort.most_moves)
             self.stages += 1
+        return self
+
+    def settle(self) -> "Particles":
+        """Move the particles until their density has stopped rising.
+
+        With an unknown noise, a wide region of poor fits may hold them until the last stage. The
+        few that have found the narrow mode must then draw the others in.
+        """
+        for _ in range(self._effort.most_settling):
+            before = self.logs.sum(1)
+            self.refit()
+            self.travel(self._effort.most_moves)
+            after = self.logs.sum(1)
+            chance = (2 * after.var() / len(after)).sqrt()
+            self.is_settled = self.is_complete and bool((after - before).mean() <= chance)
+            if self.is_settled:
+                break
         return self
 
     def travel(self, most_moves: int) -> None:
@@ -143,8 +162,9 @@ class Particles:
         count_step()
         return travel
 
+    @cached_property
     def log_evidence(self) -> tuple[float, float]:
-        """Return the log of the integral of prior times likelihood, and its standard error."""
+        """The log of the integral of prior times likelihood, and its standard error."""
         draws = self.mixture.draw(2 * len(self.points), self._generator)
         return bridged(
             self.logs.sum(1) - self.mixture.log_density(self.points),

@@ -75,7 +75,7 @@ INVERSE = {make.__name__[1:]: make for make in (_network, _decay, _oscillation, 
 
 
 def inverse_of(family: str, seed: int) -> Inverse:
-    """Return a problem whose true inputs are drawn from the prior."""
+    """Return a problem whose true inputs are drawn from the prior. Its noise may be unknown."""
     random = np.random.default_rng([seed, list(INVERSE).index(family)])
     laws, function = INVERSE[family](random)
     scores = list(random.normal(size=(24, len(laws))))
@@ -83,6 +83,8 @@ def inverse_of(family: str, seed: int) -> Inverse:
     problem = Inverse(named, function, 1.0, scores, is_batched=True)
     spread = function(problem.inputs(np.array(scores))).std(0).mean()
     problem.noise = spread * 10 ** random.uniform(-2, -0.5)
+    if seed % 2 and len(problem.measured()) >= len(laws) + 6:
+        problem.level = stats.loguniform(problem.noise / 10, problem.noise * 100)
     return problem
 
 
@@ -97,7 +99,9 @@ def unaimed(family: str, seed: int) -> float:
     problem = inverse_of(family, seed)
     with warnings.catch_warnings(action="ignore"):
         surrogate = problem.study(seed).run(15 + 10 * (seed % 4), progress=False).surrogate
-        p = surrogate.calibrate(problem.measured(seed), problem.noise, progress=False)
+        p = surrogate.calibrate(
+            problem.measured(seed), problem.level or problem.noise, progress=False
+        )
     truth = problem.reference(problem.measured(seed), 60_000)
     return _shift(p, truth) / (p.shift + 2 * p.sampling_error)
 
@@ -239,7 +243,7 @@ def audited(family: str, seed: int) -> dict[str, Any]:
         if family in INVERSE:
             problem, tol = inverse_of(family, seed), 0.1 if has_tol else None
             measured = problem.measured(seed)
-            goal = nt.Calibration(measured, problem.noise)
+            goal = nt.Calibration(measured, problem.level or problem.noise)
             result = problem.study(seed).run(80 if has_tol else 20, tol, goal=goal, **options)
             truth = problem.reference(measured, 60_000)
             scores = judged_posterior(problem, result, truth, tol)

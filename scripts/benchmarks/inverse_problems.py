@@ -7,7 +7,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import integrate, linalg, optimize, sparse, stats
+from scipy import integrate, linalg, optimize, sparse, special, stats
 from torch import Tensor
 
 import nippas_torch as nt
@@ -27,6 +27,8 @@ class Inverse:
     model: Any = None
     #: Whether the function takes many points (B, d) at once.
     is_batched: bool = False
+    #: The prior of the noise's deviation, if a study is not told that.
+    level: Any = None
 
     @property
     def space(self) -> nt.Space:
@@ -43,6 +45,11 @@ class Inverse:
         exact = self.function(self.inputs(self.scores[0]))
         return exact + self.noise * np.random.default_rng(seed).standard_normal(exact.shape)
 
+    def _log_likelihood(self, squares: np.ndarray, count: int) -> np.ndarray:
+        noises = self.level.ppf((np.arange(150) + 0.5) / 150) if self.level else np.r_[self.noise]
+        logs = -squares[:, None] / (2 * noises**2) - count * np.log(math.sqrt(2 * math.pi) * noises)
+        return special.logsumexp(logs, 1) - math.log(len(noises))
+
     def reference(self, measured: np.ndarray, count: int = 6000) -> dict[str, Any]:
         """Return the posterior by importance sampling around each mode, in several rounds."""
 
@@ -58,7 +65,7 @@ class Inverse:
             u = np.concatenate([law.rvs(size // len(laws)).reshape(-1, law.dim) for law in laws])
             parts, z = np.stack([law.pdf(u) for law in laws], 1), self.inputs(u)
             outputs = self.function(z) if self.is_batched else np.stack(list(map(self.function, z)))
-            logs = stats.norm.logpdf(outputs, measured, self.noise).sum(1)
+            logs = self._log_likelihood(np.square(outputs - measured).sum(1), len(measured))
             logs += stats.norm.logpdf(u).sum(1) - np.log(parts.mean(1))
             weights = np.exp(logs - logs.max())
             own = weights * parts.T / parts.sum(1) + 1e-300

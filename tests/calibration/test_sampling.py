@@ -254,3 +254,24 @@ def test_another_mode_is_possible_where_the_error_could_explain_the_misses(doubt
 
     p = posterior_of(InverseProblem(prior_of(domain), likelihood, predict, 0), 0, False)
     assert (p.shift > 0, "another mode" in p.summary()) == (is_open, is_open)
+
+
+def test_a_narrow_mode_takes_over_from_wide_poor_fits():
+    """With an unknown noise, tempering favours the poor fits until its very end."""
+    times, level = torch.linspace(-1, 1, 20, dtype=torch.float64), stats.halfnorm(scale=0.3)
+
+    def pulse(z):
+        return (-(((times - z[:, :1]) / (0.15 * z[:, 1:].exp())) ** 2)).exp()
+
+    measured = pulse(tensor([[0.3, 0.0]]))[0] + 0.004 * tensor(
+        np.random.default_rng(0).normal(size=20)
+    )
+    p = posterior(pulse, SQUARE, measured, level)
+    z = tensor([0.3, 0]) + torch.cartesian_prod(
+        *[torch.linspace(-0.012, 0.012, 121, dtype=torch.float64)] * 2
+    )
+    squares, sigma = (pulse(z) - measured).square().sum(1, True).numpy(), np.arange(1, 200) * 1e-4
+    density = np.exp(-squares / 2 / sigma**2) / (2 * np.pi * sigma**2) ** 10 @ level.pdf(sigma)
+    mean = np.average(z, 0, density)
+    std = np.average((z.numpy() - mean) ** 2, 0, density) ** 0.5
+    assert_agrees(p, mean, std, math.log(density.sum() * 1e-4 * 2e-4**2 / 4))
