@@ -57,6 +57,11 @@ class Assessment:
         shares = [float(one.abs().mean()) / size for one, size in pairs]
         return max(shares[:count]) + max(shares[count:], default=0.0)
 
+    @property
+    def field_error(self) -> float:
+        """The worst field's error, relative to its variation."""
+        return self.errors[0]
+
     def relative_error(self, output: Tensor, fields: Tensor) -> float:
         """Return the error to declare for an `output`. `fields` (P, F) fill the domain."""
         miss = self.errors[1]
@@ -207,6 +212,10 @@ class ShockAssessment(Assessment):
                 )
                 share = share + left / whole.maximum(least[count:].mean() / 4)
         return float(share)
+
+    @property
+    def field_error(self) -> float:
+        return self.imbalance
 
     def relative_error(self, output: Tensor, fields: Tensor) -> float:
         # A misplaced shock changes a value by up to the field's whole range.

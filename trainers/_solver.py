@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import InputError, ModelError
+from nippas_torch._base.errors import AccuracyWarning, InputError, ModelError, warn
 from nippas_torch._base.labels import by_name
 from nippas_torch._base.tensors import CPU, as_count
 from nippas_torch._solver.blackbox import BlackBox, Solution, output_label
 from nippas_torch._solver.capabilities import WANTED_ERROR, Capabilities, Capable, WantedError
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import inputs
+from nippas_torch.trainers._assessment import Assessment
 from nippas_torch.trainers._collocation import (
     Collocation,
     equation_at,
@@ -30,7 +31,7 @@ from nippas_torch.trainers._signature import signature
 from nippas_torch.trainers._strategies import strategy_of
 from nippas_torch.trainers._trained import TrainedNetwork
 from nippas_torch.trainers._training import Aim
-from nippas_torch.trainers._warm_start import WarmStarter
+from nippas_torch.trainers._warm_start import ADVICE, DOUBTFUL, WarmStarter
 from nippas_torch.trainers._zoo import Zoo, shipped_zoo
 
 
@@ -125,7 +126,21 @@ class PINNSolver(BlackBox, Capable):
     def network(self, z: Any) -> TrainedNetwork:
         """Return the network at z (d,), trained if the zoo does not have it."""
         with torch.inference_mode(False):
-            return self._warm_starter.obtain(self._point(z).clone(), Aim(self.tol))[0]
+            return self._obtain(self._point(z).clone(), Aim(self.tol))[0]
+
+    def _obtain(self, z: Tensor, aim: Aim) -> tuple[TrainedNetwork, Assessment, bool]:
+        trained, assessment, is_new = self._warm_starter.obtain(z, aim)
+        error = self._warm_starter.shortfall(trained.entry, assessment, aim)
+        # A study counts a small error in its own estimate, and says when that is its floor.
+        if error > (DOUBTFUL if self.tol is None else 0):
+            doubt = "; it may be on a wrong solution, and far worse than that" * (error > DOUBTFUL)
+            warn(
+                AccuracyWarning(
+                    f"the network at z = {z.tolist()} ended with an error of about {error:.1e}, "
+                    f"above the {aim.tol:.1e} that was wanted{doubt}. To get closer, {ADVICE}"
+                )
+            )
+        return trained, assessment, is_new
 
     def forward(self, z: Tensor) -> Solution:
         """Return the solution at z (d,), from a network that is trained if need be."""
@@ -146,7 +161,7 @@ class PINNSolver(BlackBox, Capable):
             aim = Aim(wanted.tol, output_size=wanted.size, solves=wanted.solves)
         with torch.inference_mode(False):
             point = self._point(z).clone()
-            trained, assessment, is_new = self._warm_starter.obtain(point, aim)
+            trained, assessment, is_new = self._obtain(point, aim)
             probes = Collocation.at(self.problem, point, self._points, self._channels)
             with torch.no_grad():
                 fields = probes.constrained(probes.raw(trained.module))
@@ -161,6 +176,7 @@ class PINNSolver(BlackBox, Capable):
             "parent": entry.parent,
             "start": entry.start if is_new else "hit",
             "loss": entry.loss,
+            "field_error": assessment.field_error,
             "steps": entry.steps * is_new,
             "tol": aim.tol,
             "after_solves": aim.solves,

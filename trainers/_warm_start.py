@@ -36,6 +36,14 @@ _LONGEST_CONTINUATION = 8
 _FAR, _NO_HELP = 0.3, 3.0
 # Well-posed problems move their output by tens of times the scaled residual, not thousands.
 _LOOSE = 3000.0
+_NEAR_MISS = 1.2
+#: Training that ends short of its aim, with an error above this, may have found a wrong solution.
+#: Another start is then tried. A smaller value would repeat the slow end of more trainings.
+DOUBTFUL = 3e-3
+ADVICE = (
+    "build initial and boundary values into the problem's constraint(), shorten its span of time, "
+    "or give a Recipe with more steps or a wider network"
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +51,13 @@ class _Neighbour:
     distance: float
     entry: ZooEntry
     zoo: Zoo
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    entry: ZooEntry
+    network: torch.nn.Module
+    assessment: Assessment
 
 
 class WarmStarter:
@@ -180,6 +195,7 @@ class WarmStarter:
             elif self._widest and neighbour.distance > _FAR and self._misleads(network, z):
                 neighbour = None
         steps, findings = 0, []
+        doubtful: list[_Attempt] = []
         for attempt, (start, path, limit) in enumerate(self._plans(z, neighbour, aim)):
             if start == "cold" or network is None:
                 network = self._blank(attempt)
@@ -191,31 +207,67 @@ class WarmStarter:
                 module = self._train(network, point, stages, attempt, own)
                 steps += module.steps
             assessment = self._assessed(module, z)
-            if module.stop_reason != "diverged" and assessment.imbalance <= limit:
-                if start == "cold":
-                    self._check_uniqueness(network, z, assessment, own)
-                entry = ZooEntry(
-                    name="",
-                    problem=type(self._problem).__name__,
-                    point=z.tolist(),
-                    parent=None if start == "cold" or neighbour is None else neighbour.entry.name,
-                    start=start,
-                    loss=module.held_out_loss,
-                    imbalance=assessment.imbalance,
-                    stop_reason=module.stop_reason,
-                    seconds=time.perf_counter() - started,
-                    steps=steps,
-                    architecture=_architecture(network),
-                    signature=signature(self._problem, z),
-                    tol=aim.tol,
+            if module.stop_reason == "diverged" or not assessment.imbalance <= limit:
+                unmet = f"{assessment.imbalance:.1e} of the equations unmet"
+                findings.append(
+                    f"{start}: {'diverged' if module.stop_reason == 'diverged' else unmet}"
                 )
-                return self._keep(entry, network), assessment, True
-            unmet = f"{assessment.imbalance:.1e} of the equations unmet"
-            findings.append(f"{start}: {'diverged' if module.stop_reason == 'diverged' else unmet}")
-        raise SolveError(
-            f"no network was good enough ({'; '.join(findings)}; acceptable is "
-            f"{self._recipe.acceptable:g}); train longer, or use a larger network"
-        )
+                continue
+            if start == "cold":
+                self._check_uniqueness(network, z, assessment, own)
+            entry = ZooEntry(
+                name="",
+                problem=type(self._problem).__name__,
+                point=z.tolist(),
+                parent=None if start == "cold" or neighbour is None else neighbour.entry.name,
+                start=start,
+                loss=module.held_out_loss,
+                imbalance=assessment.imbalance,
+                stop_reason=module.stop_reason,
+                seconds=0.0,
+                steps=0,
+                architecture=_architecture(network),
+                signature=signature(self._problem, z),
+                tol=aim.tol,
+            )
+            found = _Attempt(entry, network, assessment)
+            if self.shortfall(entry, assessment, aim) <= DOUBTFUL:
+                break
+            doubtful.append(found)
+            # A later attempt must not train this network further.
+            network = copy.deepcopy(network)
+        else:
+            found = self._best_of(doubtful, findings, z)
+        entry = replace(found.entry, seconds=time.perf_counter() - started, steps=steps)
+        return self._keep(entry, found.network), found.assessment, True
+
+    def shortfall(self, entry: ZooEntry, assessment: Assessment, aim: Aim) -> float:
+        """Return the error of a network whose training has ended short of the aim, or else zero."""
+        has_ended = entry.stop_reason in ("plateau", "steps")
+        if not (has_ended and aim.tol and self._is_linearisable):
+            return 0.0
+        error = aim.error(assessment)
+        return error if error > _NEAR_MISS * aim.tol else 0.0
+
+    def _best_of(self, doubtful: list[_Attempt], findings: list[str], z: Tensor) -> _Attempt:
+        """Return the best of networks that all missed the aim, unless they disagree."""
+        if not doubtful:
+            raise SolveError(
+                f"no network was good enough ({'; '.join(findings)}; acceptable is "
+                f"{self._recipe.acceptable:g}); {ADVICE}"
+            )
+        best, *others = sorted(doubtful, key=lambda one: one.assessment.errors[0])
+        output = self._outputs(z, best.network)
+        for other in others:
+            rival = self._outputs(z, other.network)
+            if torch.dist(output, rival) > 3 * (
+                best.assessment.errors[1] + other.assessment.errors[1]
+            ):
+                raise SolveError(
+                    f"two networks missed tol, and give {output.tolist()!r:.80} and "
+                    f"{rival.tolist()!r:.80}, far more apart than their errors allow; {ADVICE}"
+                )
+        return best
 
     def _assessed(self, module: PINNModule, z: Tensor) -> Assessment:
         known = module._run.assessment
@@ -227,7 +279,7 @@ class WarmStarter:
         if aim.tol is None or not self._is_linearisable:
             return entry.tol is not None and entry.stop_reason == "target"
         has_tried = entry.stop_reason != "target" and entry.tol is not None and entry.tol <= aim.tol
-        return aim.error(assessment) > 1.2 * aim.tol and not has_tried
+        return aim.error(assessment) > _NEAR_MISS * aim.tol and not has_tried
 
     def _misleads(self, network: torch.nn.Module, z: Tensor) -> bool:
         """Tell whether a far neighbour is no help: it is dear to train, or far from solving."""

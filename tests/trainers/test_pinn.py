@@ -1,6 +1,8 @@
 """Real small networks against exact solutions."""
 
+import itertools
 import logging
+import math
 import os
 import signal
 from dataclasses import replace
@@ -152,6 +154,50 @@ def test_networks_of_another_problem_or_shape_are_not_used(tmp_path):
 def test_a_poor_network_is_retried_and_never_kept(stage, cause, tmp_path):
     solver = PINNSolver(Fin(), tmp_path, recipe=replace(SMALL, cold=(stage,)))
     with pytest.raises(nt.SolveError, match=f"cold: .*{cause}; cold: .*{cause}"):
+        solver([2.0, 0.5])
+    assert solver.zoo.entries() == []
+
+
+def test_training_that_ends_above_tol_tries_again_and_warns(tmp_path):
+    recipe = replace(SMALL, cold=(Stage(LM, 3, 64),), acceptable=1.0)
+    solver, z = PINNSolver(Fin(), tmp_path, recipe=recipe, tol=1e-6), [2.0, 0.5]
+    for start, steps in ("cold", 6), ("hit", 0):
+        with pytest.warns(nt.AccuracyWarning, match="above the 1.0e-06 .* a wrong solution"):
+            solution = solver(z)
+        assert (solution.info["start"], solution.info["steps"]) == (start, steps)
+    assert abs(solver.qoi(solution.values).item() / tip(z) - 1) < 3 * solution.error
+    assert solution.info["field_error"] > 1e-3
+
+
+def test_networks_that_miss_tol_and_disagree_are_refused(tmp_path):
+    class Branches(Fin):
+        """v = 1 and v = -1 both meet it, and a ripple that no small network follows."""
+
+        def terms(self, u):
+            return [u["v"] ** 2]
+
+        def coefficients(self, z, points):
+            return z.new_ones(len(z), 1)
+
+        def source(self, z, points):
+            return 1 + 0.05 * (200 * points.T).sin().expand(len(z), -1)
+
+        def conditions(self, z):
+            return []
+
+        def constraint(self, z, points):
+            return 0 * points, 1 + 0 * points
+
+        def network(self):
+            network = torch.nn.Sequential(torch.nn.Linear(1, 1))
+            torch.nn.init.constant_(network[0].weight, 0.3)
+            torch.nn.init.constant_(network[0].bias, next(signs))
+            return network
+
+    signs = itertools.cycle([1.0, -1.0])
+    recipe = replace(SMALL, cold=(Stage(LM, 10, 64),), acceptable=math.inf)
+    solver = PINNSolver(Branches(), tmp_path, recipe=recipe, tol=1e-6)
+    with pytest.raises(nt.SolveError, match="two networks missed tol"):
         solver([2.0, 0.5])
     assert solver.zoo.entries() == []
 
