@@ -20,6 +20,7 @@ def main() -> None:
     parser.add_argument("--max-solves", type=int, default=300)
     parser.add_argument("--measure", choices=("weighted", "residual"), default="weighted")
     parser.add_argument("--fit", choices=("auto", "graded", "learned"), default="auto")
+    parser.add_argument("--reuse", type=Path, help="take in this zoo's networks, or study's solves")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--workers", type=int)
     parser.add_argument(
@@ -37,6 +38,8 @@ def main() -> None:
     study = nt.Study(
         solver, problem.space(), options.directory, options.seed, options.measure, options.fit
     )
+    if options.reuse:
+        print(f"Took in {study.reuse(options.reuse)} solve(s) from {options.reuse}.")
     result = study.run(options.max_solves, workers=options.workers)
 
     print(result.summary())

@@ -152,7 +152,23 @@ class PINNSolver(BlackBox, Capable):
             functools.partial(self._solution, with_gradient=True),
             has_useful_gradients=is_smooth,
             stopped_at=_stopped_at if is_smooth and self.tol is None else None,
+            stored_points=self._stored_points,
         )
+
+    def _stored_points(self, source: Any) -> list[list[float]]:
+        if source is None:
+            return self._warm_starter.take_in(self.zoo)
+        if isinstance(source, str | PathLike):
+            source = Zoo(source)
+        if not (isinstance(source, Zoo) and source.directory.is_dir()):
+            shown = getattr(source, "directory", source)
+            raise InputError(f"reuse() needs a study or a zoo that exists, got {shown!s:.120}")
+        if not (points := self._warm_starter.take_in(source)) and source.entries():
+            raise InputError(
+                f"cannot reuse the zoo {source.directory}: its networks are of another problem "
+                f"({source.entries()[0].problem}), another version of it, or another architecture"
+            )
+        return points
 
     def _solution(self, z: Any, *, with_gradient: bool) -> Solution:
         wanted = WANTED_ERROR.get()

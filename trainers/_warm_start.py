@@ -164,6 +164,17 @@ class WarmStarter:
         network.load_state_dict(weights)
         return network
 
+    def take_in(self, zoo: Zoo) -> list[list[float]]:
+        """Return the points of a zoo's usable networks. Those of an unknown zoo are copied."""
+        is_known = any(zoo.directory == one.directory for one in self._zoos)
+        points = []
+        for entry in zoo.entries():
+            if entry.imbalance <= self._recipe.acceptable and self._suits(entry, zoo):
+                if not is_known and (weights := zoo._weights(entry)):
+                    self._zoos[0]._add(entry, weights)
+                points.append(entry.point)
+        return points
+
     def nearest(self, z: Tensor) -> TrainedNetwork:
         for neighbour, network in self._neighbours(z):
             return TrainedNetwork(self._problem, neighbour.entry, network.eval())

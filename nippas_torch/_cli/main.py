@@ -64,6 +64,14 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--retry-failures", action="store_true", help="first solve the failed points again"
     )
+    run.add_argument(
+        "--reuse",
+        type=Path,
+        nargs="+",
+        default=[],
+        metavar="DIRECTORY",
+        help="first take in the solves of these studies, or the networks of these zoos",
+    )
     run.add_argument("--device", default="cpu", help="the sampler's torch device")
     run.add_argument("--solver-device", help="the model's torch device (default: --device)")
     run.add_argument("--workers", type=int, help="how many solves run at once")

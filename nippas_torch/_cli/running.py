@@ -58,6 +58,8 @@ def run(options: Namespace) -> None:
         **_settings(options, directory),
     )
     threshold = typed_threshold(options.threshold)
+    for source in options.reuse:
+        print(f"Took in {study.reuse(source)} solve(s) from {source}.")
     if options.retry_failures:
         study.retry_failures()
     with _cluster(options.scheduler) as executor:

@@ -20,7 +20,7 @@ from nippas_torch._sampling.budget import ErrorBudget, Source, relative
 from nippas_torch._sampling.choices import FITS
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
 from nippas_torch._sampling.noise import REPEAT_DISTANCE, ClosePair, Scatter, close_pair, scatter_of
-from nippas_torch._sampling.selection import ModelSelection
+from nippas_torch._sampling.selection import ModelSelection, latest_errors, typical_latest_error
 from nippas_torch._sampling.wild import is_wild
 from nippas_torch._solver.records import Model, Record, Role
 from nippas_torch._spaces.domain import Domain
@@ -157,7 +157,8 @@ class Sampler:
                 states |= self._extend(woken, {}, known, rows_left, must_tune=False)
             self.training.forget_trajectory()
         if known is None and is_tested:
-            selection.review(len(self.training), by_latest_errors=is_aimed)
+            score = latest_errors if is_aimed else Estimator.estimate
+            selection.review(len(self.training), typical_latest_error if self.is_aimed else score)
         elif known is not None:
             selection.restore(known.selected, known.paused)
         entry = known or ReplayEntry(

@@ -2,9 +2,12 @@
 
 import math
 import statistics
+from collections.abc import Callable
 
 from nippas_torch._fits.base import UnsuitableFitError
 from nippas_torch._sampling.estimate import Estimator
+
+Score = Callable[[Estimator], float]
 
 # Early estimates are rough, so the first fit stays selected for this many solves.
 _FIRST_SOLVES = 10
@@ -64,19 +67,12 @@ class ModelSelection:
                 self._outdated.add(estimator.fit.name)
         self.selected_name, self.paused = selected_name, paused
 
-    def review(self, count: int, *, by_latest_errors: bool) -> None:
-        """Select a fit after `count` solves, and pause or resume the others."""
+    def review(self, count: int, score: Score) -> None:
+        """Select the fit with the least score after `count` solves, and pause or resume others."""
         ready = self.ready()
         if len(self.estimators) == 1 or count < _FIRST_SOLVES or not ready:
             return
-        # Where a goal aims, what counts is the error there and not its mean over the density.
-        training = ready[0].fit.training
-        sizes = training.sizes(training.sketches).mean(0).tolist() if by_latest_errors else []
-        scores = {
-            one.fit.name: _latest_error(one, sizes) if by_latest_errors else one.estimate()
-            for one in ready
-            if len(one.tests) >= _TRIAL
-        }
+        scores = {one.fit.name: score(one) for one in ready if len(one.tests) >= _TRIAL}
         selected = ready[0] if ready[0].fit.is_preferred else self.selected()
         assert selected is not None
         selected_name = selected.fit.name
@@ -98,8 +94,15 @@ class ModelSelection:
         self.restore(selected_name, paused)
 
 
-def _latest_error(estimator: Estimator, sizes: list[float]) -> float:
-    """The mean is geometric, since a solve that explores has errors far above those that count."""
+def latest_errors(estimator: Estimator) -> float:
+    """Near a threshold, what counts is the error there and not its mean over the density."""
+    return statistics.fmean(max(test.errors) for test in estimator.tests[-2 * _TRIAL :])
+
+
+def typical_latest_error(estimator: Estimator) -> float:
+    """The same where some solves explore, and have errors far above those that count."""
+    training = estimator.fit.training
+    sizes = training.sizes(training.sketches).mean(0).tolist()
     return statistics.geometric_mean(
         min(max(e / (size or 1) for e, size in zip(test.errors, sizes, strict=True)), 1e300) + 1e-17
         for test in estimator.tests[-_TRIAL:]

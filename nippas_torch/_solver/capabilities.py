@@ -31,6 +31,9 @@ class Capabilities:
     has_useful_gradients: bool = False
     #: For a solver that stops at `WANTED_ERROR`: maps a solve's `info` to what was wanted of it.
     stopped_at: Callable[[dict[str, Any]], WantedError | None] | None = None
+    #: For a solver that keeps its solutions. Maps a store of them, or None for its own, to the
+    #: points that it holds; a solve there then needs no work. It refuses another model's store.
+    stored_points: Callable[[Any], list[list[float]]] | None = None
 
 
 class Capable:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from nippas_torch._base.errors import StorageError, StorageWarning, warn
 from nippas_torch._base.files import DamagedFileError
@@ -33,7 +34,7 @@ def reconciled(
     if difference := space_difference(stored.domain, given.domain):
         raise StorageError(f"{refusal} other inputs: {difference}; use another directory")
     if stored.model and description and first_success and not accept_model:
-        found = changes(stored.model, description, model) or _output_change(model, first_success())
+        found = model_changes(stored.model, description, model, first_success())
         if found:
             raise StorageError(
                 f"{refusal} another model: {'; '.join(found)}. Use another directory, or "
@@ -50,6 +51,13 @@ def reconciled(
         output_names=names or known,
         label=stored.label if first_success or model is None else given.label,
     )
+
+
+def model_changes(
+    stored: dict[str, Any], given: dict[str, Any], model: Model | None, solve: Record
+) -> list[str]:
+    """Say how a model differs from the `stored` one, which made the `solve`."""
+    return changes(stored, given, model) or _output_change(model, solve)
 
 
 def _output_change(model: Model | None, record: Record) -> list[str]:

@@ -16,6 +16,7 @@ from nippas_torch._sampling.goals.view import View
 from nippas_torch._sampling.setbacks import better_of, count_before_a_setback
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._study.replay import Replay
+from nippas_torch._study.reuse import reuse_notes
 from nippas_torch._surrogate.result import Answer, Result, StopReason
 
 _UNFINISHED = Stop._because(StopReason.BUDGET, "these are the solves so far, and more can be added")
@@ -74,7 +75,7 @@ def outcome(
         outside = int((~ledger.header.domain.contains(points)).sum())
         notes = [f"{outside} told point(s) lie outside the space"] * (outside > 0)
         notes += [ledger.form.describe_shapes()] if ledger.form.odd_count else []
-        notes += _notes(goal, state)
+        notes += _notes(goal, state) + reuse_notes(ledger)
         rows = {number: row for row, number in enumerate(ledger.numbers)}
         solved = [rows[replay.numbers[row]] + 1 for row in sampler.fitted_rows]
         result = conclude(

@@ -40,6 +40,7 @@ from nippas_torch._storage.results import read_result, write_result
 from nippas_torch._study.loop import Run
 from nippas_torch._study.outcome import outcome, standing
 from nippas_torch._study.replay import Replay
+from nippas_torch._study.reuse import networks_of, solves_of
 from nippas_torch._study.told import matching_rows, told_records
 from nippas_torch._surrogate.result import Result
 from nippas_torch._surrogate.surrogate import Surrogate, read_surrogate
@@ -288,6 +289,33 @@ class Study:
             if ledger.directory:
                 write_result(ledger.directory, result)
         return result
+
+    def reuse(self, source: Any) -> int:
+        """Take in the solves of another study of this model, and return how many were new.
+
+        source: a `Study` or its directory; for a `PINNSolver` also a `Zoo` or its directory.
+
+        Solves in the space or near it become data, with their errors and gradients, and count
+        towards `max_solves`. The next `run` trains further those networks that are too coarse.
+
+        >>> nt.Study(None, study.space).reuse(study)
+        14
+        """
+        if isinstance(source, str | PathLike) and (path := Path(source).expanduser()).is_dir():
+            source = Study.open(path) if Directory(path).header_path.exists() else source
+        ledger, count = self._ledger, 0
+        with ledger.writing():
+            if isinstance(source, Study):
+                source._ledger.refresh()
+                records = solves_of(source._ledger, ledger)
+            else:
+                records = networks_of(source, ledger, self._solver_device)
+            for record in records:
+                check_solves(len(ledger.records) + 1)
+                if isinstance(source, Study) and source.output_names and not self.output_names:
+                    ledger.name_outputs(source.output_names)
+                count += len(ledger.add_told([record]))
+        return count
 
     def retry_failures(self) -> int:
         """Set all failed solves aside, and return how many there were.

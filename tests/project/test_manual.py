@@ -140,7 +140,9 @@ def test_the_pinn_tutorial(tmp_path, monkeypatch):
     z = page.study.points
     exact = 293 + 57 / (0.05 * (1000 * z[:, 1] / z[:, 0]).sqrt()).cosh()
     torch.testing.assert_close(page.study.outputs[:, 0], exact, atol=5e-3, rtol=0)
-    assert {info["start"] for info in page.second.infos} <= {"warm", "hit"}
+    starts = [info["start"] for info in page.second.infos]
+    assert starts == ["hit"] * page.reused + ["warm"] * (14 - page.reused)
+    assert page.reused > 7
 
 
 def test_the_table_tutorial(tmp_path, monkeypatch):

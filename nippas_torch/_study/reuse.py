@@ -1,0 +1,97 @@
+"""Takes in the solves of another study, or the networks of a zoo."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from nippas_torch._base.errors import InputError
+from nippas_torch._base.progress import progress_bar
+from nippas_torch._solver.capabilities import WANTED_ERROR, WantedError, capabilities_of
+from nippas_torch._solver.records import Record, Role
+from nippas_torch._solver.solving import solve
+from nippas_torch._storage.headers import model_changes
+from nippas_torch._storage.identity import describe
+from nippas_torch._storage.ledger import Ledger
+
+# Solves this share of an input's range outside the space still steady the fit at its edge. Farther
+# ones would make it follow what does not matter.
+_MARGIN = 0.25
+# No stored network is too coarse for this, so none is trained.
+_AS_IT_IS = WantedError(1e30)
+_WORTH_A_NOTE = 5
+
+
+def _useful(ledger: Ledger, points: list[list[float]]) -> list[int]:
+    """Return which points lie in or near the space, and have not been solved."""
+    domain = ledger.header.domain
+    z = domain.chart.centre.new_tensor(points).reshape(-1, len(domain.names))
+    x, bulk = domain.chart(z), domain.spread_evenly(1024, 0)
+    room = _MARGIN * (bulk.amax(0) - bulk.amin(0))
+    is_near = ((x >= bulk.amin(0) - room) & (x <= bulk.amax(0) + room)).all(1)
+    is_useful = (is_near & domain.chart.reaches(z, x)).tolist()
+    known = {tuple(record.point.tolist()) for record in ledger.records if record.cause is None}
+    firsts = {tuple(point): row for row, point in reversed(list(enumerate(points)))}
+    return sorted(row for point, row in firsts.items() if is_useful[row] and point not in known)
+
+
+def solves_of(other: Ledger, ledger: Ledger) -> Iterator[Record]:
+    """Yield the successful solves of the `other` study that this one can use."""
+    theirs, ours = other.header, ledger.header
+    found = []
+    if theirs.domain.names != ours.domain.names:
+        found = [f"its inputs are {theirs.domain.names}, not {ours.domain.names}"]
+    elif theirs.output_names and ours.output_names not in (None, theirs.output_names):
+        found = [f"its outputs are {theirs.output_names}, not {ours.output_names}"]
+    solved = [n for n, one in zip(other.numbers, other.records, strict=True) if one.cause is None]
+    stored, given = (
+        one.header.model or (one.model is not None and describe(one.model))
+        for one in (other, ledger)
+    )
+    if stored and given and solved and not found:
+        found = model_changes(
+            stored, given, ledger.model, other.whole(solved[0]).to(ours.domain.law.device)
+        )
+    if found:
+        raise InputError(f"cannot reuse a study of another model: {'; '.join(found)}")
+    points = [one.point.tolist() for one in other.records if one.cause is None]
+    for row in _useful(ledger, points):
+        record = other.whole(solved[row]).to(ours.domain.law.device)
+        yield replace(record, role=Role.TOLD, attempts=1)
+
+
+def networks_of(source: Any, ledger: Ledger, device: torch.device) -> Iterator[Record]:
+    """Yield the solves that a zoo's networks give as they are."""
+    model, stored_points = ledger.model, capabilities_of(ledger.model).stored_points
+    if model is None or stored_points is None:
+        raise InputError(
+            f"reuse() needs a Study or a study's directory, or a zoo if the model is a PINNSolver; "
+            f"got {source!r:.120}"
+        )
+    points = stored_points(source)
+    rows, gradient = _useful(ledger, points), "own" if ledger.header.gradients else None
+    with progress_bar("network", len(rows), 0, True, "reusing") as bar:
+        for row in rows:
+            point = torch.tensor(points[row], dtype=torch.float64, device=device)
+            token = WANTED_ERROR.set(_AS_IT_IS)
+            try:
+                record = solve(model, point, Role.TOLD, gradient)
+            finally:
+                WANTED_ERROR.reset(token)
+            bar.update()
+            if record.info.get("tol") == _AS_IT_IS.tol:
+                # A later run has the network trained further if it needs a smaller error.
+                record = replace(record, info=record.info | {"tol": record.error})
+            if record.cause is None:
+                yield record.to(ledger.header.domain.law.device)
+
+
+def reuse_notes(ledger: Ledger) -> list[str]:
+    stored_points = capabilities_of(ledger.model).stored_points
+    count = len(_useful(ledger, stored_points(None))) if stored_points else 0
+    note = (
+        f"the zoo holds {count} more networks in or near this space; study.reuse(zoo) (--reuse) "
+        "takes them in without training"
+    )
+    return [note] if count >= _WORTH_A_NOTE else []
