@@ -80,7 +80,9 @@ def inverse_of(family: str, seed: int) -> Inverse:
     laws, function = INVERSE[family](random)
     scores = list(random.normal(size=(24, len(laws))))
     named = {f"z{number}": law for number, law in enumerate(laws)}
-    problem = Inverse(named, function, 1.0, scores, is_batched=True)
+    problem = Inverse(
+        named, function, 1.0, scores, is_batched=True, noise_seed=random.integers(2**31)
+    )
     spread = function(problem.inputs(np.array(scores))).std(0).mean()
     problem.noise = spread * 10 ** random.uniform(-2, -0.5)
     if seed % 2 and len(problem.measured()) >= len(laws) + 6:
@@ -99,10 +101,8 @@ def unaimed(family: str, seed: int) -> float:
     problem = inverse_of(family, seed)
     with warnings.catch_warnings(action="ignore"):
         surrogate = problem.study(seed).run(15 + 10 * (seed % 4), progress=False).surrogate
-        p = surrogate.calibrate(
-            problem.measured(seed), problem.level or problem.noise, progress=False
-        )
-    truth = problem.reference(problem.measured(seed), 60_000)
+        p = surrogate.calibrate(problem.measured(), problem.level or problem.noise, progress=False)
+    truth = problem.reference(problem.measured(), 60_000)
     return _shift(p, truth) / (p.shift + 2 * p.sampling_error)
 
 
@@ -242,7 +242,7 @@ def audited(family: str, seed: int) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
         if family in INVERSE:
             problem, tol = inverse_of(family, seed), 0.1 if has_tol else None
-            measured = problem.measured(seed)
+            measured = problem.measured()
             goal = nt.Calibration(measured, problem.level or problem.noise)
             result = problem.study(seed).run(80 if has_tol else 20, tol, goal=goal, **options)
             truth = problem.reference(measured, 60_000)

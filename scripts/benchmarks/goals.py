@@ -35,10 +35,10 @@ def _misses(draws: np.ndarray, truth: dict[str, Any]) -> dict[str, float]:
     }
 
 
-def _timed(study: nt.Study, goal: nt.Goal, solves: int, tol: float | None = None) -> tuple:
+def _timed(study: nt.Study, goal: nt.Goal, solves: int) -> tuple:
     """Return the result, the sampler's seconds a solve, and those of the result alone."""
     start = time.perf_counter()
-    result = study.run(solves, tol, goal=goal, progress=False)
+    result = study.run(solves, goal=goal, progress=False)
     middle = time.perf_counter()
     with contextlib.redirect_stderr(io.StringIO()):
         study.result()
@@ -56,9 +56,9 @@ def _rows(options: Namespace, part: str, names: Any, measure: Callable[..., dict
         print(name, *(f"{key} {spread([run[key] for run in runs], '.3g')};" for key in runs[0]))
 
 
-def _calibrated(problem: Inverse, truth: dict, seed: int, solves: int, tol: Any = None) -> dict:
+def _calibrated(problem: Inverse, truth: dict, seed: int, solves: int) -> dict:
     goal = nt.Calibration(problem.measured(), problem.noise)
-    result, times = _timed(problem.study(seed), goal, solves, tol)
+    result, times = _timed(problem.study(seed), goal, solves)
     posterior = result.posterior
     draws = posterior.to_frame().to_numpy()
     found = _misses(draws, truth) | {"claimed": posterior.shift}
@@ -77,22 +77,13 @@ def calibration(options: Namespace) -> None:
     _rows(options, "calibration", BUDGETS, measure)
 
 
-def stops(options: Namespace) -> None:
-    """The same with tol = 0.1, and up to 150 solves."""
-
-    def measure(name: str, seed: int) -> dict[str, float]:
-        return _calibrated(inverse(name), _reference(options, name), seed, 150, 0.1)
-
-    _rows(options, "stops", BUDGETS, measure)
-
-
 def intervals(options: Namespace) -> None:
     """How often 90% intervals hold the true inputs, on 40 data sets from the predator's prior."""
 
     def measure(seed: int) -> dict[str, Any]:
         scores = np.random.default_rng([seed, 1]).standard_normal(4)
-        problem = replace(inverse("predator"), scores=[scores])
-        measured, true = problem.measured(seed), problem.inputs(scores)
+        problem = replace(inverse("predator"), scores=[scores], noise_seed=seed)
+        measured, true = problem.measured(), problem.inputs(scores)
         goal = nt.Calibration(measured, problem.noise)
         with warnings.catch_warnings(action="ignore"):
             result = problem.study(seed).run(120, 0.1, goal=goal, progress=False)
@@ -248,4 +239,4 @@ def branin(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, calibration, stops, intervals, pinn, reduced, pyvbmc, cantilever, branin)
+    run_parts(__doc__, calibration, intervals, pinn, reduced, pyvbmc, cantilever, branin)

@@ -29,6 +29,7 @@ class Inverse:
     is_batched: bool = False
     #: The prior of the noise's deviation, if a study is not told that.
     level: Any = None
+    noise_seed: Any = 0
 
     @property
     def space(self) -> nt.Space:
@@ -41,9 +42,10 @@ class Inverse:
         levels = stats.norm.cdf(scores).clip(1e-15, 1 - 1e-15)
         return np.stack([law.ppf(levels[..., i]) for i, law in enumerate(self.laws.values())], -1)
 
-    def measured(self, seed: int = 0) -> np.ndarray:
+    def measured(self) -> np.ndarray:
         exact = self.function(self.inputs(self.scores[0]))
-        return exact + self.noise * np.random.default_rng(seed).standard_normal(exact.shape)
+        random = np.random.default_rng(self.noise_seed)
+        return exact + self.noise * random.standard_normal(exact.shape)
 
     def _log_likelihood(self, squares: np.ndarray, count: int) -> np.ndarray:
         noises = self.level.ppf((np.arange(150) + 0.5) / 150) if self.level else np.r_[self.noise]

@@ -6,15 +6,19 @@ import tempfile
 import time
 import warnings
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import lightning
+import numpy as np
 import pde_problems
 import torch
 from common import cached, run_parts, spread
+from scipy import special
 from torch import Tensor
 
 import nippas_torch as nt
+from nippas_torch import models
 from nippas_torch.trainers import PINNSolver
 from nippas_torch.trainers._collocation import Collocation
 from nippas_torch.trainers._places import spread_points
@@ -151,5 +155,61 @@ def warm_starts(options: Namespace) -> None:
             )
 
 
+class Pellet(models.PINNProblem):
+    """Diffusion and reaction in a ball, whose surroundings are richer on one side."""
+
+    domain, geometry = dict.fromkeys("xyz", (-1, 1)), models.Disc((0, 0, 0), 1)
+    fields, output_points = ("c",), [[0.5, 0.0, 0.0]]
+    ranges = {"D": (0.5, 1.5), "k": (1, 4), "h": (2, 8), "far": (0.8, 1.2), "tilt": (0, 0.5)}
+
+    def space(self, shift: float = 0.0) -> nt.Box:
+        """Return the inputs, moved up by a share of their ranges."""
+        return nt.Box(
+            {n: tuple(np.add(ends, shift * np.ptp(ends))) for n, ends in self.ranges.items()}
+        )
+
+    def terms(self, u: models.Fields) -> list:
+        return [-u["k"] * u["c"], *(u["D"] * u["c", axis, axis] for axis in "xyz")]
+
+    def conditions(self, z: torch.Tensor) -> list:
+        def exchange(u: models.Fields) -> torch.Tensor:
+            return u["D"] * u["c", "normal"] + u["h"] * (u["c"] - u["far"] - u["tilt"] * u["x"])
+
+        return [models.Condition(self.geometry, exchange)]
+
+    def exact(self, z: np.ndarray) -> np.ndarray:
+        diffusion, reaction, transfer, *outside = z.T
+        rate, total = np.sqrt(reaction / diffusion), 0
+        for order, size in enumerate(outside):
+            value, slope = (special.spherical_in(order, rate, wanted) for wanted in (False, True))
+            inside = special.spherical_in(order, rate / 2)
+            total = total + size * inside / (value + diffusion * rate * slope / transfer)
+        return total
+
+
+def _shifted(seed: int) -> dict[str, float]:
+    problem, found = Pellet(), {}
+    with tempfile.TemporaryDirectory() as zoo:
+        for name, space in ("first", problem.space()), ("shifted", problem.space(0.2)):
+            solver = PINNSolver(problem, zoo, seed=seed)
+            study, z = nt.Study(solver, space, seed=seed), space.sample(5000)
+            reused = study.reuse(zoo)
+            result = study.run(200, tol=1e-3, progress=False)
+            miss = result.surrogate(z).numpy()[:, 0] - problem.exact(z.numpy())
+            found[f"{name}: networks"] = len(solver.zoo.entries()) - found.get("first: networks", 0)
+            found[f"{name}: error"] = abs(miss).mean() / problem.exact(z.numpy()).mean()
+            found[f"{name}: estimate"] = result.error_estimate
+    return found | {"reused": reused}
+
+
+def reuse(options: Namespace) -> None:
+    """The networks that a study trains, and those of a second one on inputs shifted by a fifth."""
+    runs = [
+        cached(options, f"reuse/{seed}", partial(_shifted, seed)) for seed in range(options.seeds)
+    ]
+    for key in runs[0]:
+        print(key, spread([run[key] for run in runs], ".2g"))
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, to_tol, to_the_end, studies, warm_starts, seeds=3)
+    run_parts(__doc__, to_tol, to_the_end, studies, warm_starts, reuse, seeds=3)
