@@ -196,7 +196,9 @@ class Posterior(Space, Summarised):
         if taken := {"chain", "draw"} & set(names):
             raise InputError(f"ArviZ keeps the name {taken.pop()!r} for itself; use to_frame()")
         chains = draws[: len(draws) // _CHAINS * _CHAINS].T.reshape(len(names), _CHAINS, -1)
-        return arviz.convert_to_inference_data(dict(zip(names, chains.numpy(), strict=True)))
+        groups = {"posterior": dict(zip(names, chains.numpy(), strict=True))}
+        is_old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**groups) if is_old else arviz.from_dict(groups)
 
     def plot(self) -> "Figure":
         """Return a figure of the prior against the posterior, and of pairs of inputs.

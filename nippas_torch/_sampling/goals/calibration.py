@@ -93,7 +93,9 @@ class Calibration(Goal):
             return None
         own, of_solver = survey.shifts
         is_met = self.error(View(state)) <= tol
-        if not (is_met or own <= 2 * of_solver > tol) or not survey.is_confirmed():
+        # The solves scatter by the solver's error, so the fit's own gets little smaller than that.
+        is_floor = of_solver > tol and own <= 2 * of_solver
+        if not (is_met or is_floor) or not survey.is_confirmed():
             return None
         if not is_met:
             return Stop._because(StopReason.NOISE_FLOOR)
