@@ -188,7 +188,16 @@ class _Local:
         """Return the rows and their derivatives, from one batch."""
         if self._last is None or self._last[0] != design.tobytes():
             centre, size = self._like.new_tensor(design), len(design)
-            up, down = ((centre + s * identity(size, centre)).clamp(-1, 1) for s in (_STEP, -_STEP))
+            if self._options["ftol"] < _STEP / 100:
+                up, down = (
+                    (centre + s * identity(size, centre)).clamp(-1, 1) for s in (_STEP, -_STEP)
+                )
+            else:
+                # One-sided differences are half the work, and have enough digits for this.
+                up, down = (
+                    centre - (_STEP * centre.sign().where(centre != 0, 1.0)).diag(),
+                    centre[None],
+                )
             found = self._rows(torch.cat([centre[None], up, down])).clamp(-1e12, 1e12)
             slopes = (found[1 : 1 + size] - found[1 + size :]).T / (up - down).diag()
             both = torch.cat([found[0][:, None], slopes], 1).nan_to_num().cpu().numpy()

@@ -206,6 +206,14 @@ class Study:
         ]
         return data_frame(rows, [*names, "seconds", "failure"], self._ledger.numbers)
 
+    def _aimable(self, goal: Goal) -> Goal:
+        if goal._is_aimed and (fit := self._ledger.header.fit).startswith("graded"):
+            raise InputError(
+                f'fit="{fit}" interpolates on nodes of its own, so it cannot learn from the solves '
+                f'of a {type(goal).__name__}; open the study with fit="auto"; its solves are kept'
+            )
+        return goal
+
     def _aim_at(self, goal: Goal, stopping: Stopping) -> None:
         """Make this the study's goal. The caller is the study's writer."""
         self._aim, directory = (goal, stopping), self._ledger.directory
@@ -267,7 +275,7 @@ class Study:
         True
         """
         check_solves(as_count(max_solves, "max_solves"))
-        goal = goal_from(goal, threshold)
+        goal = self._aimable(goal_from(goal, threshold))
         stopping = Stopping(int(max_solves), tol, residual_tol, relative_to)
         ledger = self._ledger
         if self._model is None:
@@ -432,7 +440,8 @@ class Study:
         torch.Size([3, 2])
         """
         is_aimed = goal is not None or threshold is not None
-        goal, count, ledger = goal_from(goal, threshold), as_count(count, "count"), self._ledger
+        goal = self._aimable(goal_from(goal, threshold))
+        count, ledger = as_count(count, "count"), self._ledger
         if ledger.header.is_region and ledger.header.domain.predicate is None:
             raise InputError(
                 "this study's region is defined by code; give its space to ask for points"

@@ -163,3 +163,12 @@ def test_measurements_that_do_not_suit_the_model_cost_one_solve():
     assert len(study.points) == 1
     with pytest.raises(nt.InputError, match="either a goal or a threshold"):
         study.ask(goal=GOAL, threshold=1)
+
+
+def test_a_graded_study_goes_on_with_another_fit(tmp_path):
+    graded = nt.Study(swing, SPACE, tmp_path, fit="graded")
+    graded.run(3, progress=False)
+    with pytest.raises(nt.InputError, match='open the study with fit="auto"'):
+        graded.ask(goal=GOAL)
+    study = nt.Study(swing, SPACE, tmp_path)
+    assert (len(study.ask(goal=GOAL)), len(study.points)) == (1, 3)
