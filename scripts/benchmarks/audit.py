@@ -58,6 +58,22 @@ def goals(options: Namespace) -> None:
         print(f"| {name} | {shares} | {statistics.median(solves):g} |")
 
 
+def exact_intervals(options: Namespace) -> None:
+    """How often the 90% intervals of the true posteriors hold, on the same calibrations."""
+
+    def levels(name: str, seed: int) -> list[float]:
+        problem = goal_claims.inverse_of(name, seed)
+        return problem.reference(problem.measured(), 20_000)["true levels"]
+
+    found = [
+        level
+        for seed in _seeds(options)
+        for name in options.only or goal_claims.INVERSE
+        for level in cached(options, f"levels/{name}-{seed}", partial(levels, name, seed))
+    ]
+    print(f"{np.mean(abs(np.array(found) - 0.5) <= 0.45):.1%} of {len(found)}")
+
+
 def stored(options: Namespace) -> None:
     """The true shift of `surrogate.calibrate` over the one that it states."""
     scores = [
@@ -106,4 +122,4 @@ def smooth_solves(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, claims, goals, stored, doubling, smooth_solves, seeds=25)
+    run_parts(__doc__, claims, goals, exact_intervals, stored, doubling, smooth_solves, seeds=25)

@@ -81,6 +81,7 @@ class Inverse:
             "std": np.sqrt(np.average((z - mean) ** 2, 0, weights)).tolist(),
             "log_evidence": logs.max() + math.log(weights.mean()),
             "outputs": np.average(outputs, 0, weights).tolist(),
+            "true levels": np.average(u < self.scores[0], 0, weights).tolist(),
             "shares": shares.tolist(),
             "effective": weights.sum() ** 2 / np.square(weights).sum(),
         }
