@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nippas_torch._base.plotting import BLUE, GREY, ORANGE, panels, plain
 from nippas_torch._base.tensors import CPU
-from nippas_torch._calibration.posterior import Findings
+from nippas_torch._calibration.findings import Findings
 
 _MOST_PAIRED, _MOST_MARGINALS, _MOST_LABELS = 6, 12, 24
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._base.tensors import in_chunks, normal, seeded_generator, uniform
 from nippas_torch._calibration import diagnosis
-from nippas_torch._calibration.posterior import ROUGH_SHIFT, Findings, Posterior
+from nippas_torch._calibration.findings import Findings
+from nippas_torch._calibration.posterior import ROUGH_SHIFT, Posterior
 from nippas_torch._calibration.problem import UNSEEN, InverseProblem
 from nippas_torch._calibration.smc import THOROUGH, Particles
 from nippas_torch._polynomials.expansion import affordable

@@ -1,7 +1,7 @@
 """The inputs' distribution after calibration."""
 
 import importlib
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from nippas_torch._base.errors import AccuracyWarning, DataWarning, InputError, 
 from nippas_torch._base.labels import data_frame
 from nippas_torch._base.tensors import as_levels
 from nippas_torch._calibration.diagnosis import UNEXPLAINED
+from nippas_torch._calibration.findings import Findings
 from nippas_torch._calibration.mixture import Mixture
 from nippas_torch._calibration.prior import smoothed
 from nippas_torch._spaces.empirical import Empirical
@@ -26,38 +27,6 @@ if TYPE_CHECKING:
 ROUGH_SHIFT = 0.3
 _CHAINS = 4
 _LEVELS = (0.05, 0.5, 0.95)
-
-
-@dataclass(frozen=True)
-class Findings:
-    """All that a calibration found, on the host. Its fields are stored."""
-
-    names: list[str]
-    #: Draws (S, d) of the posterior, of its unknown noise levels (S, L), and of the prior.
-    draws: Tensor
-    levels: Tensor
-    level_names: list[str]
-    prior_draws: Tensor
-    #: The measured outputs: their names, places (m,), values (R, m), and mean deviations (m,).
-    output_names: list[str]
-    entries: Tensor
-    measured: Tensor
-    noise: Tensor
-    #: The 5%, 50% and 95% quantiles (3, m) of their predictions, without noise and with it.
-    band: Tensor
-    noisy_band: Tensor
-    log_evidence: float
-    log_evidence_margin: float
-    shift: float
-    sampling_error: float
-    p_value: float
-    undetermined: list[str]
-    at_edge: list[str]
-    #: Each mode's share and its mean (d,).
-    modes: list[list[Any]]
-    notes: list[str]
-    #: Whether most of the shift is of a kind that more solves do not remove.
-    is_floor: bool
 
 
 class Posterior(Space, Summarised):

@@ -68,6 +68,7 @@ def test_the_posterior_starts_another_study(calibrated):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.slow
 def test_the_posterior_goes_to_a_report_a_pickle_and_arviz(calibrated, tmp_path):
     study, result, _ = calibrated
     study.report(tmp_path / "report.html", result)
@@ -99,6 +100,7 @@ def test_a_resumed_run_takes_the_same_points(calibrated, tmp_path):
     torch.testing.assert_close(study.points, calibrated[0].points[:13], rtol=1e-6, atol=0)
 
 
+@pytest.mark.slow
 def test_unaimed_solves_are_called_rough_and_then_used(tmp_path):
     study = nt.Study(swing, SPACE, tmp_path)
     surrogate = study.run(14, progress=False).surrogate
@@ -111,6 +113,7 @@ def test_unaimed_solves_are_called_rough_and_then_used(tmp_path):
     assert_is_the_posterior(nt.Study.open(tmp_path).result().posterior)
 
 
+@pytest.mark.slow
 def test_workers_and_a_reduced_model():
     model, space = Reaction(), Reaction.space()
     model.qoi = lambda v: v[..., ::8]
@@ -135,6 +138,7 @@ class Coarse(nt.BlackBox):
         return nt.Solution(z.clone(), error=0.05)
 
 
+@pytest.mark.slow
 def test_the_solvers_own_error_counts():
     goal = nt.Calibration([1.0, 2.0], 0.01)
     with pytest.warns(nt.AccuracyWarning, match="solver's own error"):
@@ -143,6 +147,7 @@ def test_the_solvers_own_error_counts():
     assert result.posterior.shift == pytest.approx(0.05 * 5**0.5 / 0.01, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_wrong_model_and_a_failing_solver_are_reported():
     def model(z):
         return z[[0, 0]] if z[0] < 1.5 else math.nan

@@ -150,6 +150,7 @@ def test_a_thin_ring_is_one_mode_and_is_covered_evenly():
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_edges_of_every_kind_of_space(space, measured, at_edge):
     space = space()
     p = posterior(lambda z: z, space, measured, 0.08)
@@ -158,6 +159,7 @@ def test_the_edges_of_every_kind_of_space(space, measured, at_edge):
     assert space.contains(p.sample(500)).all()
 
 
+@pytest.mark.slow
 def test_rows_and_earlier_posteriors_serve_as_priors():
     normal = nt.Gaussian([0, 0], [[1, 0.8], [0.8, 1]])
     first = posterior(lambda z: z[:, :1], nt.Empirical(normal.sample(5000)), 1.0, 0.5)
@@ -190,6 +192,7 @@ def test_a_model_that_cannot_explain_the_measurements(measured, noise, cause):
     assert cause in posterior(lambda z: z[:, [0, 0, 0]], SQUARE, measured, noise).summary()
 
 
+@pytest.mark.slow
 def test_a_slow_prediction_is_sampled_through_an_emulator():
     points = []
 

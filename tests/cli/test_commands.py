@@ -221,6 +221,7 @@ def model(z):
 """
 
 
+@pytest.mark.slow
 def test_a_calibration_from_a_table(nippas, tmp_path):
     (tmp_path / "spring.py").write_text(SPRING)
     (tmp_path / "tests.csv").write_text("rig;gap;rise\nA;0,4;1,9\nB;;2,1\n")

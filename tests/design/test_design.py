@@ -76,6 +76,7 @@ def test_no_design_meets_the_limits():
     assert result.optimum.point["a"] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_quantile_under_limits_on_a_mean_and_on_the_chosen_inputs():
     space = nt.Independent({"a": (0, 1), "b": (0, 1), "x": stats.norm()})
     goal = nt.Design(["b", "a"], maximize="gain", statistic=0.05, limits=[nt.Limit("cost", 0.7)])
@@ -102,6 +103,7 @@ def test_a_limit_that_fails_on_two_sides():
     assert best.value == pytest.approx(1 / stats.norm.isf(5e-5), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_plain_optimum_is_confirmed_by_a_solve():
     def model(z):
         return 3 + (3 * z[0]).sin() + z[0] / 2 + (z[1] - 0.3) ** 2
@@ -123,6 +125,7 @@ def test_a_plain_optimum_is_confirmed_by_a_solve():
         (lambda: nt.Simplex([(0, 0), (3, 0), (0, 1)], (1, 1, 1), ["a", "b"]), [3, 0]),
     ],
 )
+@pytest.mark.slow
 def test_the_edge_of_a_space_is_a_constraint(space, exact):
     study = nt.Study(lambda z: z[0] + 2 * z[1], space())
     study.run(10, progress=False)
@@ -141,6 +144,7 @@ def test_a_design_keeps_away_from_failures():
     assert "the solver fails next to this design" in best.summary()
 
 
+@pytest.mark.slow
 def test_too_few_solves_give_no_assurance():
     with pytest.warns(nt.AccuracyWarning, match="too unsure"):
         best = nt.Study(bar, BAR).run(2, goal=lightest(), progress=False).optimum

@@ -60,6 +60,7 @@ def test_a_checkpoint_holds_the_network_that_was_trained(when, tmp_path):
 
 
 @pytest.mark.parametrize("first", [Stage(LM, 20, 64), Stage("adam", 250, 64, learning_rate=1e-4)])
+@pytest.mark.slow
 def test_training_resumes_where_its_checkpoint_was_written(first, tmp_path):
     coarse = replace(SMALL, cold=(Stage(LM, 5, 64),), acceptable=1.0)
     network = PINNSolver(Cooling(), tmp_path, recipe=coarse).network(Z)

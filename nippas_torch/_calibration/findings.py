@@ -1,0 +1,38 @@
+"""What a posterior is made of."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All that a calibration found, on the host. Its fields are stored."""
+
+    names: list[str]
+    #: Draws (S, d) of the posterior, of its unknown noise levels (S, L), and of the prior.
+    draws: Tensor
+    levels: Tensor
+    level_names: list[str]
+    prior_draws: Tensor
+    #: The measured outputs: their names, places (m,), values (R, m), and mean deviations (m,).
+    output_names: list[str]
+    entries: Tensor
+    measured: Tensor
+    noise: Tensor
+    #: The 5%, 50% and 95% quantiles (3, m) of their predictions, without noise and with it.
+    band: Tensor
+    noisy_band: Tensor
+    log_evidence: float
+    log_evidence_margin: float
+    shift: float
+    sampling_error: float
+    p_value: float
+    undetermined: list[str]
+    at_edge: list[str]
+    #: Each mode's share and its mean (d,).
+    modes: list[list[Any]]
+    notes: list[str]
+    #: Whether most of the shift is of a kind that more solves do not remove.
+    is_floor: bool
