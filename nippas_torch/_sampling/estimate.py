@@ -200,7 +200,7 @@ class Estimator:
         """Return the factors (groups,) that turn the fit's indicator into a standard deviation."""
         # For a normal error, the deviation is 1.25 times the mean size.
         factors = 1.25 * self.budget().errors / self.means().indicator
-        tests = self.latest_tests(_RECENT_TESTS)
+        tests = self.tests[-_RECENT_TESTS:]
         # Near a threshold, the indicator may be more hopeful than it is on average.
         ratios = factors.new_tensor([[e / test.indicator for e in test.errors] for test in tests])
         return factors.maximum(ratios.square().mean(0).sqrt()) if tests else factors
