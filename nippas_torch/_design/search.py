@@ -112,7 +112,10 @@ class Search:
             rises = (problem.near(anchor, start[None])[0, :, 0] - found.terms[:, 0]) / self.scales
             # The step has avoided one way to fail, and met another. Both must hold from now on.
             is_surprised = bool((rises[1:] > _SURPRISE).any())
-            earlier = (*before.earlier, *[replace(before, earlier=())] * is_surprised)[-2:]
+            earlier = before.earlier
+            if is_surprised or earlier:
+                # The first two show both ways, and the last one is the nearest.
+                earlier = (*earlier[:2], replace(before, earlier=()))
             found = self.polished(start, replace(anchor, earlier=earlier), caution, radius)
             step = found.design - start
             if (length := float(step.abs().max())) < _SETTLED or not (is_final or is_surprised):
