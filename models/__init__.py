@@ -12,7 +12,7 @@ from nippas_torch.models._outside.umbridge import UMBridgeModel
 from nippas_torch.models._pinn.cole_hopf import burgers_solution
 from nippas_torch.models._pinn.geometry import Disc, Polygon, Shape
 from nippas_torch.models._pinn.library import AdvectionDiffusion, Burgers, DamBreak, ShockTube
-from nippas_torch.models._pinn.problem import Condition, Fields, Interface, PINNProblem
+from nippas_torch.models._pinn.problem import Condition, Fields, Interface, PINNProblem, Unknown
 
 __all__ = [
     "AdvectionDiffusion",
@@ -35,6 +35,7 @@ __all__ = [
     "SteadyAdvectionDiffusion",
     "SteadyBurgers",
     "UMBridgeModel",
+    "Unknown",
     "UnsteadyAdvectionDiffusion",
     "UnsteadyBurgers",
     "burgers_solution",

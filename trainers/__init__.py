@@ -5,9 +5,11 @@ from nippas_torch.trainers._lightning import PINNModule
 from nippas_torch.trainers._recipe import Recipe, Stage
 from nippas_torch.trainers._solver import PINNSolver
 from nippas_torch.trainers._trained import TrainedNetwork
+from nippas_torch.trainers._unknowns import Estimate
 from nippas_torch.trainers._zoo import Zoo, ZooEntry, shipped_zoo
 
 __all__ = [
+    "Estimate",
     "PINNModule",
     "PINNSolver",
     "Recipe",

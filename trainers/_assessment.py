@@ -5,30 +5,28 @@ changes the fields by less than its share of the equation's terms.
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.nn.utils import parameters_to_vector
 
 from nippas_torch._base.tensors import float64_device, normal, seeded_generator
-from nippas_torch.trainers._collocation import Collocation
-from nippas_torch.trainers._draws import Draws
-from nippas_torch.trainers._levenberg import LevenbergMarquardt, damped_solver, gram
-from nippas_torch.trainers._objective import Batch, Objective
+from nippas_torch.trainers._advice import advice
+from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._outputs import Outputs
-from nippas_torch.trainers._perceptron import weight_count
+from nippas_torch.trainers._perceptron import trainable
+from nippas_torch.trainers._posed import is_moving
 from nippas_torch.trainers._scaling import Scaler
+from nippas_torch.trainers._tangent import Tangent, derivative
 
-_MOST_WEIGHTS, _POINTS_A_WEIGHT = 4000, 4
 # A residual's share that the tangent space cannot explain counts with this factor.
 _UNEXPLAINED = 0.25
 # The error at one point may be this many times its usual size in the domain.
 _POINTWISE = 2.0
-
-# The residual r, its Jacobian J, the factors that scaled them, and the solver of J^T J.
-_Linear = tuple[Tensor, Tensor, Tensor, Callable[[Tensor], Tensor]]
+# That share of the residual reaches the output with this share of its largest possible effect.
+_UNCANCELLED = 0.15
+#: Each output costs a pass through the network, so more are only estimated together.
+MOST_OUTPUTS = 256
 
 
 class Assessment:
@@ -37,151 +35,160 @@ class Assessment:
     def __init__(
         self, objective: Objective, scaler: Scaler, outputs: Outputs, network: torch.nn.Module
     ) -> None:
-        self._objective, self._outputs, self._network = objective, outputs, network
-        self._batch, self._scaler = objective.held_out, scaler
-        self._sizes = scaler.sizes(network)
+        self.objective, self.outputs, self.network = objective, outputs, network
+        self.scaler, self.sizes = scaler, scaler.sizes(network)
         with torch.no_grad():
-            self._groups = objective.groups(self._batch, network)
-        shares = [
-            math.pi / 2 * float(one.abs().mean() / size) ** 2
-            for one, size in zip(self._groups, self._sizes.groups, strict=True)
+            self._groups = objective.groups(objective.held_out, network)
+        pairs = enumerate(zip(self._groups, self.sizes.groups, strict=True))
+        #: Each group's mean residual over its largest term. Squares would be ruled by a corner
+        #: where two conditions disagree.
+        self._shares = [
+            0.0 if number in objective.noisy else float(one.abs().mean()) / size
+            for number, (one, size) in pairs
         ]
-        #: The size of the residuals, each relative to its group's largest term. It is made from
-        #: absolute values, as squares would be ruled by a corner where two conditions disagree.
-        self.residual = math.sqrt(sum(shares))
+        #: The size of all residuals together.
+        self.residual = math.sqrt(math.pi / 2) * math.hypot(*self._shares)
 
     @cached_property
     def imbalance(self) -> float:
         """The share of the equations and conditions that is not met."""
-        pairs, count = zip(self._groups, self._sizes.groups, strict=True), self._objective.shape[1]
-        shares = [float(one.abs().mean()) / size for one, size in pairs]
-        return max(shares[:count]) + max(shares[count:], default=0.0)
+        count = self.objective.shape[1]
+        return max(self._shares[:count]) + max(self._shares[count:], default=0.0)
+
+    @cached_property
+    def tangent(self) -> Tangent | None:
+        """None for a network that is too large to linearise."""
+        return Tangent.of(self.objective, self.network, self.scaler.scales(self.sizes))
+
+    def _of_outputs(self, values: Tensor) -> Tensor:
+        """Return those of all channels' values (C, ...) that the output needs."""
+        return values[[self.sizes.channels.index(one) for one in self.outputs.channels]]
+
+    @cached_property
+    def typical(self) -> Tensor:
+        """The sizes (C, F) of the fields and of those derivatives that the output needs."""
+        return self._of_outputs(self.sizes.typical)
+
+    def inside(self) -> Tensor:
+        """Return the same jets (C, P, F) at points that fill the domain."""
+        return self._of_outputs(self.scaler.inside.fields(self.network))
+
+    def change_inside(self, step: Tensor) -> Tensor:
+        """Return how `inside` changes with a step of the weights, apart from floating levels."""
+        change = derivative(self.inside, self.network, step)
+        change[0] -= change[0].mean(0) * self.sizes.is_floating
+        return change
+
+    def change_of_output(self, step: Tensor) -> Tensor:
+        return derivative(lambda: self.outputs(self.network), self.network, step)
+
+    def _linear_error(self) -> tuple[Tensor, Tensor, float] | None:
+        """Return the error's root mean square and median (C, F), and the output's error."""
+        if (tangent := self.tangent) is None:
+            return None
+        step = tangent.step(tangent.residual)
+        change = self.change_inside(step)
+        own = float(self.change_of_output(step).norm())
+        if self.outputs.size <= MOST_OUTPUTS:
+            # The step's effect on the output may cancel by chance, and that of the rest need not.
+            influence = tangent.jacobian @ tangent.solve(self._output_slopes.T)
+            rest = (tangent.residual + tangent.jacobian @ step).abs() @ influence.abs()
+            own = math.hypot(own, _UNCANCELLED * float(rest.norm()))
+        return change.square().mean(1).sqrt(), change.abs().median(1).values, own
+
+    @cached_property
+    def _training_errors(self) -> tuple[Tensor, float]:
+        """Each field's error (F,) relative to its variation, and the norm of the output's."""
+        typical, found = self.typical, self._linear_error()
+        if found is None:
+            found = 10 * self.residual * typical, 10 / 1.5 * self.residual * typical, 0.0
+        (mean, median, own), unexplained = found, _UNEXPLAINED * self.residual * typical
+        # An error at a front is not the output's, unless its own change says so.
+        usual = self.output_size(unexplained + 1.5 * median)
+        return (unexplained + mean)[0] / typical[0], max(own, _POINTWISE * usual)
+
+    @property
+    def errors(self) -> tuple[float, float]:
+        """What more training can remove: the worst field's relative error, and the output's."""
+        return float(self._training_errors[0].max()), self._training_errors[1]
+
+    @property
+    def declared(self) -> tuple[float, float]:
+        """The same with all else that is known to add to them."""
+        return self.errors
 
     @property
     def field_error(self) -> float:
         """The worst field's error, relative to its variation."""
-        return self.errors[0]
+        return self.declared[0]
 
     def relative_error(self, output: Tensor, fields: Tensor) -> float:
         """Return the error to declare for an `output`. `fields` (P, F) fill the domain."""
-        miss = self.errors[1]
+        miss = self.declared[1]
         return miss / max(float(output.norm()), miss, 1e-300)
 
-    @cached_property
-    def _weights(self) -> list[Tensor]:
-        return [parameter for parameter in self._network.parameters() if parameter.requires_grad]
+    def unknowns(self) -> dict[str, float | None]:
+        """Return each unknown's uncertainty, or None where the data do not determine it."""
+        return {}
 
-    @cached_property
-    def _linear(self) -> _Linear | None:
-        """None for a network that is too large to linearise."""
-        count = weight_count(self._weights)
-        if count > _MOST_WEIGHTS:
-            return None
-        # Evenly spread points would miss most of a front, and misplace it.
-        draws = Draws(self._objective, 0)
-        return self._linearised(draws(max(1024, _POINTS_A_WEIGHT * count), 1, self._network)[0])
+    def findings(self, tol: float) -> list[str]:
+        """Return what limits the solution and is not the training's fault."""
+        return []
 
-    def _linearised(self, batch: Batch) -> _Linear | None:
-        objective, scales = self._objective, self._objective.scales
-        objective.scales = self._scaler.scales(self._sizes)
-        residual, jacobian, factors = objective.linearised(batch, self._network)
-        objective.scales, matrix = scales, gram(jacobian)
-        # No less damping than the residual itself warrants: the rest would fit the points' noise.
-        damping = float(matrix.diag().mean()) * max(1e-13, 1e-5 * float(residual @ residual))
-        for _ in range(12):
-            if (solve := damped_solver(matrix, damping)) is not None:
-                return residual, jacobian, factors, solve
-            damping *= 30
-        return None
-
-    @torch.no_grad()
-    def _derivative(self, function: Callable[[], Tensor], direction: Tensor) -> Tensor:
-        """Return the derivative of a function of the network along `direction` in its weights."""
-        start, values = parameters_to_vector(self._weights), []
-        length = 1e-5 / float(direction.norm().clamp_min(1e-300))
-        for sign in (1, -1, 0):
-            LevenbergMarquardt.move(self._weights, start + sign * length * direction)
-            values += [function()] if sign else []
-        return (values[0] - values[1]) / (2 * length)
-
-    @cached_property
-    def _output_place(self) -> Collocation:
-        return self._outputs.collocation(self._objective.z)
-
-    def _output_jets(self) -> Tensor:
-        return self._output_place.constrained(self._output_place.raw(self._network)).mT
-
-    @cached_property
-    def errors(self) -> tuple[float, float]:
-        """The worst field's error relative to its variation, and the norm of the output's error."""
-        sizes, outputs = self._sizes, self._outputs
-        typical = sizes.typical[[sizes.channels.index(one) for one in outputs.channels]]
-        shares = torch.full_like(typical, _UNEXPLAINED * self.residual)
-        own = 0.0
-        if self._linear is None:
-            shares = usual = shares / _UNEXPLAINED * 10
-        else:
-            residual, jacobian, _, solve = self._linear
-            step, inside = solve(residual @ jacobian), self._scaler.inside
-            change = self._derivative(lambda: inside.constrained(inside.raw(self._network)), step)
-            change = change[[sizes.channels.index(one) for one in outputs.channels]]
-            change[0] -= change[0].mean(0) * sizes.is_floating
-            # An error at a front is not the output's, unless its own change says so.
-            usual = shares + 1.5 * change.abs().median(1).values / typical
-            shares = shares + change.square().mean(1).sqrt() / typical
-            own = float(outputs.of(self._derivative(self._output_jets, step)).norm())
-        return float(shares[0].max()), max(own, _POINTWISE * self.output_size(usual * typical))
+    def advice(self) -> str:
+        """Say where most of the residual is, and what would help with that."""
+        return advice(self.objective, self._groups, self.sizes.groups)
 
     def output_size(self, sizes: Tensor | None = None) -> float:
         """Return the output's size if the fields' jets (C, F) had these sizes, with any signs."""
-        outputs = self._outputs
-        if sizes is None:
-            sizes = self._sizes.typical[
-                [self._sizes.channels.index(one) for one in outputs.channels]
-            ]
+        outputs, sizes = self.outputs, self.typical if sizes is None else sizes
         generator = seeded_generator(float64_device(sizes.device), "signs")
         signs = normal(generator, 8, *sizes.shape, len(outputs.points)).sign().to(sizes)
         signs[0] = 1
-        return float(outputs.of(signs * sizes[..., None]).reshape(8, -1).norm(dim=1).max())
+        changes = outputs.change(self.network, signs * sizes[..., None])
+        return float(changes.reshape(8, -1).norm(dim=1).max())
 
     @cached_property
     def _output_slopes(self) -> Tensor:
         """The derivatives (q, weights) of the output."""
-        place = self._output_place
         with torch.enable_grad():
-            output = self._outputs.of(place.constrained(place.raw(self._network)).mT).flatten()
+            output = self.outputs.of(self.outputs.jets(self.network)).flatten()
+            weights = trainable(self.network)
             rows = [
-                torch.autograd.grad(one, self._weights, retain_graph=True, materialize_grads=True)
+                torch.autograd.grad(one, weights, retain_graph=True, materialize_grads=True)
                 for one in output
             ]
         return torch.stack([torch.cat([part.flatten() for part in row]) for row in rows])
 
     def amplification(self) -> float:
         """Return how far the output can move for a unit of scaled residual. Large means loose."""
-        if self._linear is None or len(self._outputs.points) > 256:
+        if self.tangent is None or self.outputs.size > MOST_OUTPUTS:
             return 0.0
         slopes = self._output_slopes
-        return float((slopes.T * self._linear[3](slopes.T)).sum().sqrt()) / max(
-            self.output_size(), 1e-300
-        )
+        reach = float((slopes.T * self.tangent.solve(slopes.T)).sum().sqrt())
+        return reach / max(self.output_size(), 1e-300)
 
-    def gradient(self, steps: Tensor) -> Tensor | None:
-        """Return d(output)/dz, shape (q, d), by differences of `steps` (d,) at fixed weights."""
-        if self._linear is None or (linear := self._linearised(self._batch)) is None:
+    def _response(self, shift: Tensor) -> Tensor | None:
+        """Return the step of the weights that goes with a small `shift` (d,) of the inputs."""
+        objective, tangent = self.objective, self.tangent
+        # An integral's weights are too noisy to be differentiated by a shape.
+        if tangent is None or (objective.integrals and is_moving(objective.problem.original)):
             return None
-        (_, jacobian, factors, solve), objective, columns = linear, self._objective, []
-        for axis, step in enumerate(steps.diag()):
-            with torch.no_grad():
-                moved = [
-                    Objective(objective.problem, objective.z + sign * step) for sign in (1, -1)
-                ]
-                ahead, behind = (
-                    torch.cat(one.groups(one.held_out, self._network)) for one in moved
-                )
-                direct = torch.sub(*(self._outputs(one.z, self._network) for one in moved))
-            through_weights = self._output_slopes @ solve((factors * (ahead - behind)) @ jacobian)
-            columns.append((direct - through_weights) / (2 * steps[axis]))
-        return torch.stack(columns, 1)
+        ahead, behind = (tangent.moved(objective.z + sign * shift) for sign in (1, -1))
+        return tangent.step((ahead - behind) / 2)
+
+    @torch.no_grad()
+    def gradient(self, steps: Tensor) -> Tensor | None:
+        """Return d(output)/dz, shape (q, d), by differences of `steps` (d,)."""
+        problem, z, columns = self.objective.problem, self.objective.z, []
+        for shift in steps.diag():
+            if (step := self._response(shift)) is None:
+                return None
+            ahead, behind = (
+                Outputs(problem.at(one), one)(self.network) for one in (z + shift, z - shift)
+            )
+            columns.append((ahead - behind) / 2 + self.change_of_output(step))
+        return torch.stack(columns, 1) / steps
 
 
 class ShockAssessment(Assessment):
@@ -189,17 +196,17 @@ class ShockAssessment(Assessment):
 
     @cached_property
     def imbalance(self) -> float:
-        objective, batch, count = self._objective, self._batch, self._objective.shape[1]
+        objective, batch, count = self.objective, self.objective.held_out, self.objective.shape[1]
         # Across a shock the terms are far larger than the fields' variation suggests.
         with torch.no_grad():
-            raw = batch.interior.raw(self._network)
-            scales = raw.new_tensor(self._scaler.scales(self._sizes))
+            raw = batch.interior.raw(self.network)
+            scales = raw.new_tensor(self.scaler.scales(self.sizes))
             products = (
                 objective.products(batch, batch.interior.constrained(raw))[0] / scales[:count, None]
             )
             source, least = (
                 batch.source / scales[:count, None],
-                raw.new_tensor(self._sizes.groups) / scales,
+                raw.new_tensor(self.sizes.groups) / scales,
             )
             whole = (products.abs().sum(0) + source.abs()).mean().maximum(least[:count].mean())
             share = (products.sum(0) - source).abs().mean() / whole
@@ -220,6 +227,6 @@ class ShockAssessment(Assessment):
     def relative_error(self, output: Tensor, fields: Tensor) -> float:
         # A misplaced shock changes a value by up to the field's whole range.
         extents = (fields.amax(0) - fields.amin(0), fields.abs().mean(0))
-        count = len(self._outputs.channels)
+        count = len(self.outputs.channels)
         spread, size = (self.output_size(one.expand(count, -1)) for one in extents)
         return self.imbalance * (spread / size if size else 1.0)

@@ -14,6 +14,8 @@ from nippas_torch.trainers._derivatives import Channel, fixed_jets, jets, splits
 from nippas_torch.trainers._layers import plain_layers
 from nippas_torch.trainers._perceptron import Perceptron
 from nippas_torch.trainers._places import material_marks
+from nippas_torch.trainers._posed import Posed, has_own, posed
+from nippas_torch.trainers._unknowns import PARAMETER, guesses_and_scales, unknown_columns
 
 
 def named_inputs(problem: PINNProblem, z: Tensor) -> dict[str, Tensor]:
@@ -28,7 +30,7 @@ def view(
     normals: Tensor | None = None,
 ) -> Fields:
     """Return the `u` that a problem's methods see, given each field's derivatives by number."""
-    axes, names = list(problem.domain), list(problem.fields)
+    axes, names = list(problem.domain), problem._columns
 
     def lookup(name: str, along: tuple[str, ...]) -> Tensor:
         if name in names and set(along) <= set(axes):
@@ -57,10 +59,15 @@ class Asked:
 
     def __init__(self, points: Tensor) -> None:
         self._ones = torch.ones_like(points[:, 0])
-        self.channels: list[Channel] = []
+        #: Each field's number, with a derivative of it.
+        self.pairs: set[tuple[int, Channel]] = set()
+
+    @property
+    def channels(self) -> list[Channel]:
+        return [channel for _, channel in self.pairs]
 
     def __call__(self, number: int, channel: Channel) -> Tensor:
-        self.channels.append(channel)
+        self.pairs.add((number, channel))
         return self._ones
 
 
@@ -89,10 +96,8 @@ def equation_at(
     """Return g (B, L, 1, P or 1) and S (B, E, P) for z (B, d); `shape` is (L, E)."""
     (terms, equations), batch, count = shape, len(z), len(points)
     factors, source = problem.coefficients(z, points), problem.source(z, points)
-    if type(problem).coefficients is PINNProblem.coefficients:
-        factors = factors.expand(
-            batch, factors.shape[1] if "coefficients" in vars(problem) else terms
-        )
+    if not has_own(problem, "coefficients"):
+        factors = factors.expand(batch, terms)
     for what, value, shapes in (
         ("coefficients", factors, [(batch, terms), (batch, terms, count)]),
         ("source", source, [(batch, count), (batch, equations, count)]),
@@ -107,11 +112,21 @@ def equation_at(
     )
 
 
+def _constant_jets(values: Tensor, like: Tensor) -> Tensor:
+    """Return the jets (C, P, U) of numbers (U,), for the channels and points of `like`."""
+    return torch.nn.functional.pad(
+        values.expand(1, like.shape[1], -1), (0, 0, 0, 0, 0, len(like) - 1)
+    )
+
+
 @dataclass(frozen=True)
 class Collocation:
-    """Points (P, D), with the jets of the network's inputs and of the hard constraint."""
+    """Points (P, D), with the jets of the network's inputs and of the hard constraint.
 
-    problem: PINNProblem
+    In all jets (C, P, F), the fields' columns are followed by those of the unknowns.
+    """
+
+    problem: Posed
     z: Tensor
     points: Tensor
     channels: list[Channel]
@@ -125,10 +140,10 @@ class Collocation:
     def at(
         cls, problem: PINNProblem, z: Tensor, points: Tensor, channels: list[Channel]
     ) -> "Collocation":
-        shape = (len(points), len(problem.fields))
+        own, shape = posed(problem, z), (len(points), len(problem.fields))
 
         def constraint(points: Tensor) -> Tensor:
-            pair = problem.constraint(z, points)
+            pair = own.constraint_near(points, channels)
             if any(part.shape != shape for part in pair):
                 raise ModelError(
                     f"constraint(z, points) must return two tensors of shape {shape}, got "
@@ -137,7 +152,7 @@ class Collocation:
             return torch.cat(pair, 1)
 
         # An interface's two sides differ only in float64, which z's device may lack.
-        marks = pad(material_marks(problem, points).T[..., None], len(channels)).permute(2, 1, 0)
+        marks = pad(material_marks(own, points).T[..., None], len(channels)).permute(2, 1, 0)
         if points.device != z.device:
             points, marks = points.to(z), marks.to(z)
         offset, factor = fixed_jets(constraint, points, channels).chunk(2, 2)
@@ -145,8 +160,13 @@ class Collocation:
         inputs, offset, factor = (
             part.to(z.dtype) for part in (torch.cat([inputs, marks], 2), offset, factor)
         )
+        if problem._unknowns:
+            offset, factor = (
+                torch.cat([part, _constant_jets(row, part)], 2)
+                for part, row in zip((offset, factor), guesses_and_scales(problem, z), strict=True)
+            )
         points = points.to(z.dtype)
-        return cls(problem, z, points, channels, inputs, offset, factor, bool(factor[1:].any()))
+        return cls(own, z, points, channels, inputs, offset, factor, bool(factor[1:].any()))
 
     def part(self, rows: slice | Tensor) -> "Collocation":
         return replace(
@@ -167,28 +187,46 @@ class Collocation:
     def raw(self, network: torch.nn.Module) -> Tensor:
         """Return the jets (C, P, F) of the network's own outputs."""
         if isinstance(network, Perceptron):
-            return network.jets(self.inputs, self.channels)
-        if layers := plain_layers(network):
+            raw = network.jets(self.inputs, self.channels)
+        elif layers := plain_layers(network):
             raw = layers.jets(self.inputs, self.channels)
         else:
-            raw = jets(
+            raw = (jets if torch.is_grad_enabled() else fixed_jets)(
                 lambda points: network(self._features(points, self._marks)),
                 self.points,
                 self.channels,
             )
-        if raw.shape != self.offset.shape:
+        if raw.shape[1:] != (shape := (len(self.points), len(self.problem.fields))):
             raise ModelError(
-                f"the network must return shape {tuple(self.offset.shape[1:])}, one column a "
-                f"field; got {tuple(raw.shape[1:])}"
+                f"the network must return shape {shape}, one column a field; got "
+                f"{tuple(raw.shape[1:])}"
             )
+        if self.problem._unknowns:
+            return torch.cat([raw, _constant_jets(getattr(network, PARAMETER), raw)], 2)
         return raw
 
-    def jacobian(self, network: torch.nn.Module, weights: Tensor) -> Tensor:
-        """Return each point's gradient (P, parameters) of weights (C, P, F) dotted with `raw`."""
+    def fields(self, network: torch.nn.Module) -> Tensor:
+        """Return the jets (C, P, F) of the fields."""
+        return self.constrained(self.raw(network))
+
+    def jacobian(self, network: torch.nn.Module, weights: Tensor, out: Tensor) -> None:
+        """Write each point's gradients of weights (E, C, P, F) dotted with `raw` into `out`.
+
+        That has shape (parameters, E, P).
+        """
+        count, own = len(self.problem.fields), unknown_columns(network)
+        # A module's own parameters come before those of its layers.
         if isinstance(network, Perceptron):
-            return network.jacobian(self.inputs, self.channels, weights)
-        if layers := plain_layers(network):
-            return layers.jacobian(self.inputs, self.channels, weights)
+            network.jacobian(self.inputs, self.channels, weights[..., :count], out[own.stop :])
+        elif layers := plain_layers(network):
+            layers.jacobian(self.inputs, self.channels, weights[..., :count], out[own.stop :])
+        else:
+            for number, one in enumerate(weights):
+                out[:, number] = self._jacobian_by_autograd(network, one[..., :count]).T
+        if self.problem._unknowns:
+            out[own] = weights[:, 0, :, count:].permute(2, 0, 1)
+
+    def _jacobian_by_autograd(self, network: torch.nn.Module, weights: Tensor) -> Tensor:
         parameters = {
             name: value.detach()
             for name, value in network.named_parameters()
@@ -222,7 +260,7 @@ class Collocation:
         return matrix
 
     def constrained(self, raw: Tensor) -> Tensor:
-        """Return the jets (C, P, F) of the fields."""
+        """Return the jets (C, P, F) of the fields, from the network's."""
         if not self.is_varying:
             return torch.addcmul(self.offset, self.factor[:1], raw)
         return self.offset + (self._leibniz * raw).sum(1)

@@ -73,7 +73,7 @@ def jets(function: Callable[[Tensor], Tensor], points: Tensor, channels: list[Ch
 def fixed_jets(
     function: Callable[[Tensor], Tensor], points: Tensor, channels: list[Channel]
 ) -> Tensor:
-    """The same for a function to (P, I) that has no weights, at a fraction of the overhead."""
+    """The same for a function to (P, I), at less cost, but with no gradient for its weights."""
     with torch.enable_grad():
         leaf = points.detach().clone().requires_grad_()
         found = {channels[0]: list(function(leaf).unbind(1))}

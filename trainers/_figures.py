@@ -18,6 +18,7 @@ from nippas_torch._study.study import Study
 from nippas_torch.models import DamBreak, DamBreakFiniteVolume
 from nippas_torch.trainers._outputs import Outputs
 from nippas_torch.trainers._places import is_inside
+from nippas_torch.trainers._posed import Posed
 from nippas_torch.trainers._recipe import Recipe
 from nippas_torch.trainers._solver import PINNSolver
 from nippas_torch.trainers._trained import TrainedNetwork
@@ -81,8 +82,9 @@ def _network(
 
 def _fields(network: TrainedNetwork) -> Figure:
     """Draw each field over the first two coordinates, with the others at the first output point."""
-    problem = network.problem
-    names, outputs = list(problem.domain), Outputs(problem).points
+    z = torch.tensor(network.entry.point, dtype=torch.float64, device=CPU)
+    problem = Posed(network.problem, z)
+    names, outputs = list(problem.domain), Outputs(problem, z).points
     axes = [
         torch.linspace(*bounds, 200, dtype=torch.float64, device=CPU)
         for bounds in list(problem.domain.values())[:2]

@@ -9,6 +9,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor, nn
 
 from nippas_torch.trainers._derivatives import Channel, Term, chain_rule
+from nippas_torch.trainers._unknowns import PARAMETER
 
 #: For each layer: its inputs' jets, and unless it is the last, its sums' jets and its slopes.
 _Pass = list[tuple[Tensor, Tensor, list[Tensor]]]
@@ -36,37 +37,38 @@ class Layers:
         inputs: Tensor,
         channels: list[Channel],
         weights: Tensor,
+        out: Tensor,
         factors: Sequence[Tensor | float | None] | None = None,
-    ) -> Tensor:
-        """Return each point's gradient (P, parameters) of weights (C, P, F) dotted with `jets`.
+    ) -> None:
+        """Write each point's gradients of weights (E, C, P, F) dotted with `jets` into `out`.
 
-        With `factors`, a parameter is a whole matrix over its factor. Without, a layer has its
-        weights and then its bias, as in `torch.nn.Linear`.
+        That has shape (parameters, E, P): with the points last, these products are quickest. With
+        `factors`, a parameter is a whole matrix over its factor. Without, a layer has its weights
+        and then its bias, as in `torch.nn.Linear`.
         """
         matrices = self._matrices
         passes = _forward(inputs, tuple(channels), matrices, self._activations, extra=1)
-        sizes = [matrix.numel() for matrix in matrices]
-        # Points run along the last axis, where these products are quickest.
-        result = inputs.new_empty(sum(sizes), inputs.shape[1])
-        steps = zip(
-            _backward(weights, tuple(channels), matrices, passes),
-            result.split(sizes)[::-1],
-            [None] * len(sizes) if factors is None else factors[::-1],
-            strict=True,
-        )
-        for (deltas, before), block, factor in steps:
-            deltas = (deltas if factor is None else deltas * factor).mT.contiguous()
-            before, rows = before.mT.contiguous(), deltas.shape[1]
-            if factors is None:
-                own, bias = block[:-rows].unflatten(0, (rows, -1)), block[-rows:]
-            else:
-                whole = block.unflatten(0, (rows, -1))
-                own, bias = whole[:, :-1], whole[:, -1]
-            bias.copy_(deltas[0])
-            torch.mul(deltas[0, :, None], before[0], out=own)
-            for channel in range(1, len(channels)):
-                own.addcmul_(deltas[channel, :, None], before[channel])
-        return result.T
+        befores = [one[0].mT.contiguous() for one in reversed(passes)]
+        for own_weights, result in zip(weights, out.unbind(1), strict=True):
+            steps = zip(
+                _backward(own_weights, tuple(channels), matrices, passes),
+                befores,
+                result.split([matrix.numel() for matrix in matrices])[::-1],
+                [None] * len(matrices) if factors is None else factors[::-1],
+                strict=True,
+            )
+            for (deltas, _), before, block, factor in steps:
+                deltas = (deltas if factor is None else deltas * factor).mT.contiguous()
+                rows = deltas.shape[1]
+                if factors is None:
+                    own, bias = block[:-rows].unflatten(0, (rows, -1)), block[-rows:]
+                else:
+                    whole = block.unflatten(0, (rows, -1))
+                    own, bias = whole[:, :-1], whole[:, -1]
+                bias.copy_(deltas[0])
+                torch.mul(deltas[0, :, None], before[0], out=own)
+                for channel in range(1, len(channels)):
+                    own.addcmul_(deltas[channel, :, None], before[channel])
 
 
 def plain_layers(network: nn.Module) -> Layers | None:
@@ -80,7 +82,9 @@ def plain_layers(network: nn.Module) -> Layers | None:
         and all(type(one) in _ACTIVATIONS for one in modules[1::2])
         and not any(one._forward_hooks or one._forward_pre_hooks for one in (network, *modules))
         # Frozen and shared weights would change the Jacobian's columns.
-        and sum(one.requires_grad for one in network.parameters()) == 2 * len(dense)
+        and len({one for layer in dense for one in layer.parameters() if one.requires_grad})
+        == 2 * len(dense)
+        and all(name == PARAMETER for name, _ in network.named_parameters(recurse=False))
     )
     if not is_plain:
         return None

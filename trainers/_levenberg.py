@@ -11,13 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-_TRIALS, _CORRECTIONS = 8, 3
+_TRIALS, _CORRECTIONS = 10, 3
+# Damping pulls a step towards this share of the last one, and not towards zero. That keeps up the
+# speed along a valley, where the damping rules the step.
+_MOMENTUM = 0.7
 
 
 def gram(jacobian: Tensor) -> Tensor:
     """Return the lower triangle of J^T J, made in blocks at about half the cost of the whole."""
     size = jacobian.shape[1]
-    matrix, step = jacobian.new_zeros(size, size), max(96, size // 6)
+    matrix, step = jacobian.new_zeros(size, size), max(96, size // 8)
     for start in range(0, size, step):
         stop = start + step
         matrix[start:stop, :stop] = jacobian[:, start:stop].T @ jacobian[:, :stop]
@@ -52,12 +55,17 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         # Steps are taken whole. Lightning's monitors expect every optimiser to have a rate.
         super().__init__(parameters, {"damping": None, "lr": 1.0})
         self._linearised, self._evaluate = linearised, evaluate
+        self._last_step: Tensor | None = None
+        #: Steps since a trial last failed.
+        self._successes = 2
+        #: The loss at the present weights. The caller clears it when the points change.
+        self.loss: float | None = None
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         """Take one step that lowers the loss, and return that. No `closure` is needed."""
         (group,) = self.param_groups
-        parameters, loss = group["params"], self._evaluate()[0]
+        parameters, loss = group["params"], self.loss or self._evaluate()[0]
         residual, jacobian, factors = self._linearised()
         matrix, gradient, start = (
             gram(jacobian),
@@ -72,28 +80,36 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             self.move(parameters, start + step)
             return self._evaluate()
 
+        last = self._last_step
+        pull = _MOMENTUM * last if last is not None and len(last) == len(start) else 0.0
         for _ in range(_TRIALS):
             if (solve := damped_solver(matrix, damping)) is not None:
-                step = -solve(gradient)
+                step = solve(damping * pull - gradient)
                 linear = residual + jacobian @ step
-                promised = float(step @ (damping * step - gradient))
+                promised = max(float(residual @ residual - linear @ linear), 1e-300)
                 reached, residuals = outcome(step)
                 # The residual bends away from its tangent. The same factor steers it back.
-                for _ in range(_CORRECTIONS if loss - reached < 0.95 * promised else 0):
+                for _ in range(_CORRECTIONS):
+                    if loss - reached > 0.9 * promised:
+                        break
                     corrected = step - solve((residuals * factors - linear) @ jacobian)
                     trial, residuals = outcome(corrected)
-                    if not trial < reached:
+                    if not (gained := reached - trial) > 0:
                         break
                     step, reached = corrected, trial
+                    if gained < (loss - reached) / 5:
+                        break
                 if reached < loss:
-                    # Nielsen's rule: less damping where the quadratic model proved right.
+                    # Nielsen's rule: less damping where the quadratic model proved right. Soon
+                    # after a failure it falls slowly, or every other trial would fail.
                     gain = min((loss - reached) / promised, 1.0)
-                    group["damping"] = max(
-                        damping * max(0.2, 1 - (2 * gain - 1) ** 3), 1e-16 * size
-                    )
+                    fall = max(0.2 if self._successes >= 1 else 0.5, 1 - (2 * gain - 1) ** 3)
+                    group["damping"] = max(damping * fall, 1e-16 * size)
+                    self.loss, self._last_step = reached, step
+                    self._successes += 1
                     self.move(parameters, start + step)
                     return reached
-            damping *= 4
+            damping, pull, self._successes = 3 * damping, 0.0, -1
         self.move(parameters, start)
         group["damping"] = min(damping, float(matrix.diag().max()))
         return loss

@@ -26,6 +26,9 @@ from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._perceptron import Perceptron
 from nippas_torch.trainers._recipe import Stage
 from nippas_torch.trainers._training import Aim, Training
+from nippas_torch.trainers._unknowns import with_unknowns
+from nippas_torch.trainers._window import Window
+from nippas_torch.trainers._windows import Windows
 
 
 class PINNModule(lightning.LightningModule):
@@ -58,12 +61,16 @@ class PINNModule(lightning.LightningModule):
             raise InputError(f"a checkpoint holds no code; load it with problem={problem}(...)")
         # `load_from_checkpoint` passes what `on_save_checkpoint` has written.
         self.problem = problem
-        self.network = _described(problem, **network) if isinstance(network, dict) else network
-        self._stages = [Stage(**one) if isinstance(one, dict) else one for one in stages]
         self._z, self._seed = as_tensor(z, "z"), seed
+        if isinstance(network, dict):
+            network = _described(problem, self._z, network)
+        self.network = with_unknowns(problem, network)
+        self._stages = [Stage(**one) if isinstance(one, dict) else one for one in stages]
         self._resumed: dict[str, int] | None = None
         self._training: Training | None = None
         self._aim = Aim(is_cold=False)
+        #: Of a network in windows: the one in training, and whether the later ones follow it.
+        self._window, self._goes_on, self._earlier_steps = 0, True, 0
 
     @property
     def _run(self) -> Training:
@@ -83,28 +90,53 @@ class PINNModule(lightning.LightningModule):
     @property
     def steps(self) -> int:
         """The number of optimiser steps so far."""
-        return self._run.steps
+        return self._earlier_steps + self._run.steps
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         # Lightning has moved the network to its device by now.
-        z = self._z.to(next(self.network.parameters()))
+        progress, self._resumed = dict(self._resumed or {}), None
+        self._earlier_steps = 0
+        self._start(progress.pop("window", 0 if self._goes_on else self._window))
+        if progress:
+            self._run.resume(**progress)
+        return self._run.optimizers
+
+    def _start(self, window: int) -> None:
+        problem, network, self._window = self.problem, self.network, window
+        z = self._z.to(next(network.parameters()))
+        if isinstance(network, Windows):
+            network.pose(problem, z)
+            problem, network = Window(problem, z, network, window), network.networks[window]
         self._training = Training(
-            Objective(self.problem, z), self.network, self._stages, self._seed, self._aim
+            Objective(problem, z), network, self._stages, self._seed, self._aim
         )
-        if self._resumed is not None:
-            self._training.resume(**self._resumed)
-            self._resumed = None
-        return self._training.optimizers
+
+    def _next_window(self) -> None:
+        """Go on to the next window. A checkpoint from the middle of the time lacks the rest."""
+        network = self.network
+        if not (self._goes_on and isinstance(network, Windows)) or self._run.reason == "diverged":
+            return
+        start, end = network.edges[self._window : self._window + 2].tolist()
+        if end < 1:
+            self._run.finish()
+            if self._window + 1 == len(network):
+                network.append(min(2 * end - start, 1.0), copy.deepcopy(network.networks[-1]))
+            self._earlier_steps += self._run.steps
+            self._start(self._window + 1)
+            self.trainer.strategy.optimizers = self._run.optimizers
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        network, sizes = self.network, None
-        if isinstance(network, Perceptron):
+        network, shape = self.network, {}
+        if isinstance(network, Windows):
+            shape = network.description()
+        elif isinstance(network, Perceptron):
             sizes = [network.layers[0].shape[1] - 1, *map(len, network.layers)]
-        checkpoint["progress"] = self._training and self._training.progress()
+            shape = {"sizes": sizes, "steepness": network.steepness}
+        checkpoint["progress"] = self._training and self._run.progress() | {"window": self._window}
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {
             "problem": type(self.problem).__name__,
             "z": self._z.tolist(),
-            "network": {"sizes": sizes, "steepness": sizes and network.steepness},
+            "network": shape,
             "stages": [asdict(stage) for stage in self._stages],
             "seed": self._seed,
         }
@@ -122,6 +154,8 @@ class PINNModule(lightning.LightningModule):
         self._run.advance(optimizer)
         loss: Tensor = self._z.new_tensor(self._run.loss)
         self.log("held_out_loss", loss, batch_size=1)
+        if self._run.reason is not None:
+            self._next_window()
         self.trainer.should_stop |= self._run.reason is not None
 
     def on_train_batch_end(self, *_: Any) -> None:
@@ -140,10 +174,12 @@ class PINNModule(lightning.LightningModule):
         self._run.finish()
 
 
-def _described(problem: PINNProblem, sizes: list[int] | None, steepness: float) -> torch.nn.Module:
+def _described(problem: PINNProblem, z: Tensor, shape: dict[str, Any]) -> torch.nn.Module:
     """Return a network with the shape of one in a checkpoint."""
-    if sizes is not None:
-        return Perceptron(sizes, steepness, seeded_generator(CPU, 0))
+    if "windows" in shape:
+        return Windows.described(problem, z, shape)
+    if "sizes" in shape:
+        return Perceptron(shape["sizes"], shape["steepness"], seeded_generator(CPU, 0))
     with torch.random.fork_rng(devices=[]):
         own = problem.network()
     if own is None:

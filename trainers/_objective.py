@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch.models import PINNProblem
+from nippas_torch.models._pinn.problem import Integral, Noisy
 from nippas_torch.trainers._collocation import (
     Asked,
     Collocation,
@@ -18,12 +19,16 @@ from nippas_torch.trainers._collocation import (
     view,
 )
 from nippas_torch.trainers._derivatives import with_lower_orders
-from nippas_torch.trainers._places import Place, spread_points
+from nippas_torch.trainers._perceptron import trainable, weight_count
+from nippas_torch.trainers._places import Place, Spots, spread_points
+from nippas_torch.trainers._posed import posed
+from nippas_torch.trainers._quadrature import Quadrature
 from nippas_torch.trainers._strategies import strategy_of
 
 _HELD_OUT_POINTS = 4096
 #: Each place of a condition gets one point for so many of the interior.
 EDGE_SHARE = 8
+_QUADRATURE_POINTS = 1024
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Batch:
     factors: Tensor
     source: Tensor
     edges: Collocation | None
-    normals: Tensor
+    spots: Spots | None
     #: The rows of `edges` for each side of each place.
     rows: list[list[slice]]
     #: What undoes an uneven choice of the interior points in the loss.
@@ -49,19 +54,20 @@ class Batch:
             [side.start + pick for side in sides]
             for sides, pick in zip(self.rows, picks, strict=True)
         ]
-        rows = (
-            torch.cat([picks[0][:0], *(side for sides in chosen for side in sides)])
-            if picks
-            else slice(0)
-        )
+        rows = torch.cat([side for sides in chosen for side in sides]) if picks else slice(0)
         return Batch(
             self.interior.part(interior),
             self.factors[..., interior],
             self.source[:, interior],
             self.edges and self.edges.part(rows),
-            self.normals[rows],
+            self.spots and self.spots[rows],
             _slices([[len(side) for side in sides] for sides in chosen]),
         )
+
+    @cached_property
+    def normals(self) -> Tensor:
+        assert self.spots is not None
+        return self.spots.normals.to(self.source)
 
 
 def _slices(counts: list[list[int]]) -> list[list[slice]]:
@@ -79,22 +85,26 @@ class Objective:
     """
 
     def __init__(self, problem: PINNProblem, z: Tensor) -> None:
+        problem = posed(problem, z)
         self.problem, self.z, self.inputs = problem, z, named_inputs(problem, z)
         self.strategy = strategy_of(problem)
         self.conditions = list(problem.conditions(z))
         self.places: list[Place] = []
         #: Each condition's place. Conditions at the same place share their points.
-        self._place_of = []
+        self.place_of = []
         for place in (Place.of(problem, condition) for condition in self.conditions):
             self.places += [] if any(map(place.is_same, self.places)) else [place]
-            self._place_of.append([*map(place.is_same, self.places)].index(True))
+            self.place_of.append([*map(place.is_same, self.places)].index(True))
+        self._rules = {one: Quadrature(one, z) for one in self.places if one.is_integral}
         trial = spread_points(problem, 3, 0, z)
         asked = Asked(trial)
         u = view(problem, self.inputs, trial, asked)
         problem.point_weights(u)
         terms = stacked_terms(problem, u, trial[:, 0])
+        #: What the equations, and then each condition, ask of the fields.
+        self.asked = [asked, *self._asked_by_conditions()]
         self.channels = with_lower_orders(asked.channels)
-        self.edge_channels = with_lower_orders(self._asked_by_conditions())
+        self.edge_channels = with_lower_orders(c for one in self.asked[1:] for c in one.channels)
         #: The numbers of terms and of equations.
         self.shape = (terms.shape[0], terms.shape[1])
         self.input_count = problem.features(z, trial).shape[1] + len(problem.materials)
@@ -108,12 +118,24 @@ class Objective:
             *map(float, given or [1] * self.shape[1]),
             *[1.0] * len(self.conditions),
         ]
+        groups = list(enumerate(self.conditions, self.shape[1]))
+        #: The groups of measurements with a known noise. A solution does not make them vanish.
+        self.noisy = [number for number, one in groups if isinstance(one, Noisy)]
+        #: The groups of all conditions at given points.
+        self.measured = [
+            number
+            for (number, _), place in zip(groups, self.place_of, strict=True)
+            if self.places[place].is_listed
+        ]
+        self.integrals = {number: one.value for number, one in groups if isinstance(one, Integral)}
 
-    def _asked_by_conditions(self) -> Iterator[tuple[int, ...]]:
-        drawn = [place.points(3, 0, self.z) for place in self.places]
-        for condition, number in zip(self.conditions, self._place_of, strict=True):
-            sides = self.places[number].sides
-            points, normals = (part.chunk(sides)[0].to(self.z) for part in drawn[number])
+    def _asked_by_conditions(self) -> Iterator[Asked]:
+        drawn = [place.spots(3, 0, self.z) for place in self.places]
+        for condition, number in zip(self.conditions, self.place_of, strict=True):
+            sides, spots = self.places[number].sides, drawn[number]
+            points, normals = (
+                part.chunk(sides)[0].to(self.z) for part in (spots.points, spots.normals)
+            )
             asked = Asked(points)
             try:
                 misfit = condition.misfit(
@@ -128,36 +150,52 @@ class Objective:
                     f"{self.places[number]} must return one value a point, got shape "
                     f"{tuple(getattr(misfit, 'shape', ()))}"
                 )
-            yield from asked.channels
+            yield asked
 
-    def batch(self, count: int, seed: int) -> Batch:
-        """Prepare `count` evenly spread interior points, with points of the conditions to match."""
-        points = spread_points(self.problem, count, seed, self.z)
-        factors, source = equation_at(self.problem, self.z[None], points, self.shape)
+    def batch(self, count: int, seed: int, points: Tensor | None = None) -> Batch:
+        """Prepare `count` interior points, evenly spread if not given, and those of conditions."""
         drawn = [
-            place.points(max(16, count // EDGE_SHARE), seed + 1, self.z) for place in self.places
+            self._rules[place].spots(_QUADRATURE_POINTS, seed + 1, is_held_out=seed == 0)
+            if place.is_integral
+            else place.spots(
+                1 if place.is_point else max(64, count // EDGE_SHARE), seed + 1, self.z
+            )
+            for place in self.places
         ]
-        edges, normals = None, points[:0]
-        if drawn:
-            at, normals = (torch.cat(part) for part in zip(*drawn, strict=True))
-            edges = Collocation.at(self.problem, self.z, at, self.edge_channels)
+        points = spread_points(self.problem, count, seed, self.z) if points is None else points
+        return self.batch_at(points, drawn)
+
+    def following(self, batch: Batch) -> Batch:
+        """Prepare the points of a batch of slightly other inputs. Those on shapes move along."""
+        drawn = [
+            place.followed(batch.spots[sides[0].start : sides[-1].stop])
+            for place, sides in zip(self.places, batch.rows, strict=True)
+            if batch.spots
+        ]
+        return self.batch_at(batch.interior.points, drawn)
+
+    def batch_at(self, points: Tensor, drawn: list[Spots]) -> Batch:
+        factors, source = equation_at(self.problem, self.z[None], points, self.shape)
+        spots = Spots.joined(drawn) if drawn else None
         counts = [
-            [len(at) // place.sides] * place.sides
-            for place, (at, _) in zip(self.places, drawn, strict=True)
+            [len(own.points) // place.sides] * place.sides
+            for place, own in zip(self.places, drawn, strict=False)
         ]
         return Batch(
             Collocation.at(self.problem, self.z, points, self.channels),
             factors[0].to(points.dtype).expand(-1, -1, len(points)),
             source[0].to(points.dtype),
-            edges,
-            normals.to(points),
+            Collocation.at(self.problem, self.z, spots.points, self.edge_channels)
+            if spots
+            else None,
+            spots,
             _slices(counts),
         )
 
     @cached_property
     def held_out(self) -> Batch:
         """Points that are never trained on: training draws with other seeds."""
-        return self.batch(_HELD_OUT_POINTS, 0)
+        return self.batch(_HELD_OUT_POINTS // (4 if len(self.problem.domain) == 1 else 1), 0)
 
     def products(self, batch: Batch, fields: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return g_l * L_l(u), shape (L, E, P), and the problem's weights of the points."""
@@ -179,15 +217,28 @@ class Objective:
             [batch.edges.view(self.inputs, fields, side, batch.normals) for side in sides]
             for sides in batch.rows
         ]
-        pairs = zip(self.conditions, self._place_of, strict=True)
-        return [condition.misfit(*views[place]).to(fields.dtype) for condition, place in pairs]
+        pairs = zip(self.conditions, self.place_of, strict=True)
+        found = []
+        for condition, place in pairs:
+            misfit = condition.misfit(*views[place]).to(fields.dtype)
+            if isinstance(condition, Integral) and batch.spots:
+                weights = batch.spots.weights[batch.rows[place][0]].to(misfit)
+                misfit = (weights @ misfit - condition.value)[None]
+            found.append(misfit)
+        return found
 
     def groups(self, batch: Batch, network: torch.nn.Module) -> list[Tensor]:
         """Return the residual of each group, not scaled."""
-        found = list(self.equations(batch, batch.interior.constrained(batch.interior.raw(network))))
+        found = list(self.equations(batch, batch.interior.fields(network)))
         if batch.edges is not None:
-            found += self.misfits(batch, batch.edges.constrained(batch.edges.raw(network)))
+            found += self.misfits(batch, batch.edges.fields(network))
         return found
+
+    def rows_of(self, batch: Batch) -> list[slice]:
+        """Return where each group stands among all residuals."""
+        sides = (batch.rows[place][0] for place in self.place_of)
+        counts = [len(batch)] * self.shape[1] + [side.stop - side.start for side in sides]
+        return _slices([[1 if n in self.integrals else one for n, one in enumerate(counts)]])[0]
 
     def _shares(
         self, batch: Batch, groups: list[Tensor]
@@ -210,6 +261,7 @@ class Objective:
 
     def held_out_loss(self, groups: list[Tensor]) -> float:
         """Return the loss of `held_out`'s residuals, capped where a few points would rule it."""
+        groups = [0 * one if number in self.noisy else one for number, one in enumerate(groups)]
         loss = float(self.loss_of(self.held_out, groups))
         if self.strategy.unevenness is None:
             return loss
@@ -247,44 +299,39 @@ class Objective:
             ):
                 share = share * self.strategy.weights(residual, is_equation=is_equation)
                 factors.append((torch.zeros_like(residual) + share).sqrt() / scale)
-            blocks = [
-                batch.interior.jacobian(network, slope * factor[:, None])
-                for slope, factor in zip(slopes[: self.shape[1]], factors, strict=False)
-            ]
-            blocks += self._edge_jacobians(
-                batch, network, slopes[self.shape[1] :], factors[self.shape[1] :]
-            )
-            whole = torch.cat(factors)
-            jacobian = (
-                blocks[0] if len(blocks) == 1 else torch.cat([block.T for block in blocks], 1).T
-            )
-            return torch.cat(groups) * whole, jacobian, whole
+            whole, count, points = torch.cat(factors), self.shape[1], len(batch)
+            jacobian = whole.new_empty(weight_count(trainable(network)), len(whole))
+            weights = torch.stack(slopes[:count]) * torch.stack(factors[:count])[:, None, :, None]
+            inner, outer = jacobian.tensor_split([count * points], 1)
+            batch.interior.jacobian(network, weights, inner.unflatten(1, (count, points)))
+            self._edge_jacobians(batch, network, slopes[count:], factors[count:], outer)
+            return torch.cat(groups) * whole, jacobian.T, whole
 
     def _edge_jacobians(
-        self, batch: Batch, network: torch.nn.Module, slopes: list[Tensor], factors: list[Tensor]
-    ) -> list[Tensor]:
-        """All conditions share one pass through the network. An interface adds up its two sides."""
+        self,
+        batch: Batch,
+        network: torch.nn.Module,
+        slopes: list[Tensor],
+        factors: list[Tensor],
+        out: Tensor,
+    ) -> None:
+        """All conditions share one pass. An interface adds its sides, an integral its points."""
         if batch.edges is None:
-            return []
-        sides = [batch.rows[place] for place in self._place_of]
-        rows = [
-            torch.arange(side.start, side.stop, device=self.z.device)
-            for own in sides
-            for side in own
-        ]
+            return
+        sides = [batch.rows[place] for place in self.place_of]
+        rows = [torch.arange(own[0].start, own[-1].stop, device=self.z.device) for own in sides]
         weights = [
             slope[:, side] * factor[:, None]
             for slope, factor, own in zip(slopes, factors, sides, strict=True)
             for side in own
         ]
-        whole = batch.edges.part(torch.cat(rows)).jacobian(network, torch.cat(weights, 1))
-        blocks = whole.split(
-            [len(factor) * len(own) for factor, own in zip(factors, sides, strict=True)]
-        )
-        return [
-            block if len(own) == 1 else torch.add(*block.chunk(2))
-            for block, own in zip(blocks, sides, strict=True)
-        ]
+        lengths, counts = [len(one) for one in rows], [len(factor) for factor in factors]
+        whole = out if lengths == counts else out.new_empty(len(out), sum(lengths))
+        edges = batch.edges.part(torch.cat(rows))
+        edges.jacobian(network, torch.cat(weights, 1)[None], whole[:, None])
+        if whole is not out:
+            for block, target in zip(whole.split(lengths, 1), out.split(counts, 1), strict=True):
+                target.copy_(block.unflatten(1, (-1, target.shape[1])).sum(1))
 
 
 def slope_of(residual: Tensor, jets: Tensor) -> Tensor:

@@ -1,27 +1,38 @@
-"""A problem's output, as a linear map of the fields and their derivatives at its output points."""
+"""A problem's output, as a map of the fields and their derivatives at its output points."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from nippas_torch._base.errors import ModelError
 from nippas_torch._base.labels import by_name
 from nippas_torch._base.tensors import CPU
 from nippas_torch.models import PINNProblem
-from nippas_torch.trainers._collocation import Asked, Collocation, view
+from nippas_torch.trainers._collocation import Asked, Collocation, named_inputs, view
 from nippas_torch.trainers._derivatives import Channel, with_lower_orders
+from nippas_torch.trainers._places import is_inside
+from nippas_torch.trainers._posed import posed
 
 
 class _Fields(Mapping[Any, Tensor]):
-    """The fields by name, which also answers for their derivatives."""
+    """The fields by name, which also answers for their derivatives and for the inputs."""
 
     def __init__(
-        self, problem: PINNProblem, points: Tensor, field: Callable[[int, Channel], Tensor]
+        self,
+        problem: PINNProblem,
+        z: Tensor,
+        points: Tensor,
+        field: Callable[[int, Channel], Tensor],
     ) -> None:
-        self._names, self._view = list(problem.fields), view(problem, {}, points, field)
+        self._names = list(problem.fields)
+        self._view = view(problem, named_inputs(problem, z), points, field)
+        self.asked: set[Any] = set()
 
     def __getitem__(self, key: Any) -> Tensor:
+        self.asked.add(key)
         return self._view[key]
 
     def __contains__(self, key: Any) -> bool:
@@ -35,29 +46,51 @@ class _Fields(Mapping[Any, Tensor]):
 
 
 class Outputs:
-    def __init__(self, problem: PINNProblem) -> None:
-        self._problem = problem
-        self.points = by_name(problem.output_points, list(problem.domain), "output_points", CPU)
+    """The output at z (d,)."""
+
+    def __init__(self, problem: PINNProblem, z: Tensor) -> None:
+        self._problem, self._z = posed(problem, z), z
+        names = list(problem.domain)
+        self.points = by_name(self._problem.output_points, names, "output_points", CPU)
+        if self.points.shape[1:] != (len(names),) or not len(self.points):
+            raise ModelError(f"`output_points` must be one or more rows of {names}")
         asked = Asked(self.points)
-        problem.output(_Fields(problem, self.points, asked))
+        fields = _Fields(problem, z, self.points, asked)
+        self.size = problem.output(fields).numel()
         self.channels = with_lower_orders(asked.channels)
+        #: Whether it needs more than the fields and the coordinates.
+        self.sees_inputs = not fields.asked.isdisjoint(
+            {*problem._input_names, *problem._unknowns} - {*problem.fields, *names}
+        )
+
+    @property
+    def are_inside(self) -> bool:
+        return bool(is_inside(self._problem, self.points, 1e-6).all())
 
     def of(self, jets: Tensor) -> Tensor:
         """Return the output (..., q) of the fields' jets (..., C, F, points)."""
         fields = _Fields(
             self._problem,
-            self.points,
+            self._z,
+            self.points.to(jets) if jets.is_floating_point() else self.points,
             lambda field, channel: jets[..., self.channels.index(channel), field, :],
         )
         return self._problem.output(fields)
 
-    def collocation(self, z: Tensor) -> Collocation:
-        return Collocation.at(self._problem, z, self.points.to(z), self.channels)
+    def change(self, network: torch.nn.Module, changes: Tensor) -> Tensor:
+        """Return the output's first-order change (..., q) for `changes` (..., C, F, points)."""
+        if not self.sees_inputs:
+            return self.of(changes) - self.of(torch.zeros_like(changes))
+        jets = self.jets(network).detach()
+        return (self.of(jets + 1e-4 * changes) - self.of(jets - 1e-4 * changes)) / 2e-4
+
+    @cached_property
+    def collocation(self) -> Collocation:
+        return Collocation.at(self._problem, self._z, self.points.to(self._z), self.channels)
+
+    def jets(self, network: torch.nn.Module) -> Tensor:
+        return self.collocation.fields(network).mT
 
     @torch.no_grad()
-    def jets(self, z: Tensor, network: torch.nn.Module) -> Tensor:
-        where = self.collocation(z)
-        return where.constrained(where.raw(network)).mT
-
-    def __call__(self, z: Tensor, network: torch.nn.Module) -> Tensor:
-        return torch.atleast_1d(self.of(self.jets(z, network)))
+    def __call__(self, network: torch.nn.Module) -> Tensor:
+        return torch.atleast_1d(self.of(self.jets(network)))

@@ -2,18 +2,23 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Self, cast
 
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import normal, pad, uniform
+from nippas_torch._base.tensors import CPU, normal, pad, seeded_generator, uniform
 from nippas_torch.trainers._derivatives import Channel
 from nippas_torch.trainers._layers import Layers, tanh_slopes
+from nippas_torch.trainers._unknowns import PARAMETER
 
 
 def weight_count(parameters: Iterable[Tensor]) -> int:
     return sum(parameter.numel() for parameter in parameters)
+
+
+def trainable(network: torch.nn.Module) -> list[Tensor]:
+    return [parameter for parameter in network.parameters() if parameter.requires_grad]
 
 
 class Perceptron(torch.nn.Module):
@@ -43,12 +48,20 @@ class Perceptron(torch.nn.Module):
         self.register_state_dict_post_hook(_save_in_plain_units)
         self.register_load_state_dict_pre_hook(_load_at_any_width)
 
+    @classmethod
+    def like(cls, weights: Mapping[str, Tensor], steepness: float, prefix: str = "") -> Self:
+        """Return an untrained perceptron of the shape of stored weights."""
+        count = sum(name.startswith(f"{prefix}layers.") for name in weights)
+        layers = [weights[f"{prefix}layers.{number}"] for number in range(count)]
+        return cls([layers[0].shape[1] - 1, *map(len, layers)], steepness, seeded_generator(CPU, 0))
+
     @property
     def width(self) -> int:
         return len(self.layers[0])
 
     def _matrices(self) -> list[Tensor]:
-        first, *others, last = self.layers
+        # Iterating over a ParameterList takes longer than a small layer does.
+        first, *others, last = cast(Iterable[Tensor], self.layers._parameters.values())
         if self._has_units:
             last = last * self.units[1, :, None] + torch.nn.functional.pad(
                 self.units[0, :, None], (self.width, 0)
@@ -81,6 +94,8 @@ class Perceptron(torch.nn.Module):
                 for number in range(len(self.layers))
             ]
         )
+        if PARAMETER in weights:
+            getattr(self, PARAMETER).data.copy_(weights[PARAMETER])
 
     @torch.no_grad()
     def widen(self, width: int, generator: torch.Generator) -> None:
@@ -109,10 +124,12 @@ class Perceptron(torch.nn.Module):
     def jets(self, inputs: Tensor, channels: list[Channel]) -> Tensor:
         return self._as_layers().jets(inputs, channels)
 
-    def jacobian(self, inputs: Tensor, channels: list[Channel], weights: Tensor) -> Tensor:
+    def jacobian(
+        self, inputs: Tensor, channels: list[Channel], weights: Tensor, out: Tensor
+    ) -> None:
         last = self.units[1] if self._has_units else None
         factors = [self.steepness, *[None] * (len(self.layers) - 2), last]
-        return self._as_layers().jacobian(inputs, channels, weights, factors)
+        self._as_layers().jacobian(inputs, channels, weights, out, factors)
 
 
 def _save_in_plain_units(
@@ -126,7 +143,8 @@ def _save_in_plain_units(
 def _load_at_any_width(network: Perceptron, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """The network may have grown since a checkpoint was written, or before."""
     names = [f"layers.{number}" for number in range(len(network.layers))]
-    if {name for name in state if name.startswith(prefix)} != {prefix + name for name in names}:
+    stored = {name for name in state if name.startswith(f"{prefix}layers.")}
+    if stored != {prefix + name for name in names}:
         return
     network.set_units(None, keep_outputs=False)
     weights = {name: state[prefix + name] for name in names}

@@ -1,6 +1,6 @@
 """Where a problem's equations and conditions hold, and points there."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +9,12 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch._base.labels import by_name
-from nippas_torch._base.tensors import float64_device, sobol_levels
+from nippas_torch._base.tensors import CPU, float64_device, sobol_levels
 from nippas_torch.models import Condition, Fields, Interface, PINNProblem, Shape
 from nippas_torch.models._pinn.geometry import sides_inside
+from nippas_torch.models._pinn.problem import Integral
+from nippas_torch.trainers._cells import Cells
+from nippas_torch.trainers._posed import Posed, posed
 
 _MOST_TRIALS = 2**20
 
@@ -34,7 +37,7 @@ def axes_of(problem: PINNProblem, shape: Shape) -> list[int]:
     return [names.index(name) for name in own]
 
 
-def is_inside(problem: PINNProblem, points: Tensor, slack: float = 0.0) -> Tensor:
+def is_inside(problem: Posed, points: Tensor, slack: float = 0.0) -> Tensor:
     """Tell which points (P, D) lie in the domain, or within `slack` of its size from it."""
     lower, upper = bounds_of(problem, points)
     points = points.to(lower.device)
@@ -48,7 +51,7 @@ def is_inside(problem: PINNProblem, points: Tensor, slack: float = 0.0) -> Tenso
     return inside & torch.stack(near).any(0)
 
 
-def material_marks(problem: PINNProblem, points: Tensor) -> Tensor:
+def material_marks(problem: Posed, points: Tensor) -> Tensor:
     """Return (P, materials): one inside each material, and minus one outside."""
     marks = [shape.contains(points[:, axes_of(problem, shape)]) for shape in problem.materials]
     return 2 * torch.stack(marks, 1).to(points.dtype) - 1 if marks else points[:, :0]
@@ -69,31 +72,77 @@ def _accepted(
         trials *= 4
 
 
-def spread_points(problem: PINNProblem, count: int, seed: int, like: Tensor) -> Tensor:
-    """Return quasi-random points (count, D) of the domain."""
+def warped_points(
+    problem: Posed, count: int, seed: int, like: Tensor, cells: Cells
+) -> tuple[Tensor, Tensor]:
+    """Return quasi-random points (count, D) of the domain, and the volumes that they stand for."""
     lower, upper = bounds_of(problem, like)
 
     def draw(levels: Tensor) -> Tensor:
+        levels, volumes = cells.warp(levels)
         points = lower + (upper - lower) * levels
-        return torch.where(is_inside(problem, points)[:, None], points, torch.nan)
+        rows = torch.cat([points, volumes[:, None]], 1)
+        return torch.where(is_inside(problem, points)[:, None], rows, torch.nan)
 
-    return _accepted(draw, count, len(lower), seed, like, "the geometry").to(like)
+    rows = _accepted(draw, count, len(lower), seed, like, "the geometry").to(like)
+    return rows[:, :-1].contiguous(), rows[:, -1]
+
+
+def spread_points(problem: PINNProblem, count: int, seed: int, like: Tensor) -> Tensor:
+    """Return evenly spread points (count, D) of the domain at the inputs `like` (d,)."""
+    return warped_points(posed(problem, like), count, seed, like, Cells())[0]
+
+
+def outline(shape: Shape, like: Tensor) -> Tensor:
+    """Return fixed points of a shape's boundary. Stored signatures depend on them."""
+    ramp = like.new_tensor(range(32))
+    return shape._edge(ramp.outer(ramp[1:4].sqrt() / 7).frac())[0].nan_to_num()
+
+
+def _are_alike(one: Any, other: Shape) -> bool:
+    """A method makes its shapes anew at each call."""
+    if one is other or not isinstance(one, Shape):
+        return one is other
+    like = torch.zeros(1, dtype=torch.float64, device=CPU)
+    return outline(one, like).equal(outline(other, like))
+
+
+@dataclass(frozen=True)
+class Spots:
+    """Points (P, D) of conditions, with their outward normals (P, D), or NaN where none is."""
+
+    points: Tensor
+    normals: Tensor
+    #: The quasi-random numbers (P, D) that the points were made from.
+    levels: Tensor
+    #: Those (P,) of an integral's quadrature, and zero for other conditions.
+    weights: Tensor
+
+    def __getitem__(self, rows: slice | Tensor) -> "Spots":
+        rows = rows if isinstance(rows, slice) else rows.to(self.points.device)
+        return Spots(*(part[rows] for part in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Spots"]) -> "Spots":
+        return cls(*map(torch.cat, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
 class Place:
     """Where one or more conditions hold."""
 
-    problem: PINNProblem
+    problem: Posed
     at: Any
     where: Callable[[Fields], Tensor] | None
     #: An interface has two: its points are taken just inside, and just outside.
     sides: int
+    is_integral: bool = False
 
     @classmethod
-    def of(cls, problem: PINNProblem, condition: Condition | Interface) -> "Place":
-        place = cls(problem, condition.at, condition.where, 1 + isinstance(condition, Interface))
-        if place.sides == 2 and not any(place.at is shape for shape in problem.materials):
+    def of(cls, problem: Posed, condition: Condition | Interface) -> "Place":
+        sides, is_integral = 1 + isinstance(condition, Interface), isinstance(condition, Integral)
+        place = cls(problem, condition.at, condition.where, sides, is_integral)
+        if sides == 2 and not any(_are_alike(place.at, shape) for shape in problem.materials):
             raise ModelError("an Interface must be at one of the problem's `materials`")
         if place.is_held and (unknown := set(place.at) - set(problem.domain)):
             raise ModelError(
@@ -113,18 +162,27 @@ class Place:
     def is_listed(self) -> bool:
         return not (self.is_held or isinstance(self.at, Shape))
 
+    @property
+    def is_point(self) -> bool:
+        return self.is_held and len(self.at) == len(self.problem.domain)
+
     def is_same(self, other: "Place") -> bool:
         is_equal = self.at is other.at or (self.is_held and other.is_held and self.at == other.at)
-        return is_equal and (self.where, self.sides) == (other.where, other.sides)
+        return is_equal and all(
+            getattr(self, name) == getattr(other, name)
+            for name in ("where", "sides", "is_integral")
+        )
 
     def __str__(self) -> str:
+        if self.is_integral:
+            return "the integral" + f" at {dict(self.at)}" * bool(self.at)
         if self.is_held:
             return f"the condition at {dict(self.at)}"
         where = "given points" if self.is_listed else f"a {type(self.at).__name__}"
         return f"the condition at {where}"
 
-    def points(self, count: int, seed: int, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Return points (sides * count, D) and their outward normals. Given points all come."""
+    def spots(self, count: int, seed: int, like: Tensor) -> Spots:
+        """Return `count` points on each side. Given points all come."""
         problem, size = self.problem, len(self.problem.domain)
         if self.is_listed:
             points = by_name(self.at, list(problem.domain), str(self), float64_device(like.device))
@@ -132,13 +190,35 @@ class Place:
                 raise ModelError(
                     f"{self}: they must be rows of {list(problem.domain)} inside the domain"
                 )
-            return points, torch.full_like(points, torch.nan)
-        points, normals = _accepted(self._draw, count, size, seed, like, str(self)).chunk(2, 1)
+            none = torch.full_like(points, torch.nan)
+            return Spots(points, none, none, torch.zeros_like(points[:, 0]))
+        return self._sided(_accepted(self._draw, count, size, seed, like, str(self)))
+
+    def followed(self, spots: Spots) -> Spots:
+        """Return where the `spots` of this place at slightly other inputs have moved to."""
+        if self.is_listed:
+            return self.spots(0, 0, spots.points)
+        moved = self._sided(self._draw(spots.levels.chunk(self.sides)[0]))
+        lower, upper = bounds_of(self.problem, spots.points)
+        # A point may have slipped off the boundary's end, or round a corner.
+        turn = (moved.normals - spots.normals).nan_to_num().norm(dim=1)
+        is_near = (((moved.points - spots.points) / (upper - lower)).norm(dim=1) + turn < 0.01)[
+            :, None
+        ]
+        points, normals = (
+            new.where(is_near, old)
+            for new, old in ((moved.points, spots.points), (moved.normals, spots.normals))
+        )
+        return Spots(points, normals, spots.levels, spots.weights)
+
+    def _sided(self, rows: Tensor) -> Spots:
+        points, normals, levels = rows.repeat(self.sides, 1).chunk(3, 1)
         if self.sides == 2:
-            lower, upper = bounds_of(problem, like)
-            step = 1e-9 * (upper - lower) * normals
-            points, normals = torch.cat([points - step, points + step]), normals.repeat(2, 1)
-        return points, normals.where(normals.any(1, keepdim=True), torch.nan)
+            lower, upper = bounds_of(self.problem, rows)
+            signs = rows.new_tensor([-1, 1]).repeat_interleave(len(rows))[:, None]
+            points = points + signs * (1e-9 * (upper - lower) * normals)
+        normals = normals.where(normals.any(1, keepdim=True), torch.nan)
+        return Spots(points, normals, levels, torch.zeros_like(points[:, 0]))
 
     def _draw(self, levels: Tensor) -> Tensor:
         problem, names = self.problem, list(self.problem.domain)
@@ -159,7 +239,7 @@ class Place:
             is_kept &= self.where(
                 Fields(lambda name, along: _coordinate(points, names, name, along))
             )
-        return torch.where(is_kept[:, None], torch.cat([points, normals], 1), torch.nan)
+        return torch.where(is_kept[:, None], torch.cat([points, normals, levels], 1), torch.nan)
 
 
 def _coordinate(points: Tensor, names: list[str], name: str, along: tuple[str, ...]) -> Tensor:

@@ -120,7 +120,7 @@ class Recipe:
                 precision="float32",
             )
         stage = Stage(
-            "levenberg-marquardt", 1500, 768, resample=True, target_loss=1e-15, patience=6
+            "levenberg-marquardt", 1500, 384, resample=True, target_loss=1e-15, patience=6
         )
         return cls(
             cold=(stage,),

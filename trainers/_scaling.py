@@ -1,5 +1,6 @@
 """Finds the sizes of a problem's fields, equations and conditions, so that any units work."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -16,6 +17,9 @@ from nippas_torch.trainers._places import bounds_of
 _POINTS = 1024
 # A network's outputs within this factor of one are left as they are.
 _ORDER_ONE = 4.0
+# Noisy measurements weigh so much in the loss, beside the equations' present residual. More lets
+# the network bend the equations to follow the noise, and less makes the unknowns move slowly.
+_NOISY_SHARE = 0.5
 
 
 def _root_mean_square(values: Tensor) -> Tensor:
@@ -31,6 +35,9 @@ class Sizes:
     groups: list[float]
     #: The fields (F,) whose level nothing sees, such as an incompressible flow's pressure.
     is_floating: Tensor
+    #: The groups' mean squares, and their numbers of points.
+    squares: list[float]
+    counts: list[int]
 
 
 class Scaler:
@@ -63,19 +70,29 @@ class Scaler:
         """
         objective, batch = self._objective, self._batch
         with torch.no_grad():
-            jets = self.inside.constrained(self.inside.raw(network))
+            jets = self.inside.fields(network)
+        count, factors = len(objective.problem.fields), self.inside.factor[0].expand_as(jets[0])
         variation = jets[0].std(0).maximum(1e-7 * jets[0].abs().mean(0))
-        variation = variation if least is None else variation.maximum(least)
+        for floor in least, objective.problem.least_variation:
+            variation[:count] = variation[:count].clamp_min(0 if floor is None else floor)
+        # An unknown's error is relative to its value, unless that is far below its guess.
+        variation[count:] = jets[0, 0, count:].abs().maximum(factors[0, count:] / 30)
         # A field that is zero has no scale of its own.
         variation = torch.where(variation > 1e-100, variation, 1.0)
         typical = variation / self._lengths[:, None]
         if objective.strategy.is_linearisable:
             typical[1:] = typical[1:].maximum(_root_mean_square(jets[1:]))
 
-        is_floating = self.inside.factor[0].expand_as(jets[0]).std(0) == 0
+        residuals: list[Tensor] = []
+        is_floating = factors.std(0) == 0
+        is_floating[count:] = False
 
         def largest(residual: Tensor, leaf: Tensor, channels: list[Channel]) -> float:
-            slopes = slope_of(residual, leaf).square().sum(1).div(len(residual)).sqrt()
+            slopes = slope_of(residual, leaf)
+            if len(residuals) in objective.integrals:
+                slopes = slopes.abs().sum(1, keepdim=True)
+            slopes = slopes.square().sum(1).div(len(residual)).sqrt()
+            residuals.append(residual.detach())
             is_floating.logical_and_(slopes[0] == 0)
             return float((slopes * typical[[self._channels.index(one) for one in channels]]).max())
 
@@ -91,21 +108,37 @@ class Scaler:
                 for residual, source in pairs
             ]
             if batch.edges is not None:
-                leaf = batch.edges.constrained(batch.edges.raw(network)).detach().requires_grad_()
+                leaf = batch.edges.fields(network).detach().requires_grad_()
                 groups += [
                     largest(one, leaf, objective.edge_channels)
                     for one in objective.misfits(batch, leaf)
                 ]
+        groups = [max(size, abs(objective.integrals.get(n, 0))) for n, size in enumerate(groups)]
         groups = [size if size > 1e-300 else 1.0 for size in groups]
-        return Sizes(typical, self._channels, groups, is_floating)
+        squares = torch.stack([one.square().mean() for one in residuals]).tolist()
+        counts = [len(one) for one in residuals]
+        return Sizes(typical, self._channels, groups, is_floating, squares, counts)
 
     def scales(self, sizes: Sizes) -> list[float]:
         """Return what the loss should divide each group by."""
         objective = self._objective
-        if objective.is_scaled_by_hand:
-            return objective.scales
         weight, count = objective.strategy.condition_weight, objective.shape[1]
-        return [*sizes.groups[:count], *(size / weight for size in sizes.groups[count:])]
+        scales = [*sizes.groups[:count], *(size / weight for size in sizes.groups[count:])]
+        scales = list(objective.scales) if objective.is_scaled_by_hand else scales
+        if noisy := objective.noisy:
+            # All measurements get one weight, as in a chi-square. It falls with the residual, so
+            # the equations become a constraint. It stops where round-off would hide the data.
+            loss = sum(
+                square / scale**2
+                for number, (square, scale) in enumerate(zip(sizes.squares, scales, strict=True))
+                if number not in noisy
+            )
+            most = min((weight / sizes.groups[n]) ** 2 / sizes.counts[n] for n in noisy)
+            share = _NOISY_SHARE * loss / sum(sizes.counts[n] for n in noisy)
+            share = min(max(share, 1e-7 * most), most)
+            for number in noisy:
+                scales[number] = (share * sizes.counts[number]) ** -0.5
+        return scales
 
     def _units(self, means: Tensor, scales: Tensor) -> Tensor:
         is_plain = (scales < _ORDER_ONE) & (scales > 1 / _ORDER_ONE**2)
@@ -125,13 +158,47 @@ class Scaler:
         """Return what an untrained network's fields will vary by, once it has learned."""
         if not isinstance(network, Perceptron):
             return None
-        return network.units[1] * _root_mean_square(self.inside.factor[0]) / 4
+        return (
+            network.units[1]
+            * _root_mean_square(self.inside.factor[0, :, : len(network.units.T)])
+            / 4
+        )
+
+    def _is_sized_by_an_integral(self, network: Perceptron) -> bool:
+        """Where zero meets all but an integral, as for an eigenfunction, start at its size."""
+        objective, batch = self._objective, self._batch
+        if batch.edges is None or not any(objective.integrals.values()):
+            return False
+        edges, count = batch.edges, objective.shape[1]
+        is_field = torch.arange(edges.offset.shape[2]).to(edges.offset) < len(network.units.T)
+        at_zero = [*objective.equations(batch, batch.interior.offset)]
+        at_zero += objective.misfits(batch, edges.offset)
+        if any(one.any() for n, one in enumerate(at_zero) if n not in objective.integrals):
+            return False
+        raw, gains = edges.raw(network), [2.0**power for power in range(-60, 61)]
+
+        def miss(gain: float) -> float:
+            misfits = objective.misfits(batch, edges.constrained(gain * raw * is_field))
+            ratios = (
+                float(misfits[n - count]) / value + 1
+                for n, value in objective.integrals.items()
+                if value
+            )
+            return sum(abs(math.log(abs(one) + 1e-300)) for one in ratios)
+
+        gain = min(gains, key=miss)
+        size = gain * _root_mean_square(raw[0, :, is_field]).max()
+        network.layers[-1].mul_(gain)
+        network.set_units(self._units(0 * network.units[0], size * network.units[1]))
+        return True
 
     @torch.no_grad()
     def start(self, network: Perceptron) -> None:
         """Give an untrained network the units of a rough solution: that of its last layer alone."""
         objective, last = self._objective, network.layers[-1]
         if objective.is_scaled_by_hand:
+            return
+        if self._is_sized_by_an_integral(network):
             return
         blank, inputs = last.clone(), self.inside.inputs[0]
         for _ in range(4):

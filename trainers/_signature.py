@@ -4,15 +4,19 @@ import torch
 from torch import Tensor
 
 from nippas_torch.models import Fields, PINNProblem
+from nippas_torch.models._pinn.problem import Integral
 from nippas_torch.trainers._collocation import equation_at, named_inputs, stacked_terms, view
 from nippas_torch.trainers._derivatives import Channel
-from nippas_torch.trainers._places import Place
+from nippas_torch.trainers._places import Place, outline
+from nippas_torch.trainers._posed import posed
+from nippas_torch.trainers._unknowns import guesses_and_scales
 
 _POINTS = 7
 
 
 def signature(problem: PINNProblem, z: Tensor) -> list[float]:
     """Evaluate all that defines the solution on made-up fields. Refactoring keeps the result."""
+    problem = posed(problem, z)
     lower, upper = z.new_tensor(list(problem.domain.values())).T
     ramp = torch.arange(1, _POINTS + 1, dtype=z.dtype, device=z.device)
     # Stored signatures depend on these formulas, so they must never change.
@@ -42,15 +46,17 @@ def signature(problem: PINNProblem, z: Tensor) -> list[float]:
     ]
     for condition in problem.conditions(z):
         place = Place.of(problem, condition)
-        held, normals = place.points(_POINTS, 0, z)
+        spots = place.spots(_POINTS, 0, z)
+        held, normals = spots.points, spots.normals
         if place.is_held and place.where is None:
             held = points.clone()
             for name, value in place.at.items():
                 held[:, list(problem.domain).index(name)] = value
         sides = enumerate(zip(held.chunk(place.sides), normals.chunk(place.sides), strict=True))
         parts += [held, condition.misfit(*(made_up(*pair, side) for side, pair in sides))]
-    for shape in filter(None, (problem.geometry, *problem.materials)):
-        parts.append(shape._edge(ramp.new_tensor(range(32)).outer(ramp[:3].sqrt() / 7).frac())[0])
+        parts += [z.new_tensor(condition.value)] if isinstance(condition, Integral) else []
+    parts += [outline(shape, z) for shape in (problem.geometry, *problem.materials) if shape]
+    parts.append(guesses_and_scales(problem, z))
     return torch.cat([part.double().flatten() for part in parts]).nan_to_num().tolist()
 
 

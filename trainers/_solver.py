@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import AccuracyWarning, InputError, ModelError, warn
-from nippas_torch._base.labels import by_name
 from nippas_torch._base.tensors import CPU, as_count
 from nippas_torch._solver.blackbox import BlackBox, Solution, output_label
 from nippas_torch._solver.capabilities import WANTED_ERROR, Capabilities, Capable, WantedError
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import inputs
-from nippas_torch.trainers._assessment import Assessment
+from nippas_torch.trainers._catalogue import Catalogue
 from nippas_torch.trainers._collocation import (
     Collocation,
     equation_at,
@@ -25,13 +24,14 @@ from nippas_torch.trainers._collocation import (
 )
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._outputs import Outputs
-from nippas_torch.trainers._places import is_inside, spread_points
+from nippas_torch.trainers._places import spread_points
+from nippas_torch.trainers._posed import is_moving
 from nippas_torch.trainers._recipe import Recipe
 from nippas_torch.trainers._signature import signature
 from nippas_torch.trainers._strategies import strategy_of
 from nippas_torch.trainers._trained import TrainedNetwork
 from nippas_torch.trainers._training import Aim
-from nippas_torch.trainers._warm_start import ADVICE, DOUBTFUL, WarmStarter
+from nippas_torch.trainers._warm_start import DOUBTFUL, Obtained, WarmStarter
 from nippas_torch.trainers._zoo import Zoo, shipped_zoo
 
 
@@ -81,21 +81,20 @@ class PINNSolver(BlackBox, Capable):
         self._names, example = space.names, space.sample(1)[0]
         objective = Objective(problem, example)
         self._shape, self._channels = objective.shape, objective.channels
-        self._outputs, self._steps = (
-            Outputs(problem),
-            1e-4 * space.sample(256).std(0).maximum(1e-6 * example.abs() + 1e-300),
-        )
+        self._steps = 1e-4 * space.sample(256).std(0).maximum(1e-6 * example.abs() + 1e-300)
+        self._outputs, self._is_moving = _checked_outputs(problem, example), is_moving(problem)
+        _check_kinds(objective)
         outputs = self._outputs.points
         self._output_count = len(outputs)
         self._label = output_label(problem) if len(outputs) == 1 else None
-        self._points = torch.cat(
-            [outputs, spread_points(problem, as_count(probes, "probes"), 0, outputs)]
-        )
+        probes = as_count(probes, "probes")
+        self._points = torch.cat([outputs, spread_points(problem, probes, 0, example)])
+        #: How many of the last values are the output, where `qoi` could not make it of the others.
+        self._carried = self._outputs.size * (self._is_moving or self._outputs.sees_inputs)
         options = {"callbacks": list(callbacks), "logger": logger, "accelerator": accelerator}
-        zoos = [self.zoo, shipped_zoo()] if shipped else [self.zoo]
-        self._warm_starter = WarmStarter(
-            problem, self.recipe, zoos, as_count(seed, "seed", 0), options
-        )
+        zoos, seed = [self.zoo, shipped_zoo()][: 1 + bool(shipped)], as_count(seed, "seed", 0)
+        self._catalogue = Catalogue(problem, self.recipe, zoos, seed)
+        self._warm_starter = WarmStarter(problem, self.recipe, self._catalogue, seed, options)
 
     def settings(self) -> dict[str, Any]:
         behaviour = signature(self.problem, self.problem.space().sample(1)[0].float().double())
@@ -121,26 +120,33 @@ class PINNSolver(BlackBox, Capable):
     def nearest(self, z: Any) -> TrainedNetwork:
         """Return the zoo's network that is nearest to z (d,), without training."""
         with torch.inference_mode(False):
-            return self._warm_starter.nearest(self._point(z).clone())
+            return self._catalogue.nearest(self._point(z).clone())
 
     def network(self, z: Any) -> TrainedNetwork:
         """Return the network at z (d,), trained if the zoo does not have it."""
         with torch.inference_mode(False):
-            return self._obtain(self._point(z).clone(), Aim(self.tol))[0]
+            return self._obtain(self._point(z).clone(), Aim(self.tol)).network
 
-    def _obtain(self, z: Tensor, aim: Aim) -> tuple[TrainedNetwork, Assessment, bool]:
-        trained, assessment, is_new = self._warm_starter.obtain(z, aim)
-        error = self._warm_starter.shortfall(trained.entry, assessment, aim)
+    def _obtain(self, z: Tensor, aim: Aim) -> Obtained:
+        _checked_outputs(self.problem, z)
+        found = self._warm_starter.obtain(z, aim)
+        error, where = found.shortfall, f"the network at z = {z.tolist()}"
         # A study counts a small error in its own estimate, and says when that is its floor.
         if error > (DOUBTFUL if self.tol is None else 0):
+            wanted = f", above the {aim.tol:.1e} that was wanted" if aim.tol else ""
             doubt = "; it may be on a wrong solution, and far worse than that" * (error > DOUBTFUL)
+            advice = found.assessment.advice()
+            if found.network.entry.stop_reason == "stopped":
+                advice = "a callback stopped its training"
             warn(
                 AccuracyWarning(
-                    f"the network at z = {z.tolist()} ended with an error of about {error:.1e}, "
-                    f"above the {aim.tol:.1e} that was wanted{doubt}. To get closer, {ADVICE}"
+                    f"{where} ended with an error of about {error:.1e}{wanted}{doubt}. "
+                    f"{advice[0].upper()}{advice[1:]}"
                 )
             )
-        return trained, assessment, is_new
+        for finding in found.assessment.findings(self.tol or DOUBTFUL):
+            warn(AccuracyWarning(f"{where}: {finding}"))
+        return found
 
     def forward(self, z: Tensor) -> Solution:
         """Return the solution at z (d,), from a network that is trained if need be."""
@@ -157,13 +163,13 @@ class PINNSolver(BlackBox, Capable):
 
     def _stored_points(self, source: Any) -> list[list[float]]:
         if source is None:
-            return self._warm_starter.take_in(self.zoo)
+            return self._catalogue.take_in(self.zoo)
         if isinstance(source, str | PathLike):
             source = Zoo(source)
         if not (isinstance(source, Zoo) and source.directory.is_dir()):
             shown = getattr(source, "directory", source)
             raise InputError(f"reuse() needs a study or a zoo that exists, got {shown!s:.120}")
-        if not (points := self._warm_starter.take_in(source)) and source.entries():
+        if not (points := self._catalogue.take_in(source)) and source.entries():
             raise InputError(
                 f"cannot reuse the zoo {source.directory}: its networks are of another problem "
                 f"({source.entries()[0].problem}), another version of it, or another architecture"
@@ -177,17 +183,12 @@ class PINNSolver(BlackBox, Capable):
             aim = Aim(wanted.tol, output_size=wanted.size, solves=wanted.solves)
         with torch.inference_mode(False):
             point = self._point(z).clone()
-            trained, assessment, is_new = self._obtain(point, aim)
-            probes = Collocation.at(self.problem, point, self._points, self._channels)
-            with torch.no_grad():
-                fields = probes.constrained(probes.raw(trained.module))
-                u = probes.view(named_inputs(self.problem, point), fields)
-                terms = stacked_terms(self.problem, u, self._points[:, 0])
-            derivatives = self._outputs.jets(point, trained.module)[1:]
-            values, entry = torch.cat([fields[0].T.flatten(), derivatives.flatten()]), trained.entry
-            error = assessment.relative_error(self.qoi(values), fields[0])
+            found = self._obtain(point, aim)
+            assessment, entry, is_new = found.assessment, found.network.entry, found.is_new
+            values, terms, fields = self._values(point, found.network.module)
+            error = assessment.relative_error(self.qoi(values), fields)
             gradient = assessment.gradient(self._steps) if with_gradient else None
-        info = {
+        info: dict[str, Any] = {
             "network": entry.name,
             "parent": entry.parent,
             "start": entry.start if is_new else "hit",
@@ -197,10 +198,29 @@ class PINNSolver(BlackBox, Capable):
             "tol": aim.tol,
             "after_solves": aim.solves,
         }
+        if unknowns := found.network.unknowns:
+            info |= {"unknowns": {name: one.value for name, one in unknowns.items()}}
+            info |= {"uncertainties": entry.uncertainties}
         device = z.device if isinstance(z, Tensor) else CPU
-        return Solution(
-            values.to(device), terms.flatten(1).to(device), error, info, gradient=gradient
-        )
+        terms = None if terms is None else terms.to(device)
+        return Solution(values.to(device), terms, error, info, gradient=gradient)
+
+    @torch.no_grad()
+    def _values(self, z: Tensor, network: torch.nn.Module) -> tuple[Tensor, Tensor | None, Tensor]:
+        """Return a solve's values and terms, and its fields (P, F) at the probes."""
+        outputs, points = Outputs(self.problem, z), self._points
+        if self._is_moving:
+            points = spread_points(self.problem, len(points), 0, z)
+        probes = Collocation.at(self.problem, z, points, self._channels)
+        fields, jets = probes.fields(network), outputs.jets(network)
+        output = outputs.of(jets).flatten()
+        # In a shape that moves, no point is sure to have fields that all solves can compare.
+        if self._is_moving:
+            return output, None, fields[0]
+        u = probes.view(named_inputs(self.problem, z), fields)
+        terms = stacked_terms(self.problem, u, points[:, 0]).flatten(1)
+        parts = fields[0].T.flatten(), jets[1:].flatten(), output[: self._carried]
+        return torch.cat(parts), terms, fields[0]
 
     def _equation(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return equation_at(self.problem, z, self._points.to(z.device), self._shape)
@@ -217,7 +237,9 @@ class PINNSolver(BlackBox, Capable):
         return self._equation(z)[1].flatten(1)
 
     def qoi(self, v: Tensor) -> Tensor:
-        count = len(self.problem.fields)
+        if self._carried:
+            return v[..., -self._carried :]
+        count = len(self.problem._columns)
         values, derivatives = v.tensor_split([count * len(self._points)], -1)
         values = values.unflatten(-1, (count, -1))[..., : self._output_count].flatten(-2)
         jets = torch.cat([values, derivatives], -1).unflatten(-1, (-1, count, self._output_count))
@@ -236,6 +258,8 @@ def _check(problem: Any) -> None:
     name = type(problem).__name__
     for attribute in ("domain", "fields", "output_points"):
         value = getattr(problem, attribute, None)
+        if attribute == "output_points" and callable(value):
+            continue
         if value is None or isinstance(value, str) or len(value) == 0:
             raise ModelError(
                 f"{name} must set `{attribute}` to a non-empty collection, got {value!r}"
@@ -252,8 +276,27 @@ def _check(problem: Any) -> None:
         raise ModelError(
             f"{name}: `fields` must differ from the coordinates, and `periodic` must be among them"
         )
-    points = by_name(problem.output_points, list(problem.domain), "output_points", CPU)
-    if points.shape[1:] != (len(problem.domain),) or not is_inside(problem, points, 1e-6).all():
+    if taken := set(problem._unknowns) & {*problem.fields, *problem.domain, *problem._input_names}:
         raise ModelError(
-            f"{name}: `output_points` must be rows of {list(problem.domain)} inside the domain"
+            f"{name}: the Unknown {taken.pop()!r} has the name of a field, a coordinate or an input"
+        )
+
+
+def _checked_outputs(problem: PINNProblem, z: Tensor) -> Outputs:
+    outputs = Outputs(problem, z)
+    if not outputs.are_inside:
+        raise ModelError(
+            f"{type(problem).__name__}: `output_points` must be rows of {list(problem.domain)} "
+            "inside the domain" + f", but at z = {z.tolist()} one is not" * is_moving(problem)
+        )
+    return outputs
+
+
+def _check_kinds(objective: Objective) -> None:
+    problem = objective.problem.original
+    if not objective.strategy.is_linearisable and (problem._unknowns or objective.noisy):
+        raise ModelError(
+            f"{type(problem).__name__}: with `has_shocks` no uncertainty can be estimated, so "
+            "Unknowns and noisy measurements are refused; make the number an uncertain input, and "
+            "calibrate it with nt.Calibration"
         )

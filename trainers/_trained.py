@@ -1,5 +1,6 @@
 """A network from a zoo, ready to evaluate."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,8 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.labels import by_name
 from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._places import material_marks
+from nippas_torch.trainers._posed import Posed
+from nippas_torch.trainers._unknowns import PARAMETER, Estimate, guesses_and_scales
 from nippas_torch.trainers._zoo import ZooEntry
 
 
@@ -42,6 +45,20 @@ class TrainedNetwork(torch.nn.Module):
         else:
             TrainedNetwork.__init__(self, **state)
 
+    @property
+    def unknowns(self) -> dict[str, Estimate]:
+        """The value of each of the problem's `Unknown`s, with its uncertainty."""
+        if not self.problem._unknowns:
+            return {}
+        changes = getattr(self.module, PARAMETER).detach()
+        guesses, scales = guesses_and_scales(self.problem, changes)
+        return {
+            name: Estimate(value, self.entry.uncertainties.get(name) or math.inf)
+            for name, value in zip(
+                self.problem._unknowns, (guesses + scales * changes).tolist(), strict=True
+            )
+        }
+
     def __call__(self, points: Any) -> dict[str, Tensor]:
         return super().__call__(points)
 
@@ -56,7 +73,10 @@ class TrainedNetwork(torch.nn.Module):
             )
         flat, z = where.reshape(-1, where.shape[-1]), where.new_tensor(self.entry.point)
         offset, factor = self.problem.constraint(z, flat)
-        inputs = torch.cat([self.problem.features(z, flat), material_marks(self.problem, flat)], 1)
+        marks = (
+            material_marks(Posed(self.problem, z), flat) if self.problem.materials else flat[:, :0]
+        )
+        inputs = torch.cat([self.problem.features(z, flat), marks], 1)
         # A problem may hold float64 constants.
         fields = (offset + factor * self.module(inputs.to(like.dtype))).to(like.dtype)
         return {

@@ -13,18 +13,21 @@ from nippas_torch._base.progress import report_status
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.trainers._assessment import Assessment
 from nippas_torch.trainers._draws import Draws
+from nippas_torch.trainers._judging import kind_of_assessment
 from nippas_torch.trainers._levenberg import LevenbergMarquardt
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._outputs import Outputs
-from nippas_torch.trainers._perceptron import Perceptron, weight_count
+from nippas_torch.trainers._perceptron import Perceptron, trainable, weight_count
 from nippas_torch.trainers._recipe import FIRST_ORDER, Stage
 from nippas_torch.trainers._scaling import Scaler
+from nippas_torch.trainers._unknowns import unknown_columns
 
 # Steps between new points and held-out checks.
 _ROUND = {"adam": 125, "soap": 125, "lbfgs": 100, "levenberg-marquardt": 10}
 _LBFGS_ITERATIONS = 20
-# With fewer points a weight, the network fits the points and not the equation.
-_POINTS_A_WEIGHT = 2.5
+# Few points a weight make cheap steps, but the network may fit the points and not the equation.
+# So there are more whenever the held-out loss is this many times the one on those points.
+_POINTS_A_WEIGHT, _MOST_POINTS_A_WEIGHT, _OVERFITTED = 1.5, 3.3, 2.5
 # A step's cost rises with the sixth power of the width, so a network grows by this factor, and only
 # when so many rounds have cut its loss by less than so much.
 _GROWTH, _SLOW_ROUNDS, _SLOW_GAIN = 1.35, 4, 2.5
@@ -33,6 +36,17 @@ _FINAL_POINTS, _FINAL_ROUNDS = 4, 2
 
 # The estimate misses a part of the error that the network cannot express.
 _MARGIN = 1.3
+
+
+@dataclass(frozen=True)
+class Pace:
+    """Training gives up if it would need more than so many `rounds` to its aim, or to `loss`.
+
+    Its pace is that of the last half as many rounds.
+    """
+
+    rounds: int
+    loss: float
 
 
 @dataclass(frozen=True)
@@ -47,6 +61,9 @@ class Aim:
     solves: int = 0
     widest: int = 0
     is_cold: bool = True
+    pace: Pace | None = None
+    #: The largest share of the equations that may be unmet, whatever the error is.
+    acceptable: float = math.inf
     #: What the progress line calls this attempt.
     label: str = "network"
 
@@ -75,7 +92,7 @@ class Training:
         aim: Aim,
     ) -> None:
         self.objective, self._network, self._stages, self._seed = objective, network, stages, seed
-        self._aim, self._outputs = aim, Outputs(objective.problem)
+        self._aim, self._outputs = aim, Outputs(objective.problem, objective.z)
         self._draws, self._batch = Draws(objective, seed), objective.held_out
         self._scaler = Scaler(objective, self._batch, self._outputs.channels)
         if isinstance(network, Perceptron):
@@ -93,10 +110,11 @@ class Training:
         self._recent: list[float] = []
         # The error over the root of the loss, as last measured.
         self._amplification = 0.5
+        self._is_measured, self._points_a_weight = False, _POINTS_A_WEIGHT
         self._assess()
 
     def _parameters(self) -> list[Tensor]:
-        return [parameter for parameter in self._network.parameters() if parameter.requires_grad]
+        return trainable(self._network)
 
     def _optimizer(self, stage: Stage) -> torch.optim.Optimizer:
         parameters = self._parameters()
@@ -120,9 +138,15 @@ class Training:
             groups = self.objective.groups(self._batch, self._network)
             return float(self.objective.loss_of(self._batch, groups)), torch.cat(groups)
 
-        return LevenbergMarquardt(
-            parameters, lambda: self.objective.linearised(self._batch, self._network), evaluate
-        )
+        def linearised() -> tuple[Tensor, Tensor, Tensor]:
+            found = self.objective.linearised(self._batch, self._network)
+            # The fields first take the shape that suits the guesses. Random ones would drag an
+            # unknown anywhere, and an eigenvalue to another mode.
+            if self._aim.is_cold and not self.steps:
+                found[1][:, unknown_columns(self._network)] = 0
+            return found
+
+        return LevenbergMarquardt(parameters, linearised, evaluate)
 
     @property
     def _wanted_loss(self) -> float:
@@ -139,7 +163,8 @@ class Training:
             weights = weight_count(self._parameters())
             count = max(
                 count,
-                64 * math.ceil(_POINTS_A_WEIGHT * weights / self.objective.shape[1] ** 0.5 / 64),
+                64
+                * math.ceil(self._points_a_weight * weights / self.objective.shape[1] ** 0.5 / 64),
             )
         count *= _FINAL_POINTS if self._final_rounds else 1
         is_stochastic = stage.optimizer in FIRST_ORDER
@@ -155,6 +180,8 @@ class Training:
             return loss.detach()
 
         start, self.assessment = self._stage_steps, None
+        if isinstance(optimizer, LevenbergMarquardt):
+            optimizer.loss = None
         # The loss on the training points runs ahead of the held-out one, by as much as last time.
         enough = self._wanted_loss / 2 * min(1.0, self._trained_loss / max(self.loss, 1e-300))
         try:
@@ -186,7 +213,10 @@ class Training:
         with torch.no_grad():
             groups = objective.groups(objective.held_out, self._network)
         self.loss = objective.held_out_loss(groups)
-        if self.steps and math.isfinite(self.loss) and not objective.is_scaled_by_hand:
+        if self.loss > _OVERFITTED * self._trained_loss:
+            self._points_a_weight = min(1.3 * self._points_a_weight, _MOST_POINTS_A_WEIGHT)
+        follows = objective.noisy or not objective.is_scaled_by_hand
+        if self.steps and math.isfinite(self.loss) and follows:
             scales = self._scaler.scales(self._scaler.sizes(self._network, self._least_variation))
             # The scales follow the solution as it takes shape, in steps, so that losses compare.
             if (
@@ -215,14 +245,18 @@ class Training:
         self._recent.append(self.best_loss)
 
     def _is_accurate(self) -> bool:
-        if not self.loss <= self._wanted_loss or self._aim.tol is None:
+        # An assessment costs a third of a round, so it pays to look early.
+        if not self.loss <= self._wanted_loss * (1.5 if self._is_measured else 10):
             return False
-        self.assessment = Assessment(
+        if self._aim.tol is None:
+            return False
+        self._is_measured = True
+        self.assessment = kind_of_assessment(self.objective)(
             self.objective, self._scaler, self._outputs, copy.deepcopy(self._network)
         )
         error = self._aim.error(self.assessment)
         self._amplification = max(error / math.sqrt(self.loss + 1e-300), 0.1)
-        return error <= self._aim.tol
+        return error <= self._aim.tol and self.assessment.imbalance <= self._aim.acceptable
 
     def _grows(self) -> bool:
         network, optimizer = self._network, self.optimizers[self.stage]
@@ -242,6 +276,13 @@ class Training:
         self._recent, self._stale_rounds = [], 0
         return True
 
+    def _is_too_slow(self) -> bool:
+        pace, recent = self._aim.pace, self._recent
+        if pace is None or not self.best_loss > 0 or len(recent) <= pace.rounds // 2 + 1:
+            return False
+        gain = 2 * math.log(recent[-1 - pace.rounds // 2] / self.best_loss)
+        return gain < math.log(self.best_loss / max(self._wanted_loss, pace.loss))
+
     def _decide(self, stage: Stage) -> None:
         is_stale = stage.patience is not None and self._stale_rounds >= stage.patience
         if self.reason is not None or not math.isfinite(self.loss):
@@ -249,6 +290,8 @@ class Training:
         elif self.loss <= stage.target_loss or self._is_accurate():
             self.reason, self._best_state = "target", {}
             self.best_loss = self.loss
+        elif self._is_too_slow():
+            self.reason = "plateau"
         elif self._final_rounds:
             self._final_rounds -= 1
             self.reason = None if self._final_rounds else "plateau"

@@ -1,7 +1,6 @@
 """Finds a network in the zoos, or trains a new one from its nearest neighbour."""
 
 import copy
-import hashlib
 import math
 import time
 import uuid
@@ -12,21 +11,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import InputError, ModelError, SolveError, StorageWarning, warn
+from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.models import PINNProblem
-from nippas_torch.trainers._assessment import Assessment, ShockAssessment
+from nippas_torch.trainers._assessment import Assessment
+from nippas_torch.trainers._catalogue import Catalogue, Neighbour, architecture
+from nippas_torch.trainers._evolution import Evolution, evolution_of
+from nippas_torch.trainers._judging import assess
 from nippas_torch.trainers._lightning import FreshCallbacks, PINNModule, fit
+from nippas_torch.trainers._marching import March, Trained
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._outputs import Outputs
-from nippas_torch.trainers._perceptron import Perceptron, weight_count
+from nippas_torch.trainers._perceptron import weight_count
 from nippas_torch.trainers._recipe import Recipe, Stage
-from nippas_torch.trainers._scaling import Scaler
-from nippas_torch.trainers._signature import same_signature, signature
+from nippas_torch.trainers._signature import signature
 from nippas_torch.trainers._strategies import strategy_of
 from nippas_torch.trainers._trained import TrainedNetwork
 from nippas_torch.trainers._training import Aim
-from nippas_torch.trainers._zoo import Zoo, ZooEntry
+from nippas_torch.trainers._windows import Windows
+from nippas_torch.trainers._zoo import ZooEntry
 
 _SAME_POINT = 1e-12
 # A warm network that is this much worse than its parent has settled in the wrong place.
@@ -40,250 +43,128 @@ _NEAR_MISS = 1.2
 #: Training that ends short of its aim, with an error above this, may have found a wrong solution.
 #: Another start is then tried. A smaller value would repeat the slow end of more trainings.
 DOUBTFUL = 3e-3
-ADVICE = (
-    "build initial and boundary values into the problem's constraint(), shorten its span of time, "
-    "or give a Recipe with more steps or a wider network"
-)
 
 
 @dataclass(frozen=True)
-class _Neighbour:
-    distance: float
-    entry: ZooEntry
-    zoo: Zoo
-
-
-@dataclass(frozen=True)
-class _Attempt:
-    entry: ZooEntry
-    network: torch.nn.Module
+class Obtained:
+    network: TrainedNetwork
     assessment: Assessment
+    is_new: bool
+    #: Its error, if its training has ended short of the aim, and otherwise zero.
+    shortfall: float
+
+
+@dataclass
+class _Attempt:
+    """One way to a network, which may take several fits."""
+
+    number: int
+    aim: Aim
+    steps: int = 0
 
 
 class WarmStarter:
-    """Writes to the first of `zoos`, and reads all."""
-
     def __init__(
         self,
         problem: PINNProblem,
         recipe: Recipe,
-        zoos: Sequence[Zoo],
+        catalogue: Catalogue,
         seed: int,
         options: Mapping[str, Any],
     ) -> None:
-        self._problem, self._recipe, self._zoos, self._seed, self._options = (
-            problem,
-            recipe,
-            zoos,
-            seed,
-            options,
-        )
+        self._problem, self._recipe, self._catalogue = problem, recipe, catalogue
+        self._seed, self._options, self._widest = seed, options, catalogue.widest
         self._is_linearisable = strategy_of(problem).is_linearisable
-        draws = problem.space().sample(4096)
-        ranges = draws.amax(0) - draws.amin(0)
-        self._units = torch.where(ranges > 0, ranges, draws[0].abs().clamp_min(1e-300))
-        self._input_count = Objective(problem, draws[0]).input_count
-        self._outputs, self._callbacks = Outputs(problem), FreshCallbacks(options["callbacks"])
-        blank = self._blank(0)
-        self._architecture = _architecture(blank)
-        self._widest = (recipe.widest or 0) if isinstance(blank, Perceptron) else 0
-        self._weight_count = weight_count(blank.parameters())
-        self._suitable: dict[str, bool] = {}
+        self._callbacks = FreshCallbacks(options["callbacks"])
 
-    def _blank(self, attempt: int) -> torch.nn.Module:
-        generator = seeded_generator(CPU, "weights", self._seed, attempt)
-        # A user's module draws its weights from the global generator, which is put back.
-        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-            torch.default_generator.manual_seed(generator.initial_seed())
-            own = self._problem.network()
-            sizes = [
-                self._input_count,
-                *[self._recipe.width] * self._recipe.depth,
-                len(self._problem.fields),
-            ]
-            return (
-                Perceptron(sizes, self._recipe.steepness, generator)
-                if own is None
-                else copy.deepcopy(own)
-            ).double()
-
-    def _suits(self, entry: ZooEntry, zoo: Zoo) -> bool:
-        if entry.name not in self._suitable:
-            is_same_problem = len(entry.point) == len(self._units) and same_signature(
-                entry.signature, signature(self._problem, self._units.new_tensor(entry.point))
-            )
-            is_suitable = self._suitable[entry.name] = is_same_problem and (
-                entry.architecture == self._architecture
-                or (self._widest > 0 and isinstance(entry.architecture["layers"], float | int))
-            )
-            if not is_suitable and zoo is self._zoos[0]:
-                other = (
-                    "architecture"
-                    if is_same_problem
-                    else f"problem, or another version of it ({entry.problem})"
-                )
-                warn(
-                    StorageWarning(
-                        f"the zoo {zoo.directory} holds networks of another {other}; they are not "
-                        "used"
-                    )
-                )
-        return self._suitable[entry.name]
-
-    def _neighbours(self, z: Tensor) -> Iterator[tuple[_Neighbour, torch.nn.Module]]:
-        """Yield the usable networks, the nearest first."""
-        found = [
-            _Neighbour(
-                math.dist(
-                    (z / self._units).tolist(),
-                    [a / b for a, b in zip(entry.point, self._units.tolist(), strict=True)],
-                ),
-                entry,
-                zoo,
-            )
-            for zoo in self._zoos
-            for entry in zoo.entries()
-            if len(entry.point) == len(z) or self._suits(entry, zoo)
-        ]
-        for neighbour in sorted(found, key=lambda one: (one.distance, one.entry.imbalance)):
-            is_good = neighbour.entry.imbalance <= self._recipe.acceptable
-            if (
-                is_good
-                and self._suits(neighbour.entry, neighbour.zoo)
-                and (weights := neighbour.zoo._weights(neighbour.entry))
-            ):
-                yield neighbour, self._rebuilt(neighbour.entry, weights)
-
-    def _rebuilt(self, entry: ZooEntry, weights: dict[str, Tensor]) -> torch.nn.Module:
-        if not self._widest:
-            network = self._blank(0)
-        else:
-            sizes = [self._input_count, *(len(weights[f"layers.{n}"]) for n in range(len(weights)))]
-            with torch.inference_mode(False):
-                network = Perceptron(sizes, entry.architecture["layers"], seeded_generator(CPU, 0))
-        network.load_state_dict(weights)
-        return network
-
-    def take_in(self, zoo: Zoo) -> list[list[float]]:
-        """Return the points of a zoo's usable networks. Those of an unknown zoo are copied."""
-        is_known = any(zoo.directory == one.directory for one in self._zoos)
-        points = []
-        for entry in zoo.entries():
-            if entry.imbalance <= self._recipe.acceptable and self._suits(entry, zoo):
-                if not is_known and (weights := zoo._weights(entry)):
-                    self._zoos[0]._add(entry, weights)
-                points.append(entry.point)
-        return points
-
-    def nearest(self, z: Tensor) -> TrainedNetwork:
-        for neighbour, network in self._neighbours(z):
-            return TrainedNetwork(self._problem, neighbour.entry, network.eval())
-        raise InputError(f"the zoo {self._zoos[0].directory} holds no network of this problem")
-
-    def assess(self, network: torch.nn.Module, z: Tensor) -> Assessment:
-        objective = Objective(self._problem, z)
-        scaler = Scaler(objective, objective.held_out, self._outputs.channels)
-        if not self._is_linearisable:
-            return ShockAssessment(objective, scaler, self._outputs, network)
-        if isinstance(network, Perceptron):
-            network = copy.deepcopy(network)
-            scaler.adopt(network)
-        return Assessment(objective, scaler, self._outputs, network)
-
-    def obtain(self, z: Tensor, aim: Aim) -> tuple[TrainedNetwork, Assessment, bool]:
-        """Return the network at z (d,), its assessment, and whether it had to be trained."""
+    def obtain(self, z: Tensor, aim: Aim) -> Obtained:
+        """Return the network at z (d,), which is trained unless a stored one is good enough."""
         started = time.perf_counter()
-        neighbour, network = next(self._neighbours(z), (None, None))
+        neighbour, network = next(self._catalogue.neighbours(z), (None, None))
         if neighbour is not None and network is not None:
             if neighbour.distance <= _SAME_POINT:
-                assessment = self.assess(network, z)
-                if not self._is_too_coarse(neighbour.entry, assessment, aim):
-                    return (
-                        TrainedNetwork(self._problem, neighbour.entry, network.eval()),
-                        assessment,
-                        False,
-                    )
-            elif self._widest and neighbour.distance > _FAR and self._misleads(network, z):
+                entry, assessment = neighbour.entry, assess(self._problem, z, network)
+                if not self._is_too_coarse(entry, assessment, aim):
+                    stored = TrainedNetwork(self._problem, entry, network.eval())
+                    shortfall = self._shortfall(entry.stop_reason, assessment, aim)
+                    return Obtained(stored, assessment, False, shortfall)
+            elif self._misleads(neighbour, network, z):
                 neighbour = None
-        steps, findings = 0, []
-        doubtful: list[_Attempt] = []
-        for attempt, (start, path, limit) in enumerate(self._plans(z, neighbour, aim)):
-            if start == "cold" or network is None:
-                network = self._blank(attempt)
-            label = f"{start} network" + f", attempt {attempt + 1}" * (attempt > 0)
+        steps, findings, advice = 0, [], ""
+        candidates: list[tuple[str, Trained]] = []
+        for number, (start, path, limit) in enumerate(self._plans(z, neighbour, aim)):
+            label = f"{start} network" + f", attempt {number + 1}" * (number > 0)
             grows = start == "cold" or aim.tol is not None
             widest = self._widest if grows else min(self._widest, 1)
-            own = replace(aim, widest=widest, is_cold=start == "cold", label=label)
+            attempt = _Attempt(number, replace(aim, widest=widest, label=label, acceptable=limit))
+            network = None if start == "cold" else network
             for point, stages in path:
-                module = self._train(network, point, stages, attempt, own)
-                steps += module.steps
-            assessment = self._assessed(module, z)
-            if module.stop_reason == "diverged" or not assessment.imbalance <= limit:
+                trained = self._train(network, point, stages, attempt)
+                network = trained.network
+            steps, assessment = steps + attempt.steps, trained.assessment
+            if trained.reason == "diverged" or not assessment.imbalance <= limit:
                 unmet = f"{assessment.imbalance:.1e} of the equations unmet"
-                findings.append(
-                    f"{start}: {'diverged' if module.stop_reason == 'diverged' else unmet}"
-                )
+                findings.append(f"{start}: {'diverged' if trained.reason == 'diverged' else unmet}")
+                advice = assessment.advice()
                 continue
             if start == "cold":
-                self._check_uniqueness(network, z, assessment, own)
-            entry = ZooEntry(
-                name="",
-                problem=type(self._problem).__name__,
-                point=z.tolist(),
-                parent=None if start == "cold" or neighbour is None else neighbour.entry.name,
-                start=start,
-                loss=module.held_out_loss,
-                imbalance=assessment.imbalance,
-                stop_reason=module.stop_reason,
-                seconds=0.0,
-                steps=0,
-                architecture=_architecture(network),
-                signature=signature(self._problem, z),
-                tol=aim.tol,
-            )
-            found = _Attempt(entry, network, assessment)
-            if self.shortfall(entry, assessment, aim) <= DOUBTFUL:
+                self._check_uniqueness(trained, z, attempt.aim)
+            # A user who stops the training does not want it begun again.
+            shortfall = self._shortfall(trained.reason, assessment, aim)
+            if shortfall <= DOUBTFUL or trained.reason == "stopped":
                 break
-            doubtful.append(found)
+            candidates.append((start, trained))
             # A later attempt must not train this network further.
             network = copy.deepcopy(network)
         else:
-            found = self._best_of(doubtful, findings, z)
-        entry = replace(found.entry, seconds=time.perf_counter() - started, steps=steps)
-        return self._keep(entry, found.network), found.assessment, True
+            if not candidates:
+                raise SolveError(
+                    f"no network was good enough ({'; '.join(findings)}; acceptable is "
+                    f"{self._recipe.acceptable:g}): {advice}"
+                )
+            start, trained = self._best_of(candidates, z)
+            shortfall = self._shortfall(trained.reason, trained.assessment, aim)
+        entry = ZooEntry(
+            name="",
+            problem=type(self._problem).__name__,
+            point=z.tolist(),
+            parent=None if start == "cold" or neighbour is None else neighbour.entry.name,
+            start=start,
+            loss=trained.loss,
+            imbalance=trained.assessment.imbalance,
+            stop_reason=trained.reason,
+            seconds=time.perf_counter() - started,
+            steps=steps,
+            architecture=architecture(trained.network),
+            signature=signature(self._problem, z),
+            tol=aim.tol,
+            uncertainties=trained.assessment.unknowns(),
+        )
+        kept = self._catalogue.keep(entry, trained.network)
+        return Obtained(kept, trained.assessment, True, shortfall)
 
-    def shortfall(self, entry: ZooEntry, assessment: Assessment, aim: Aim) -> float:
-        """Return the error of a network whose training has ended short of the aim, or else zero."""
-        has_ended = entry.stop_reason in ("plateau", "steps")
-        if not (has_ended and aim.tol and self._is_linearisable):
+    def _shortfall(self, reason: str, assessment: Assessment, aim: Aim) -> float:
+        if reason == "target" or not self._is_linearisable or not (aim.tol or self._widest):
             return 0.0
+        # Without a tol, a network that is free to grow should at least get beyond doubt.
         error = aim.error(assessment)
-        return error if error > _NEAR_MISS * aim.tol else 0.0
+        return error if error > _NEAR_MISS * (aim.tol or DOUBTFUL) else 0.0
 
-    def _best_of(self, doubtful: list[_Attempt], findings: list[str], z: Tensor) -> _Attempt:
+    def _best_of(self, candidates: list[tuple[str, Trained]], z: Tensor) -> tuple[str, Trained]:
         """Return the best of networks that all missed the aim, unless they disagree."""
-        if not doubtful:
-            raise SolveError(
-                f"no network was good enough ({'; '.join(findings)}; acceptable is "
-                f"{self._recipe.acceptable:g}); {ADVICE}"
-            )
-        best, *others = sorted(doubtful, key=lambda one: one.assessment.errors[0])
-        output = self._outputs(z, best.network)
-        for other in others:
-            rival = self._outputs(z, other.network)
-            if torch.dist(output, rival) > 3 * (
-                best.assessment.errors[1] + other.assessment.errors[1]
-            ):
+        (start, best), *others = sorted(candidates, key=lambda one: one[1].assessment.errors[0])
+        outputs = Outputs(self._problem, z)
+        output = outputs(best.network)
+        for _, other in others:
+            rival = outputs(other.network)
+            allowed = best.assessment.declared[1] + other.assessment.declared[1]
+            if torch.dist(output, rival) > 3 * allowed:
                 raise SolveError(
                     f"two networks missed tol, and give {output.tolist()!r:.80} and "
-                    f"{rival.tolist()!r:.80}, far more apart than their errors allow; {ADVICE}"
+                    f"{rival.tolist()!r:.80}, far more apart than their errors allow: "
+                    f"{best.assessment.advice()}"
                 )
-        return best
-
-    def _assessed(self, module: PINNModule, z: Tensor) -> Assessment:
-        known = module._run.assessment
-        is_double = self._recipe.precision == "float64" and module._run.objective.z.device == CPU
-        return known if known is not None and is_double else self.assess(module.network, z)
+        return start, best
 
     def _is_too_coarse(self, entry: ZooEntry, assessment: Assessment, aim: Aim) -> bool:
         """Tell whether a stored network was stopped early, and short of what is wanted now."""
@@ -292,27 +173,38 @@ class WarmStarter:
         has_tried = entry.stop_reason != "target" and entry.tol is not None and entry.tol <= aim.tol
         return aim.error(assessment) > _NEAR_MISS * aim.tol and not has_tried
 
-    def _misleads(self, network: torch.nn.Module, z: Tensor) -> bool:
-        """Tell whether a far neighbour is no help: it is dear to train, or far from solving."""
-        if weight_count(network.parameters()) > self._weight_count:
+    def _misleads(self, neighbour: Neighbour, network: torch.nn.Module, z: Tensor) -> bool:
+        """Tell whether a neighbour is no help: it is far, and dear to train or far from solving."""
+        parts = [network]
+        if isinstance(network, Windows):
+            evolution, own = self._evolution(z), network.evolution
+            if evolution is None or own not in (evolution, replace(evolution, is_built_in=False)):
+                return True
+            parts = network.networks
+        if not (self._widest and neighbour.distance > _FAR):
+            return False
+        if max(weight_count(one.parameters()) for one in parts) > self._catalogue.weight_count:
             return True
-        return not self.assess(network, z).residual < _NO_HELP
+        return len(parts) == 1 and not assess(self._problem, z, network).residual < _NO_HELP
 
-    def _check_uniqueness(
-        self, network: torch.nn.Module, z: Tensor, assessment: Assessment, aim: Aim
-    ) -> None:
+    def _evolution(self, z: Tensor) -> Evolution | None:
+        """A network of a given shape stays one network, and keeps its conditions."""
+        is_free = self._widest and self._recipe.precision == "float64"
+        return evolution_of(Objective(self._problem, z)) if is_free else None
+
+    def _check_uniqueness(self, trained: Trained, z: Tensor, aim: Aim) -> None:
         """Where the residual hardly holds the output, train from another start and compare."""
+        assessment = trained.assessment
         if not self._is_linearisable or assessment.amplification() < _LOOSE:
             return
-        other = self._blank(9)
         rival_aim = replace(aim, tol=None, label="a second network, as a check")
         stages = [
             replace(stage, target_loss=max(assessment.residual**2, 1e-12))
             for stage in self._recipe.cold
         ]
-        self._train(other, z, stages, 9, rival_aim)
-        outputs = [self._outputs(z, one) for one in (network, other)]
-        residual = max(assessment.residual, self.assess(other, z).residual)
+        other = self._train(None, z, stages, _Attempt(9, rival_aim))
+        outputs = [Outputs(self._problem, z)(one.network) for one in (trained, other)]
+        residual = max(assessment.residual, other.assessment.residual)
         if (
             torch.dist(outputs[0], outputs[1])
             > max(1e-3, 100 * residual) * assessment.output_size()
@@ -324,7 +216,7 @@ class WarmStarter:
             )
 
     def _plans(
-        self, z: Tensor, neighbour: _Neighbour | None, aim: Aim
+        self, z: Tensor, neighbour: Neighbour | None, aim: Aim
     ) -> Iterator[tuple[str, Sequence[tuple[Tensor, Sequence[Stage]]], float]]:
         """Yield the attempts: how each starts, where and how it trains, and what it must reach."""
         recipe = self._recipe
@@ -349,45 +241,78 @@ class WarmStarter:
         yield "cold", [(z, recipe.cold)], recipe.acceptable
 
     def _train(
-        self, network: torch.nn.Module, z: Tensor, stages: Sequence[Stage], attempt: int, aim: Aim
-    ) -> PINNModule:
-        seed = 1 + seeded_generator(CPU, self._seed, attempt, z.tolist()).initial_seed()
-        root = (
-            self._zoos[0].directory
-            / "lightning"
-            / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
+        self, network: torch.nn.Module | None, z: Tensor, stages: Sequence[Stage], attempt: _Attempt
+    ) -> Trained:
+        """Train a network further, or with None a new one."""
+        evolution = self._evolution(z) if network is None else None
+        if isinstance(network, Windows):
+            return self._march(network, network.evolution, z, stages, attempt)
+        if evolution is not None:
+            return self._march(None, evolution, z, stages, attempt)
+        aim = replace(attempt.aim, is_cold=network is None)
+        own = self._catalogue.blank(attempt.number) if network is None else network
+        module = self._fit(own, z, stages, aim, attempt)
+        return Trained(
+            own, self._assessed(module, own, z), module.stop_reason, module.held_out_loss
         )
+
+    def _march(
+        self,
+        parent: Windows | None,
+        evolution: Evolution,
+        z: Tensor,
+        stages: Sequence[Stage],
+        attempt: _Attempt,
+    ) -> Trained:
+        problem, (first, last) = self._problem, evolution.span(self._problem)
+        steepness = self._recipe.steepness if parent is None else parent.steepness
+        windows, name = Windows(problem, z, evolution, steepness), [*problem.domain][evolution.axis]
+
+        def blank(number: int) -> Any:
+            network = self._catalogue.blank(attempt.number, *[number] * (number > 0))
+            network.steepness = steepness
+            return network
+
+        return March(
+            windows,
+            cold=stages if parent is None else self._recipe.cold,
+            warm=stages,
+            aim=attempt.aim,
+            has_space=len(problem.domain) > 1,
+            train=lambda stages, aim: self._fit(windows, z, stages, aim, attempt),
+            blank=blank,
+            assess=lambda module: self._assessed(module, windows, z),
+            moment=lambda share: f"{name} = {first + share * (last - first):.6g}",
+        ).run(parent)
+
+    def _assessed(
+        self, module: PINNModule | None, network: torch.nn.Module, z: Tensor
+    ) -> Assessment:
+        """Take the assessment that ended the training, if there is one of full precision."""
+        known = None if module is None else module._run.assessment
+        if known and self._recipe.precision == "float64" and known.objective.z.device == CPU:
+            return known
+        return assess(self._problem, z, network)
+
+    def _fit(
+        self,
+        network: torch.nn.Module,
+        z: Tensor,
+        stages: Sequence[Stage],
+        aim: Aim,
+        attempt: _Attempt,
+    ) -> PINNModule:
+        seed = seeded_generator(CPU, self._seed, attempt.number, z.tolist()).initial_seed()
+        name = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
         with torch.inference_mode(False):
             precision = getattr(torch, self._recipe.precision)
             module = PINNModule(
-                self._problem, z.clone(), network.to(precision).train(), stages, seed
+                self._problem, z.clone(), network.to(precision).train(), stages, 1 + seed
             )
-            module._aim = aim
-            fit(module, root, {**self._options, "callbacks": self._callbacks()})
+            module._aim, module._goes_on = aim, False
+            module._window = len(network) - 1 if isinstance(network, Windows) else 0
+            options = {**self._options, "callbacks": self._callbacks()}
+            fit(module, self._catalogue.directory / "lightning" / name, options)
             network.to(CPU, torch.float64).eval()
+        attempt.steps += module.steps
         return module
-
-    def _keep(self, entry: ZooEntry, network: torch.nn.Module) -> TrainedNetwork:
-        name = hashlib.sha256(
-            repr(
-                (entry.point, entry.signature, entry.architecture, entry.tol, entry.parent)
-            ).encode()
-        ).hexdigest()[:12]
-        entry = replace(entry, name=name)
-        precision = getattr(torch, self._recipe.precision)
-        weights = {
-            key: value.to(precision) if value.is_floating_point() else value
-            for key, value in network.state_dict().items()
-        }
-        self._zoos[0]._add(entry, weights)
-        return TrainedNetwork(self._problem, entry, network)
-
-
-def _architecture(network: torch.nn.Module) -> dict[str, Any]:
-    shapes = {name: list(value.shape) for name, value in network.state_dict().items()}
-    # The list of layers shows what has no weights, such as activations.
-    names = [type(module).__name__ for module in network.modules()]
-    return {
-        "weights": shapes,
-        "layers": network.steepness if isinstance(network, Perceptron) else names,
-    }

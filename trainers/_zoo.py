@@ -23,6 +23,7 @@ class ZooEntry:
     architecture, signature: the shapes of the weights, and the problem's behaviour at `point`.
         Both must suit a solver that reuses it.
     tol: the error at which training was to stop, or None for as good as it gets.
+    uncertainties: those of the problem's unknowns, or None where the data do not determine one.
 
     >>> len(shipped_zoo().entries()[0].point)
     3
@@ -41,6 +42,7 @@ class ZooEntry:
     architecture: dict[str, Any] = field(repr=False)
     signature: list[float] = field(repr=False)
     tol: float | None = None
+    uncertainties: dict[str, float | None] = field(default_factory=dict, repr=False)
 
     def as_json(self) -> dict[str, Any]:
         """Return the description without the signature."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import ModelError
+from nippas_torch._base.errors import InputError, ModelError
 from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._spaces.space import Space
 from nippas_torch.models._pinn.geometry import Shape
@@ -19,8 +19,8 @@ class Fields:
     """What a problem's methods see at P points. Each entry has shape (P,).
 
     u["v"] is a field, u["v", "x", "x"] a derivative of any order, u["x"] a coordinate, and u["k"]
-    the uncertain input named k. In a condition on a boundary, u["v", "normal"] is the outward
-    derivative and u["normal", "x"] a component of the normal.
+    the uncertain input or the `Unknown` named k. In a condition on a boundary, u["v", "normal"] is
+    the outward derivative and u["normal", "x"] a component of the normal.
 
     lookup: maps a name and the coordinates of a derivative to the values.
 
@@ -33,6 +33,30 @@ class Fields:
     def __getitem__(self, key: str | tuple[str, ...]) -> Tensor:
         name, *axes = (key,) if isinstance(key, str) else key
         return self._lookup(name, tuple(axes))
+
+
+@dataclass(frozen=True)
+class Unknown:
+    """A number that is found along with the fields. Make it an attribute of a `PINNProblem`.
+
+    guess: where training starts. It also gives the number its scale, and picks among several
+        solutions, such as eigenvalues.
+
+    >>> class Fin(PINNProblem):
+    ...     loss = Unknown(200.0)  # u["loss"] in the terms, and network.unknowns["loss"] after
+    """
+
+    guess: float
+
+    def __post_init__(self) -> None:
+        guess = as_tensor(self.guess, "an Unknown's guess", CPU)
+        if guess.ndim or not guess.isfinite():
+            raise InputError(f"an Unknown's guess must be one finite number, got {self.guess!r}")
+        object.__setattr__(self, "guess", float(guess))
+
+    @property
+    def _scale(self) -> float:
+        return abs(self.guess) or 1.0
 
 
 @dataclass(frozen=True)
@@ -53,13 +77,68 @@ class Condition:
     where: Callable[[Fields], Tensor] | None = None
 
     @classmethod
-    def measured(cls, points: Any, field: str, values: Any, weight: float = 1.0) -> "Condition":
+    def measured(
+        cls, points: Any, field: str, values: Any, weight: float = 1.0, *, noise: Any = None
+    ) -> "Condition":
         """Return the condition that `field` has the `values` (P,) at the `points` (P, D).
 
-        >>> gauges = Condition.measured([[0.2], [0.7]], "v", [1.3, 0.9])
+        noise: the standard deviation of the values' errors, one for all or (P,). The equations
+            are then met, and the values only as closely as that. Without it they count as exact.
+
+        >>> gauges = Condition.measured([[0.2], [0.7]], "v", [1.3, 0.9], noise=0.02)
         """
         data = as_tensor(values, "values", CPU)
-        return cls(points, lambda u: u[field] - data.to(u[field]), weight)
+        if not data.isfinite().all():
+            raise InputError(f"the measured values of {field!r} must be finite; leave out the gaps")
+        if noise is None:
+            return cls(points, lambda u: u[field] - data.to(u[field]), weight)
+        deviations = as_tensor(noise, "noise", CPU)
+        is_positive = bool(((deviations > 0) & deviations.isfinite()).all())
+        if deviations.shape not in ((), data.shape) or not is_positive:
+            raise InputError(
+                f"noise must be a positive number, or one for each of the {data.numel()} values; "
+                f"got {noise!r:.80}"
+            )
+        if weight != 1:
+            raise InputError("measurements with a noise are weighted by it; leave out the weight")
+        return Noisy(points, lambda u: (u[field] - data.to(u[field])) / deviations.to(u[field]))
+
+    @classmethod
+    def integral(
+        cls,
+        integrand: Callable[[Fields], Tensor],
+        value: Any,
+        weight: float = 1.0,
+        *,
+        at: Mapping[str, float] | None = None,
+    ) -> "Condition":
+        """Return the condition that `integrand(u)`, shape (P,), integrates to `value`.
+
+        at: holds coordinates at values, for an integral over that section or side of the domain.
+            The default is all of the domain.
+
+        >>> norm = Condition.integral(lambda u: u["v"] ** 2, 1.0)
+        """
+        total = as_tensor(value, "an integral's value", CPU)
+        if total.ndim or not total.isfinite():
+            raise InputError(f"an integral's value must be one finite number, got {value!r:.80}")
+        if not isinstance(at, Mapping | None):
+            raise InputError(
+                'an integral is over the domain, or where coordinates are held, as at={"x": 1.0}; '
+                f"got at={at!r:.80}"
+            )
+        return Integral(dict(at or {}), integrand, weight, value=float(total))
+
+
+class Noisy(Condition):
+    """Its misfit is in standard deviations of the measurements' errors."""
+
+
+@dataclass(frozen=True)
+class Integral(Condition):
+    """Its `misfit` is an integrand, which should integrate to `value`."""
+
+    value: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -85,6 +164,7 @@ class PINNProblem:
 
     Set `domain`, `fields` and `output_points`, and define `space`, `terms` and `conditions`. In all
     methods, `u` is the `Fields` at P points, and `points` (P, D) has the columns of `domain`.
+    `geometry`, `materials` and `output_points` may also be methods of the inputs z (d,).
 
     >>> class Decay(PINNProblem):  # v_t + k v = 0, from v = 1
     ...     domain, fields, output_points = {"t": (0, 1)}, ("v",), [[1.0]]
@@ -103,15 +183,15 @@ class PINNProblem:
     #: Names of the unknown fields.
     fields: Sequence[str]
     #: The points at which `output` sees the fields.
-    output_points: Sequence[Sequence[float]]
+    output_points: Sequence[Sequence[float]] | Callable[..., Any]
     #: Coordinates in which the solution is periodic. The default `features` make it exactly so.
     periodic: Sequence[str] = ()
     #: True if the solution has jumps. That selects a loss and a recipe that can resolve them.
     has_shocks: bool = False
     #: The part of the `domain` where the equations hold. The default is all of it.
-    geometry: Shape | None = None
+    geometry: Shape | Callable[..., Shape] | None = None
     #: Regions with a solution of their own, which `Interface` conditions tie to the rest.
-    materials: Sequence[Shape] = ()
+    materials: Sequence[Shape] | Callable[..., Sequence[Shape]] = ()
 
     def space(self) -> Space:
         """Return the uncertain inputs. A zoo measures distance in units of their range."""
@@ -170,7 +250,8 @@ class PINNProblem:
     def output(self, fields: Mapping[Any, Tensor]) -> Tensor:
         """Return the output (..., q), linear in the fields (..., len(output_points)).
 
-        `fields["v", "x"]` is a derivative. The default is the first field at `output_points`.
+        `fields["v", "x"]` is a derivative. Inputs and unknowns are there by name too, and may
+        enter in any way. The default is the first field at `output_points`.
         """
         return fields[self.fields[0]]
 
@@ -178,6 +259,18 @@ class PINNProblem:
     def _input_names(self) -> list[str]:
         # Making a space may take longer than a warm start does.
         return self.space().names
+
+    @cached_property
+    def _unknowns(self) -> dict[str, Unknown]:
+        members: dict[str, Any] = {}
+        for holder in (*reversed(type(self).__mro__), self):
+            members |= vars(holder)
+        return {name: one for name, one in sorted(members.items()) if isinstance(one, Unknown)}
+
+    @property
+    def _columns(self) -> list[str]:
+        """The fields, and then the unknowns, which training treats as constant fields."""
+        return [*self.fields, *self._unknowns]
 
     def _missing(self, method: str) -> ModelError:
         return ModelError(f"{type(self).__name__} must define {method}")

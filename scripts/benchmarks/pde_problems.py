@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import torch
-from scipy import optimize
+from numpy.polynomial import chebyshev
+from scipy import linalg, optimize
 from scipy.interpolate import RegularGridInterpolator
 from torch import Tensor
 
@@ -30,6 +31,10 @@ class Problem(PINNProblem):
     def exact(self, *coordinates: Tensor) -> Tensor:
         """Return the first field."""
         raise NotImplementedError
+
+    def truth(self, points: Tensor) -> Tensor:
+        """Return the first fields (P, F), as far as they are known."""
+        return self.exact(*points.T)[:, None]
 
     def walls(self, misfit: Any, *names: str) -> list[Condition]:
         return [Condition({name: end}, misfit) for name in names for end in self.domain[name]]
@@ -237,6 +242,119 @@ class LShape(Poisson):
         return torch.hypot(x, y) ** (2 / 3) * (2 * angle / 3).sin()
 
 
+class Layer(Problem):
+    """A boundary layer whose width is the input."""
+
+    domain, output_points, k = {"x": (0, 1)}, [[0.5]], 1e-3
+
+    def terms(self, u: Fields) -> Sequence[Any]:
+        return [u["v", "x"] - 1, -u["k"] * u["v", "x", "x"]]
+
+    def conditions(self, z: Tensor) -> Sequence[Any]:
+        return self.walls(lambda u: u["v"], "x")
+
+    def exact(self, x: Tensor) -> Tensor:
+        return x - ((x - 1) / self.k).exp()
+
+
+class Cavity(Kovasznay):
+    """A square whose lid moves at 16 x^2 (1 - x)^2. The input is the Reynolds number."""
+
+    domain, output_points, k = {"x": (0, 1), "y": (0, 1)}, [[0.5, 0.5]], 100.0
+
+    def conditions(self, z: Tensor) -> Sequence[Any]:
+        def along(f: Fields) -> Tensor:
+            return f["u"] - (f["y"] == 1) * (4 * f["x"] * (1 - f["x"])) ** 2
+
+        return self.walls(along, "x", "y") + self.walls(lambda f: f["v"], "x", "y")
+
+    def truth(self, points: Tensor) -> Tensor:
+        stream, at = _cavity_stream(self.k), (2 * points.numpy().T - 1)
+        slopes = [chebyshev.chebval2d(*at, chebyshev.chebder(stream, 1, 2, n)) for n in (1, 0)]
+        return torch.from_numpy(np.stack([slopes[0], -slopes[1]], 1))
+
+
+@cache
+def _cavity_stream(reynolds: float, size: int = 36) -> np.ndarray:
+    """Return the stream function's Chebyshev coefficients, by Gauss-Newton collocation."""
+    nodes = np.cos(PI * (np.arange(size + 4) + 0.5) / (size + 4))
+
+    def basis(x: Any, y: Any, *orders: int) -> np.ndarray:
+        parts = [
+            chebyshev.chebval(at, chebyshev.chebder(np.eye(size), order, 2)).T
+            for at, order in zip((x, y), orders, strict=True)
+        ]
+        return np.kron(*parts)
+
+    d = partial(basis, nodes, nodes)
+    ends, rows = np.array([-1.0, 1.0]), np.tile((1 - nodes**2) ** 2, len(nodes))
+    rows = (rows * rows.reshape(len(nodes), -1).T.ravel())[:, None] / size**2
+    walls = [basis(ends, nodes, n, 0) for n in (0, 1)] + [basis(nodes, ends, 0, n) for n in (0, 1)]
+    lid = np.outer((1 - nodes**2) ** 2, [0, 1]).ravel()
+    given = np.concatenate([np.zeros(3 * len(lid)), lid])
+    viscous = (d(4, 0) + 2 * d(2, 2) + d(0, 4)) / reynolds
+    u, v, along_x, along_y = d(0, 1), -d(1, 0), d(3, 0) + d(1, 2), d(2, 1) + d(0, 3)
+    found = np.zeros(size**2)
+    for _ in range(6):
+        pairs = [(u, along_x), (v, along_y)]
+        matrix = sum((a @ found)[:, None] * b + (b @ found)[:, None] * a for a, b in pairs)
+        side = sum((a @ found) * (b @ found) for a, b in pairs)
+        whole = np.vstack([rows * (matrix - viscous), *walls])
+        found = linalg.lstsq(whole, np.r_[rows[:, 0] * side, given], lapack_driver="gelsy")[0]
+    return found.reshape(size, size)
+
+
+class Plate(Problem):
+    """A quarter of a steel sheet with a small hole, under the stresses of Kirsch's solution."""
+
+    domain, fields, k = {"x": (0, 0.1), "y": (0, 0.1)}, ("u", "v"), 1e8
+    radius, modulus, ratio = 0.005, 2e11, 0.3
+    hole = Disc((0, 0), radius)
+    geometry = Polygon([(0, 0), (0.1, 0), (0.1, 0.1), (0, 0.1)]) - hole
+    output_points, true_output = [[0, radius]], 3 * k
+
+    def _stresses(self, f: Any, *along: str) -> list[Tensor]:
+        xx, xy, yx, yy = (f[name, axis, *along] for name in "uv" for axis in "xy")
+        strains = xx + self.ratio * yy, yy + self.ratio * xx, (1 - self.ratio) * (xy + yx) / 2
+        return [self.modulus / (1 - self.ratio**2) * one for one in strains]
+
+    def terms(self, f: Fields) -> Sequence[Any]:
+        (xx, _, xy), (_, yy, yx) = self._stresses(f, "x"), self._stresses(f, "y")
+        return [(xx, xy), (yx, yy)]
+
+    def _kirsch(self, f: Fields) -> list[Tensor]:
+        near, angle = self.radius**2 / (f["x"] ** 2 + f["y"] ** 2), f["y"].atan2(f["x"])
+        twice, fourfold = 2 * angle, (1.5 * near - 1) * near
+        return [
+            f["k"] * (1 - 1.5 * near * twice.cos() + fourfold * (2 * twice).cos()),
+            f["k"] * (-near * twice.cos() / 2 - fourfold * (2 * twice).cos()),
+            f["k"] * (-near * twice.sin() / 2 + fourfold * (2 * twice).sin()),
+        ]
+
+    def conditions(self, z: Tensor) -> Sequence[Any]:
+        def traction(row: int, f: Fields) -> Tensor:
+            miss = [a - b for a, b in zip(self._stresses(f), self._kirsch(f), strict=True)]
+            return miss[row] * f["normal", "xy"[row]] + miss[2] * f["normal", "yx"[row]]
+
+        loaded = [self.hole, {"x": 0.1}, {"y": 0.1}]
+        return [
+            Condition({"x": 0}, lambda f: f["u"]),
+            Condition({"y": 0}, lambda f: f["v"]),
+            *(Condition(at, partial(traction, 1)) for at in [{"x": 0}, *loaded]),
+            *(Condition(at, partial(traction, 0)) for at in [{"y": 0}, *loaded]),
+        ]
+
+    def output(self, fields: Any) -> Tensor:
+        return self._stresses(fields)[0]
+
+    def truth(self, points: Tensor) -> Tensor:
+        far, angle = points.norm(dim=1) / self.radius, points[:, 1].atan2(points[:, 0])
+        kappa, third = (3 - self.ratio) / (1 + self.ratio), 2 / far - 2 / far**3
+        u = (kappa + 1) * (far + 2 / far) * angle.cos() + third * (3 * angle).cos()
+        v = ((kappa - 3) * far + 2 * (1 - kappa) / far) * angle.sin() + third * (3 * angle).sin()
+        return torch.stack([u, v], 1) * self.k * self.radius * (1 + self.ratio) / (4 * self.modulus)
+
+
 def sod_density(x: Tensor, t: Tensor) -> Tensor:
     """Return the exact density of Sod's problem."""
     left, right = math.sqrt(1.4), math.sqrt(1.4 * 0.8)
@@ -256,6 +374,7 @@ def sod_density(x: Tensor, t: Tensor) -> Tensor:
 
 
 class Advection(models.AdvectionDiffusion):
+    truth = Problem.truth
     z = (1.43, 4.49)
 
     def exact(self, x: Tensor, t: Tensor) -> Tensor:
@@ -263,6 +382,7 @@ class Advection(models.AdvectionDiffusion):
 
 
 class Burgers(models.Burgers):
+    truth = Problem.truth
     z = (0.01 / PI, 1.0)
 
     def exact(self, x: Tensor, t: Tensor) -> Tensor:

@@ -113,10 +113,11 @@ def test_plain_layers_carry_the_derivatives_of_autograd(activation):
     carried = plain_layers(network).jets(inputs, channels)
     torch.testing.assert_close(carried, expected)
     with torch.no_grad():
-        jacobian = plain_layers(network).jacobian(inputs, channels, weights)
+        jacobian = inputs.new_empty(sum(one.numel() for one in network.parameters()), 1, 5)
+        plain_layers(network).jacobian(inputs, channels, weights[None], jacobian)
     for found in carried, expected:
         slopes = torch.autograd.grad((found * weights)[:, 3].sum(), list(network.parameters()))
-        torch.testing.assert_close(jacobian[3], torch.cat([one.flatten() for one in slopes]))
+        torch.testing.assert_close(jacobian[:, 0, 3], torch.cat([one.flatten() for one in slopes]))
 
 
 def test_other_modules_are_not_taken_for_plain_layers():
