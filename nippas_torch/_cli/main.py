@@ -49,8 +49,12 @@ def _parser() -> argparse.ArgumentParser:
         default="size",
         help="what --tol is relative to (default: size)",
     )
-    run.add_argument(
+    slopes = run.add_mutually_exclusive_group()
+    slopes.add_argument(
         "--gradients", action="store_true", help="also learn from the output's derivatives"
+    )
+    slopes.add_argument(
+        "--no-gradients", action="store_true", help="do not, as a smooth PINN otherwise does"
     )
     run.add_argument(
         "--solve-timeout", type=float, metavar="SECONDS", help="end a solve that takes longer"

@@ -28,7 +28,9 @@ def _settings(options: Namespace, directory: Path) -> dict[str, Any]:
     with contextlib.suppress(NippasError):
         stored = vars(Directory(directory).read_header())
     given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-    gradients = getattr(options, "gradients", False) or stored.get("gradients", False)
+    is_required = stored.get("gradients") and not stored["gradients_are_optional"]
+    gradients = (getattr(options, "gradients", False) or is_required) or None
+    gradients = False if getattr(options, "no_gradients", False) else gradients
     return (
         {name: stored[name] for name in names if name in stored} | given | {"gradients": gradients}
     )

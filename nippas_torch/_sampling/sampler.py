@@ -19,7 +19,8 @@ from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._sampling.budget import ErrorBudget, Source, relative
 from nippas_torch._sampling.choices import FITS
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
-from nippas_torch._sampling.noise import REPEAT_DISTANCE, ClosePair, Scatter, close_pair, scatter_of
+from nippas_torch._sampling.gradients import check_distance
+from nippas_torch._sampling.noise import ClosePair, Scatter, close_pair, scatter_of
 from nippas_torch._sampling.selection import ModelSelection, latest_errors, typical_latest_error
 from nippas_torch._sampling.wild import is_wild
 from nippas_torch._solver.records import Model, Record, Role
@@ -64,7 +65,7 @@ class Sampler:
         has_named_outputs: bool,
         weights: Weights,
     ) -> None:
-        self.seed, self.is_aimed = seed, weights.is_aimed
+        self.seed, self.is_aimed, self._model = seed, weights.is_aimed, model
         self.pool = Pool(domain, weights, seed)
         self.training = TrainingData(model, self.pool, measure, has_named_outputs)
         self.selection = ModelSelection([Estimator(kind(self.training)) for kind in FITS[fit]])
@@ -269,7 +270,7 @@ class Sampler:
         twins = solved[torch.cdist(draws / pool.units, solved / pool.units).argmin(1)]
         steps = draws - twins
         lengths = (steps / pool.units).norm(dim=1, keepdim=True)
-        x = twins + REPEAT_DISTANCE * steps / lengths.clamp_min(1e-12)
+        x = twins + check_distance(self.training, self._model) * steps / lengths.clamp_min(1e-12)
         return x[(pool.domain.allows(x) & (lengths[:, 0] > 0)).int().argmax()]
 
     def _draw(self, pending: Tensor, generator: torch.Generator, *, spread: bool) -> Tensor:

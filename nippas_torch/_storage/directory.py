@@ -47,6 +47,8 @@ class Header:
     gradients: bool = False
     #: What results call the one output of a built-in problem. Told tables need not use it.
     label: str | None = None
+    #: Whether the user left `gradients` to the study, which then drops those that fail its check.
+    gradients_are_optional: bool = False
 
 
 class Directory:

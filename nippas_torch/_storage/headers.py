@@ -45,6 +45,13 @@ def reconciled(
     names, known = given.output_names, stored.output_names
     if first_success and names and names != known and {*names} == {*(known or ())}:
         raise StorageError(f"{refusal} the outputs {known}, in that order")
+    if given.gradients_are_optional and first_success:
+        # A study goes on as it began.
+        given = replace(
+            given,
+            gradients=given.gradients and stored.gradients,
+            gradients_are_optional=stored.gradients_are_optional or stored.gradients,
+        )
     return replace(
         given,
         model=description or stored.model,

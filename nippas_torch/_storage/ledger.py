@@ -296,9 +296,19 @@ class Ledger:
         if self.directory:
             self.directory.write_header(replace(self.directory.read_header(), output_names=names))
 
+    def drop_gradients(self) -> None:
+        self.header = replace(self.header, gradients=False)
+        self.revision += 1
+        if self.directory and self._is_writer:
+            self.directory.write_header(replace(self.directory.read_header(), gradients=False))
+
     def keep_header(self, stored: Header) -> None:
         """Leave the stored header as it is: this ledger lacks the model and the space."""
-        self.header = replace(self.header, is_region=stored.is_region)
+        self.header = replace(
+            self.header,
+            is_region=stored.is_region,
+            gradients_are_optional=stored.gradients_are_optional,
+        )
         self._header_is_current = True
 
 

@@ -91,7 +91,9 @@ def outcome(
     could_differentiate = not replay.gradients and any(
         r.is_differentiable or r.gradient is not None for r in ledger.records[-8:]
     )
-    if could_differentiate and result.fit == "learned" and sampler.pool.law.dimension > 2:
+    if ledger.header.gradients_are_optional and not replay.gradients:
+        result.notes.append("the networks' gradients failed their check, and are not used")
+    elif could_differentiate and result.fit == "learned" and sampler.pool.law.dimension > 2:
         result.notes.append(
             "the model looks differentiable; Study(..., gradients=True) may need several times "
             "fewer solves"

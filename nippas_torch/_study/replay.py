@@ -14,6 +14,7 @@ from nippas_torch._base.progress import progress_bar
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.goals.base import Request, Weights
 from nippas_torch._sampling.goals.state import Pending, State, Stopping
+from nippas_torch._sampling.gradients import are_checked
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
 from nippas_torch._solver.records import Record, Role
 from nippas_torch._spaces.space import Space
@@ -29,7 +30,7 @@ class Replay:
     """The sampler after the ledger's records, with the entry that each of them left."""
 
     def __init__(self, ledger: Ledger, space: Space, weights: Weights) -> None:
-        self._ledger, self.weights, self.gradients = ledger, weights, ledger.header.gradients
+        self._ledger, self.weights = ledger, weights
         self._space, self.stopping = space, Stopping()
         self._state: State | None = None
         self._has_checked_equation = False
@@ -39,7 +40,7 @@ class Replay:
     def _restart(self) -> None:
         ledger, header = self._ledger, self._ledger.header
         self._revision, is_named = ledger.revision, header.output_names is not None
-        self.sampler = self._new_sampler()
+        self.sampler, self.gradients = self._new_sampler(), header.gradients
         self.entries: list[ReplayEntry] = []
         #: The solves' numbers, in the order in which the sampler took them in.
         self.numbers: list[int] = []
@@ -92,9 +93,17 @@ class Replay:
                 for number, rows_left in plan:
                     self._take_in(number, fresh[number], None, rows_left)
                     bar.update()
+        if self.gradients and ledger.header.gradients_are_optional:
+            try:
+                are_checked(self.sampler.training)
+            except ModelError:
+                with ledger.mutex:
+                    ledger.drop_gradients()
+                return self.catch_up(write=write, progress=progress)
         if write and ledger.directory and len(self._lines) > self._written:
             ledger.directory.write_history(self._lines[self._written :], append=self._written > 0)
             self._written = len(self._lines)
+        return None
 
     def _take_in(
         self, number: int, record: Record, known: ReplayEntry | None, rows_left: int | None = None

@@ -29,6 +29,7 @@ from nippas_torch._sampling.goals.choices import (
 from nippas_torch._sampling.goals.state import Pending, Stopping
 from nippas_torch._sampling.goals.steps import UnsuitableGoalError, next_request
 from nippas_torch._solver.blackbox import BlackBox, output_label
+from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.placement import place
 from nippas_torch._solver.records import Failure, Model, Record, output_times
 from nippas_torch._solver.workers import workers_for
@@ -68,6 +69,8 @@ class Study:
         meet `tol` on its own scale; unnamed ones are a field, judged in the 2-norm.
     accept_changed_model: go on with a stored study although the model looks different.
     gradients: also learn from the output's derivatives: `Solution.gradient`, or else autograd.
+        The default is no, except for a new study of a smooth PINN with the automatic fit and
+        measure, which uses them if they pass their check.
     solver_device: where the model is moved, and gets its tensors; "cpu" for a NumPy solver.
 
     >>> fresh = nt.Study(lambda z: z[0] * z[1], nt.Box({"a": (0, 1), "b": (0, 2)}))
@@ -87,7 +90,7 @@ class Study:
         *,
         output_names: Sequence[str] | None = None,
         accept_changed_model: bool = False,
-        gradients: bool = False,
+        gradients: bool | None = None,
         solver_device: str | torch.device | None = None,
     ) -> None:
         if model is not None and (isinstance(model, type) or not callable(model)):
@@ -96,7 +99,9 @@ class Study:
             )
         if not isinstance(space, Space):
             raise InputError(f"space must be a Box, Independent or other Space, got {space!r:.80}")
-        fit = checked_fit(fit, measure, model, gradients)
+        is_offered = capabilities_of(model).has_useful_gradients and fit == measure == "auto"
+        is_optional = gradients is None and is_offered
+        fit = checked_fit(fit, measure, model, bool(gradients))
         self._device = _checked_device(device)
         self._solver_device = (
             self._device
@@ -113,7 +118,8 @@ class Study:
             seed=as_count(seed, "seed", 0),
             measure=measure,
             fit=fit,
-            gradients=bool(gradients),
+            gradients=bool(gradients) or is_optional,
+            gradients_are_optional=is_optional,
             label=output_label(model),
         )
         self._model = model

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 import goal_claims
+import network_claims
 import numpy as np
 from claims import LIMITS, audited
 from common import cached, run_parts, spread
@@ -56,6 +57,22 @@ def goals(options: Namespace) -> None:
         solves = [run["solves"] for run in runs if run["stop"] == "tolerance"] or [np.nan]
         shares = " | ".join(_share(runs, kind, limits) for kind in limits)
         print(f"| {name} | {shares} | {statistics.median(solves):g} |")
+
+
+def networks(options: Namespace) -> None:
+    """The highest score of each claim of networks that gave no warning, and how many gave one."""
+    kinds, found = list(network_claims.LIMITS), {}
+    for seed in _seeds(options):
+        for name in options.only or network_claims.TOLERANCES:
+            found.setdefault(name, []).append(network_claims.cached_run(options, name, seed))
+    found["all"] = [run for runs in found.values() for run in runs]
+    print("| problem |", " | ".join(kinds), "| warned | failed |")
+    for name, runs in found.items():
+        silent = [run["scores"] for run in runs if not run["said"]]
+        scores = ([one for own in silent for one in own.get(kind, ())] for kind in kinds)
+        highest = " | ".join(f"{max(own):.2g}" if own else "" for own in scores)
+        failed = sum(not run["scores"] for run in runs)
+        print(f"| {name} | {highest} | {len(runs) - len(silent) - failed} | {failed} |")
 
 
 def exact_intervals(options: Namespace) -> None:
@@ -122,4 +139,6 @@ def smooth_solves(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, claims, goals, exact_intervals, stored, doubling, smooth_solves, seeds=25)
+    run_parts(
+        __doc__, claims, goals, networks, exact_intervals, stored, doubling, smooth_solves, seeds=25
+    )

@@ -9,15 +9,19 @@ import math
 import tempfile
 import time
 import warnings
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
+from common import cached
 from scipy.stats import qmc
 
 import nippas_torch as nt
 from nippas_torch.trainers import PINNSolver
 
-#: The highest score at which each kind of claim holds. A warning also makes the first two hold.
+#: The highest score at which each kind of claim holds. A warning excuses a miss.
 LIMITS = {"output": 3, "fields": 3, "unknown": 3, "tol": 3}
 _MODULES = {
     "pde_problems": {
@@ -96,3 +100,9 @@ def audited(name: str, seed: int, tol: float | None) -> dict[str, Any]:
             return {"seconds": seconds, "error": math.inf, "scores": {}, "said": [str(error)]}
         run = {"seconds": time.process_time() - start} | judged(problem, z, solver, solution)
     return run | {"said": [str(one.message) for one in said if one.category is nt.AccuracyWarning]}
+
+
+def cached_run(options: Namespace, name: str, seed: int) -> dict[str, Any]:
+    """The audit and the timings share their runs. Each checkout has its own."""
+    key = f"networks/{Path(nt.__path__[0]).parent.name}/{name}-{seed}"
+    return cached(options, key, partial(audited, name, seed, TOLERANCES[name]))

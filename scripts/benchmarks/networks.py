@@ -1,6 +1,9 @@
-"""Networks for smooth problems, with the default recipe. Times are processor seconds."""
+"""Networks for smooth problems, with the default recipe. Times are processor seconds.
 
-import math
+To time an earlier release, put its checkout on PYTHONPATH.
+"""
+
+import itertools
 import statistics
 import tempfile
 import time
@@ -9,103 +12,60 @@ from argparse import Namespace
 from functools import partial
 from typing import Any
 
-import lightning
+import network_claims
 import numpy as np
 import pde_problems
 import torch
 from common import cached, run_parts, spread
 from scipy import special
-from torch import Tensor
 
 import nippas_torch as nt
 from nippas_torch import models
 from nippas_torch.trainers import PINNSolver
-from nippas_torch.trainers._collocation import Collocation
-from nippas_torch.trainers._places import spread_points
-
-TOLERANCES = {
-    "Advection": 1e-6,
-    "Convection": 5e-4,
-    "Helmholtz": 5e-4,
-    "Wave": 5e-4,
-    "Kovasznay": 5e-4,
-    "Beam": 5e-4,
-    "AllenCahn": 3e-3,
-    "Rod": 3e-2,
-    "HoledDisc": 1e-3,
-    "Inclusion": 1e-3,
-    "LShape": 1e-2,
-    "Burgers": 1e-5,
-}
 
 
-class _TrueError(lightning.Callback):
-    """Notes the relative L2 error of the first field after each round. Its time is not counted."""
-
-    def __init__(self, problem: Any, z: Tensor) -> None:
-        points = spread_points(problem, 8192, 77, z)
-        self._place, self._exact = (
-            Collocation.at(problem, z, points, [()]),
-            problem.exact(*points.T),
-        )
-        self._size = getattr(problem, "size", None) or float(self._exact.square().mean().sqrt())
-        self.start, self.history = time.process_time(), []
-
-    @torch.no_grad()
-    def error(self, network: torch.nn.Module) -> float:
-        field = self._place.constrained(self._place.raw(network))[0, :, 0]
-        return float((field - self._exact).square().mean().sqrt()) / self._size
-
-    def on_train_batch_end(self, trainer: object, module: Any, *_: object) -> None:
-        now = time.process_time()
-        self.history.append((now - self.start, self.error(module.network)))
-        self.start += time.process_time() - now
-
-
-def _cold(name: str, tol: float | None, seed: int) -> dict[str, Any]:
-    problem = getattr(pde_problems, name)()
-    z = torch.tensor(getattr(problem, "z", None) or [problem.k], dtype=torch.float64)
-    with tempfile.TemporaryDirectory() as zoo:
-        watch = _TrueError(problem, z)
-        solver = PINNSolver(problem, zoo, seed=seed, callbacks=[watch], tol=tol)
-        watch.start = time.process_time()
-        solution = solver(z)
-        seconds, error = time.process_time() - watch.start, watch.error(solver.nearest(z).module)
-    exact = problem.exact(*z.new_tensor(problem.output_points).T)
-    ratio = float((solver.qoi(solution.values) / exact - 1).abs()) / solution.error
-    return {"seconds": seconds, "error": error, "ratio": ratio, "history": watch.history}
-
-
-def _print(name: str, level: float, runs: list[dict[str, Any]]) -> None:
-    passed = [min((t for t, e in run["history"] if e <= level), default=math.inf) for run in runs]
-    seconds, errors, ratios = ([run[key] for run in runs] for key in ("seconds", "error", "ratio"))
-    print(
-        f"{name}: below {level:g} after {spread(passed, '.1f')} s; ends at {spread(errors, '.1e')} "
-        f"after {spread(seconds, '.1f')} s; output's error over the declared "
-        f"{spread(ratios, '.2f')}"
-    )
+def _print(name: str, runs: list[dict[str, Any]]) -> None:
+    seconds, errors = ([run[key] for run in runs] for key in ("seconds", "error"))
+    print(f"| {name} | {spread(seconds, '.1f')} s | {spread(errors, '.1e')} |")
 
 
 def to_tol(options: Namespace) -> None:
-    """A cold network with `tol` as its only setting; median (worst)."""
-    for name, tol in TOLERANCES.items():
-        runs = [
-            cached(options, f"networks/{name}-{seed}", lambda n=name, t=tol, s=seed: _cold(n, t, s))
-            for seed in range(options.seeds)
-        ]
-        _print(name, tol, runs)
+    """The time and the error of a cold network with `tol` as its only setting; median (worst)."""
+    for name in options.only or network_claims.TOLERANCES:
+        seeds = range(options.first, options.first + options.seeds)
+        _print(name, [network_claims.cached_run(options, name, seed) for seed in seeds])
 
 
 def to_the_end(options: Namespace) -> None:
     """A cold network without `tol`."""
-    for name, level in ("Advection", 1e-7), ("Burgers", 2e-6):
-        _print(name, level, [_cold(name, None, seed) for seed in range(options.seeds)])
+    for name in options.only or ("Advection", "Burgers"):
+        _print(name, [network_claims.audited(name, seed, None) for seed in range(options.seeds)])
+
+
+def own_module(options: Namespace) -> None:
+    """The pellet with the built-in perceptron, and with the same layers as a module of torch."""
+
+    class Own(Pellet):
+        def network(self) -> torch.nn.Module:
+            layers = [torch.nn.Linear(*sizes) for sizes in itertools.pairwise([3, 12, 12, 12, 1])]
+            parts = [part for layer in layers for part in (layer, torch.nn.Tanh())]
+            return torch.nn.Sequential(*parts[:-1])
+
+    for problem in Pellet(), Own():
+        seconds = []
+        for seed in range(options.seeds):
+            with tempfile.TemporaryDirectory() as zoo:
+                solver, start = PINNSolver(problem, zoo, seed=seed, tol=1e-3), time.process_time()
+                solver([1.0, 2.5, 5.0, 1.0, 0.25])
+                seconds.append(time.process_time() - start)
+        print(f"{type(problem).__name__}: {spread(seconds, '.1f')} s")
 
 
 def studies(options: Namespace) -> None:
     """Studies with tol = 5e-4, until their true error is below that."""
     warnings.simplefilter("ignore", nt.AccuracyWarning)
-    for problem in pde_problems.Advection(), pde_problems.Burgers():
+    for name in options.only or ("Advection", "Burgers"):
+        problem = getattr(pde_problems, name)()
         z, exact = problem.space().sample(200, seed=5), []
         for problem.z in z.tolist():
             exact.append(problem.exact(*z.new_tensor(problem.output_points).T))
@@ -212,4 +172,4 @@ def reuse(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, to_tol, to_the_end, studies, warm_starts, reuse, seeds=3)
+    run_parts(__doc__, to_tol, to_the_end, own_module, studies, warm_starts, reuse, seeds=3)
