@@ -17,7 +17,7 @@ from nippas_torch.trainers._outputs import Outputs
 from nippas_torch.trainers._perceptron import trainable
 from nippas_torch.trainers._posed import is_moving
 from nippas_torch.trainers._scaling import Scaler
-from nippas_torch.trainers._tangent import Tangent, derivative
+from nippas_torch.trainers._tangent import WEIGHT_DEVIATION, Tangent, derivative
 
 # A residual's share that the tangent space cannot explain counts with this factor.
 _UNEXPLAINED = 0.25
@@ -27,6 +27,8 @@ _POINTWISE = 2.0
 _UNCANCELLED = 0.15
 #: Each output costs a pass through the network, so more are only estimated together.
 MOST_OUTPUTS = 256
+#: A number or a field is not determined if this share of its scale goes unseen.
+UNSEEN = 0.02
 
 
 class Assessment:
@@ -82,6 +84,30 @@ class Assessment:
     def change_of_output(self, step: Tensor) -> Tensor:
         return derivative(lambda: self.outputs(self.network), self.network, step)
 
+    def _unseen_steps(self, count: int) -> Tensor:
+        """Return random steps (count, weights) that change the residual by next to nothing."""
+        tangent = self.tangent
+        assert tangent is not None
+        generator = seeded_generator(float64_device(tangent.residual.device), "unseen")
+        draws = normal(generator, tangent.jacobian.shape[1], count).to(tangent.residual)
+        return WEIGHT_DEVIATION * tangent.damping * tangent.solve(draws).T
+
+    @cached_property
+    def slack(self) -> float:
+        """How far the fields can move unseen, relative to their variation; zero if hardly.
+
+        A Gauss-Newton step is blind to an error that leaves no residual, as where a condition is
+        missing.
+        """
+        if self.tangent is None:
+            return 0.0
+        changes = torch.stack([self.change_inside(step)[0] for step in self._unseen_steps(3)])
+        shares = changes.square().mean((0, 1)).sqrt() / self.typical[0]
+        # A level that nothing sees may also drift in time.
+        largest = float((shares * ~self.sizes.is_floating).max())
+        return largest * (largest > max(UNSEEN, 3 * self.residual))
+
+    @cached_property
     def _linear_error(self) -> tuple[Tensor, Tensor, float] | None:
         """Return the error's root mean square and median (C, F), and the output's error."""
         if (tangent := self.tangent) is None:
@@ -99,13 +125,14 @@ class Assessment:
     @cached_property
     def _training_errors(self) -> tuple[Tensor, float]:
         """Each field's error (F,) relative to its variation, and the norm of the output's."""
-        typical, found = self.typical, self._linear_error()
+        typical, found = self.typical, self._linear_error
         if found is None:
             found = 10 * self.residual * typical, 10 / 1.5 * self.residual * typical, 0.0
         (mean, median, own), unexplained = found, _UNEXPLAINED * self.residual * typical
         # An error at a front is not the output's, unless its own change says so.
         usual = self.output_size(unexplained + 1.5 * median)
-        return (unexplained + mean)[0] / typical[0], max(own, _POINTWISE * usual)
+        own += self.slack * self.output_size() if self.slack else 0.0
+        return (unexplained + mean)[0] / typical[0] + self.slack, max(own, _POINTWISE * usual)
 
     @property
     def errors(self) -> tuple[float, float]:
@@ -137,6 +164,12 @@ class Assessment:
 
     def advice(self) -> str:
         """Say where most of the residual is, and what would help with that."""
+        if self.slack:
+            return (
+                "the fields can change much at next to no residual; add a condition if one is "
+                "missing, or else give a smaller tol, or solve for a logarithm where a field gets "
+                "tiny and grows again"
+            )
         return advice(self.objective, self._groups, self.sizes.groups)
 
     def output_size(self, sizes: Tensor | None = None) -> float:
@@ -193,6 +226,10 @@ class Assessment:
 
 class ShockAssessment(Assessment):
     """The same from the residual alone, since a small change of the weights moves no shock."""
+
+    @cached_property
+    def slack(self) -> float:
+        return 0.0
 
     @cached_property
     def imbalance(self) -> float:

@@ -22,6 +22,7 @@ _LINES, _LINE_POINTS = 32, 256
 # The share of a step's largest change that the trapezoidal rule may miss. A wave with 13 periods
 # on the line just passes, and a kink misses a large share whatever the step is.
 _ROUGH = 0.01
+_MOST_SWITCHES = 200
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,36 @@ def _held_orders(objective: Objective, axis: int, time: float, highest: int) -> 
     return int((factors * lengths <= 1e-12 * size).cumprod(0).sum())
 
 
+@torch.no_grad()
+def switches(objective: Objective, evolution: Evolution) -> list[float]:
+    """Return the shares of the time at which a system without space jumps, as a load comes on."""
+    if len(objective.problem.domain) > 1:
+        return []
+    first, last = evolution.span(objective.problem)
+
+    def changes(shares: Tensor) -> Tensor:
+        batch = objective.batch_at(first + (last - first) * shares.reshape(-1, 1), [])
+        # Any fields will do that give every term some weight.
+        fields = torch.arange(batch.interior.offset[:, :1].numel()).to(shares).cos() / 4 + 0.5
+        fields = fields.view(len(objective.channels), 1, -1).expand_as(batch.interior.offset)
+        return objective.equations(batch, fields).unflatten(1, shares.shape).diff().abs()
+
+    grid = torch.linspace(0, 1, 2**14 + 1).to(objective.z).clamp(1e-9, 1 - 1e-9)
+    steps = changes(grid)
+    around = torch.nn.functional.pad(steps, (1, 1))
+    rows = (steps > 10 * (around[:, 2:] + around[:, :-2])).any(0).nonzero().flatten()
+    if not 0 < len(rows) <= _MOST_SWITCHES:
+        return []
+    lower, upper, sizes = grid[rows], grid[rows + 1], steps[:, rows]
+    for _ in range(6):
+        grid = lower[:, None].lerp(upper[:, None], torch.linspace(0, 1, 65).to(lower))
+        left, cell = (
+            (changes(grid) / sizes[..., None]).nan_to_num(0, 0).amax(0).max(1, keepdim=True)
+        )
+        lower, upper = grid.gather(1, cell)[:, 0], grid.gather(1, cell + 1)[:, 0]
+    return upper[left[:, 0] > 0.5].tolist()
+
+
 class InitialValues:
     """The fields and their derivatives at the first time, as the conditions at z (d,) give them."""
 
@@ -161,10 +192,13 @@ class InitialValues:
     def _root(self, number: int, points: Tensor) -> Tensor:
         """Return the value at which a condition is met, if its misfit is linear in that."""
         zero = torch.zeros_like(points[:, 0])
-        at_zero = self._misfit(number, points, lambda *_: zero)
-        # A trial value near the root loses no digits, whatever the units are.
-        trial = 1 + at_zero.detach().abs()
-        return trial * at_zero / (at_zero - self._misfit(number, points, lambda *_: trial))
+        root = at_zero = self._misfit(number, points, lambda *_: zero)
+        # The second trial value is as large as the root, and loses no digits in any units.
+        for _ in range(2):
+            trial = 1 + root.detach().abs()
+            at_trial = self._misfit(number, points, lambda *_, trial=trial: trial)
+            root = trial * at_zero / (at_zero - at_trial)
+        return root
 
     def __call__(self, points: Tensor) -> list[Tensor]:
         """Return the fields (P, F), then their derivatives by the share of the time gone by."""

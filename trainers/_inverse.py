@@ -13,7 +13,7 @@ from scipy import stats
 from torch import Tensor
 
 from nippas_torch._base.tensors import float64_device, normal, seeded_generator
-from nippas_torch.trainers._assessment import MOST_OUTPUTS, Assessment
+from nippas_torch.trainers._assessment import MOST_OUTPUTS, UNSEEN, Assessment
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._tangent import MOST_WEIGHTS, WEIGHT_DEVIATION
 from nippas_torch.trainers._unknowns import unknown_columns
@@ -22,8 +22,6 @@ from nippas_torch.trainers._unknowns import unknown_columns
 _DRAWS = 12
 # A training error below this share of the uncertainty adds too little to be worth more training.
 _NEGLIGIBLE = 1 / 3
-# A number or a field is not determined if this share of its scale goes unseen.
-_UNSEEN = 0.02
 
 
 def is_inverse(objective: Objective) -> bool:
@@ -34,6 +32,11 @@ def is_inverse(objective: Objective) -> bool:
 
 
 class InverseAssessment(Assessment):
+    @cached_property
+    def slack(self) -> float:
+        # Here it is no fault of the training, and counts in the uncertainty.
+        return 0.0
+
     @cached_property
     def _misfit(self) -> float:
         """The root mean square of the noisy measurements' misfits, in their deviations."""
@@ -74,11 +77,8 @@ class InverseAssessment(Assessment):
             return self.typical.new_zeros(2, self.typical.shape[1]), 0.0
         (rows, size), like = tangent.jacobian.shape, tangent.residual
         generator = seeded_generator(float64_device(like.device), "draws")
-        sides = [
-            (self._noise * normal(generator, _DRAWS, rows).to(like)) @ tangent.jacobian,
-            WEIGHT_DEVIATION * tangent.damping * normal(generator, _DRAWS, size).to(like),
-        ]
-        steps = tangent.solve(torch.cat(sides).T).T
+        noise = (self._noise * normal(generator, _DRAWS, rows).to(like)) @ tangent.jacobian
+        steps = torch.cat([tangent.solve(noise.T).T, self._unseen_steps(_DRAWS)])
         changes = torch.stack([self.change_inside(step)[0] for step in steps])
         fields = changes.unflatten(0, (2, -1)).square().mean((1, 2)).sqrt()
         own = unknown_columns(self.network)
@@ -94,7 +94,7 @@ class InverseAssessment(Assessment):
     @property
     def errors(self) -> tuple[float, float]:
         (fields, output), (open_fields, open_output) = self._training_errors, self._uncertainty
-        counts = fields > _NEGLIGIBLE * open_fields.norm(dim=0)
+        counts = fields > _NEGLIGIBLE * open_fields[0] + open_fields[1]
         return float((fields * counts).max()), output * (output > _NEGLIGIBLE * open_output)
 
     @property
@@ -111,7 +111,7 @@ class InverseAssessment(Assessment):
         noisy, unseen = (self._uncertainty[0] * self.typical[0])[:, count:].tolist()
         errors = (self._field_errors * self.typical[0])[count:].tolist()
         return {
-            name: None if self.tangent is None or lost > max(_UNSEEN * one._scale, noise) else error
+            name: None if self.tangent is None or lost > max(UNSEEN * one._scale, noise) else error
             for (name, one), noise, lost, error in zip(
                 problem._unknowns.items(), noisy, unseen, errors, strict=True
             )
@@ -140,7 +140,7 @@ class InverseAssessment(Assessment):
             )
         unseen, name = max(zip(self._uncertainty[0][1].tolist(), names, strict=False))
         # Who states a noise expects some uncertainty, and finds it in the declared error.
-        if unseen > max(tol, _UNSEEN * bool(self.objective.noisy)) and not lost:
+        if unseen > max(tol, UNSEEN * bool(self.objective.noisy)) and not lost:
             found.append(
                 f"the data leave the field {name!r} open by about {unseen:.1e} of its variation; "
                 "add measurements or conditions, or describe it by a few Unknowns"

@@ -13,6 +13,7 @@ from nippas_torch.trainers._outputs import Outputs
 from nippas_torch.trainers._perceptron import Perceptron
 from nippas_torch.trainers._propagation import WindowsAssessment
 from nippas_torch.trainers._scaling import Scaler
+from nippas_torch.trainers._stepping import SteppedAssessment
 from nippas_torch.trainers._window import Window
 from nippas_torch.trainers._windows import Windows
 
@@ -20,6 +21,8 @@ from nippas_torch.trainers._windows import Windows
 def kind_of_assessment(objective: Objective) -> type[Assessment]:
     if not objective.strategy.is_linearisable:
         return ShockAssessment
+    if isinstance(objective.problem, Window) and len(objective.problem.domain) == 1:
+        return SteppedAssessment
     return InverseAssessment if is_inverse(objective) else Assessment
 
 

@@ -12,16 +12,18 @@ from nippas_torch.trainers._assessment import Assessment
 from nippas_torch.trainers._lightning import PINNModule
 from nippas_torch.trainers._perceptron import Perceptron
 from nippas_torch.trainers._recipe import Stage
-from nippas_torch.trainers._training import Aim, Pace
+from nippas_torch.trainers._training import SHAPED, Aim, Pace
 from nippas_torch.trainers._windows import Windows
 
 # Without a tol, windows are trained to this error. Training each while it pays would take minutes.
 _DEFAULT_TOL = 1e-6
-_SWEEPS, _MOST_WINDOWS, _SHORTEST = 3, 300, 1e-10
+_SWEEPS, _MOST_WINDOWS = 3, 300
+# No window is shorter than this share of the time before it, nor than its square of all time.
+_SHORTEST = 1e-6
 # Without space a shorter window always helps and costs little, so a slow one is soon given up,
 # unless its loss is near round-off. With space the detail may lie there, where only a wider network
 # helps. A window is then kept once its loss shows that it has found the solution's shape.
-_IMPATIENT, _PATIENT = Pace(rounds=2, loss=1e-13), Pace(rounds=8, loss=1e-4)
+_IMPATIENT, _PATIENT = Pace(rounds=2, loss=1e-13), Pace(rounds=8, loss=SHAPED)
 # With space, a quarter of a window must cut the loss by this factor, and is at least so long.
 _WORTH_SHORTENING, _SHORTEST_WITH_SPACE = 30.0, 1 / 100
 
@@ -34,6 +36,12 @@ class Trained:
     assessment: Assessment
     reason: str
     loss: float
+
+
+def _loss_of(module: PINNModule) -> float:
+    """A small loss is worth nothing if it does not hold the fields."""
+    is_void = module.stop_reason == "diverged" or module._run.is_slack
+    return math.inf if is_void else module.held_out_loss
 
 
 @dataclass
@@ -53,6 +61,8 @@ class March:
     assess: Callable[[PINNModule | None], Assessment]
     #: Names the time at a share of the whole.
     moment: Callable[[float], str]
+    #: The shares of the time at which the equations jump. No window reaches across one.
+    switches: Sequence[float]
 
     def __post_init__(self) -> None:
         self._modules: list[PINNModule] = []
@@ -84,22 +94,31 @@ class March:
         stored = [] if parent is None else [parent.pop() for _ in range(len(parent))][::-1]
         self._modules = []
         for end, network in stored:
-            self._try(end, network, is_cold=False)
-            self._cover(end, self._settle())
+            if self._next_end(end) < end:
+                self._cover(end, 1.0)
+            elif self.windows.reached < end:
+                self._try(end, network, is_cold=False)
+                self._cover(end, self._settle())
         self._cover(1.0, 1.0)
+
+    def _next_end(self, end: float) -> float:
+        start = self.windows.reached
+        return min((one for one in self.switches if start + 1e-12 < one < end - 1e-12), default=end)
 
     def _cover(self, end: float, length: float) -> None:
         """Add windows up to `end`. The first is tried with this length."""
         while (start := self.windows.reached) < end:
-            if len(self.windows) >= _MOST_WINDOWS or length < _SHORTEST:
+            if len(self.windows) >= _MOST_WINDOWS or length < _SHORTEST * max(start, _SHORTEST):
                 raise SolveError(
                     f"the solution cannot be followed beyond {self.moment(start)}, after "
                     f"{len(self.windows)} windows. It may blow up or leave the range of the terms "
                     "there; otherwise shorten the span of time"
                 )
-            stop = end if start + 1.3 * length > end else start + length
+            stop = self._next_end(end)
+            stop = stop if start + 1.3 * length > stop else start + length
             self._try(stop, self.blank(next(self._draws)), is_cold=True)
             length = self._settle()
+            length = 1.0 if self.windows.reached == stop and stop in self.switches else length
 
     def _try(
         self, end: float, network: Perceptron, *, is_cold: bool, gives_up: bool = True
@@ -129,7 +148,7 @@ class March:
         module, length = self._modules[-1], float(self.windows.edges[-2:].diff())
         if module.stop_reason == "stopped":
             return 1.0
-        loss = math.inf if module.stop_reason == "diverged" else module.held_out_loss
+        loss = _loss_of(module)
         if module.stop_reason == "target" or loss <= self._pace.loss:
             # The steps that it took tell how much longer it could have been.
             return length * (1.0 if self.has_space else min(max(40 / module.steps, 1.0), 4.0))
@@ -140,7 +159,7 @@ class March:
         if length / 4 > _SHORTEST_WITH_SPACE:
             self._try(end - 0.75 * length, self.blank(next(self._draws)), is_cold=True)
             shorter = self._modules[-1]
-            if shorter.stop_reason == "target" or _WORTH_SHORTENING * shorter.held_out_loss < loss:
+            if shorter.stop_reason == "target" or _WORTH_SHORTENING * _loss_of(shorter) < loss:
                 return self._settle()
             self._drop()
         self._try(end, network, is_cold=False, gives_up=False)

@@ -47,8 +47,14 @@ class WindowsAssessment(Assessment):
     def imbalance(self) -> float:
         return self._worst.imbalance
 
+    @cached_property
+    def slack(self) -> float:
+        return max(one.slack for one in self._parts)
+
     def advice(self) -> str:
         own = max(one.residual for one in self._parts)
+        if self.slack:
+            return super().advice()
         if self.errors[0] < _GROWTH * own:
             return self._worst.advice()
         return (
@@ -89,6 +95,7 @@ class WindowsAssessment(Assessment):
             steps.append(tangent.step(forcing))
         return steps
 
+    @cached_property
     def _linear_error(self) -> tuple[Tensor, Tensor, float] | None:
         if (steps := self._steps(None)) is None:
             return None

@@ -19,7 +19,7 @@ _POINTS = 1024
 _ORDER_ONE = 4.0
 # Noisy measurements weigh so much in the loss, beside the equations' present residual. More lets
 # the network bend the equations to follow the noise, and less makes the unknowns move slowly.
-_NOISY_SHARE = 0.5
+_NOISY_SHARE = 0.15
 
 
 def _root_mean_square(values: Tensor) -> Tensor:
@@ -127,7 +127,7 @@ class Scaler:
         scales = list(objective.scales) if objective.is_scaled_by_hand else scales
         if noisy := objective.noisy:
             # All measurements get one weight, as in a chi-square. It falls with the residual, so
-            # the equations become a constraint. It stops where round-off would hide the data.
+            # the equations become a constraint. It stops where they bend far less than the noise.
             loss = sum(
                 square / scale**2
                 for number, (square, scale) in enumerate(zip(sizes.squares, scales, strict=True))
@@ -135,7 +135,7 @@ class Scaler:
             )
             most = min((weight / sizes.groups[n]) ** 2 / sizes.counts[n] for n in noisy)
             share = _NOISY_SHARE * loss / sum(sizes.counts[n] for n in noisy)
-            share = min(max(share, 1e-7 * most), most)
+            share = min(max(share, 1e-3 * most), most)
             for number in noisy:
                 scales[number] = (share * sizes.counts[number]) ** -0.5
         return scales
@@ -164,17 +164,11 @@ class Scaler:
             / 4
         )
 
-    def _is_sized_by_an_integral(self, network: Perceptron) -> bool:
-        """Where zero meets all but an integral, as for an eigenfunction, start at its size."""
-        objective, batch = self._objective, self._batch
-        if batch.edges is None or not any(objective.integrals.values()):
-            return False
-        edges, count = batch.edges, objective.shape[1]
+    def _match_integrals(self, network: Perceptron) -> None:
+        objective, batch, edges = self._objective, self._batch, self._batch.edges
+        assert edges is not None
+        count = objective.shape[1]
         is_field = torch.arange(edges.offset.shape[2]).to(edges.offset) < len(network.units.T)
-        at_zero = [*objective.equations(batch, batch.interior.offset)]
-        at_zero += objective.misfits(batch, edges.offset)
-        if any(one.any() for n, one in enumerate(at_zero) if n not in objective.integrals):
-            return False
         raw, gains = edges.raw(network), [2.0**power for power in range(-60, 61)]
 
         def miss(gain: float) -> float:
@@ -190,7 +184,6 @@ class Scaler:
         size = gain * _root_mean_square(raw[0, :, is_field]).max()
         network.layers[-1].mul_(gain)
         network.set_units(self._units(0 * network.units[0], size * network.units[1]))
-        return True
 
     @torch.no_grad()
     def start(self, network: Perceptron) -> None:
@@ -198,7 +191,16 @@ class Scaler:
         objective, last = self._objective, network.layers[-1]
         if objective.is_scaled_by_hand:
             return
-        if self._is_sized_by_an_integral(network):
+        batch = self._batch
+        at_zero = [*objective.equations(batch, batch.interior.offset)]
+        at_zero += objective.misfits(batch, batch.edges.offset) if batch.edges else []
+        unmet = {number for number, one in enumerate(at_zero) if one.any()}
+        if unmet <= set(objective.integrals):
+            # A system at rest needs no network. An eigenfunction has the size of its norm.
+            if unmet:
+                self._match_integrals(network)
+            else:
+                last.zero_()
             return
         blank, inputs = last.clone(), self.inside.inputs[0]
         for _ in range(4):

@@ -34,6 +34,12 @@ _GROWTH, _SLOW_ROUNDS, _SLOW_GAIN = 1.35, 4, 2.5
 # At a plateau the network follows the noise of its points, so it ends on so many times as many.
 _FINAL_POINTS, _FINAL_ROUNDS = 4, 2
 
+# If the residual does not hold the fields after so many more rounds, it never will.
+_SLACK_ROUNDS = 4
+
+#: A network with a loss below this has found the solution's shape.
+SHAPED = 1e-4
+
 # The estimate misses a part of the error that the network cannot express.
 _MARGIN = 1.3
 
@@ -62,6 +68,8 @@ class Aim:
     widest: int = 0
     is_cold: bool = True
     pace: Pace | None = None
+    #: Whether another start follows a failure.
+    has_second_chance: bool = False
     #: The largest share of the equations that may be unmet, whatever the error is.
     acceptable: float = math.inf
     #: What the progress line calls this attempt.
@@ -110,6 +118,7 @@ class Training:
         self._recent: list[float] = []
         # The error over the root of the loss, as last measured.
         self._amplification = 0.5
+        self._slack_rounds, self._has_grown = 0, False
         self._is_measured, self._points_a_weight = False, _POINTS_A_WEIGHT
         self._assess()
 
@@ -183,7 +192,12 @@ class Training:
         if isinstance(optimizer, LevenbergMarquardt):
             optimizer.loss = None
         # The loss on the training points runs ahead of the held-out one, by as much as last time.
-        enough = self._wanted_loss / 2 * min(1.0, self._trained_loss / max(self.loss, 1e-300))
+        enough = (
+            self._wanted_loss
+            / 2
+            * (not self._slack_rounds)
+            * min(1.0, self._trained_loss / max(self.loss, 1e-300))
+        )
         try:
             for step in range(start, min(start + _ROUND[stage.optimizer], stage.steps), stride):
                 self._batch = batches[step % len(batches)]
@@ -233,7 +247,7 @@ class Training:
                     self.best_loss * change,
                     [loss * change for loss in self._recent],
                 )
-            self._least_variation = None if self.loss < 1e-4 else self._least_variation
+            self._least_variation = None if self.loss < SHAPED else self._least_variation
         self._stale_rounds = 0 if self.loss < 0.9 * self.best_loss else self._stale_rounds + 1
         if self.loss < self.best_loss:
             network, self.best_loss = self._network, self.loss
@@ -246,17 +260,25 @@ class Training:
 
     def _is_accurate(self) -> bool:
         # An assessment costs a third of a round, so it pays to look early.
-        if not self.loss <= self._wanted_loss * (1.5 if self._is_measured else 10):
-            return False
-        if self._aim.tol is None:
+        gate = self._wanted_loss * (1.5 if self._is_measured else 10)
+        # Noise in the data may make a far larger error good enough.
+        gate = max(gate, SHAPED) if self.objective.noisy else gate
+        if self._aim.tol is None or not self.loss <= gate:
             return False
         self._is_measured = True
         self.assessment = kind_of_assessment(self.objective)(
             self.objective, self._scaler, self._outputs, copy.deepcopy(self._network)
         )
         error = self._aim.error(self.assessment)
-        self._amplification = max(error / math.sqrt(self.loss + 1e-300), 0.1)
+        self._slack_rounds = self._slack_rounds + 1 if self.assessment.slack else 0
+        if not self._slack_rounds:
+            self._amplification = max(error / math.sqrt(self.loss + 1e-300), 0.1)
         return error <= self._aim.tol and self.assessment.imbalance <= self._aim.acceptable
+
+    def _is_trapped(self) -> bool:
+        """Tell whether even a wider network has got nowhere. Another start is then cheaper."""
+        recent, is_wider = self._recent, self._has_grown and self._aim.has_second_chance
+        return is_wider and len(recent) > _SLOW_ROUNDS and SHAPED < recent[0] < 1.2 * self.best_loss
 
     def _grows(self) -> bool:
         network, optimizer = self._network, self.optimizers[self.stage]
@@ -273,7 +295,7 @@ class Training:
         width = width if 1.1 * width < self._aim.widest else self._aim.widest
         network.widen(width, seeded_generator(CPU, "growth", self._seed, width))
         optimizer.param_groups[0]["params"] = self._parameters()
-        self._recent, self._stale_rounds = [], 0
+        self._recent, self._stale_rounds, self._has_grown = [], 0, True
         return True
 
     def _is_too_slow(self) -> bool:
@@ -285,12 +307,13 @@ class Training:
 
     def _decide(self, stage: Stage) -> None:
         is_stale = stage.patience is not None and self._stale_rounds >= stage.patience
+        slack_rounds = 1 if self._aim.pace else _SLACK_ROUNDS
         if self.reason is not None or not math.isfinite(self.loss):
             self.reason = "diverged"
         elif self.loss <= stage.target_loss or self._is_accurate():
             self.reason, self._best_state = "target", {}
             self.best_loss = self.loss
-        elif self._is_too_slow():
+        elif self._is_too_slow() or self._is_trapped() or self._slack_rounds >= slack_rounds:
             self.reason = "plateau"
         elif self._final_rounds:
             self._final_rounds -= 1
@@ -302,6 +325,11 @@ class Training:
                 self._final_rounds = _FINAL_ROUNDS
             else:
                 self.reason = "plateau" if is_stale else "steps"
+
+    @property
+    def is_slack(self) -> bool:
+        """Whether the residual was last seen not to hold the fields."""
+        return self._slack_rounds > 0
 
     def progress(self) -> dict[str, int]:
         """Return how far the stages have come, for a checkpoint."""

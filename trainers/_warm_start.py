@@ -16,7 +16,7 @@ from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._assessment import Assessment
 from nippas_torch.trainers._catalogue import Catalogue, Neighbour, architecture
-from nippas_torch.trainers._evolution import Evolution, evolution_of
+from nippas_torch.trainers._evolution import Evolution, evolution_of, switches
 from nippas_torch.trainers._judging import assess
 from nippas_torch.trainers._lightning import FreshCallbacks, PINNModule, fit
 from nippas_torch.trainers._marching import March, Trained
@@ -96,7 +96,8 @@ class WarmStarter:
             label = f"{start} network" + f", attempt {number + 1}" * (number > 0)
             grows = start == "cold" or aim.tol is not None
             widest = self._widest if grows else min(self._widest, 1)
-            attempt = _Attempt(number, replace(aim, widest=widest, label=label, acceptable=limit))
+            own = replace(aim, widest=widest, label=label, acceptable=limit)
+            attempt = _Attempt(number, replace(own, has_second_chance=number == 0))
             network = None if start == "cold" else network
             for point, stages in path:
                 trained = self._train(network, point, stages, attempt)
@@ -283,6 +284,7 @@ class WarmStarter:
             blank=blank,
             assess=lambda module: self._assessed(module, windows, z),
             moment=lambda share: f"{name} = {first + share * (last - first):.6g}",
+            switches=switches(Objective(problem, z), evolution),
         ).run(parent)
 
     def _assessed(

@@ -33,10 +33,11 @@ class Window(Posed):
         start, end = windows.edges[number : number + 2].tolist()
         if len(problem.domain) > 1:
             end = min(end + _OVERLAP * (end - start), 1.0)
-        self._times = [first + share * (last - first) for share in (start, end)]
+        #: The first time and the last.
+        self.times = [first + share * (last - first) for share in (start, end)]
         if (start, end) != (0, 1):
             name = list(problem.domain)[evolution.axis]
-            self.domain = {**problem.domain, name: (min(self._times), max(self._times))}
+            self.domain = {**problem.domain, name: (min(self.times), max(self.times))}
             self.output_points = spread_points(self, 1, 0, z).tolist()
 
     def at(self, z: Tensor) -> "Window":
@@ -63,7 +64,7 @@ class Window(Posed):
         ]
         state: Any = [sum(map(torch.mul, own, powers)) for own in jets]
         first, last = windows.evolution.span(self.original)
-        before = taylor(state, (points[:, axis, None] - self._times[0]) / (last - first))
+        before = taylor(state, (points[:, axis, None] - self.times[0]) / (last - first))
         offset, factor = self.original.constraint(self._z, points)
         ramp = windows.ramp(self._number, self.features(self._z, points))
         return offset + factor * before, factor * ramp
@@ -96,7 +97,7 @@ class Window(Posed):
         points = spread_points(self, 64, 0, self._z).repeat(2, 1)
         # The levels crowd towards the first time, where a stiff system does most.
         levels = torch.linspace(0, 1, 64).to(points) ** 2
-        points[:, axis] = first + (self._times[0] - first) * torch.cat([levels, 1 + 0 * levels])
+        points[:, axis] = first + (self.times[0] - first) * torch.cat([levels, 1 + 0 * levels])
         offset, factor = self.original.constraint(self._z, points)
         earlier, now = (offset + factor * self._windows(self._inputs(points))).chunk(2)
         variation, size = earlier.std(0), now.square().mean(0).sqrt()

@@ -9,18 +9,15 @@ from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.records import Role
 
 _TOLERANCE = 0.01
-# Over a longer step, the gradients at its ends may both be right and yet not predict the change.
-_WIDEST = 0.05
+# The change between two networks must stand out from their errors. Over a longer step, the
+# gradients at its ends may both be right and yet not predict it.
+_WIDE = 0.05
 
 
 def check_distance(training: TrainingData, model: object) -> float:
     """Return how far a repeated solve lies from its twin, in units of the inputs' spread."""
-    if not (training.gradients and capabilities_of(model).solve_with_gradient):
-        return REPEAT_DISTANCE
-    # The change between two networks must stand out from their errors.
-    error = max(training.records[row].error or 0.0 for row in training.gradients)
-    wide = min(max(REPEAT_DISTANCE, 100 * error), _WIDEST)
-    return REPEAT_DISTANCE if are_checked(training) else wide
+    is_inexact = bool(training.gradients and capabilities_of(model).solve_with_gradient)
+    return _WIDE if is_inexact and not are_checked(training) else REPEAT_DISTANCE
 
 
 def are_checked(training: TrainingData) -> bool:

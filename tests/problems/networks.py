@@ -5,6 +5,8 @@ import runpy
 
 from support import ROOT
 
+import nippas_torch as nt
+from nippas_torch.models import Condition, PINNProblem
 from nippas_torch.trainers import Recipe, Stage
 
 Fin = runpy.run_path(str(ROOT / "examples" / "own_pinn.py"))["Fin"]
@@ -19,3 +21,24 @@ def tip(z):
 
 def output(solver, z):
     return solver.qoi(solver(z).values).item()
+
+
+class Spring(PINNProblem):
+    """Six periods, which are too many for one small network."""
+
+    end = 38.0
+    domain, fields, output_points = {"t": (0, end)}, ("v",), [[end]]
+
+    def space(self):
+        return nt.Box({"rate": (0.95, 1.05), "size": (0.5, 1.5)})
+
+    def terms(self, u):
+        return [u["v", "t", "t"], u["rate"] ** 2 * u["v"]]
+
+    def conditions(self, z):
+        misfits = (lambda u: u["v"] - u["size"], lambda u: u["v", "t"])
+        return [Condition({"t": 0}, misfit) for misfit in misfits]
+
+    @staticmethod
+    def exact(rate, size, t):
+        return size * (rate * t).cos()

@@ -215,3 +215,33 @@ def test_the_shock_tube_conserves_mass_momentum_and_energy():
     change, flux, _ = problem.terms(models.Fields(lookup))
     torch.testing.assert_close(torch.stack(change, 1), whole[channels.index((1,)), :, :3])
     torch.testing.assert_close(torch.stack(flux, 1), whole[channels.index((0,)), :, 3:])
+
+
+def test_gradients_that_fail_their_check_are_dropped_unless_they_were_asked_for(tmp_path):
+    def conditions(_, z):
+        # A staircase has no slope, and yet it rises.
+        return [Condition({"x": x}, lambda u: u["v"] - z[0].round(decimals=2)) for x in (0, 1)]
+
+    problem = variant(conditions=conditions)
+    solver, z = PINNSolver(problem, tmp_path / "zoo"), problem.space().sample(20)
+    with pytest.raises(nt.ModelError, match="gradients are wrong"):
+        nt.Study(solver, problem.space(), gradients=True).run(5, tol=1e-3, progress=False)
+    for _ in range(2):
+        result = nt.Study(solver, problem.space(), tmp_path / "study").run(6, 1e-3, progress=False)
+        assert "gradients failed their check" in result.summary()
+    torch.testing.assert_close(result.surrogate(z), z + 1 / (8 * z), rtol=3e-2, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("first", "then", "uses"),
+    [({}, {}, True), ({"gradients": False}, {}, False), ({}, {"fit": "graded"}, False)],
+)
+def test_new_studies_take_gradients_and_stored_ones_go_on_as_they_began(
+    first, then, uses, tmp_path
+):
+    solver = PINNSolver(Fin(), tmp_path / "zoo", tol=1e-2)
+    nt.Study(solver, Fin().space(), tmp_path / "study", **first).run(1, progress=False)
+    study = nt.Study(solver, Fin().space(), tmp_path / "study", **then)
+    notes = study.run(2, progress=False).summary()
+    assert (study._ledger.records[-1].gradient is not None) == uses
+    assert "failed their check" not in notes
