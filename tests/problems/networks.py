@@ -3,10 +3,11 @@
 import math
 import runpy
 
+import numpy as np
 from support import ROOT
 
 import nippas_torch as nt
-from nippas_torch.models import Condition, PINNProblem
+from nippas_torch.models import Condition, PINNProblem, Unknown
 from nippas_torch.trainers import Recipe, Stage
 
 Fin = runpy.run_path(str(ROOT / "examples" / "own_pinn.py"))["Fin"]
@@ -42,3 +43,26 @@ class Spring(PINNProblem):
     @staticmethod
     def exact(rate, size, t):
         return size * (rate * t).cos()
+
+
+GAUGES = np.linspace(0.1, 0.9, 9)
+SHAPE = GAUGES * (1 - GAUGES) / 2
+
+
+class Loaded(PINNProblem):
+    """k v'' + load = 0 with zero ends, so that the load is a linear regression on the readings."""
+
+    domain, fields, output_points = {"x": (0, 1)}, ("v",), [[0.5]]
+    load, readings, noise = Unknown(1.0), 3 * SHAPE, None
+
+    def space(self):
+        return nt.Box({"k": (1, 2)})
+
+    def terms(self, u):
+        return [u["k"] * u["v", "x", "x"], u["load"]]
+
+    def extra(self):
+        return [Condition.measured(GAUGES[:, None], "v", self.readings, noise=self.noise)]
+
+    def conditions(self, z):
+        return [*(Condition({"x": end}, lambda u: u["v"]) for end in (0, 1)), *self.extra()]

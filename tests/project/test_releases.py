@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import re
 import shutil
 
@@ -126,6 +127,25 @@ def test_a_stored_study_and_zoo_go_on_in_a_new_process(folder, tmp_path):
     assert found == ["6", "1", "1", "hit"]
     assert float(error) < 1e-3
     assert float(ratio) == pytest.approx(1, rel=1e-5)
+
+
+NETWORKS_AGAIN = """
+from problems.networks import Loaded, Spring
+from nippas_torch.trainers import PINNSolver
+spring = PINNSolver(Spring(), "windows", tol=1e-3)
+load = PINNSolver(Loaded(), "unknowns").nearest([1.0]).unknowns["load"]
+print(spring([1.0, 1.0]).info["start"], spring.nearest([1, 1])([30.0])["v"].item())
+print(load.value, load.uncertainty)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", FORMATS[2:], ids=lambda path: path.name)
+def test_stored_windows_and_unknowns_open_in_a_new_process(folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    start, swing, load, uncertainty = python("-c", NETWORKS_AGAIN, cwd=tmp_path).split()
+    assert (start, float(swing)) == ("hit", pytest.approx(math.cos(30), abs=2e-3))
+    assert abs(float(load) - 3) < 3 * float(uncertainty) < 1e-2
 
 
 ANSWER_AGAIN = """

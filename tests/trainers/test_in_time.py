@@ -2,8 +2,6 @@
 
 import math
 import pickle
-import subprocess
-import sys
 
 import lightning
 import numpy as np
@@ -11,7 +9,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from problems.networks import LM, Spring, output
-from support import ROOT, tensor
+from support import tensor
 
 import nippas_torch as nt
 from nippas_torch import models
@@ -167,18 +165,6 @@ def test_windows_train_on_in_a_users_trainer(swung):
     lightning.Trainer(logger=False, enable_checkpointing=False, max_epochs=1).fit(module)
     found = network.module(tensor([[1.0]])).item()
     assert found == pytest.approx(Spring.exact(*z, tensor(Spring.end)).item(), abs=2e-3)
-
-
-@pytest.mark.slow
-def test_windows_open_in_a_new_process(swung):
-    solver, solution, _ = swung
-    code = (
-        "from problems.networks import Spring; from nippas_torch.trainers import PINNSolver;"
-        f"solver = PINNSolver(Spring(), {str(solver.zoo.directory)!r}, tol=1e-3);"
-        "found = solver([1, 1]); print(found.info['start'], solver.qoi(found.values).item())"
-    )
-    start, value = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT / "tests").split()
-    assert (start, float(value)) == (b"hit", pytest.approx(solver.qoi(solution.values).item()))
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from problems.networks import Fin, output, tip
+from problems.networks import GAUGES, SHAPE, Fin, Loaded, output, tip
 from support import tensor
 
 import nippas_torch as nt
@@ -19,28 +19,6 @@ from nippas_torch.trainers._cells import Cells
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._perceptron import Perceptron
 from nippas_torch.trainers._unknowns import with_unknowns
-
-GAUGES = np.linspace(0.1, 0.9, 9)
-SHAPE = GAUGES * (1 - GAUGES) / 2
-
-
-class Loaded(PINNProblem):
-    """k v'' + load = 0 with zero ends, so that the load is a linear regression on the readings."""
-
-    domain, fields, output_points = {"x": (0, 1)}, ("v",), [[0.5]]
-    load, readings, noise = Unknown(1.0), 3 * SHAPE, None
-
-    def space(self):
-        return nt.Box({"k": (1, 2)})
-
-    def terms(self, u):
-        return [u["k"] * u["v", "x", "x"], u["load"]]
-
-    def extra(self):
-        return [Condition.measured(GAUGES[:, None], "v", self.readings, noise=self.noise)]
-
-    def conditions(self, z):
-        return [*(Condition({"x": end}, lambda u: u["v"]) for end in (0, 1)), *self.extra()]
 
 
 def loaded(**changes):
