@@ -30,6 +30,11 @@ def advice(objective: Objective, groups: list[Tensor], sizes: list[float]) -> st
                 f"the measurements are missed by {groups[number].square().mean().sqrt():.2g}; if "
                 "they are not exact, give Condition.measured their noise="
             )
+    if count < len(objective.problem.fields):
+        return (
+            "an unknown field may have taken the wrong sign; solve for its logarithm, or start it "
+            "at a guess with the offset of constraint()"
+        )
     worst = int(shares.argmax())
     batch, what = objective.held_out, f"equation {worst + 1}" if count > 1 else "the equation"
     points = batch.interior.points

@@ -40,6 +40,9 @@ _SLACK_ROUNDS = 4
 #: A network with a loss below this has found the solution's shape.
 SHAPED = 1e-4
 
+# In the first round, measurements count so many times more beside all else than later.
+_DATA_FIRST = 100.0
+
 # The estimate misses a part of the error that the network cannot express.
 _MARGIN = 1.3
 
@@ -120,6 +123,14 @@ class Training:
         self._amplification = 0.5
         self._slack_rounds, self._has_grown = 0, False
         self._is_measured, self._points_a_weight = False, _POINTS_A_WEIGHT
+        # The fields first take the shape that suits the guesses and the measurements. Random ones
+        # would drag an unknown anywhere, and an eigenvalue to another mode.
+        self._holds_unknowns = aim.is_cold
+        if aim.is_cold and objective.measured and not objective.is_scaled_by_hand:
+            objective.scales = [
+                scale * (1 if number in objective.measured else _DATA_FIRST)
+                for number, scale in enumerate(objective.scales)
+            ]
         self._assess()
 
     def _parameters(self) -> list[Tensor]:
@@ -149,9 +160,7 @@ class Training:
 
         def linearised() -> tuple[Tensor, Tensor, Tensor]:
             found = self.objective.linearised(self._batch, self._network)
-            # The fields first take the shape that suits the guesses. Random ones would drag an
-            # unknown anywhere, and an eigenvalue to another mode.
-            if self._aim.is_cold and not self.steps:
+            if self._holds_unknowns:
                 found[1][:, unknown_columns(self._network)] = 0
             return found
 
@@ -219,6 +228,8 @@ class Training:
             self.reason = "diverged"
         self.steps += self._stage_steps - start
         self._assess()
+        is_falling = 1 < len(self._recent) < 5 and self._recent[-2] > 1.5 * self.loss
+        self._holds_unknowns &= bool(self.objective.integrals) and is_falling
         self._decide(stage)
         report_status(f"{self._aim.label}: step {self.steps}, loss {self.loss:.1e}")
 
@@ -248,6 +259,9 @@ class Training:
                     [loss * change for loss in self._recent],
                 )
             self._least_variation = None if self.loss < SHAPED else self._least_variation
+        if self._holds_unknowns and self.steps and objective.measured:
+            # Losses from before the equations had their weight say nothing of those to come.
+            self.best_loss, self._recent = math.inf, []
         self._stale_rounds = 0 if self.loss < 0.9 * self.best_loss else self._stale_rounds + 1
         if self.loss < self.best_loss:
             network, self.best_loss = self._network, self.loss
@@ -264,6 +278,8 @@ class Training:
         # Noise in the data may make a far larger error good enough.
         gate = max(gate, SHAPED) if self.objective.noisy else gate
         if self._aim.tol is None or not self.loss <= gate:
+            # One unlucky assessment must not put off the next for long.
+            self._amplification *= 0.85 if self._is_measured else 1.0
             return False
         self._is_measured = True
         self.assessment = kind_of_assessment(self.objective)(
@@ -273,6 +289,9 @@ class Training:
         self._slack_rounds = self._slack_rounds + 1 if self.assessment.slack else 0
         if not self._slack_rounds:
             self._amplification = max(error / math.sqrt(self.loss + 1e-300), 0.1)
+        # So large an error from so small a residual comes from the choice of the points.
+        if self._amplification > 1 and error > self._aim.tol:
+            self._points_a_weight = max(self._points_a_weight, _MOST_POINTS_A_WEIGHT)
         return error <= self._aim.tol and self.assessment.imbalance <= self._aim.acceptable
 
     def _is_trapped(self) -> bool:

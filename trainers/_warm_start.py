@@ -75,6 +75,8 @@ class WarmStarter:
         self._problem, self._recipe, self._catalogue = problem, recipe, catalogue
         self._seed, self._options, self._widest = seed, options, catalogue.widest
         self._is_linearisable = strategy_of(problem).is_linearisable
+        equations = Objective(problem, problem.space().sample(1)[0]).shape[1]
+        self._seeks_a_field = equations < len(problem.fields)
         self._callbacks = FreshCallbacks(options["callbacks"])
 
     def obtain(self, z: Tensor, aim: Aim) -> Obtained:
@@ -92,12 +94,13 @@ class WarmStarter:
                 neighbour = None
         steps, findings, advice = 0, [], ""
         candidates: list[tuple[str, Trained]] = []
-        for number, (start, path, limit) in enumerate(self._plans(z, neighbour, aim)):
+        plans = list(self._plans(z, neighbour, aim))
+        for number, (start, path, limit) in enumerate(plans):
             label = f"{start} network" + f", attempt {number + 1}" * (number > 0)
             grows = start == "cold" or aim.tol is not None
             widest = self._widest if grows else min(self._widest, 1)
             own = replace(aim, widest=widest, label=label, acceptable=limit)
-            attempt = _Attempt(number, replace(own, has_second_chance=number == 0))
+            attempt = _Attempt(number, replace(own, has_second_chance=number + 1 < len(plans)))
             network = None if start == "cold" else network
             for point, stages in path:
                 trained = self._train(network, point, stages, attempt)
@@ -239,7 +242,8 @@ class WarmStarter:
                 yield start, [(z, longer)], recipe.acceptable
         else:
             yield "cold", [(z, recipe.cold)], recipe.acceptable
-        yield "cold", [(z, recipe.cold)], recipe.acceptable
+        # An unknown field may settle on the wrong sign, which only another start mends.
+        yield from [("cold", [(z, recipe.cold)], recipe.acceptable)] * (1 + 2 * self._seeks_a_field)
 
     def _train(
         self, network: torch.nn.Module | None, z: Tensor, stages: Sequence[Stage], attempt: _Attempt
