@@ -1,5 +1,6 @@
 """Black boxes: classical solvers, outside programs, and PDEs for physics-informed networks."""
 
+from nippas_torch.models._classical.beam import StruckBeam
 from nippas_torch.models._classical.dam_break import DamBreakFiniteVolume
 from nippas_torch.models._classical.darcy import LogNormalDarcy
 from nippas_torch.models._classical.diffusion import BlockDiffusion, KarhunenLoeveDiffusion
@@ -34,6 +35,7 @@ __all__ = [
     "ShockTube",
     "SteadyAdvectionDiffusion",
     "SteadyBurgers",
+    "StruckBeam",
     "UMBridgeModel",
     "Unknown",
     "UnsteadyAdvectionDiffusion",

@@ -21,6 +21,12 @@ from nippas_torch._sampling.goals.calibration import Calibration
 from nippas_torch._sampling.goals.design import Design
 from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.blackbox import BlackBox, Solution
+from nippas_torch._solver.dynamics import (
+    Eigenproblem,
+    FrequencyResponse,
+    TransientSystem,
+    Vibration,
+)
 from nippas_torch._solver.equations import LinearSystem, TimeDependent
 from nippas_torch._solver.records import Failure
 from nippas_torch._spaces.correlated import Gaussian, GaussianCopula
@@ -43,10 +49,12 @@ __all__ = [
     "DataWarning",
     "Design",
     "DomainWarning",
+    "Eigenproblem",
     "Empirical",
     "EquationWarning",
     "Exceedance",
     "Failure",
+    "FrequencyResponse",
     "Gaussian",
     "GaussianCopula",
     "Goal",
@@ -76,8 +84,10 @@ __all__ = [
     "Study",
     "Surrogate",
     "TimeDependent",
+    "TransientSystem",
     "Uncertainty",
     "Validation",
+    "Vibration",
     "View",
     "load",
 ]

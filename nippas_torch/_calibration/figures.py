@@ -12,6 +12,7 @@ from torch import Tensor
 from nippas_torch._base.plotting import BLUE, GREY, ORANGE, panels, plain
 from nippas_torch._base.tensors import CPU
 from nippas_torch._calibration.findings import Findings
+from nippas_torch._solver.axis import Axis
 
 _MOST_PAIRED, _MOST_MARGINALS, _MOST_LABELS = 6, 12, 24
 
@@ -89,15 +90,20 @@ def corner(found: Findings) -> Figure:
     return figure
 
 
-def fit(found: Findings, *, is_field: bool, times: Tensor | None) -> Figure:
+def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
     """Draw the measurements in the band of their predictions, and the same in units of the noise.
 
     Named outputs may differ in their units, so they get the second panel only.
     """
     count = len(found.entries)
     places = found.entries + 1.0 if is_field else torch.arange(count, device=CPU)
-    is_in_time = is_field and times is not None and int(found.entries.max()) < len(times)
-    places = times[found.entries] if times is not None and is_in_time else places
+    title_of_places = "entry of the output"
+    if (
+        is_field
+        and axis
+        and int(found.entries.max()) < len(axis.places) == len(axis.places.unique())
+    ):
+        places, title_of_places = axis.places[found.entries], axis.name
     order = places.argsort()
     figure, axes = panels(1 + is_field, width=6.5)
     scales: list[tuple[Any, Any, str]] = [(0.0, 1.0, "output")] * is_field
@@ -123,7 +129,7 @@ def fit(found: Findings, *, is_field: bool, times: Tensor | None) -> Figure:
         one.scatter(rows, measured, s=10, color=ORANGE, zorder=3, label="measured")
         one.set_ylabel(label)
         if is_field or count > _MOST_LABELS:
-            one.set_xlabel("time" if is_in_time else "entry of the output")
+            one.set_xlabel(title_of_places)
         else:
             one.margins(x=0.5 / count)
             one.set_xticks(places, map(plain, found.output_names), rotation=30, ha="right")

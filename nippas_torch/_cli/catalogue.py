@@ -19,6 +19,7 @@ BUILT_IN: dict[str, tuple[str, str, *tuple[int, ...]]] = {
     "heat6": ("heat and flow in time; 6 inputs, a sensor's series", "BlockHeat"),
     "burgers-t": ("Burgers' equation in time; 4 inputs, a field", "UnsteadyBurgers"),
     "darcy10": ("Darcy flow in a log-normal medium; 10 inputs", "LogNormalDarcy"),
+    "beam": ("a struck cantilever; 4 inputs, its tip's series", "StruckBeam"),
     "dam-break": ("shallow water, warm-started PINNs; 3 inputs on a triangle", "DamBreak"),
     "burgers": ("viscous Burgers equation, warm-started PINNs; 2 inputs", "Burgers"),
     "shock-tube": ("Sod's shock tube, warm-started PINNs; 2 inputs", "ShockTube"),

@@ -13,9 +13,9 @@ from nippas_torch._equation.rowspace import RowSpace
 from nippas_torch._equation.stand_in import round_off, weight_model
 from nippas_torch._responses.weights import WeightModel
 from nippas_torch._solver.blackbox import defines
-from nippas_torch._solver.equations import TimeDependent
+from nippas_torch._solver.equations import TimeDependent, times_of
 from nippas_torch._solver.placement import call
-from nippas_torch._solver.records import Record, times_of
+from nippas_torch._solver.records import Record
 from nippas_torch._spaces.domain import Domain
 
 # A source that moves with the inputs has no end of fields. What these miss joins the error.

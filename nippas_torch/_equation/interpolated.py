@@ -10,70 +10,28 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy import sparse
 from torch import Tensor
 
-from nippas_torch._base.tensors import pad
-from nippas_torch._polynomials.expansion import Expansion
+from nippas_torch._equation.monomials import exact_monomials
+from nippas_torch._polynomials.expansion import Expansion, Response
 from nippas_torch._polynomials.laws import Law
 from nippas_torch._polynomials.regression import regression
-from nippas_torch._responses.weights import EntryWeights
-from nippas_torch._solver.equations import LinearSystem, assembled
+from nippas_torch._responses.weights import EntryWeights, Monomials
+from nippas_torch._spaces.domain import Domain
 
 _ROUND_OFF = 1e-13
 # So many assemblies in a row that add no direction show that there are no more.
 _CONFIRMING = 4
 
 
-def real_system(
-    model: LinearSystem, z: Tensor, is_complex: bool
-) -> tuple[sparse.csr_array, np.ndarray]:
-    matrix, side = assembled(model, z.clone())
-    if not is_complex:
-        return matrix.real, side.real
-    blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
-    return sparse.block_array(blocks, format="csr"), np.concatenate([side.real, side.imag])
-
-
-class Assemblies:
-    """The stored entries of matrices and sides at points x, on the union of their patterns."""
-
-    def __init__(self, size: int, device: torch.device) -> None:
-        self.size, self._device = size, device
-        self.points: list[Tensor] = []
-        #: Each entry's place, row * size + column, in the order in which they appeared.
-        self.places = np.zeros(0, dtype=np.int64)
-        self._entries: list[Tensor] = []
-        self._sides: list[Tensor] = []
-        self._last: tuple[np.ndarray, np.ndarray] = (self.places, self.places)
-
-    def add(self, x: Tensor, matrix: sparse.csr_array, side: np.ndarray) -> None:
-        matrix.sum_duplicates()
-        entries = matrix.tocoo()
-        places = entries.row.astype(np.int64) * self.size + entries.col
-        if not np.array_equal(places, self._last[0]):
-            self.places = np.concatenate([self.places, np.setdiff1d(places, self.places)])
-            order = self.places.argsort()
-            self._last = (places, order[np.searchsorted(self.places, places, sorter=order)])
-        values = np.zeros(len(self.places))
-        values[self._last[1]] = entries.data
-        self.points.append(x)
-        self._entries.append(torch.from_numpy(values).to(self._device))
-        self._sides.append(torch.from_numpy(side).to(self._device))
-
-    def entries(self) -> Tensor:
-        return torch.stack([pad(row, len(self.places)) for row in self._entries])
-
-    def sides(self) -> Tensor:
-        return torch.stack(self._sides)
-
-
 @dataclass(frozen=True)
 class Interpolation:
-    """samples(z) = weights(z) @ modes, with orthonormal modes (R, m)."""
+    """samples(z) = weights(z) @ modes, with orthonormal modes (R, m). R is zero if all vanish."""
 
     modes: Tensor
-    weights: EntryWeights
+    weights: Response
+    #: The weights (S, R) of the samples themselves.
+    samples: Tensor
     #: Whether further samples would add no mode.
     is_affine: bool
     #: The relative leave-one-out error of the entries.
@@ -81,16 +39,39 @@ class Interpolation:
     #: The mean of that error over its median, at least one. It is large if the tails dominate.
     mean_over_median: float
 
+    @property
+    def is_exact(self) -> bool:
+        return self.is_affine and self.error < 10 * _ROUND_OFF
 
-def interpolate(x: Tensor, samples: Tensor, law: Law) -> Interpolation:
-    """Interpolate `samples` (S, m), whose entries should be of like size, between points (S, k)."""
+
+def interpolate(
+    x: Tensor, samples: Tensor, basis: Tensor | None, domain: Domain, law: Law
+) -> Interpolation:
+    """Interpolate samples, whose entries should be of like size, between points (S, k).
+
+    They are `samples` (S, m), or else their coordinates (S, A) in an orthonormal `basis` (A, m).
+    """
+    if not samples.any():
+        nothing = Monomials(
+            units=domain.chart.centre**0,
+            powers=domain.chart.centre[None][:0],
+            coefficients=x.new_zeros(0, 0),
+        )
+        return Interpolation(
+            (samples if basis is None else basis)[:0], nothing, x[:, :0], True, 0.0, 1.0
+        )
     lengths = samples.norm(dim=1, keepdim=True)
     frame, triangle = torch.linalg.qr((samples / lengths.clamp_min(1e-300)).T)
     turn, sizes, _ = torch.linalg.svd(triangle, full_matrices=False)
-    rank = max(1, int((sizes > _ROUND_OFF * sizes[0]).sum()))
-    modes = (frame @ turn[:, :rank]).T
-    entries = _telling_entries(modes)
-    values = samples[:, entries]
+    rank = int((sizes > _ROUND_OFF * sizes[0]).sum())
+    modes, is_affine = (frame @ turn[:, :rank]).T, rank + _CONFIRMING <= len(x)
+    weights = samples @ modes.T
+    exact = exact_monomials(domain.chart.inverse(x), weights) if is_affine else None
+    modes = modes if basis is None else modes @ basis
+    if exact is not None:
+        return Interpolation(modes, exact, weights, True, 0.0, 1.0)
+    entries = telling_entries(modes)
+    values = samples[:, entries] if basis is None else samples @ basis[:, entries]
     scales = values.square().mean(0).sqrt().clamp_min(1e-300)
     signs = (values > 0).all(0).double() - (values < 0).all(0).double()
     is_log = signs != 0
@@ -115,18 +96,19 @@ def interpolate(x: Tensor, samples: Tensor, law: Law) -> Interpolation:
     return Interpolation(
         modes,
         EntryWeights(plain, logarithms, signs[is_log], mixing),
-        rank + _CONFIRMING <= len(x),
+        weights,
+        is_affine,
         float(errors.square().mean().sqrt()),
         max(1.0, float(errors.norm(dim=1).mean() / errors.norm(dim=1).median().clamp_min(1e-300))),
     )
 
 
-def _telling_entries(modes: Tensor) -> Tensor:
+def telling_entries(modes: Tensor) -> Tensor:
     """Return the entries that Gaussian elimination picks, and as many more to average over."""
     count, size = modes.shape
-    order = list(range(size))
+    swapped = np.arange(size)
     for row, pivot in enumerate(torch.linalg.lu_factor_ex(modes.T).pivots.tolist()):
-        order[row], order[pivot - 1] = order[pivot - 1], order[row]
-    rest = modes.new_tensor(order[count:], dtype=torch.long)
-    rest = rest[modes[:, rest].norm(dim=0) > 1e-8]
-    return torch.cat([rest.new_tensor(order[:count]), rest[:: max(1, len(rest) // count)][:count]])
+        swapped[[row, pivot - 1]] = swapped[[pivot - 1, row]]
+    picked, rest = torch.from_numpy(swapped).to(modes.device).tensor_split([count])
+    rest = rest[modes.norm(dim=0)[rest] > 1e-8]
+    return torch.cat([picked, rest[:: max(1, len(rest) // count)][:count]])

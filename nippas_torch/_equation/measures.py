@@ -10,7 +10,7 @@ from nippas_torch._base.errors import ModelError
 from nippas_torch._base.tensors import in_chunks
 from nippas_torch._equation.residual import Residuals
 from nippas_torch._solver.blackbox import defines
-from nippas_torch._solver.equations import Kind, kind_of
+from nippas_torch._solver.kinds import Kind, kind_of
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,9 @@ from nippas_torch._solver.blackbox import BlackBox, defines
 from nippas_torch._solver.placement import call
 from nippas_torch._solver.records import Record, flattened, from_model
 
+# A trajectory of more values than this is probed with one field at all times, to save memory.
+_LONG = 2**22
+
 
 class Readout:
     """A model's `qoi` or `nonlinear_qoi`, for values in real form like those of `example`."""
@@ -23,10 +26,14 @@ class Readout:
             self._check_linearity(example.values)
 
     def _check_linearity(self, values: Tensor) -> None:
-        one, two = (
-            normal(seeded_generator(values.device, "qoi"), 2, *values.shape) * values.abs().max()
-        )
-        one, two, mixed = self.linear(torch.stack([one, two, one - 2 * two]))
+        generator, size = seeded_generator(values.device, "qoi"), values.norm(torch.inf)
+        if values.numel() > _LONG:
+            fields = normal(generator, 2, values.shape[-1]) * size
+            fields = torch.cat([fields, fields[:1] - 2 * fields[1:]])
+            one, two, mixed = (self.linear(field.expand(1, *values.shape)) for field in fields)
+        else:
+            one, two = normal(generator, 2, *values.shape) * size
+            one, two, mixed = self.linear(torch.stack([one, two, one - 2 * two]))
         if not (one - 2 * two - mixed).norm() <= 1e-5 * (one.norm() + two.norm()):
             raise ModelError(
                 "qoi(v) must be linear in v; define nonlinear_qoi(z, v) in its place, or return "

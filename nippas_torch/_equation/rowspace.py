@@ -1,5 +1,7 @@
 """An orthonormal basis that grows as vectors arrive: an incremental QR factorisation."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
@@ -43,6 +45,55 @@ class RowSpace:
             known = known + self.project(rest)
         self._append(fresh)
         return torch.cat([known, rest @ fresh.T], 1)
+
+    def add_leading(
+        self, rows: Tensor, cut: float, scales: Tensor | None = None, most: int = 10**9
+    ) -> Tensor:
+        """Grow until rows (B, n), times `scales` (n,), miss by at most `cut` in any direction.
+
+        Return their coordinates (B, rank). It adds at most `most` vectors, and copies no rows.
+        """
+        scales = torch.ones_like(rows[0]) if scales is None else scales
+        width, triangle = (
+            max(4 * len(rows), _BLOCK_VALUES // len(rows)),
+            rows.new_zeros(0, len(rows)),
+        )
+        known = self._scaled_coordinates(rows, scales)
+        for start in range(0, rows.shape[1], width):
+            own = slice(start, start + width)
+            rest = rows[:, own] * scales[own] - (known @ self.columns(own) if self.rank else 0)
+            triangle = torch.linalg.qr(torch.cat([triangle, rest.T]), mode="r").R
+        _, sizes, turn = torch.linalg.svd(triangle, full_matrices=False)
+        count = min(int((sizes > cut).sum()), most, rows.shape[1] - self.rank)
+        mixing, before = turn[:count] / sizes[:count, None], self.rank
+        for part in mixing.split(max(8, _BLOCK_VALUES // rows.shape[1])) if count else ():
+            fresh = (part @ rows).mul_(scales)
+            # Cancellation leaves small directions leaning on the basis, and on each other.
+            for _ in range(2):
+                if self.rank:
+                    fresh -= self.combine(self.project(fresh))
+                frame, lengths = torch.linalg.qr(fresh.T)
+                fresh = frame.T[lengths.diagonal().abs() > 0.1]
+            self._append(fresh)
+        return known if self.rank == before else self._scaled_coordinates(rows, scales)
+
+    def _scaled_coordinates(self, rows: Tensor, scales: Tensor) -> Tensor:
+        return torch.cat([rows[:, :0], *(rows @ (block * scales).T for block in self._blocks)], 1)
+
+    def columns(self, which: slice | Tensor) -> Tensor:
+        """Return some entries (rank, m) of the basis."""
+        return torch.cat([block[:, which] for block in self._blocks])
+
+    def vectors(self, start: int = 0) -> Iterator[Tensor]:
+        """Yield the basis from vector number `start` on, in blocks (B, n)."""
+        for block in self._blocks:
+            if start < len(block):
+                yield block[max(start, 0) :]
+            start -= len(block)
+
+    def lengthen(self, size: int) -> None:
+        """Append zeros to all vectors."""
+        self._blocks = [pad(block, size) for block in self._blocks]
 
     def _append(self, fresh: Tensor) -> None:
         if self._blocks and self._blocks[-1].numel() < _BLOCK_VALUES:

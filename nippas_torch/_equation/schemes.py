@@ -1,8 +1,8 @@
 """Time schemes, and finding out which one a solver uses."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
@@ -41,6 +41,21 @@ class Scheme:
     steps: int = 1
     #: The relative difference that is left between the scheme and the solver.
     misfit: float = math.inf
+    #: Of a generalised-alpha scheme: alpha_m, alpha_f, beta, gamma, and the share of the true
+    #: acceleration that it starts with. Its `thetas` then only time the source.
+    newmark: list[float] = field(default_factory=list)
+
+    def advice(self, error: float, has_varying_source: bool) -> list[str]:
+        """Name the scheme as the cause of a floor, if it matters beside the relative `error`."""
+        if self.misfit <= max(10 * MATCHED, error / 10):
+            return []
+        varying = ", or a source that changes between them" * has_varying_source
+        return [
+            f"the solver's time steps leave a floor of about {self.misfit:.0e}: the closest known "
+            f"scheme is {self.describe()}. Likely causes are another scheme, a loose tolerance of "
+            f"an adaptive integrator, or uneven steps between the stored times{varying}; store "
+            "every step, or tighten the tolerance"
+        ]
 
     def describe(self) -> str:
         names: dict[tuple[float, ...], str] = {
@@ -50,10 +65,20 @@ class Scheme:
         }
         name = names.get(tuple(set(self.thetas[:-1])), "an implicit-explicit scheme")
         name = {"bdf2": "BDF2", "accurate": "an accurate integrator"}.get(self.kind, name)
+        if self.newmark:
+            of_mass, of_force, beta, gamma, _ = self.newmark
+            name = f"Newmark's method (beta {beta:.4g}, gamma {gamma:.4g})"
+            if of_mass or of_force:
+                name = f"generalised alpha (alpha_m {of_mass:.4g}, alpha_f {of_force:.4g})"
+            name = "central differences" if self.newmark[:4] == [0, 0, 0, 0.5] else name
         return name + f" with {self.steps} steps between stored times" * (self.steps > 1)
 
     def stages(self, times: Tensor, source_times: int) -> Stages:
         """Return the stages for a source that is given at all `times`, or at one."""
+        return self.sampling(times, np.eye(source_times))
+
+    def sampling(self, times: Tensor, signals: np.ndarray) -> Stages:
+        """Return stages whose `sampling` holds these signals (T or 1, m) themselves."""
         grid = times.cpu().numpy()
         rows, stored = [], [0]
         last_length = None
@@ -71,11 +96,9 @@ class Scheme:
         history, lengths, implicit, moments, shares = (
             np.array(part) for part in zip(*rows, strict=True)
         )
-        sampling = np.ones((len(rows), 1))
-        if source_times > 1:
-            sampling = np.einsum(
-                "sk,skt->st", shares, CubicSpline(grid, np.eye(len(grid)))(moments)
-            )
+        sampling = signals[:1].repeat(len(rows), 0)
+        if len(signals) > 1 and signals.size:
+            sampling = np.einsum("sk,skt->st", shares, CubicSpline(grid, signals)(moments))
         parts = [times.new_tensor(part) for part in (history, lengths, implicit, sampling)]
         return Stages(parts[0], parts[1], parts[2], parts[3], stored)
 
@@ -140,8 +163,16 @@ def scheme_of_stored_steps(times: Tensor, masses: Tensor, parts: Tensor) -> Sche
     return min(found, key=lambda scheme: max(scheme.misfit, MATCHED / 10))
 
 
-def closest_scheme(known: Scheme, intervals: int, misses: Callable[[Scheme], Tensor]) -> Scheme:
-    """Search for steps between the stored times. `misses` gives a scheme's relative deviations."""
+def closest_scheme(
+    known: Scheme,
+    intervals: int,
+    misses: Callable[[Scheme], Tensor],
+    explicit: Sequence[Scheme] = (),
+) -> Scheme:
+    """Search for steps between the stored times. `misses` gives a scheme's relative deviations.
+
+    `explicit` are further schemes of second order, which need enough steps to be stable.
+    """
     count, tried = len(known.thetas), {}
 
     def trial(scheme: Scheme) -> Tensor:
@@ -167,8 +198,13 @@ def closest_scheme(known: Scheme, intervals: int, misses: Callable[[Scheme], Ten
         if exact.norm() < MATCHED or (exact - coarse).norm() < exact.norm() / 3:
             break
     trial(known)
-    for kind, theta, order in (("theta", 1.0, 1), ("theta", 0.5, 2), ("bdf2", 1.0, 2)):
-        scheme = Scheme(kind, [theta] * count)
+    usual = (("theta", 1.0, 1), ("theta", 0.5, 2), ("bdf2", 1.0, 2))
+    families = [(Scheme(kind, [theta] * count), order) for kind, theta, order in usual]
+    for scheme, order in families + [(one, 2) for one in explicit]:
+        while scheme.newmark and best().misfit > MATCHED and trial(scheme).norm() > 0.1:
+            if 2 * scheme.steps * intervals > _MOST_STAGES:
+                break
+            scheme = replace(scheme, steps=2 * scheme.steps)
         for _ in range(4 if best().misfit > MATCHED else 0):
             # The solver's distance from the exact solution, beside the scheme's, shows its steps.
             own = exact - trial(scheme)

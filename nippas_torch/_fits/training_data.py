@@ -13,7 +13,7 @@ from nippas_torch._equation.residual import Residuals
 from nippas_torch._fits.candidates import Pool
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.blackbox import BlackBox
-from nippas_torch._solver.equations import Kind, kind_of
+from nippas_torch._solver.kinds import Kind, kind_of
 from nippas_torch._solver.records import Model, Record
 
 #: A longer field is shortened to this many values while solves are placed.
@@ -88,7 +88,7 @@ class TrainingData:
 
     def forget_trajectory(self) -> None:
         """Let go of the newest solve's trajectory, of which the fits have kept what they need."""
-        if self.kind.is_in_time:
+        if self.kind.rows:
             self.records[-1] = replace(self.records[-1], values=None, terms=None)
 
     def add(self, x: Tensor, record: Record) -> None:

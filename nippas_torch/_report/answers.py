@@ -1,21 +1,19 @@
 """The figures with which a report leads after a calibration or a design."""
 
 from matplotlib.figure import Figure
-from torch import Tensor
 
 from nippas_torch._base.plotting import BLUE, RED, panels, plain
 from nippas_torch._calibration import figures
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._design.optimum import Risk
+from nippas_torch._solver.axis import Axis
 from nippas_torch._surrogate.result import Answer
 
 # A risk this far below the allowed one is drawn at the axis's end.
 _LOWEST_SHARE = 1e-3
 
 
-def answer_figures(
-    answer: Answer, is_field: bool, times: Tensor | None
-) -> list[tuple[str, Figure]]:
+def answer_figures(answer: Answer, is_field: bool, axis: Axis | None) -> list[tuple[str, Figure]]:
     if not isinstance(answer, Posterior):
         risks = [risk for risk in answer.risks.values() if risk.allowed is not None]
         return [("Risks and their bounds", _risks(risks))] if risks else []
@@ -24,7 +22,7 @@ def answer_figures(
     drawn += (
         [("Pairs of inputs", figures.corner(found))] if answer._domain.law.dimension > 1 else []
     )
-    return [*drawn, ("Fit to the measurements", figures.fit(found, is_field=is_field, times=times))]
+    return [*drawn, ("Fit to the measurements", figures.fit(found, is_field=is_field, axis=axis))]
 
 
 def _risks(risks: list[Risk]) -> Figure:

@@ -3,6 +3,7 @@
 import itertools
 import math
 from functools import cached_property
+from typing import Any
 
 import torch
 from matplotlib.figure import Figure
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from nippas_torch._base.plotting import BLUE, GREY, ORANGE, RED, panels, plain
 from nippas_torch._base.tensors import CPU
+from nippas_torch._solver.axis import Axis
 from nippas_torch._statistics.answers import SobolIndices
 from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import FEW_OUTPUTS
@@ -24,7 +26,7 @@ def _real(statistics: Statistics) -> Statistics:
     """Return the statistics of the moduli, if the outputs are complex."""
     if not statistics._quantity().is_complex:
         return statistics
-    return statistics.map(torch.abs)
+    return statistics._moduli()
 
 
 def _drawn_entries(count: int, *, is_field: bool) -> Tensor:
@@ -36,13 +38,15 @@ def _drawn_entries(count: int, *, is_field: bool) -> Tensor:
 
 
 class Views:
-    """Figures of one surrogate, which is on the CPU. `times` are those of a series' entries."""
+    """Figures of one surrogate, which is on the CPU. A series has an `axis`."""
 
-    def __init__(self, surrogate: Surrogate, times: Tensor | None = None) -> None:
-        self._times = times if surrogate.names is None else None
+    def __init__(self, surrogate: Surrogate, axis: Axis | None = None) -> None:
+        self._axis = axis if surrogate.names is None else None
         self.entry_names = surrogate.output_names
-        if self._times is not None:
-            self.entry_names = [f"output at t = {time:g}" for time in self._times.tolist()]
+        if self._axis is not None and len(self._axis.places.unique()) == len(self.entry_names):
+            symbol = "t" if self._axis.name == "time" else "w"
+            self.entry_names = [f"output at {symbol} = {at:g}" for at in self._axis.places.tolist()]
+        self._is_complex = surrogate._is_complex
         self._domain = surrogate.domain
         self._names = [plain(name) for name in surrogate.input_names]
         # A reduced model in time is slow, and is drawn from fewer points.
@@ -187,13 +191,30 @@ class Views:
         return figure
 
     def band(self) -> Figure:
-        figure, (one,) = panels(1, width=7)
-        low, high = self._whole.quantile([0.05, 0.95])
-        entries = self._entries + 1 if self._times is None else self._times[self._entries]
-        one.fill_between(entries, low, high, color=BLUE, alpha=0.25, linewidth=0, label="5% to 95%")
-        one.plot(entries, self._whole.mean(), color=BLUE, label="mean")
-        one.set(xlabel="entry of the output" if self._times is None else "time", ylabel="output")
-        one.legend(frameon=False)
+        axis, entries = self._axis, self._entries
+        curves = torch.cat([self._whole.quantile([0.05, 0.95]), self._whole.mean()[None]])
+        places = entries + 1 if axis is None else axis.places[entries]
+        sensors = torch.zeros_like(entries) if axis is None else axis.sensors(entries)
+        if sensors.max() >= _FIELD_SIZE - 1:
+            axis, places, sensors = None, entries + 1, 0 * sensors
+        count = int(sensors.max()) + 1
+        figure, axes = panels(count, width=7) if count == 1 else panels(count, height=3.2)
+        for number, one in enumerate(axes):
+            own = (sensors == number).nonzero().flatten()
+            own = own[places[own].argsort()]
+            low, high, mean = curves[:, own]
+            look: dict[str, Any] = {"color": BLUE, "alpha": 0.25, "linewidth": 0}
+            one.fill_between(places[own], low, high, label="5% to 95%", **look)
+            one.plot(places[own], mean, color=BLUE, label="mean")
+            label = "output" if count == 1 else f"sensor {number + 1}"
+            one.set(
+                xlabel="entry of the output" if axis is None else axis.name,
+                ylabel=f"|{label}|" if self._is_complex else label,
+            )
+            # Resonances stand decades above the rest.
+            if axis is not None and axis.name == "frequency" and (low > 0).all():
+                one.set_yscale("log")
+        axes[0].legend(frameon=False)
         return figure
 
     def sensitivity(self) -> Figure:

@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from html import escape
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import CPU
 from nippas_torch._report.answers import answer_figures
 from nippas_torch._report.figures import Views, convergence
+from nippas_torch._solver.axis import Axis
 from nippas_torch._solver.records import Failure
 from nippas_torch._statistics.table import statistics_table
 from nippas_torch._surrogate.result import Result
@@ -41,7 +43,7 @@ def write_report(
     points: Tensor,
     failures: list[Failure],
     extra: Sequence[tuple[str, Figure]],
-    times: Tensor | None,
+    axis: Axis | None,
 ) -> None:
     surrogate = rebuilt(result.surrogate, CPU)
     points = points.cpu()
@@ -50,7 +52,7 @@ def write_report(
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NippasWarning)
-        views = Views(surrogate, times)
+        views = Views(surrogate, axis)
         figures = [("Mean and band of the output", views.band())] if views.is_field else []
         figures += [
             ("Distribution of the output", views.distribution()),
@@ -63,10 +65,13 @@ def write_report(
             ("Sample locations", views.locations(points, failed)),
         ]
         statistics = statistics_table(surrogate, names=views.entry_names)
-        verdict, images = result._verdict(), _images([*figures, *extra])
+        verdict, images = (
+            replace(result, surrogate=surrogate)._verdict(),
+            _images([*figures, *extra]),
+        )
         answer = result._answer
         tables = answer._tables() if answer else [statistics]
-        leading = _images(answer_figures(answer, views.is_field, times)) if answer else ""
+        leading = _images(answer_figures(answer, views.is_field, axis)) if answer else ""
     cautions = markup.bullets(
         sorted({f"Warning: {w.message}." for w in caught if issubclass(w.category, NippasWarning)})
     )

@@ -66,3 +66,18 @@ class Joined(Response, kind="joined"):
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
         return torch.cat([self.first(x, z), self.second(x, z)], 1)
+
+
+class Monomials(Response, kind="monomials"):
+    """Products of whole powers (M, d) of z / `units`, times the `coefficients` (M, R)."""
+
+    units: Tensor
+    powers: Tensor
+    coefficients: Tensor
+
+    @property
+    def own_work(self) -> int:
+        return 30 * self.powers.numel() + self.coefficients.numel()
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        return ((z / self.units)[:, None] ** self.powers).prod(2) @ self.coefficients

@@ -1,18 +1,16 @@
 """Black boxes for solvers that step in time, and for those that assemble a matrix."""
 
-import warnings
-from enum import Enum
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 from torch import Tensor
 
-from nippas_torch._base.errors import ModelError
+from nippas_torch._base.errors import InputError, ModelError, SolveError
+from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._solver.blackbox import BlackBox, Solution
-from nippas_torch._solver.placement import call
+from nippas_torch._solver.direct import factorised
+from nippas_torch._solver.systems import System, system_of
 
 
 class TimeDependent(BlackBox):
@@ -74,64 +72,39 @@ class LinearSystem(BlackBox):
 
     def forward(self, z: Tensor) -> Solution:
         """Solve at z (d,). The default is a sparse direct solve."""
-        matrix, side = assembled(self, z)
-        # In SI units, the rows of boundary values are 1e11 times smaller than the others, and
-        # pivoting by size would lose them.
-        scales = 1 / np.maximum(abs(matrix).sum(1), 1e-300)
-        with warnings.catch_warnings():
-            # A singular matrix gives NaN, which is a failed solve.
-            warnings.simplefilter("ignore", sparse.linalg.MatrixRankWarning)
-            v = spsolve((sparse.diags_array(scales) @ matrix).tocsc(), scales * side)
-        return Solution(torch.from_numpy(np.atleast_1d(v)))
+        system = self._assembled(z)
+        try:
+            solve = factorised(system.matrices[0].astype(system.loads.dtype, copy=False), "A")
+        except SolveError:
+            # NaN makes a failed solve too, and is what callers outside a study look for.
+            return Solution(torch.from_numpy(system.loads[0] * torch.nan))
+        return Solution(torch.from_numpy(solve(system.loads[0])))
+
+    def _assembled(self, z: Tensor) -> System:
+        system = system_of(self, z, "Ab")
+        return replace(system, loads=system.loads + 0j) if system.is_complex else system
 
 
-def assembled(model: LinearSystem, z: Tensor) -> tuple[sparse.csr_array, np.ndarray]:
-    """Return a model's system, in double precision and with its shapes checked."""
-    pair = call(model, "system", z)
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise ModelError(f"system(z) must return the pair (A, b), but gave {pair!r:.80}")
-    matrix, side = (_as_scipy(part) for part in pair)
-    side = np.atleast_1d(np.squeeze(side.toarray() if sparse.issparse(side) else side))
-    if side.ndim != 1 or matrix.shape != (len(side), len(side)):
-        raise ModelError(
-            f"system(z) must return A (n, n) and b (n,), but gave shapes {matrix.shape} and "
-            f"{side.shape}"
-        )
-    kind = np.result_type(matrix.dtype, side.dtype, np.float64)
-    # Copied, because a solver may reuse its buffers.
-    return sparse.csr_array(matrix, dtype=kind, copy=True), side.astype(kind)
+def times_of(model: Any) -> Tensor:
+    times = _axis(model, "times", "the times of its stored fields")
+    if times.ndim != 1 or len(times) < 2 or not (times.diff() > 0).all():
+        name = type(model).__name__
+        raise ModelError(f"{name}.times must be two or more rising numbers, got {times!r:.80}")
+    return times
 
 
-def _as_scipy(value: Any) -> Any:
-    if not isinstance(value, Tensor):
-        return value if sparse.issparse(value) else np.asarray(value)
-    value = value.detach().cpu()
-    if value.layout == torch.strided:
-        return value.resolve_conj().numpy()
-    entries = value.to_sparse_coo().coalesce()
-    return sparse.coo_array(
-        (entries.values().numpy(), tuple(entries.indices().numpy())), value.shape
-    )
+def frequencies_of(model: Any) -> Tensor:
+    found = _axis(model, "frequencies", "the angular frequencies of its sweep")
+    if found.ndim != 1 or not len(found) or not found.isfinite().all():
+        name = type(model).__name__
+        raise ModelError(f"{name}.frequencies must be one or more numbers, got {found!r:.80}")
+    return found
 
 
-class Kind(Enum):
-    """The kinds of model. Each has its own reduction, and some have no residual of terms."""
-
-    #: A function, or no model at all.
-    PLAIN = "plain"
-    STEADY = "steady"
-    IN_TIME = "in time"
-    ASSEMBLED = "assembled"
-
-    @property
-    def is_in_time(self) -> bool:
-        """Whether a solve's values are a trajectory (T, n)."""
-        return self is Kind.IN_TIME
-
-
-# Subclasses come before their bases.
-_KINDS = {TimeDependent: Kind.IN_TIME, LinearSystem: Kind.ASSEMBLED, BlackBox: Kind.STEADY}
-
-
-def kind_of(model: object) -> Kind:
-    return next((kind for base, kind in _KINDS.items() if isinstance(model, base)), Kind.PLAIN)
+def _axis(model: Any, name: str, meaning: str) -> Tensor:
+    if getattr(model, name, None) is None:
+        raise ModelError(f"{type(model).__name__} must set `{name}`, {meaning}")
+    try:
+        return as_tensor(getattr(model, name), name, CPU).detach()
+    except InputError as error:
+        raise ModelError(str(error)) from None

@@ -16,10 +16,12 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._base.labels import current_name, labelled, matches, name_key, order_of
-from nippas_torch._base.tensors import CPU, as_tensor
+from nippas_torch._base.tensors import as_tensor
 from nippas_torch._base.titles import is_remark
 from nippas_torch._solver.blackbox import BlackBox, Solution, defines, has_qoi
-from nippas_torch._solver.equations import kind_of
+from nippas_torch._solver.dynamics import Eigenproblem, mode_count
+from nippas_torch._solver.equations import frequencies_of, times_of
+from nippas_torch._solver.kinds import Kind, kind_of
 
 Model = BlackBox | Callable[[Tensor], Any]
 _LONGEST_TEXT = 100_000
@@ -203,13 +205,14 @@ def recorded(model: Model | None, point: Tensor, role: Role, answer: Any) -> Rec
     names = names if solution.names is None else list(solution.names)
     if names is not None and (not names or len(values) % len(names)):
         raise ModelError(f"{what}: {len(names)} names do not suit {len(values)} values")
-    steps = (len(times_of(model)),) if is_solution and kind_of(model).is_in_time else ()
+    rows = rows_of(model) if is_solution else None
+    steps = rows[:1] if rows else ()
     if values.shape[:-1] != steps or values.numel() == 0:
-        advice = (
-            "one row for each of the times, the start included" if steps else "flatten the grid"
-        )
+        advice = f"one row for each {rows[1]}" if rows else "flatten the grid"
         shape = f"({steps[0]}, n)" if steps else "(n,)"
         raise ModelError(f"{what}: expected shape {shape}, got {tuple(values.shape)}; {advice}")
+    if kind_of(model) is Kind.SWEPT and is_solution:
+        values = values if values.is_complex() else values + 0j
     terms = None
     if solution.terms is not None:
         terms = from_model(solution.terms, "the solution's terms", point.device).clone()
@@ -268,6 +271,8 @@ def with_output(model: Model | None, record: Record) -> Record:
     if not isinstance(model, BlackBox):
         return replace(record, output=values[-1] if values.ndim > 1 else values)
     what = "nonlinear_qoi(z, v)" if defines(model, "nonlinear_qoi") else "qoi(v)"
+    if isinstance(model, Eigenproblem):
+        values = model._eigenvalues(record.point, values, record.info)
     output, names, _ = flattened(model._output(record.point.clone(), values), what, values.device)
     if output.ndim != 1 or not output.isfinite().all():
         raise ModelError(
@@ -285,25 +290,11 @@ def output_names_of(model: Model | None, record: Record) -> list[str] | None:
     return record.names if has_one_each and (record.values is None or not has_qoi(model)) else None
 
 
-def times_of(model: Any) -> Tensor:
-    name = type(model).__name__
-    if getattr(model, "times", None) is None:
-        raise ModelError(f"{name} must set `times`, the times of its stored fields")
-    times = from_model(model.times, "times", CPU)
-    if times.ndim != 1 or len(times) < 2 or not (times.diff() > 0).all():
-        raise ModelError(f"{name}.times must be two or more rising numbers, got {times!r:.80}")
-    return times
-
-
-def output_times(model: Model | None, record: Record) -> Tensor | None:
-    """Return the model's times if its output has one entry for each of them, in order."""
-    if not kind_of(model).is_in_time:
-        return None
-    times = times_of(model)
-    if record.values is None or record.output is None or len(record.output) != len(times):
-        return None
-    # A last field may have as many entries by chance. In a series, only the last one depends on it.
-    values = torch.cat([record.values[:-1], record.values[-2:-1]])
-    output = with_output(model, replace(record, values=values, output=None)).output
-    assert output is not None
-    return times if torch.allclose(output[:-1], record.output[:-1], 1e-12, 0) else None
+def rows_of(model: Model | None) -> tuple[int, str] | None:
+    """Return how many rows a solve's values have, and of what; None if they are a vector."""
+    rows = kind_of(model).rows
+    if rows == "mode":
+        return mode_count(model), "of the `count` modes"
+    if rows == "frequency":
+        return len(frequencies_of(model)), "of the frequencies"
+    return (len(times_of(model)), "of the times, the start included") if rows else None

@@ -27,6 +27,7 @@ _CHEAP_NODES, _MOST_NODES = 2_000, 30_000
 # What one term of an expansion costs, and a cost that is not worth comparing, in products.
 _PRODUCTS_A_TERM, _CHEAP_WORK = 40, 20_000
 _SECONDS = 8.0
+_SLOW_WORK = 10**7
 _EXACT = 1e-13
 # An expansion that misses more than this share of the spread is of no help.
 _USELESS = 1e-2
@@ -83,7 +84,9 @@ class Integrator:
 
     def _scores(self, count: int, copies: int = 1, *, is_free: bool = False) -> Tensor:
         count = count if is_free else min(count, self._most_points // copies**3)
-        each = max(64, min(count, 2 ** int(math.log2(2**24 / self._width))) // REPLICATES)
+        # Sobol indices take several passes, which a slow model can afford only with few points.
+        least = 64 if copies == 1 or self._work < _SLOW_WORK else 32
+        each = max(least, min(count, 2 ** int(math.log2(2**24 / self._width))) // REPLICATES)
         size = copies * self._law.dimension
         return torch.cat(
             [sobol_scores(each, size, seed, self._law.device) for seed in range(REPLICATES)]

@@ -445,6 +445,10 @@ class Statistics:
             return self
         return _Derived(quantity.selected(outputs), [names[output] for output in outputs])
 
+    def _moduli(self) -> "Statistics":
+        """Unlike a user's function, the modulus has no jump that needs a search."""
+        return _Derived(replace(self.map(torch.abs)._quantity(), may_jump=False))
+
     def _checked(self, order: int) -> Quantity:
         quantity = self._quantity()
         quantity.check_tails(order)

@@ -205,6 +205,8 @@ class _Walk:
             return {"function": thing.__wrapped__}
         kind = type(thing)
         inner, assigned = self._class(kind)
+        # Where the default solver reads them, initial values are part of the solving.
+        inner |= {name: getattr(kind, name) for name in getattr(kind, "_solved_with", ())}
         state = dict(getattr(thing, "__dict__", {}))
         arguments = list(inspect.signature(kind.__init__).parameters)[1:]
         if self._is_users(kind):

@@ -22,7 +22,7 @@ from nippas_torch._storage.ledger import Ledger
 from nippas_torch._surrogate.result import Step
 
 # Raise this when the entries of a release no longer suit its sampler; they are then made anew.
-_HISTORY_VERSION = 5
+_HISTORY_VERSION = 6
 _SHORTEST_TABLE = 8
 
 

@@ -28,10 +28,11 @@ from nippas_torch._sampling.goals.choices import (
 )
 from nippas_torch._sampling.goals.state import Pending, Stopping
 from nippas_torch._sampling.goals.steps import UnsuitableGoalError, next_request
+from nippas_torch._solver.axis import Axis, output_axis
 from nippas_torch._solver.blackbox import BlackBox, output_label
 from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.placement import place
-from nippas_torch._solver.records import Failure, Model, Record, output_times
+from nippas_torch._solver.records import Failure, Model, Record
 from nippas_torch._solver.workers import workers_for
 from nippas_torch._spaces.space import Space, checked_names
 from nippas_torch._storage.directory import Directory, Header
@@ -429,13 +430,13 @@ class Study:
             self.points,
             self.failures,
             figures,
-            self._output_times(),
+            self._output_axis(),
         )
 
-    def _output_times(self) -> Tensor | None:
+    def _output_axis(self) -> Axis | None:
         pairs = zip(self._ledger.numbers, self._ledger.records, strict=True)
         number = next((n for n, record in pairs if record.output is not None), None)
-        return None if number is None else output_times(self._model, self._ledger.whole(number))
+        return None if number is None else output_axis(self._model, self._ledger.whole(number))
 
     def ask(self, count: int = 1, *, threshold: Any = None, goal: Goal | None = None) -> Tensor:
         """Return (count, d) new points, spread with regard to all that are pending.

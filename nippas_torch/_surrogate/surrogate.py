@@ -19,6 +19,7 @@ from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.records import Model
 from nippas_torch._spaces.domain import Domain
+from nippas_torch._statistics.memo import remembering
 from nippas_torch._statistics.quantity import UNKNOWN, Quantity, deviations_of, error_shares
 from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import statistics_table
@@ -187,7 +188,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             inputs, response = exact.domain.chart.inverse, exact.response
             quantity = Quantity(
                 exact.domain,
-                core=lambda x: response(x, inputs(x)),
+                core=remembering(lambda x: response(x, inputs(x)), response.work),
                 offset=exact.offset,
                 lift=exact.lift,
                 names=self.names,

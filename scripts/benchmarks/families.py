@@ -310,11 +310,67 @@ def equation(seed: list[int]) -> Problem:
     return Problem(draw.laws, rod.output, solver=kind(rod))
 
 
+class _Chain:
+    """The rod as springs and unit masses, of which the truth at many points is a sum of modes."""
+
+    times, frequencies = np.linspace(0, 1, 12), np.linspace(0, 9, 7)
+
+    def __init__(self, rod: _Rod, kind: type) -> None:
+        self.rod, self.kind, self.load = rod, kind, np.linspace(0, 1, _CELLS)
+
+    def model(self) -> nt.BlackBox:
+        def system(_: Any, z: Tensor) -> tuple[Any, ...]:
+            stiffness, mass = self.rod.matrix(z), np.eye(_CELLS)
+            damping = [] if self.kind is nt.TransientSystem else [mass]
+            whole = mass, *damping, stiffness, self.load
+            return (stiffness, mass) if self.kind is nt.Eigenproblem else whole
+
+        def qoi(_: Any, v: Tensor) -> Tensor:
+            return v if self.kind is nt.Eigenproblem else v.real[..., 1:, self.rod.sensor]
+
+        axes = {"times": self.times, "frequencies": self.frequencies, "count": 4}
+        return type("Chain", (self.kind,), {"system": system, "qoi": qoi, **axes})()
+
+    def output(self, t: np.ndarray) -> np.ndarray:
+        faces = self.rod.factors(t)[:, self.rod.blocks] * (_CELLS + 1) ** 2
+        matrices = np.zeros((len(t), _CELLS, _CELLS))
+        rows = np.arange(_CELLS)
+        matrices[:, rows, rows] = faces[:, :-1] + faces[:, 1:] + self.rod.decay
+        matrices[:, rows[1:], rows[:-1]] = -faces[:, 1:-1]
+        if self.kind is nt.Eigenproblem:
+            return np.linalg.eigvalsh(matrices)[:, :4]
+        values, modes = np.linalg.eigh(matrices)
+        shares, h = self.load @ modes * modes[:, self.rod.sensor], self.times[1]
+        if self.kind is nt.FrequencyResponse:
+            found = [(1 / (values + 1j * w - w * w)).real for w in self.frequencies[1:]]
+        elif self.kind is nt.TransientSystem:
+            found = [0 * values, h / (1 + h * values)]
+            for _ in self.times[2:]:
+                found.append((4 * found[-1] - found[-2] + 2 * h) / (3 + 2 * h * values))
+            found = found[1:]
+        else:
+            # The trapezoidal rule multiplies each of a mode's two exponentials by a fixed factor.
+            root = -0.5 + np.sqrt(0.25 - values + 0j)
+            other = -1 - root
+            steps = [(1 + h * one / 2) / (1 - h * one / 2) for one in (root, other)]
+            free = (other * steps[0] ** n - root * steps[1] ** n for n in range(1, len(self.times)))
+            found = [(1 - (one / (other - root)).real) / values for one in free]
+        return (np.stack(found, 1) * shares[:, None]).sum(2)
+
+
+def matrices(seed: list[int]) -> Problem:
+    draw = Draw(seed)
+    kinds = nt.TransientSystem, nt.Vibration, nt.FrequencyResponse, nt.Eigenproblem
+    chain = _Chain(_Rod(draw), kinds[seed[1] % 4])
+    return Problem(draw.laws, chain.output, solver=chain.model())
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
         *(smooth, kinks, straight_jump, curved_jump, jump_with_corners, several_jumps),
         *(wrapped_angle, narrow_peak, far_pole, even_noise, uneven_noise, uneven_field, equation),
+        matrices,
     )
 }
 

@@ -62,7 +62,7 @@ def test_slow_assemblies_are_not_made_without_end(monkeypatch):
             return quick(z)
 
     quick = models.LogNormalDarcy(3, 8)
-    monkeypatch.setattr("nippas_torch._fits.reduced.assembled._FREE_SECONDS", 0.0)
+    monkeypatch.setattr("nippas_torch._fits.reduced.interpolating._FREE_SECONDS", 0.0)
     result = run(Slow(3, 8), quick.space(), 20, fit="reduced")
     assert result.assemblies < 45
     assert "cost more time than the solves" in result.summary()

@@ -46,7 +46,13 @@ def test_the_scikit_fem_example(example):
 
 @pytest.mark.parametrize(
     ("name", "error"),
-    [("scikit_fem_in_time", 1e-5), ("fipy_log_normal", 1e-3), ("scipy_solve_ivp", 1e-4)],
+    [
+        ("scikit_fem_in_time", 1e-5),
+        ("fipy_log_normal", 1e-3),
+        ("scipy_solve_ivp", 1e-4),
+        ("scikit_fem_modes", 1e-5),
+        ("scikit_fem_sweep", 1e-6),
+    ],
 )
 @pytest.mark.slow
 def test_other_peoples_solvers_get_reduced_models(name, error, example):

@@ -1,5 +1,6 @@
 """Turns a reduced model into a response that needs no solver, and measures what that loses."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -51,7 +52,9 @@ def stand_alone(model: ReducedModel, training: TrainingData, tolerance: float) -
     if model.readout.is_linear:
         forms = _linear_forms(model, x, sizes, tolerance, budget)
     else:
-        forms = _copies(model, training, sizes)
+        forms = itertools.chain(
+            model.nonlinear_exports(x, tolerance), _copies(model, training, sizes)
+        )
     best = None
     for export in forms:
         count_step()
@@ -59,7 +62,7 @@ def stand_alone(model: ReducedModel, training: TrainingData, tolerance: float) -
         misses = training.sizes(values - exact).mean(0) / sizes
         export = replace(export, error=float(misses.nan_to_num(math.inf, math.inf).max()))
         best = export if best is None or export.error < best.error else best
-        if best.error <= max(tolerance, 1e-12):
+        if best.error <= max(tolerance, model.least_loss):
             break
     assert best is not None
     return best

@@ -10,18 +10,23 @@ from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._fits.base import Criterion, Fit, UnsuitableFitError
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.reduced.assembled import AssembledReduction
+from nippas_torch._fits.reduced.dynamics import SteppedReduction
 from nippas_torch._fits.reduced.export import sketched_outputs, stand_alone
+from nippas_torch._fits.reduced.harmonic import ModalReduction, SweptReduction
 from nippas_torch._fits.reduced.in_time import TimeReduction
 from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel, Reduction
 from nippas_torch._fits.reduced.steady import SteadyReduction
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.export import Export
-from nippas_torch._solver.equations import Kind, kind_of
+from nippas_torch._solver.kinds import Kind, kind_of
 
 _REDUCTIONS: dict[Kind, type[Reduction]] = {
     Kind.STEADY: SteadyReduction,
     Kind.IN_TIME: TimeReduction,
     Kind.ASSEMBLED: AssembledReduction,
+    Kind.STEPPED: SteppedReduction,
+    Kind.SWEPT: SweptReduction,
+    Kind.MODAL: ModalReduction,
 }
 # Values that the reduced model may touch while it screens the candidates.
 _SCREENING_WORK = 2**21
@@ -146,7 +151,7 @@ class ReducedFit(Fit):
 
     def work(self, entries: int) -> int:
         model = self._model
-        reading = entries * len(model.basis) if model.lift is not None else _PRODUCTS_A_READING
+        reading = entries * model.size if model.lift is not None else _PRODUCTS_A_READING
         return PRODUCTS_PER_VALUE * model.work + reading
 
     def monitor(self) -> tuple[Tensor, Tensor]:
@@ -188,7 +193,7 @@ class ReducedFit(Fit):
         values = value(residuals, pool.density[rows], pool.is_open(pending)[rows])
         effort = min(
             1.0,
-            (_SMALL_BASIS / len(self._model.basis)) ** 2,
+            (_SMALL_BASIS / self._model.size) ** 2,
             _SWARM_WORK / self._model.work * self._model.suits_swarms,
         )
         if effort < 1 / 8:
@@ -234,7 +239,7 @@ class ReducedFit(Fit):
         return max(4, len(self.training) // 10)
 
     def describe(self) -> str:
-        return f"a reduced model ({self._model.method}, {len(self._model.basis)} vectors)"
+        return f"a reduced model ({self._model.method}, {self._model.size} vectors)"
 
     def notes(self) -> list[str]:
         assert self._reduction is not None

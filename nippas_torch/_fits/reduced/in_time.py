@@ -165,13 +165,4 @@ class TimeReduction(Reduction):
         return self._model(self._scheme)
 
     def advice(self, error: float) -> list[str]:
-        scheme = self._scheme
-        if scheme is None or scheme.misfit <= max(10 * MATCHED, error / 10):
-            return []
-        varying = ", or a source that changes between them" * (self._forcing.source_times > 1)
-        return [
-            f"the solver's time steps leave a floor of about {scheme.misfit:.0e}: the closest "
-            f"known scheme is {scheme.describe()}. Likely causes are a loose tolerance of an "
-            f"adaptive integrator, or uneven steps between the stored times{varying}; store every "
-            "step, or tighten the tolerance"
-        ]
+        return self._scheme.advice(error, self._forcing.source_times > 1) if self._scheme else []

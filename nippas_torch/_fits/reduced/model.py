@@ -28,9 +28,16 @@ class ReducedModel:
     method: str
     #: False if each call has a large fixed cost, so that points should come in one batch.
     suits_swarms = True
+    #: No further stand-alone form is tried after one that is this close.
+    least_loss = 1e-12
 
     def __init__(self, basis: Tensor, readout: Readout, domain: Domain) -> None:
         self.basis, self.readout, self.domain = basis, readout, domain
+
+    @property
+    def size(self) -> int:
+        """The number of basis vectors."""
+        return len(self.basis)
 
     @property
     def work(self) -> int:
@@ -71,6 +78,10 @@ class ReducedModel:
 
         They are judged at x (B, k), and may solve the model at about `budget` points.
         """
+        yield from ()
+
+    def nonlinear_exports(self, x: Tensor, tolerance: float) -> Iterator[Export]:
+        """Yield this kind's own stand-alone forms of a nonlinear output, judged at x (B, k)."""
         yield from ()
 
     def lifted(self, response: Response, spread: Response | None = None) -> Export:

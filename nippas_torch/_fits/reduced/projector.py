@@ -2,127 +2,83 @@
 
 import contextlib
 
-import numpy as np
 import torch
 from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from nippas_torch._base.tensors import fold, identity, normal, pad, seeded_generator
-from nippas_torch._equation.interpolated import Assemblies, interpolate
-from nippas_torch._polynomials.laws import Law
-from nippas_torch._responses.projection import (
-    solve_affine,
-)
-from nippas_torch._responses.weights import Joined
+from nippas_torch._base.tensors import fold, identity, normal, seeded_generator
+from nippas_torch._equation.assemblies import Assemblies, InterpolatedSystem
+from nippas_torch._equation.rowspace import RowSpace
 
 # Beyond this size, factorising one more matrix may cost more than the study's own solver does.
-_LARGEST_FACTORISED = 50_000
+LARGEST_FACTORISED = 50_000
 
 
-def equilibrated(sizes: sparse.csr_array, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Return factors of the rows and the columns that bring their largest entries near one."""
-    rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[0])
-    for _ in range(6):
-        scaled = sparse.diags_array(rows) @ sizes @ sparse.diags_array(columns)
-        largest = (scaled.max(axis).toarray().ravel() for axis in (1, 0))
-        rows, columns = (
-            old / np.sqrt(np.where(new > 0, new, 1))
-            for old, new in zip((rows, columns), largest, strict=True)
-        )
-    return like.new_tensor(rows), like.new_tensor(columns)
+class Sketch:
+    """Shortens residuals (B, n) to `count` values, about as large as the error that they cause.
 
+    Least squares in that norm suits saddle points and resonances, where Galerkin may fail. If the
+    `typical` matrix is too large to factorise, the residual's rows are only scaled.
+    """
 
-class Projector:
-    """The interpolated system, and its projections on a basis that grows."""
-
-    def __init__(self, assemblies: Assemblies, law: Law) -> None:
-        x, entries, size = torch.stack(assemblies.points), assemblies.entries(), assemblies.size
-        self._places = np.divmod(assemblies.places, size)
-        self._rows, self._columns = (x.new_tensor(part, dtype=torch.long) for part in self._places)
-        self._size = size
-        row_scales, column_scales = equilibrated(self._matrix(entries.abs().mean(0)), x)
-        scales = row_scales[self._rows] * column_scales[self._columns]
-        self.matrices = interpolate(x, entries * scales, law)
-        self._sides = interpolate(x, assemblies.sides() * row_scales, law)
-        self.weights = Joined(self.matrices.weights, self._sides.weights)
-        self.is_exact = all(
-            one.is_affine and one.error < 1e-12 for one in (self.matrices, self._sides)
-        )
-        self._modes, self.side_modes = self.matrices.modes / scales, self._sides.modes / row_scales
-        typical = self._matrix(entries[x.norm(dim=1).argmin()])
-        self._sketch = self._preconditioned_sketch(typical, row_scales, column_scales)
-        self.side_size = float(self.sketch(assemblies.sides()).norm(dim=1).mean())
-        #: The sketches (K, R, r) of each matrix times each basis vector, and Galerkin's (R, K, K).
-        self._images: list[Tensor] = []
-        self._galerkin = x.new_zeros(len(self._modes), 0, 0)
-
-    def _matrix(self, entries: Tensor) -> sparse.csr_array:
-        return sparse.csr_array((entries.cpu().numpy(), self._places), (self._size, self._size))
-
-    def _preconditioned_sketch(
-        self, typical: sparse.csr_array, rows: Tensor, columns: Tensor
-    ) -> Tensor:
-        """Return S (r, n), such that S times a residual is about as large as the error.
-
-        Least squares in that norm suits saddle points and resonances, where Galerkin may fail.
-        If the matrix is too large to factorise, return just the rows' scales (n,).
-        """
-        size = self._size
-        count = 512 if self.matrices.is_affine else 256
-        if size <= _LARGEST_FACTORISED:
+    def __init__(
+        self, typical: sparse.csr_array, sample: Assemblies, count: int, like: Tensor
+    ) -> None:
+        size, self._count, self._rows = typical.shape[0], count, like.new_tensor(sample.row_scales)
+        self._matrix: Tensor | None = None
+        if size <= LARGEST_FACTORISED:
             with contextlib.suppress(RuntimeError):
-                generator = seeded_generator(rows.device, "sketch")
+                generator = seeded_generator(like.device, "sketch")
                 probes = (
-                    identity(size, rows)
+                    identity(size, like)
                     if size <= count
                     else normal(generator, size, count) / count**0.5
                 )
-                solved = splu(typical.tocsc()).solve((probes / columns[:, None]).cpu().numpy(), "T")
-                return rows.new_tensor(solved.T)
-        return rows
+                scaled = probes.cpu().numpy() / sample.column_scales[:, None]
+                self._matrix = like.new_tensor(splu(typical.tocsc()).solve(scaled, "T"))
 
-    def sketch(self, residuals: Tensor) -> Tensor:
-        return (
-            residuals @ self._sketch.T
-            if self._sketch.ndim == 2
-            else fold(residuals * self._sketch, 512)
-        )
+    def __call__(self, residuals: Tensor) -> Tensor:
+        if self._matrix is None:
+            return fold(residuals * self._rows, self._count)
+        return residuals @ self._matrix
 
-    def projections(self, basis: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the sketched matrices (R, r, K), and Galerkin's (R, K, K)."""
-        known = len(self._images)
-        self._galerkin = pad(self._galerkin, len(basis), len(basis))
-        for number, vector in enumerate(basis[known:], known):
-            right, left = (
-                self._modes.new_zeros(len(self._modes), self._size).index_add_(
-                    1, to, self._modes * vector[of]
-                )
-                for to, of in ((self._rows, self._columns), (self._columns, self._rows))
-            )
-            self._images.append(self.sketch(right))
-            self._galerkin[:, : number + 1, number] = right @ basis[: number + 1].T
-            self._galerkin[:, number, : number + 1] = left @ basis[: number + 1].T
-        return torch.stack(self._images, 2), self._galerkin
 
-    def solve_exactly(
-        self, basis: Tensor, matrix: sparse.csr_array, side: np.ndarray
-    ) -> tuple[Tensor, bool]:
-        """Return the solutions (2, n) of a true assembly, by least squares and by Galerkin.
+class Projector:
+    """The fixed matrices, projected on a basis that only grows: `space` times the `scales` (n,)."""
 
-        Also tell whether Galerkin's matrix is symmetric and definite, which makes it optimal.
-        """
-        images, b = (
-            basis.new_tensor((matrix @ basis.cpu().numpy().T).T),
-            basis.new_tensor(side)[None],
-        )
-        square = basis @ images.T
-        solutions = [
-            solve_affine(basis.new_ones(1, 2), projected[None], right)
-            for projected, right in ((self.sketch(images).T, self.sketch(b)), (square, b @ basis.T))
-        ]
-        signs = torch.linalg.eigvalsh(square).sign()
-        is_definite = (
-            square - square.T
-        ).norm() <= 1e-8 * square.norm() and signs.sum().abs() == len(signs)
-        return torch.cat(solutions) @ basis, bool(is_definite)
+    def __init__(
+        self, system: InterpolatedSystem, sketch: Sketch, space: RowSpace, scales: Tensor
+    ) -> None:
+        self.system, self.sketch, self._space, self._scales = system, sketch, space, scales
+        self._parts = scales.new_zeros(0, 0, 0)
+
+    def tested(self, fields: Tensor) -> Tensor:
+        """Return residuals (B, n) tested with the basis, and then sketched: (B, K + r)."""
+        return torch.cat([self._space.project(fields * self._scales), self.sketch(fields)], 1)
+
+    def _project(self, matrix: sparse.csr_array, known: int) -> Tensor:
+        """Return one matrix tested (K + r, K). Its `known` columns lack their old rows."""
+        size, columns, rows = self._space.rank, [], []
+        for block in self._space.vectors(known):
+            vectors = (block * self._scales).cpu().numpy().T
+            columns.append(self.tested(block.new_tensor((matrix @ vectors).T)))
+            if known:
+                images = block.new_tensor((matrix.T @ vectors).T)
+                rows.append(self._space.project(images * self._scales)[:, :known])
+        whole = torch.nn.functional.pad(torch.cat(columns).T, (known, 0))
+        if known:
+            whole[known:size, :known] = torch.cat(rows)
+        return whole
+
+    def parts(self) -> Tensor:
+        """Return each fixed matrix times the basis, tested in the same way: (P, K + r, K)."""
+        known, size = self._parts.shape[2], self._space.rank
+        if known < size:
+            fixed = (part for one in self.system.matrices for part in one.parts())
+            whole = torch.stack([self._project(part, known) for part in fixed])
+            if known:
+                whole[:, :known, :known] = self._parts[:, :known]
+                whole[:, size:, :known] = self._parts[:, known:]
+            self._parts = whole
+        return self._parts

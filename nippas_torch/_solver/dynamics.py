@@ -1,0 +1,196 @@
+"""Black boxes for matrices in time and frequency, and for their modes."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.errors import ModelError, SolveError
+from nippas_torch._base.tensors import CPU, as_tensor
+from nippas_torch._solver.blackbox import BlackBox, Solution
+from nippas_torch._solver.direct import bdf2, newmark, sweep
+from nippas_torch._solver.eigen import lowest_modes, ritz_values
+from nippas_torch._solver.equations import frequencies_of, times_of
+from nippas_torch._solver.systems import System, system_of
+
+
+class _Matrices(BlackBox):
+    """The study calls `system` at further points too, and interpolates the matrices."""
+
+    def system(self, z: Tensor) -> tuple[Any, ...]:
+        """Return the matrices and the load at z (d,): SciPy sparse, torch sparse or dense."""
+        raise ModelError(f"{type(self).__name__} must define system(z)")
+
+    def _assembled(self, z: Tensor) -> System:
+        raise NotImplementedError
+
+    def _real(self, system: System) -> System:
+        if system.is_complex:
+            raise ModelError(
+                f"{type(self).__name__}.system(z) must be real; only a FrequencyResponse or a "
+                "LinearSystem may be complex"
+            )
+        return system
+
+    def _to_solve(self, z: Any) -> System:
+        system = self._assembled(z if isinstance(z, Tensor) else as_tensor(z, "z", CPU))
+        if not system.is_finite:
+            raise SolveError("NaN or infinity in system(z) or in the initial values")
+        return system
+
+
+class _InTime(_Matrices):
+    #: The times (T,) of the stored fields, the start included. The default solver steps by them.
+    times: Any
+    _solved_with = ("initial",)
+
+    def initial(self, z: Tensor) -> Tensor:
+        """Return the values at the start, shape (B, n), at z (B, d). The default is zero."""
+        return z.new_zeros(len(z), 1)
+
+    def qoi(self, v: Tensor) -> Tensor:
+        """Return the output (..., q), linear in v (..., T, n). The default is the last field."""
+        return v[..., -1, :]
+
+    def _steps(self) -> Tensor:
+        """Return the times. Even ones in single precision would need a matrix for each step."""
+        times = times_of(self)
+        even = torch.linspace(times[0], times[-1], len(times), dtype=times.dtype, device=CPU)
+        return even if (even - times).abs().max() < 2e-7 * times.abs().max() else times
+
+
+class TransientSystem(_InTime):
+    """A solver of  M(z) v' + A(z) v = b(z, t). Set `times`, and define `system`.
+
+    `system(z)` returns (M, A, b), where b is (n,) or (T, n). The values are (T, n). With a
+    `forward` of your own, its time scheme is found from its trajectories.
+
+    >>> class Cup(nt.TransientSystem):
+    ...     times = torch.linspace(0, 1, 101)
+    ...     def system(self, z):
+    ...         return [[z[0]]], [[1.0]], [1.0]
+    >>> round(Cup()([1.0]).values[-1].item(), 3)  # 1 - 1 / e
+    0.632
+    """
+
+    def forward(self, z: Tensor) -> Solution:
+        """Solve at z (d,). The default is BDF2, after a step of backward Euler."""
+        return Solution(torch.from_numpy(bdf2(self._to_solve(z), self._steps().numpy())))
+
+    def _assembled(self, z: Tensor) -> System:
+        return self._real(system_of(self, z, "MAb", len(times_of(self)), ("initial",)))
+
+
+class Vibration(_InTime):
+    """A solver of  M(z) u'' + C(z) u' + K(z) u = f(z, t). Set `times`, and define `system`.
+
+    `system(z)` returns (M, C, K, f), where C may be None, and f is (n,) or (T, n). The values are
+    the displacements (T, n). With a `forward` of your own, its time scheme is found from them.
+
+    >>> class Weight(nt.Vibration):
+    ...     times = torch.linspace(0, torch.pi, 101)
+    ...     def system(self, z):
+    ...         return [[1.0]], None, [[z[0]]], [1.0]
+    >>> round(Weight()([1.0]).values[-1].item(), 3)  # 1 - cos(pi)
+    2.0
+    """
+
+    def initial_velocity(self, z: Tensor) -> Tensor:
+        """Return u' at the start, shape (B, n), at z (B, d). The default is zero."""
+        return z.new_zeros(len(z), 1)
+
+    def forward(self, z: Tensor) -> Solution:
+        """Solve at z (d,). The default is Newmark's average acceleration, which damps nothing."""
+        return Solution(torch.from_numpy(newmark(self._to_solve(z), self._steps().numpy())))
+
+    def _assembled(self, z: Tensor) -> System:
+        starts = ("initial", "initial_velocity")
+        return self._real(system_of(self, z, "MCKf", len(times_of(self)), starts))
+
+
+class FrequencyResponse(_Matrices):
+    """A solver of  (K(z) + i w C(z) - w^2 M(z)) u = f(z, w). Set `frequencies`; define `system`.
+
+    `system(z)` returns (M, C, K, f), where C may be None, f is (n,) or (F, n), and all may be
+    complex. The values are the complex amplitudes (F, n).
+
+    >>> class Mount(nt.FrequencyResponse):
+    ...     frequencies = [0.0, 2.0]
+    ...     def system(self, z):
+    ...         return [[1.0]], [[0.25]], [[z[0]]], [1.0]
+    >>> Mount()([4.0]).values.abs().flatten().tolist()
+    [0.25, 2.0]
+    """
+
+    #: The angular frequencies w, shape (F,).
+    frequencies: Any
+
+    def forward(self, z: Tensor) -> Solution:
+        """Solve at z (d,). The default is a sparse direct solve at each frequency."""
+        return Solution(torch.from_numpy(sweep(self._to_solve(z), frequencies_of(self).numpy())))
+
+    def qoi(self, v: Tensor) -> Tensor:
+        """Return the output (..., q), linear in v (..., F, n). The default is all of v."""
+        return v.flatten(-2)
+
+    def _assembled(self, z: Tensor) -> System:
+        return system_of(self, z, "MCKf", len(frequencies_of(self)))
+
+
+class Eigenproblem(_Matrices):
+    """The `count` lowest eigenvalues of  K(z) x = lambda M(z) x, ascending. Define `system`.
+
+    `system(z)` returns the symmetric (K, M). Either may be singular. For buckling M is minus the
+    geometric stiffness, and the lowest positive eigenvalues are found.
+
+    The values are the modes (count, n), and `info["eigenvalues"]` has the eigenvalues; if your own
+    `forward` leaves that out, each solve takes one more assembly. `qoi` and `nonlinear_qoi` get the
+    eigenvalues (count,) in place of the values.
+
+    >>> class Pair(nt.Eigenproblem):
+    ...     count = 2
+    ...     def system(self, z):
+    ...         return z[0] * torch.tensor([[1.0, -1], [-1, 1]]), torch.eye(2)
+    >>> [round(value, 9) for value in Pair()([3.0]).info["eigenvalues"]]
+    [0.0, 6.0]
+    """
+
+    #: How many eigenvalues are wanted.
+    count: int
+
+    def forward(self, z: Tensor) -> Solution:
+        """Solve at z (d,). The default is Lanczos's method on a sparse factorisation."""
+        system, count = self._to_solve(z), mode_count(self)
+        if count > system.size:
+            raise ModelError(f"count is {count}, but the matrices have {system.size} unknowns")
+        if len(modes := lowest_modes(system, count)) < count:
+            raise SolveError(
+                f"only {len(modes)} of the {count} modes have x M x > 0; lower the count, or for "
+                "buckling check that M is minus the geometric stiffness"
+            )
+        values = ritz_values(system, modes).tolist()
+        return Solution(torch.from_numpy(modes), info={"eigenvalues": values})
+
+    def qoi(self, v: Tensor) -> Tensor:
+        """Return the output (..., q), linear in the eigenvalues (..., count); by default, all."""
+        return v
+
+    def _assembled(self, z: Tensor) -> System:
+        return self._real(system_of(self, z, "KM"))
+
+    def _eigenvalues(self, z: Tensor, modes: Tensor, info: dict[str, Any]) -> Tensor:
+        found = info.get("eigenvalues")
+        if found is None:
+            return z.new_tensor(ritz_values(self._assembled(z), modes.real.cpu().numpy()))
+        if not isinstance(found, list) or len(found) != len(modes):
+            raise ModelError(f'info["eigenvalues"] must list {len(modes)}, got {found!r:.80}')
+        return z.new_tensor(found).sort().values
+
+
+def mode_count(model: Any) -> int:
+    count = getattr(model, "count", None)
+    if isinstance(count, bool) or not hasattr(count, "__index__") or not count > 0:  # type: ignore[operator]
+        raise ModelError(
+            f"{type(model).__name__} must set `count`, the number of eigenvalues; got {count!r}"
+        )
+    return int(model.count)

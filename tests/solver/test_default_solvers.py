@@ -1,0 +1,106 @@
+"""The default solvers of assembled systems, against exact solutions and dense algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from problems.matrices import SPACE, Heated, Ringing, Shaken, Struck, X, matrices, variant
+from scipy import linalg, sparse
+from scipy.integrate import solve_ivp
+from support import run, tensor
+
+import nippas_torch as nt
+from nippas_torch import models
+
+Z = tensor([1.1, 0.9, 1.05])
+
+
+@pytest.mark.parametrize("stretch", [1.0, 1.3], ids=["even", "uneven"])
+@pytest.mark.parametrize("kind", [Heated, Struck])
+def test_steps_in_time_are_of_second_order(kind, stretch):
+    errors = []
+    for count in 81, 161:
+        model = variant(kind, times=kind.times[-1] * np.linspace(0, 1, count) ** stretch)
+        mass, *others = (one.toarray() for one in model.system(Z)[:-1])
+        start = model.initial(Z[None])[0] + 0 * X if kind is Heated else 0 * X
+
+        def rates(t, y, mass=mass, others=others):
+            u, v = y[: len(X)], y[len(X) :]
+            load = kind.system(type("At", (), {"times": np.array([t])}), Z)[-1][0]
+            force = load - others[-1] @ u - (others[0] @ v if len(v) else 0)
+            return np.r_[v, force / mass.diagonal()]
+
+        first = start if kind is Heated else np.r_[start, model.initial_velocity(Z[None])[0]]
+        exact = solve_ivp(rates, model.times[[0, -1]], first, "LSODA", rtol=1e-8, atol=1e-10).y
+        errors.append(abs(model(Z).values[-1].numpy() - exact[: len(X), -1]).max())
+    assert 3 < errors[0] / errors[1] < 5
+
+
+def test_a_sweep_is_a_sum_of_modes():
+    model = Shaken()
+    mass, _, _, load = model.system(Z)
+    values, modes = linalg.eigh(matrices(Z)[1].toarray(), mass.toarray())
+    omega = model.frequencies[:, None]
+    exact = (load @ modes / ((1 + 0.02j) * values + 0.2j * omega - omega**2)) @ modes.T
+    np.testing.assert_allclose(model(Z).values, exact, rtol=1e-8)
+
+
+@given(st.sampled_from([30, 70]), st.integers(1, 4), st.booleans(), st.floats(-12, 12))
+def test_repeated_and_rigid_modes_of_copies_of_a_chain(size, copies, is_free, decades):
+    slopes = sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(size - is_free, size))
+    stiffness = 10**decades * sparse.block_diag([slopes.T @ slopes] * copies)
+    model = variant(Ringing, count=7, system=lambda *_: (stiffness, sparse.eye(size * copies)))
+    found, numbers = model(Z), np.arange(7) // copies
+    angles = numbers / size if is_free else (2 * numbers + 1) / (2 * size + 1)
+    exact = 4 * np.sin(np.pi * angles / 2) ** 2
+    np.testing.assert_allclose(found.info["eigenvalues"], 10**decades * exact, rtol=1e-8)
+    np.testing.assert_allclose(found.values @ found.values.T, np.eye(7), atol=1e-7)
+
+
+@pytest.mark.parametrize("size", [40, 240])
+@pytest.mark.parametrize("case", ["buckling", "no mass", "negative"])
+def test_indefinite_and_singular_matrices(case, size):
+    slopes = sparse.diags_array([1.0, -1.0], offsets=[0, -1], shape=(size + 1, size)) * size
+    stiffness, x = slopes.T @ slopes, np.linspace(0, 1, size)
+    masses = {"buckling": x - 0.6, "no mass": np.arange(size) % 2, "negative": 1 + x}[case]
+    mass = sparse.diags_array(masses + 0.0)
+    stiffness = stiffness - 50 * mass * (case == "negative")
+    every = np.sort(linalg.eigvals(stiffness.toarray(), mass.toarray()).real)
+    exact = every[every > 0] if case == "buckling" else every[np.isfinite(every)]
+    found = variant(Ringing, system=lambda *_: (stiffness, mass))(Z).info["eigenvalues"]
+    np.testing.assert_allclose(found, exact[:3], rtol=1e-7)
+
+
+def test_the_built_in_beam_has_a_cantilevers_frequency_and_stiffness():
+    mass, _, stiffness, _ = models.StruckBeam().system(tensor([2e11, 0.02, 0.02, 0]))
+    bending, line = 2e11 * 0.04 * 0.02**3 / 12, 7850 * 0.04 * 0.02
+    assert np.linalg.inv(stiffness.toarray())[-2, -2] == pytest.approx(1 / (3 * bending))
+    lowest = linalg.eigh(stiffness.toarray(), mass.toarray())[0][0]
+    assert lowest == pytest.approx(1.8751041**4 * bending / line, rel=1e-5)
+
+
+EYE = np.eye(2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes", "message"),
+    [
+        (Struck, {"times": None}, "must set `times`"),
+        (Struck, {"system": lambda *_: (EYE, EYE, [1, 1])}, r"must return \(M, C, K, f\)"),
+        (Struck, {"system": lambda *_: (EYE, None, EYE, None)}, "f is None"),
+        (Struck, {"system": lambda *_: (EYE, None, np.eye(3), [1, 1])}, "of one shape"),
+        (Heated, {"system": lambda *_: (EYE, EYE, np.ones((30, 2)))}, r"\(2,\) or \(31, 2\)"),
+        (Heated, {"initial": lambda *_: [1, 2, 3]}, r"initial\(z\) must have shape"),
+        (Heated, {"system": lambda _, z: (*matrices(z), 1j * X)}, "must be real"),
+        (Heated, {"forward": lambda *_: nt.Solution(X)}, "one row for each of the times"),
+        (Shaken, {"frequencies": []}, "one or more numbers"),
+        (Shaken, {"system": lambda *_: (EYE, None, 0 * EYE, [1, 1])}, "without supports"),
+        (Ringing, {"count": 2.5}, "must set `count`"),
+        (Ringing, {"count": 99}, "count is 99"),
+        (Ringing, {"count": 1, "system": lambda *_: (np.tri(2), EYE)}, "K is not"),
+        (Ringing, {"count": 1, "system": lambda *_: (EYE, -EYE)}, "minus the geometric"),
+    ],
+)
+def test_mistakes_are_named(kind, changes, message):
+    with pytest.raises(nt.NippasError, match=message):
+        run(variant(kind, **changes), SPACE, 1)
