@@ -23,6 +23,8 @@ _AT_AN_END = 1e-6
 _SAME = 1e-7
 # Each figure gets this many times fewer samples than a surrogate's own, as there are several.
 _THRIFT = 30
+# Thrift stops at this work, whose samples still bound a risk of a few percent to a tenth.
+_AMPLE_WORK = 2 * 10**6
 # Beyond this, an error stands for one that is not known.
 _HUGE = 1e40
 
@@ -216,7 +218,7 @@ class _Figures:
             None,
             lambda x: part(x, 1),
             min(error_estimate, 1e-3),
-            work=_THRIFT * problem.work,
+            work=min(_THRIFT * problem.work, max(problem.work, _AMPLE_WORK)),
         )
 
     def statistic(self, probability: float | None) -> tuple[float, float]:

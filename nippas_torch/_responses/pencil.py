@@ -123,7 +123,8 @@ class Ritz(ProjectedSystem, kind="ritz"):
 
     count: int
     shift: float
-    #: Eigenvalues nearer to zero than this are those of rigid-body modes.
+    #: So many of the lowest eigenvalues, and any nearer to zero than `zero`, are a rigid body's.
+    rigid: int
     zero: float
 
     @property
@@ -154,7 +155,8 @@ class Ritz(ProjectedSystem, kind="ritz"):
         )
         mu = mu[:, -self.count :, None].flip(1)
         values = torch.where(failed | (mu <= 0), torch.nan, 1 / mu - shift)
-        values = torch.where(values.abs() < self.zero, 0.0, values)
+        is_rigid = torch.arange(self.count, device=mu.device)[:, None] < self.rigid
+        values = torch.where(is_rigid | (values.abs() < self.zero), 0.0, values)
         if modes is None:
             return values, values[:, :0]
         modes = modes[..., -self.count :].flip(2)

@@ -7,7 +7,7 @@ import warnings
 
 import pytest
 import torch
-from problems import assembled, in_time
+from problems import assembled, in_time, matrices
 from problems.steady import InNumPy, Reaction, ReactionWithOperators
 from scipy import stats
 from support import ROOT, SQUARE, run, wave
@@ -87,6 +87,10 @@ def reduced_models():
         (InNumPy(torch.expm1), Reaction.space(), "cpu"),
         (assembled.Pipe(), assembled.SPACE, "cpu"),
         (assembled.AssembledPipe(), assembled.SPACE, "cpu"),
+        *(
+            (kind(), matrices.SPACE, "cpu")
+            for kind in (matrices.Struck, matrices.Shaken, matrices.Ringing)
+        ),
         (in_time.Rod(), in_time.SPACE, "cpu"),
         (in_time.Reacting(lambda v: v * v), in_time.SPACE, "cpu"),
     ):

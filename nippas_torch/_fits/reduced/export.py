@@ -46,7 +46,7 @@ def stand_alone(model: ReducedModel, training: TrainingData, tolerance: float) -
     budget = min(max(_WORK // model.work, 500), _MANY_POINTS)
     x = training.pool.x[: min(MONITOR // 4, max(16, _WORK // 256 // model.work))]
     x = x[training.pool.is_sound[: len(x)] | ~training.pool.is_sound[: len(x)].any()]
-    x = x if model.lift is not None else x[:96]
+    x = x if model.lift is not None else x[: 32 if model.is_read_quickly else 96]
     exact = sketched_outputs(model, training, x, model.solve(x)[0])
     sizes = training.sizes(exact).mean(0).clamp_min(1e-300)
     if model.readout.is_linear:

@@ -144,6 +144,8 @@ class ReducedFit(Fit):
 
     def values(self, entries: Tensor) -> Callable[[Tensor], Tensor] | None:
         model = self._model
+        if model.lift is None and model.is_read_quickly:
+            return lambda x: model.outputs(x, model.coordinates(x))[:, entries].nan_to_num(0, 0, 0)
         if model.lift is None:
             return None
         lift = model.lift[:, entries]
@@ -151,14 +153,14 @@ class ReducedFit(Fit):
 
     def work(self, entries: int) -> int:
         model = self._model
-        reading = entries * model.size if model.lift is not None else _PRODUCTS_A_READING
+        reading = entries * model.size if model.is_read_quickly else _PRODUCTS_A_READING
         return PRODUCTS_PER_VALUE * model.work + reading
 
     def monitor(self) -> tuple[Tensor, Tensor]:
         rows, solution, residual = self._screen()
         # Outputs that are read off the grid are dear, and a few show their size well enough.
         count = int((rows < _HELD_OUT_ROWS).sum())
-        few = count if self._model.lift is not None else min(count, _READ_ROWS)
+        few = count if self._model.is_read_quickly else min(count, _READ_ROWS)
         values = sketched_outputs(self._model, self.training, self.pool.x[:few], solution[:few])
         return values, residual[:count].norm(dim=1)
 

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -85,6 +86,8 @@ class ModalReduction(RowsReduction):
     """Rayleigh-Ritz on the modes of all solves, for which crossings cost nothing."""
 
     _lowest_cut = 1e-8
+    #: How many rigid-body modes all solves have had.
+    _rigid: int | None = None
     _likely_slips = "check the order (K, M), and that the modes are the lowest ones"
 
     @property
@@ -116,6 +119,13 @@ class ModalReduction(RowsReduction):
                     modes = torch.cat([modes, modes.new_tensor(guards)])
         yield modes / (modes / self._scales).norm(dim=1, keepdim=True).clamp_min(1e-300)
 
+    def _match(self, x: Tensor, record: Record, state: Any) -> Any:
+        # Interpolated matrices move these off zero, and their roots far more.
+        values = np.sort(record.info.get("eigenvalues", [1.0]))
+        rigid = int(np.cumprod(abs(values) <= 1e-10 * abs(values).max()).sum())
+        self._rigid = rigid if self._rigid is None else min(self._rigid, rigid)
+        return super()._match(x, record, state)
+
     @cached_property
     def _spectrum(self) -> tuple[float, float]:
         """The shift for `Ritz`, and the size below which an eigenvalue is zero."""
@@ -134,7 +144,13 @@ class ModalReduction(RowsReduction):
 
     def _reduced(self, projected: Projected) -> Ritz:
         shift, zero = self._spectrum
-        return Ritz(pencil=projected.pencil, count=self._shape[0], shift=shift, zero=zero)
+        return Ritz(
+            pencil=projected.pencil,
+            count=self._shape[0],
+            shift=shift,
+            rigid=self._rigid or 0,
+            zero=zero,
+        )
 
     def _table_of(self, size: int) -> tuple[Tensor, Tensor]:
         count = self._shape[0]

@@ -64,6 +64,11 @@ class ReducedModel:
         """The outputs (K, q) of the basis vectors, if those of a solution follow from them."""
         return self.readout.linear(self.basis) if self.readout.is_linear else None
 
+    @property
+    def is_read_quickly(self) -> bool:
+        """Whether outputs follow from c without the grid and the user's code."""
+        return self.lift is not None
+
     def outputs(self, x: Tensor, solution: Tensor) -> Tensor:
         """Return the outputs (B, q) of solutions, one by one on the grid."""
         pairs = zip(self.domain.chart.inverse(x), solution, strict=True)

@@ -16,8 +16,9 @@ from nippas_torch._responses.pencil import ProjectedSystem, Reading, read_rows
 from nippas_torch._spaces.domain import Domain
 
 # The stand-alone model drops basis vectors while that changes its output by less than this share of
-# the error that it may have, and than the second number. Fewer vectors make statistics far quicker.
-_SPARED_SHARE, _LARGEST_LOSS = 0.1, 1e-6
+# the error that it may have, and than the second number, as early estimates are far too high. Fewer
+# vectors make statistics far quicker.
+_SPARED_SHARE, _LARGEST_LOSS = 0.1, 5e-6
 _SIZE_STEP = 0.85
 _RECOGNISING_POINTS = 48
 
@@ -52,6 +53,10 @@ class SystemModel(ReducedModel):
     @property
     def work(self) -> int:
         return 1 + self._plain.work // PRODUCTS_PER_VALUE
+
+    @property
+    def is_read_quickly(self) -> bool:
+        return self._table is not None
 
     def _solve(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         system, found = self._sketched, []
