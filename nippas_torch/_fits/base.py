@@ -172,7 +172,7 @@ class Fit:
 
     @property
     def assemblies(self) -> int:
-        """How often the fit has called a `LinearSystem`'s `system`."""
+        """How often the fit has called a model's `system`."""
         return 0
 
     def export(self, tolerance: float) -> Export:

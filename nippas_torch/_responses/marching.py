@@ -62,7 +62,7 @@ class Marching(ProjectedSystem, kind="marching"):
     @property
     def own_work(self) -> int:
         size, stages = self._state_size, self.stages
-        return size**2 * (8 * size * sum(stages.changes) + 12 * len(stages.lengths))
+        return size**2 * (4 * size * (1 + sum(stages.changes)) + 12 * len(stages.lengths))
 
     def solve(self, matrices: list[Tensor], weights: Tensor) -> tuple[Tensor, Tensor]:
         size, count = self.pencil.size, len(self.stages.lengths)
@@ -132,15 +132,22 @@ class Marching(ProjectedSystem, kind="marching"):
             patterns = torch.cat([0 * patterns, patterns], 1)
         states = [starts.flatten(1)[:, None]]
         for stage, changes in enumerate(stages.changes):
-            if changes:
-                h, share = stages.lengths[stage], stages.implicit[stage, 0]
-                by_mass, by_matrix, by_load = _solved(
-                    mass + h * share * matrix, mass, h * (1 - share) * matrix, h * patterns
-                )
             depth, last = stages.depths[stage], states[-1]
             known = torch.stack(states[: -1 - depth : -1], 3) @ stages.history[stage, :depth]
-            state = known @ by_mass + signals[:, stage + 1, None] @ by_load
-            state = state if stages.is_implicit else state - last @ by_matrix
+            h, share, load = (
+                stages.lengths[stage],
+                stages.implicit[stage, 0],
+                signals[:, stage + 1, None],
+            )
+            if changes:
+                whole = mass + h * share * matrix
+                sides = [mass, h * patterns, *[h * (share - 1) * matrix] * (not stages.is_implicit)]
+                # A matrix that serves a single stage is not worth applying to all those columns.
+                is_single = all(stages.changes[stage + 1 : stage + 2])
+                maps = [side.mT for side in sides] if is_single else _solved(whole, *sides)
+            state = known @ maps[0] + load @ maps[1]
+            state = state if stages.is_implicit else state + last @ maps[2]
+            state = _solved(whole, state.mT)[0] if is_single else state
             states, vectors = [*states[-MEMORY:], state], []
             if stage in self._sketched:
                 mixed = last.lerp(state, share).split(size, 2)

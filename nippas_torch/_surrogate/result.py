@@ -70,7 +70,7 @@ class Result:
     solves, failed_solves: how many solves there are, and how many of those failed.
     failure_probability: the estimated probability of the region where the solver fails.
     notes: what a user can do, and then what was chosen and why.
-    assemblies: the calls of a `LinearSystem`'s `system`, beside those of its solves.
+    assemblies: the calls of a model's `system`, beside those of its solves.
     posterior, optimum: the answer of a `Calibration`, or of a `Design`.
 
     >>> result.solves, result.error_estimate < 1e-6
