@@ -21,6 +21,7 @@ from nippas_torch._sampling.goals.calibration import Calibration
 from nippas_torch._sampling.goals.design import Design
 from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.blackbox import BlackBox, Solution
+from nippas_torch._solver.curve import Curve
 from nippas_torch._solver.dynamics import (
     Eigenproblem,
     FrequencyResponse,
@@ -46,6 +47,7 @@ __all__ = [
     "BlackBox",
     "Box",
     "Calibration",
+    "Curve",
     "DataWarning",
     "Design",
     "DomainWarning",

@@ -52,7 +52,7 @@ def read_results(
         found["terms"] = as_tensor(entries["terms"], f"terms in {path.name}", allow_complex=True)
     if "values" in entries:
         try:
-            found["values"], names, _ = flattened(entries["values"], f"values in {path.name}", CPU)
+            found["values"], names, *_ = flattened(entries["values"], f"values in {path.name}", CPU)
         except ModelError as error:
             raise InputError(str(error)) from None
     return found, names

@@ -95,7 +95,7 @@ def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
 
     Named outputs may differ in their units, so they get the second panel only.
     """
-    count = len(found.entries)
+    count, is_field = len(found.entries), is_field or found.steps is not None
     places = found.entries + 1.0 if is_field else torch.arange(count, device=CPU)
     title_of_places = "entry of the output"
     if (
@@ -104,6 +104,8 @@ def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
         and int(found.entries.max()) < len(axis.places) == len(axis.places.unique())
     ):
         places, title_of_places = axis.places[found.entries], axis.name
+    if found.steps is not None:
+        places, title_of_places = found.noise.new_tensor(found.steps), "step"
     order = places.argsort()
     figure, axes = panels(1 + is_field, width=6.5)
     scales: list[tuple[Any, Any, str]] = [(0.0, 1.0, "output")] * is_field

@@ -36,3 +36,5 @@ class Findings:
     notes: list[str]
     #: Whether most of the shift is of a kind that more solves do not remove.
     is_floor: bool
+    #: The measured steps, if all that was measured is one curve.
+    steps: list[float] | None = None

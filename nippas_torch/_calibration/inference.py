@@ -95,6 +95,7 @@ def posterior_of(
             + copy_bias
             + 2 * evidence_error
             + sampling_error,
+            steps=None if likelihood.steps is None else likelihood.steps.tolist(),
             shift=shift,
             sampling_error=sampling_error,
             p_value=p_value,

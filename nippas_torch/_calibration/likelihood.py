@@ -39,6 +39,8 @@ class Likelihood:
         parts = (" real", " imaginary") if is_complex else ("",)
         every = [name + part for part in parts for name in names]
         self.names = [every[entry] for entry in self.entries.tolist()]
+        #: The measured steps (m,), if all columns are of one curve.
+        self.steps: Tensor | None = None
         #: The number of measured values.
         self.count = int(is_there.sum())
         self._groups = torch.tensor(given.groups, device=device)[kept]

@@ -1,9 +1,10 @@
 """Measurements and their noise, as a user gives them and as they are stored."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,6 +12,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.labels import by_name, labelled, names_of, order_of, square_by_name
 from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._polynomials.laws import table_scores
+from nippas_torch._solver.curve import Curve
 from nippas_torch._spaces.marginals import marginal
 
 # Of a level's table of quantiles, one in so many is kept.
@@ -32,6 +34,8 @@ class Measurements:
     levels: list[list[float]]
     #: The level of each column, counted from one, or zero if its noise is known.
     groups: list[int]
+    #: Each column's step, if a curve was measured. Its name then stands once for each step.
+    steps: list[float | None] | None = None
 
     def values(self, device: torch.device) -> Tensor:
         rows = [[math.nan if value is None else value for value in row] for row in self.rows]
@@ -39,6 +43,9 @@ class Measurements:
 
 
 def measurements_of(measured: Any, noise: Any) -> Measurements:
+    names, entries = labelled(measured) or (None, [measured])
+    if any(isinstance(entry, Curve) for entry in entries):
+        return _with_curves(names, entries, noise)
     values, names = _values(measured)
     is_measured, is_complex = (~values.isnan()).any(0), values.is_complex()
     deviations, covariance, levels, groups = _noise(noise, names, is_measured)
@@ -52,6 +59,41 @@ def measurements_of(measured: Any, noise: Any) -> Measurements:
     rows = [[None if math.isnan(value) else value for value in row] for row in values.tolist()]
     matrix = None if covariance is None else covariance.tolist()
     return Measurements(rows, names, is_complex, deviations, matrix, levels, groups)
+
+
+def _with_curves(names: list[str] | None, entries: list[Any], noise: Any) -> Measurements:
+    """Give each step of a curve a column. An output's noise is that of all its steps."""
+    columns: list[tuple[int, float | None, Any]] = []
+    for output, entry in enumerate(entries):
+        if not isinstance(entry, Curve):
+            columns.append((output, None, entry))
+            continue
+        if not entry.x.isfinite().all() or len(entry.x) == 0:
+            raise InputError("measured: a curve needs one or more steps, all of them finite")
+        pairs = zip(entry.x.tolist(), entry.y.tolist(), strict=True)
+        columns += [(output, step, value) for step, value in pairs]
+    owners, values = [one[0] for one in columns], {str(n): one[2] for n, one in enumerate(columns)}
+    shared = None
+    if named := labelled(noise):
+        if names is None:
+            raise InputError("noise is given by name, so give the measurements by name too")
+        shared = [named[1][place] for place in order_of(names, named[0], "noise", strict=True)]
+    elif isinstance(noise, list | tuple) and len(noise) == len(entries) != len(columns):
+        shared = list(noise)
+    if shared is not None:
+        noise = []
+        for output, one in enumerate(shared):
+            noise += list(one) if np.ndim(one) == 1 else [one] * owners.count(output)
+    found = measurements_of(values, noise)
+    groups, levels = found.groups, found.levels
+    if shared is not None:
+        first = {owner: group for owner, group in zip(owners, groups, strict=True) if group}
+        numbers = {owner: number for number, owner in enumerate(first, 1)}
+        groups = [numbers.get(owner, 0) for owner in owners]
+        levels = [levels[group - 1] for group in first.values()]
+    titles = names and [names[owner] for owner in owners]
+    steps = [one[1] for one in columns]
+    return replace(found, names=titles, steps=steps, groups=groups, levels=levels)
 
 
 def _values(measured: Any) -> tuple[Tensor, list[str] | None]:

@@ -56,9 +56,10 @@ def stats(options: Namespace) -> None:
         print("\nThe outputs, over the study's whole space:")
     print(f"{surrogate.solves} solves; estimated relative error {surrogate.error_estimate:.1e}")
     shown = shown_statistics(surrogate)
-    print_table(statistics_table(shown, options.quantiles))
+    has_curves = surrogate.end is not None
+    print_table(statistics_table(surrogate if has_curves else shown, options.quantiles))
     for limit in options.exceed:
-        print_exceedance(shown, limit)
+        print_exceedance(surrogate if has_curves else shown, limit)
     if surrogate.domain.independent:
         indices = shown.sobol()
         shares = {"Sobol first": indices.first, "Sobol total": indices.total}
@@ -83,9 +84,10 @@ def calibrate(options: Namespace) -> None:
 
 
 def print_exceedance(statistics: Statistics, limit: Any) -> None:
+    statistics = statistics.peak
     risk, names = statistics.exceedance(limit), statistics.output_names
     limits = torch.as_tensor(limit, dtype=torch.float64).expand(len(names))
-    for row in shown_outputs(len(names)):
+    for row in shown_outputs(statistics):
         if limits[row] < math.inf:
             print(
                 f"P({names[row]!r} > {limits[row]:g}) = {risk.probability[row]:.4g}, between "

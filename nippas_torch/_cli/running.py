@@ -82,7 +82,8 @@ def run(options: Namespace) -> None:
         print_table(table)
     write_samples(result.posterior, options)
     if threshold is not None:
-        limits = Threshold(threshold).by_output(result.surrogate.output_names)
+        names = study.output_names or result.surrogate.peak.output_names
+        limits = Threshold(threshold).by_output(names)
         print_exceedance(result.surrogate, limits)
     print(f"{result._verdict()}\n\n{result.summary()}")
     figures = []

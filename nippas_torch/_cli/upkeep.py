@@ -7,7 +7,6 @@ from typing import Any
 from nippas_torch._base.errors import InputError
 from nippas_torch._cli.output import print_table
 from nippas_torch._cli.values import typed_point
-from nippas_torch._spaces.space import checked_names
 from nippas_torch._study.study import Study
 
 _MOST_OUTPUTS = 6
@@ -30,7 +29,7 @@ def status(options: Namespace) -> None:
     header = [
         "solve",
         *names,
-        *(study._ledger.shown_names or checked_names(None, count, "u"))[:count],
+        *ledger.column_names[:count],
         "state",
     ]
     rows = []

@@ -80,7 +80,10 @@ class Fit:
         raise NotImplementedError
 
     def predictor(self, entries: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        """Return `predict` for these entries (m,) of the whole outputs, in place of the sketch."""
+        """Return `predict` for these entries (m,) of the whole outputs, in place of the sketch.
+
+        A fit that knows where in a curve its error lies gives an indicator (B, m).
+        """
         training, inputs = self.training, self.pool.domain.chart.inverse
         is_sketched = training.sketches.shape[1] < training.output_count
         export = self.export(0.0) if is_sketched else None

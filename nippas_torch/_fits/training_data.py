@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import fold
+from nippas_torch._curves.layout import Layout
 from nippas_torch._equation.complex_form import real_record
 from nippas_torch._equation.declared import Equation
 from nippas_torch._equation.measures import Measure
@@ -32,11 +33,11 @@ class TrainingData:
         self.has_named_outputs = has_named_outputs
         self.records: list[Record] = []
         self.residuals: Residuals | None = None
-        self.sketches = pool.x[:0]
+        self._sketches = pool.x[:0]
         #: Whether the outputs are the real parts and then the imaginary ones of complex numbers.
         self.is_complex = False
         self.has_complex_values = False
-        self.output_count = 0
+        self._output_count = 0
         #: The derivatives (k, q) of the outputs in reference coordinates, by the solve's number.
         self.gradients: dict[int, Tensor] = {}
 
@@ -46,6 +47,39 @@ class TrainingData:
     @property
     def x(self) -> Tensor:
         return self.pool.solved
+
+    @property
+    def sketches(self) -> Tensor:
+        return self._sketches
+
+    @property
+    def output_count(self) -> int:
+        return self._output_count
+
+    @property
+    def layout(self) -> Layout | None:
+        """Where the curves are among the outputs, if there are any."""
+        return None
+
+    def output_of(self, record: Record) -> Tensor:
+        """Return the outputs (q,) of a solve that has not been added, as the fits predict them."""
+        assert record.output is not None
+        return record.output
+
+    def take_axes(self, other: "TrainingData") -> None:
+        """Put curves on the axes of a later state of the same study."""
+
+    def resampling_errors(self) -> list[float]:
+        """Return each group's error from putting curves on their axes, if there are any."""
+        return []
+
+    def entry_units(self) -> Tensor | float:
+        """Return sizes (q,) that make entries of different outputs comparable."""
+        return 1.0
+
+    def column_sizes(self, sketches: Tensor) -> Tensor:
+        """Return the norm of each column's group, in a shape that suits the sketches."""
+        return self.sizes(sketches)
 
     def outputs(self) -> Tensor:
         return torch.stack([record.output for record in self.records if record.output is not None])
@@ -94,8 +128,8 @@ class TrainingData:
     def add(self, x: Tensor, record: Record) -> None:
         assert record.output is not None
         sketch = self.sketch(record.output)[None]
-        self.sketches = torch.cat([self.sketches, sketch]) if self.records else sketch
-        self.output_count = len(record.output)
+        self._sketches = torch.cat([self._sketches, sketch]) if self.records else sketch
+        self._output_count = len(record.output)
         if record.gradient is not None:
             self.gradients[len(self)] = self.pool.domain.chart.jacobian(x) @ record.gradient.T
         self.records.append(record)

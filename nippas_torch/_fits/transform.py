@@ -15,7 +15,8 @@ def one_signed(training: TrainingData) -> Tensor:
     keeps_sign = ((values > 0).all(0) | (values < 0).all(0)) & (not training.is_complex)
     if training.has_named_outputs:
         return keeps_sign
-    return keeps_sign & keeps_sign.all() & (training.output_count <= SKETCH_SIZE)
+    is_one_field = training.layout is None or len(training.layout.lengths) == 1
+    return keeps_sign & keeps_sign.all() & (is_one_field and training.output_count <= SKETCH_SIZE)
 
 
 class Targets:
@@ -33,9 +34,10 @@ class Targets:
         #: Fits work on differences from the first solve, which keeps a constant output exact.
         self.origin = self.values[0]
         self.changes = self.values - self.origin
-        sizes = training.sizes(self.changes).amax(0)
+        sizes = training.column_sizes(self.changes).amax(0)
         # Variation at the round-off of the values is no evidence of anything.
-        floor = 1e-14 * training.sizes(self.values).amax(0).clamp_min(1.0 * applies[: len(sizes)])
+        largest = training.column_sizes(self.values).amax(0)
+        floor = 1e-14 * largest.clamp_min(1.0 * applies[: len(sizes)])
         #: The factors that give each named output, or the whole field, the size one.
         self.balance = torch.where(sizes > floor, 1 / sizes, 0.0)
         self.limits = torch.stack([self.changes.amin(0), self.changes.amax(0)])
@@ -53,7 +55,7 @@ class Targets:
         return float(logs.sum(0).mean()) if varies.any() else 0.0
 
     def _shares(self) -> Tensor:
-        sizes = self._training.sizes(self._training.sketches).mean(0).clamp_min(1e-300)
+        sizes = self._training.column_sizes(self._training.sketches).mean(0).clamp_min(1e-300)
         shares = torch.where(self.balance > 0, 1 / (self.balance * sizes), 0.0)
         return shares.expand(len(self.origin)).clone()
 
@@ -77,8 +79,9 @@ class Targets:
         if not (is_field and changes.shape[1] > len(changes)):
             return offset, changes, None
         # A field of N solves has N independent columns at most.
-        frame = torch.linalg.qr(changes.T).Q
-        return offset, changes @ frame, frame.T * changes.any(0)
+        units = self._training.entry_units()
+        frame = torch.linalg.qr((changes / units).T).Q
+        return offset, changes / units @ frame, frame.T * changes.any(0) * units
 
     def left_out_errors(
         self, root: Tensor, outputs: Tensor, rows: Tensor | slice = slice(None)

@@ -21,6 +21,11 @@ class Response(Part):
         raise NotImplementedError
 
     @property
+    def is_pointwise(self) -> bool:
+        """Whether, as a spread, it gives each entry's error and not only their norm."""
+        return False
+
+    @property
     def own_work(self) -> int:
         """About how many products one point takes, not counting those of the parts inside."""
         return 0

@@ -17,7 +17,6 @@ from nippas_torch._statistics.answers import SobolIndices
 from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import FEW_OUTPUTS
 from nippas_torch._surrogate.result import Step
-from nippas_torch._surrogate.surrogate import Surrogate
 
 _FIELD_SIZE = 7
 
@@ -40,28 +39,31 @@ def _drawn_entries(count: int, *, is_field: bool) -> Tensor:
 class Views:
     """Figures of one surrogate, which is on the CPU. A series has an `axis`."""
 
-    def __init__(self, surrogate: Surrogate, axis: Axis | None = None) -> None:
-        self._axis = axis if surrogate.names is None else None
+    def __init__(self, surrogate: Statistics, axis: Axis | None = None) -> None:
+        quantity = surrogate._quantity()
+        self._axis = axis if quantity.names is None else None
         self.entry_names = surrogate.output_names
         if self._axis is not None and len(self._axis.places.unique()) == len(self.entry_names):
             symbol = "t" if self._axis.name == "time" else "w"
             self.entry_names = [f"output at {symbol} = {at:g}" for at in self._axis.places.tolist()]
-        self._is_complex = surrogate._is_complex
-        self._domain = surrogate.domain
+        self._is_complex = quantity.is_complex
+        self._domain = quantity.domain
         self._names = [plain(name) for name in surrogate.input_names]
         # A reduced model in time is slow, and is drawn from fewer points.
-        self._affordable = surrogate._quantity().points(1, 2**15)
+        self._affordable = quantity.points(1, 2**15)
         self._x = self._domain.spread_evenly(min(max(self._affordable, 512), 4096), 0)
         self._z = self._domain.chart.inverse(self._x)
         count = len(self.entry_names)
-        self.is_field = surrogate.names is None and count >= _FIELD_SIZE
+        self.is_field = quantity.names is None and count >= _FIELD_SIZE
         self._entries = _drawn_entries(count, is_field=self.is_field)
+        #: How many named outputs the figures leave out.
+        self.left_out = 0 if self.is_field else count - len(self._entries)
         self._whole = _real(surrogate._selected(self._entries.tolist()))
         # Panels show a field's most variable entry, or else the first few outputs.
         self._columns = [int(self._whole.std().argmax())] if self.is_field else slice(None)
         shown = self._entries[self._columns].tolist()
         self._shown = _real(surrogate._selected(shown)) if self.is_field else self._whole
-        form = "|{}|" if surrogate._is_complex else "{}"
+        form = "|{}|" if quantity.is_complex else "{}"
         self._labels = [plain(form.format(self.entry_names[entry])) for entry in shown]
         self._values = self._outputs(self._z)
         self._inputs = self._main_inputs()

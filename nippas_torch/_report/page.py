@@ -17,6 +17,7 @@ from nippas_torch._base.files import write_atomically
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import CPU
 from nippas_torch._report.answers import answer_figures
+from nippas_torch._report.curves import MOST_CURVES, curve_figures
 from nippas_torch._report.figures import Views, convergence
 from nippas_torch._solver.axis import Axis
 from nippas_torch._solver.records import Failure
@@ -41,6 +42,7 @@ def write_report(
     title: str,
     result: Result,
     points: Tensor,
+    outputs: Tensor,
     failures: list[Failure],
     extra: Sequence[tuple[str, Figure]],
     axis: Axis | None,
@@ -52,8 +54,9 @@ def write_report(
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NippasWarning)
-        views = Views(surrogate, axis)
-        figures = [("Mean and band of the output", views.band())] if views.is_field else []
+        layout, views = surrogate._quantity().layout, Views(surrogate.peak, axis)
+        figures = curve_figures(surrogate, outputs.cpu())
+        figures += [("Mean and band of the output", views.band())] if views.is_field else []
         figures += [
             ("Distribution of the output", views.distribution()),
             ("Response", views.response()),
@@ -64,7 +67,7 @@ def write_report(
             ("Convergence", convergence(result.history)),
             ("Sample locations", views.locations(points, failed)),
         ]
-        statistics = statistics_table(surrogate, names=views.entry_names)
+        statistics = statistics_table(surrogate, names=None if layout else views.entry_names)
         verdict, images = (
             replace(result, surrogate=surrogate)._verdict(),
             _images([*figures, *extra]),
@@ -95,7 +98,16 @@ def write_report(
             ),
             _table(statistics),
         ]
-    body += [cautions, markup.bullets(f"Note: {note}." for note in advice[first:]), images]
+    notes = advice[first:]
+    if views.left_out:
+        count = len(views.entry_names)
+        notes.append(
+            f"the figures show the first {count - views.left_out} of {count} outputs; "
+            "surrogate[name] gives the statistics of any other"
+        )
+    if layout and len(layout.curves) > MOST_CURVES:
+        notes.append(f"only the first {MOST_CURVES} of {len(layout.curves)} curves are drawn")
+    body += [cautions, markup.bullets(f"Note: {note}." for note in notes), images]
     if failures:
         rows = [
             [failure.cause, *(f"{value:.6g}" for value in failure.point)]

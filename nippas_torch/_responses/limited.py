@@ -49,3 +49,13 @@ class OneSigned(Response, kind="one-signed"):
         below = (self.knees - self.signs * outputs).clamp_min(0)
         bent = self.knees * (self.knees / (self.knees + below).clamp_min(1e-30))
         return torch.where((below > 0) & (self.signs != 0), self.signs * bent, outputs)
+
+
+class Bounded(Response, kind="bounded"):
+    """Stays between the `limits` (2, r)."""
+
+    inner: Response
+    limits: Tensor
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        return self.inner(x, z).clamp(self.limits[0], self.limits[1])

@@ -24,6 +24,7 @@ class Source(StrEnum):
     INTERPOLATION = "the interpolation of the matrices"
     #: `Solution.error`.
     SOLVER = "the solver's own error"
+    RESAMPLING = "the interpolation between a curve's steps"
     #: What the stand-alone surrogate loses against a reduced model.
     EXPORT = "the stand-alone copy"
     #: Held-out rows of a table say nothing of where it has none.

@@ -3,6 +3,7 @@
 from nippas_torch._base.errors import InputError
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._fits.base import Fit
+from nippas_torch._fits.curves.aligned import AlignedFit, AlignedLocalFit
 from nippas_torch._fits.local.fit import LocalFit
 from nippas_torch._fits.local.jump import JumpFit
 from nippas_torch._fits.polynomial.chaos import BayesianChaosFit, TransformedChaosFit
@@ -18,6 +19,19 @@ FITS: dict[str, tuple[type[Fit], ...]] = {
     "local": (LocalFit, JumpFit),
     "reduced": (ReducedFit,),
 }
+_ALIGNED: dict[str, tuple[type[Fit], ...]] = {
+    "auto": (AlignedFit, AlignedLocalFit),
+    "learned": (AlignedFit,),
+    "local": (AlignedLocalFit,),
+}
+
+
+def fits_of_curves(fit: str) -> tuple[type[Fit], ...]:
+    if fit not in _ALIGNED:
+        raise InputError(
+            f'fit="{fit}" cannot take curves; open the study with fit="auto"; its solves are kept'
+        )
+    return *(kind for kind in FITS[fit] if kind is not ReducedFit), *_ALIGNED[fit]
 
 
 def checked_fit(fit: str, measure: str, model: object, gradients: bool) -> str:

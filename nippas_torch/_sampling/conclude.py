@@ -14,7 +14,7 @@ from nippas_torch._sampling.goals.base import Stop
 from nippas_torch._sampling.outliers import contradicted
 from nippas_torch._sampling.roughness import is_rough
 from nippas_torch._sampling.sampler import Sampler
-from nippas_torch._sampling.signs import keeping_signs
+from nippas_torch._sampling.signs import keeping_range, keeping_signs
 from nippas_torch._solver.blackbox import BlackBox
 from nippas_torch._statistics.quantity import DOUBTFUL
 from nippas_torch._surrogate.result import Result, Step, StopReason
@@ -33,6 +33,7 @@ def conclude(
     output_names: list[str] | None,
     notes: list[str],
     number_of: Callable[[int], int],
+    ends: Surrogate | None = None,
 ) -> Result:
     """Return the result. `number_of` gives a successful solve's place in the whole study."""
     training, selected, export = sampler.training, finished.estimator, finished.export
@@ -49,12 +50,16 @@ def conclude(
         warn(AccuracyWarning(finished.gap_note))
     surrogate = Surrogate._from_export(
         sampler.pool.domain,
-        keeping_signs(export, selected, errors),
+        keeping_range(export, training)
+        if training.layout
+        else keeping_signs(export, selected, errors),
         (estimate, errors),
         entry_errors(finished) if len(errors) < training.output_count else None,
         output_names,
         sampler.count,
         training.is_complex,
+        training.layout,
+        ends,
     )
     failures = sampler.failures
     probability = sampler.failure_probability() if failures else 0.0

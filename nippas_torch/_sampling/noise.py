@@ -54,10 +54,9 @@ def close_pair(
     distance, twin = ((training.x - x) / training.pool.units).norm(dim=1).min(0, keepdim=True)
     if distance >= _CLOSE:
         return None
-    assert record.output is not None
     solved = training.sketches
     change, error = (
-        training.sketch(record.output) - solved[twin][0],
+        training.sketch(training.output_of(record)) - solved[twin][0],
         training.sizes(solved - solved[0]).amax(0),
     )
     if estimator is not None and math.isfinite(estimator.estimate()):

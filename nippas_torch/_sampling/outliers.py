@@ -22,7 +22,7 @@ def contradicted(sampler: Sampler) -> list[int]:
     precision, targets = selected.fit.precision(), Targets(training, 1)
     found = _marks_of_missing_data(training.sketches)
     # A solve that is off by what the solver admits to is no outlier. Fits scale outputs by range.
-    sizes = training.sizes(training.sketches).mean(0) * targets.balance
+    sizes = training.column_sizes(training.sketches).mean(0) * targets.balance
     least = max(1e-6, 3 * sampler.solver_error() * float(sizes.max()))
     found |= set() if precision is None else _worst_rows(*precision, least)[1]
     is_told = any(record.is_told for record in training.records)

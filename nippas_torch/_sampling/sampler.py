@@ -15,9 +15,10 @@ from nippas_torch._base.tensors import normal, seeded_generator
 from nippas_torch._equation.measures import Measure
 from nippas_torch._fits.base import Criterion, UnsuitableFitError
 from nippas_torch._fits.candidates import BULK_DEPTH, MONITOR, Pool, Weights
+from nippas_torch._fits.curves.data import CurveData
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._sampling.budget import ErrorBudget, Source, relative
-from nippas_torch._sampling.choices import FITS
+from nippas_torch._sampling.choices import FITS, fits_of_curves
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
 from nippas_torch._sampling.gradients import check_distance
 from nippas_torch._sampling.noise import ClosePair, Scatter, close_pair, scatter_of
@@ -62,13 +63,20 @@ class Sampler:
         seed: int,
         measure: Measure,
         fit: str,
-        has_named_outputs: bool,
+        output_names: list[str] | None,
         weights: Weights,
+        has_curves: bool = False,
     ) -> None:
-        self.seed, self.is_aimed, self._model = seed, weights.is_aimed, model
+        self.seed, self.weights, self._model = seed, weights, model
+        self.is_aimed = weights.is_aimed
         self.pool = Pool(domain, weights, seed)
-        self.training = TrainingData(model, self.pool, measure, has_named_outputs)
-        self.selection = ModelSelection([Estimator(kind(self.training)) for kind in FITS[fit]])
+        self.training = (
+            CurveData(self.pool, measure, output_names)
+            if has_curves
+            else TrainingData(model, self.pool, measure, output_names is not None)
+        )
+        kinds = fits_of_curves(fit) if has_curves else FITS[fit]
+        self.selection = ModelSelection([Estimator(kind(self.training)) for kind in kinds])
         #: The roles of all solves so far, failed ones included.
         self.roles: list[Role] = []
         #: The solves that the fits leave out, with their depth in a tail; see `is_wild`.
@@ -105,6 +113,8 @@ class Sampler:
     def budget(self, estimator: Estimator) -> ErrorBudget:
         """Return the error budget of a fit, before it is exported."""
         budget = estimator.budget()
+        if errors := self.training.resampling_errors():
+            budget = budget.plus(Source.RESAMPLING, budget.sizes.new_tensor(errors))
         return budget.plus(Source.SOLVER, self.solver_error() * budget.sizes)
 
     def error_estimate(self) -> float:
@@ -115,7 +125,10 @@ class Sampler:
         """Return what is known of noise, given the error estimate after each solve."""
         selected, repeats = self.selected(), self.roles.count(Role.REPEAT)
         ready = sorted(self.selection.ready(), key=lambda one: one is not selected)
-        return scatter_of(ready, self.pairs, estimates, repeats, self.solver_error())
+        floor = self.solver_error()
+        if selected is not None and self.training.layout is not None:
+            floor = self.budget(selected).of(Source.SOLVER, Source.RESAMPLING)
+        return scatter_of(ready, self.pairs, estimates, repeats, floor)
 
     def add(
         self, record: Record, known: ReplayEntry | None = None, rows_left: int | None = None
@@ -210,11 +223,9 @@ class Sampler:
         return states
 
     def _tests(self, x: Tensor, record: Record) -> dict[str, Any]:
-        assert record.output is not None
-        return {
-            estimator.fit.name: asdict(estimator.test(x, record.output, record.role is Role.CHECK))
-            for estimator in self.selection.ready()
-        }
+        ready, is_random = self.selection.ready(), record.role is Role.CHECK
+        output = self.training.output_of(record) if ready else x
+        return {one.fit.name: asdict(one.test(x, output, is_random)) for one in ready}
 
     def _with_progress(self, entry: ReplayEntry) -> ReplayEntry:
         selected = self.selected()

@@ -53,6 +53,7 @@ def better_of(finished: Finished, earlier: Sampler) -> Finished:
     if rival is None:
         return finished
     known = len(earlier.training)
+    earlier.training.take_axes(training)
     now = finished.estimator.fit.left_out_errors(training.sketches)
     then = rival.fit.left_out_errors(earlier.training.sketches)
     if now is None or then is None:

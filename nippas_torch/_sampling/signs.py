@@ -1,15 +1,43 @@
-"""Keeps a surrogate from changing the sign of an output that never does."""
+"""Keeps a surrogate to the sign of an output, or the range of a curve, that all solves share."""
 
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from nippas_torch._fits.training_data import SKETCH_SIZE
+from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
 from nippas_torch._polynomials.expansion import affordable
 from nippas_torch._responses.export import Export
-from nippas_torch._responses.limited import OneSigned
+from nippas_torch._responses.joined import Lifted
+from nippas_torch._responses.limited import Bounded, OneSigned
 from nippas_torch._sampling.estimate import Estimator
+
+# A curve has a bound if its extremes differ by less than this share of its range in all solves.
+_FIRM = 0.1
+# Below this share of the range, crossing a bound does not justify slower statistics.
+_HARMLESS = 2e-3
+_FEWEST_SOLVES = 8
+
+
+def keeping_range(export: Export, training: TrainingData) -> Export:
+    """Cut off what curves reach beyond a level that all solves share, such as a cut-off voltage."""
+    layout, outputs, pool = training.layout, training.outputs(), training.pool
+    assert layout is not None
+    if export.is_exact or len(training) < _FEWEST_SOLVES:
+        return export
+    peaks = torch.stack([layout.peaks(-outputs), layout.peaks(outputs)])
+    highest, scatter = peaks.amax(1), peaks.amax(1) - peaks.amin(1)
+    span = highest.sum(0)
+    limits = torch.where(scatter < _FIRM * span, highest + scatter / 2, 1e30)
+    x = pool.probes()[: affordable(export.response.work, 0.1, 8, 1024)]
+    values = export.outputs(x, pool.domain.chart.inverse(x))
+    found = torch.stack([layout.peaks(-values), layout.peaks(values)]).amax(1)
+    if not (found > limits + _HARMLESS * span).any():
+        return export
+    low, high = layout.by_entry(limits)
+    inner = Lifted.of([export])
+    response = Bounded(inner=inner, limits=torch.stack([-low, high]))
+    return replace(export, response=response, offset=torch.zeros_like(low), lift=None)
 
 
 def keeping_signs(export: Export, estimator: Estimator, errors: Tensor) -> Export:

@@ -18,8 +18,7 @@ def is_wild(selection: ModelSelection, x: Tensor, record: Record) -> bool:
     training = selection.estimators[0].fit.training
     if not training.pool.has_tails or len(training) < _FEWEST_SOLVES:
         return False
-    assert record.output is not None
-    solved, output = training.sketches, training.sketch(record.output)
+    solved, output = training.sketches, training.sketch(training.output_of(record))
     low, high = solved.amin(0), solved.amax(0)
     ranges = training.sizes(high - low)
     is_far = (training.sizes(output - output.clamp(low, high)) > _RANGES * ranges) & (ranges > 0)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import AccuracyWarning, InputError, warn
-from nippas_torch._base.tensors import in_chunks, normal, seeded_generator, sobol_scores
+from nippas_torch._base.tensors import EPS, in_chunks, normal, seeded_generator, sobol_scores
+from nippas_torch._curves.layout import Layout
 from nippas_torch._polynomials.expansion import Expansion, affordable
 from nippas_torch._polynomials.laws import table_scores
 from nippas_torch._spaces.domain import Domain
@@ -47,12 +48,21 @@ def propagated(function: Callable[[Tensor], Tensor], centre: Tensor, errors: Ten
     return torch.stack(moves).amax(0) if moves else centre.abs()
 
 
-def error_shares(deviations: Tensor, profile: Tensor | None) -> Tensor:
+def error_shares(
+    deviations: Tensor, profile: Tensor | None, layout: Layout | None = None
+) -> Tensor:
     """Return the shares (q,) of a field's error that its entries are taken to have.
 
     The error lies where the field varies, by these `deviations`, and where it was seen, in
-    proportion to the `profile`. A small entry may be fitted far worse than a large one.
+    proportion to the `profile`. A small entry may be fitted far worse than a large one. With a
+    `layout`, each curve is such a field, and its shares have a root mean square of one.
     """
+    if layout is not None:
+        each = [
+            error_shares(deviations[span], None if profile is None else profile[span])
+            for span in layout.spans
+        ]
+        return torch.cat([shares * len(shares) ** 0.5 for shares in each])
     shares = deviations / deviations.max() if deviations.any() else deviations + 1
     shares = shares / shares.norm()
     if profile is None or not 0 < profile.max() < math.inf:
@@ -82,6 +92,8 @@ class Quantity:
     work: int = 0
     #: How far the domain's own law may be off, in its deviations, as that of a posterior is.
     law_error: float = 0.0
+    #: Where the curves are among the outputs, if there are any. There are no `names` then.
+    layout: Layout | None = None
 
     def __post_init__(self) -> None:
         if self.lift is not None and self.lift.shape[1] <= len(self.lift):
@@ -158,7 +170,17 @@ class Quantity:
 
     def judged(self, values: Tensor) -> Tensor:
         """Return values (..., q) as they are for named outputs, and a field's norm (..., 1)."""
+        if self.layout is not None:
+            return self.layout.sizes(values)
         return values if self.names else values.norm(dim=-1, keepdim=True)
+
+    def relative_error(self) -> float:
+        """Return the mean error over the mean size, as the error indicator has it."""
+        if math.isinf(self.error_estimate):
+            return math.inf
+        x = self.domain.spread_evenly(self.points(0.1, _PROBES), 0)
+        error, size = (self.judged(self.moduli(f(x))).mean(0) for f in (self.error, self.outputs))
+        return min(max(float((error / size).nan_to_num(0.0).max()), EPS), self.error_estimate)
 
     @property
     def error_over_spread(self) -> float:
@@ -191,6 +213,10 @@ class Quantity:
     def selected(self, outputs: list[int]) -> "Quantity":
         """Return some of the outputs, whose statistics cost less than those of a long field."""
         columns = outputs + [output + self.count for output in outputs] * self.is_complex
+        layout = self.layout and self.layout.at(outputs)
+        names = self.names and [self.names[output] for output in outputs]
+        if layout is not None and not layout.curves:
+            names, layout = layout.titles, None
         changes: dict[str, Any]
         if self.lift is not None:
             changes = {"lift": self.lift[:, columns]}
@@ -201,7 +227,8 @@ class Quantity:
         return replace(
             self,
             offset=self.offset[columns],
-            names=self.names and [self.names[output] for output in outputs],
+            names=names,
+            layout=layout,
             error=lambda x: in_chunks(
                 lambda part: self.error(part)[:, columns], len(self.offset), x
             ),

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
-from nippas_torch._base.labels import by_name, current_name, data_frame, labelled, matches
+from nippas_torch._base.labels import by_name, current_name, data_frame, labelled, matches, order_of
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import (
+    CPU,
     as_count,
     as_levels,
     as_real,
@@ -20,11 +21,11 @@ from nippas_torch._base.tensors import (
     in_chunks,
 )
 from nippas_torch._calibration.inference import posterior_of
-from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.measurements import measurements_of
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._calibration.prior import prior_of
 from nippas_torch._calibration.problem import InverseProblem
+from nippas_torch._calibration.reading import Reading
 from nippas_torch._spaces.space import Space, checked_names
 from nippas_torch._statistics.answers import Exceedance, SobolIndices, Uncertainty
 from nippas_torch._statistics.exceedance import exceedance
@@ -49,6 +50,51 @@ class Statistics:
     def _quantity(self) -> Quantity:
         raise NotImplementedError
 
+    # Without this, Python would take `__getitem__` for that of a sequence.
+    __iter__ = None
+
+    def __getitem__(self, name: str) -> "Statistics":
+        """Return the statistics of the output with this `name`: a number, an array or a curve."""
+        return self._selected(self._entries_of(name))
+
+    def _entries_of(self, name: str) -> list[int]:
+        layout = self._quantity().layout
+        names = self.output_names if layout is None else layout.names
+        found = matches(current_name(name, names), names)[:1] if isinstance(name, str) else []
+        found = found or [n for n, one in enumerate(names) if one.rpartition("[")[0] == name != ""]
+        if not found:
+            raise InputError(f"{name!r:.80} is none of the outputs {names!r:.300}")
+        spans = [layout.spans[n] if layout else slice(n, n + 1) for n in found]
+        return [entry for span in spans for entry in range(span.start, span.stop)]
+
+    @property
+    def axis(self) -> Tensor | None:
+        """The steps (q,) of the output, if that is one curve. Of several, take `s[name].axis`."""
+        layout = self._quantity().layout
+        return layout.steps.clone() if layout and len(layout.lengths) == 1 else None
+
+    @property
+    def peak(self) -> "Statistics":
+        """The statistics of each curve's highest value. A number is its own peak."""
+        layout = (source := self._quantity()).layout
+        if layout is None:
+            return self
+        pairs = zip(layout.names, layout.scales, strict=True)
+        names = [f"peak of {name}" if scale else name for name, scale in pairs]
+
+        def error(x: Tensor) -> Tensor:
+            outputs = source.outputs(x)
+            return layout.peaks(outputs + source.error(x)) - layout.peaks(outputs)
+
+        found = self.map(layout.peaks, names)
+        assert isinstance(found, _Derived)
+        chunked = functools.partial(in_chunks, error, len(source.offset))
+        return _Derived(replace(found._held, error=chunked, may_jump=False), None, found._call)
+
+    def __call__(self, z: Any) -> Tensor:
+        """Return the outputs (..., q) at z (..., d), differentiably."""
+        raise NotImplementedError
+
     @property
     def input_names(self) -> list[str]:
         """The names of the d inputs."""
@@ -58,6 +104,8 @@ class Statistics:
     def output_names(self) -> list[str]:
         """The names of the q outputs; u1, u2, ... unless they were given."""
         quantity = self._quantity()
+        if quantity.layout is not None:
+            return quantity.layout.entry_names()
         return checked_names(quantity.names, quantity.count, "u")
 
     def mean(self) -> Tensor:
@@ -218,13 +266,20 @@ class Statistics:
         """Return the probability that each output is above `threshold`: a number, (q,) or by name.
 
         The bounds move the outputs by 2.5 times their error indicator, and add a sampling interval.
-        Small probabilities are resolved by subset and importance sampling.
+        Small probabilities are resolved by subset and importance sampling. A curve counts by its
+        peak, and so has one probability, unless each of its steps is given a threshold.
 
         >>> round(surrogate.exceedance(2.0).probability.item(), 2)
         0.25
         """
         quantity = self._quantity()
         names = self.output_names
+        if (layout := quantity.layout) and (named := labelled(threshold)):
+            places = order_of(named[0], layout.names, "threshold", strict=True)
+            given = dict(zip(places, named[1], strict=True))
+            threshold = [given.get(output, math.inf) for output in range(len(layout.names))]
+        if layout and as_tensor(threshold, "threshold", CPU).shape != (quantity.count,):
+            return self.peak.exceedance(threshold)
         if isinstance(threshold, Mapping) and not matches(names[0], list(map(str, threshold))):
             threshold = {current_name(str(name), names): one for name, one in threshold.items()}
         limit = by_name(threshold, names, "threshold", quantity.offset.device)
@@ -306,6 +361,8 @@ class Statistics:
     ) -> "Statistics":
         """Return the statistics of any function of the outputs, (B, q) -> (B,) or (B, m).
 
+        The result can be called like a surrogate, and is differentiable if the function is.
+
         names: of the results. A function that returns a dictionary brings its own.
         with_inputs: call function(z, u), with the inputs z (B, d).
 
@@ -318,30 +375,36 @@ class Statistics:
             inputs = [source.domain.chart.inverse(x)] if with_inputs else []
             return function(*inputs, source.joined(outputs))
 
-        def checked(result: Any, count: int) -> Tensor:
+        def checked(result: Any, count: int, *, is_finite: bool = True) -> Tensor:
             named, what = labelled(result), "map(): the function's result"
-            values = as_tensor(
-                named[1] if named else result, what, source.offset.device, allow_complex=True
-            )
+            given = named[1] if named else result
+            if named and all(isinstance(one, Tensor) and one.shape == (count,) for one in given):
+                given = torch.stack(given)
+            values = as_tensor(given, what, source.offset.device, allow_complex=True)
             values = values.movedim(0, -1) if named else values
             if values.ndim not in (1, 2) or len(values) != count:
                 raise InputError(
                     f"map(): for outputs of shape {(count, source.count)} the function must return "
                     f"one row for each point, but gave {tuple(values.shape)}; reduce over dim=-1"
                 )
-            if not values.isfinite().all():
+            if is_finite and not values.isfinite().all():
                 raise InputError("map(): the function gave NaN or infinity for some outputs")
-            return values.reshape(count, -1).detach()
+            return values.reshape(count, -1)
 
         def apply(x: Tensor, shift: Tensor | float = 0.0) -> Tensor:
-            return as_real(checked(call(x, source.outputs(x) + shift), len(x)))
+            return as_real(checked(call(x, source.outputs(x) + shift), len(x))).detach()
+
+        def evaluate(z: Tensor) -> Tensor:
+            outputs = self(z)
+            result = function(*[z] * with_inputs, outputs)
+            return checked(result, len(z), is_finite=False)
 
         def error(x: Tensor) -> Tensor:
             return propagated(functools.partial(apply, x), apply(x), source.error(x))
 
         trial = source.domain.spread_evenly(2 + (source.count == 2), 0)
         result = call(trial, source.outputs(trial))
-        first, named = checked(result, len(trial))[0], labelled(result)
+        first, named = checked(result, len(trial))[0].detach(), labelled(result)
         names = named[0] if names is None and named else names
         return _Derived(
             Quantity(
@@ -356,7 +419,9 @@ class Statistics:
                 may_jump=True,
                 work=source.work,
                 law_error=source.law_error,
-            )
+            ),
+            None,
+            evaluate,
         )
 
     def under(self, space: Space) -> "Statistics":
@@ -402,7 +467,9 @@ class Statistics:
                 error=error,
                 polynomial=None,
                 law_error=space._error,
-            )
+            ),
+            None,
+            lambda z: self(z[:, order]),
         )
 
     def calibrate(
@@ -421,20 +488,27 @@ class Statistics:
         """
         quantity = self._quantity()
         given, device = measurements_of(measured, noise), quantity.offset.device
-        likelihood = Likelihood(given, self.output_names, quantity.is_complex, device)
-        entries = likelihood.entries
+        reading = Reading(given, self.output_names, quantity.is_complex, quantity.layout, device)
+        entries = reading.entries
         lift = None if quantity.lift is None else quantity.lift[:, entries]
 
         def values(x: Tensor) -> Tensor:
             core = quantity.core(x)
-            return quantity.offset[entries] + (core[:, entries] if lift is None else core @ lift)
+            changes = core[:, entries] if lift is None else core @ lift
+            return reading.values(quantity.offset[entries] + changes)
+
+        between = reading.errors_between_steps(
+            quantity.outputs(quantity.domain.spread_evenly(16, 0))
+        )
 
         def predict(x: Tensor) -> tuple[Tensor, Tensor]:
             errors = in_chunks(lambda part: quantity.error(part)[:, entries], quantity.count, x)
-            return values(x), errors
+            return values(x), reading.errors(errors).hypot(between)
 
         work = quantity.work + 200 * len(entries)
-        problem = InverseProblem(prior_of(quantity.domain), likelihood, predict, work, values)
+        prior = prior_of(quantity.domain)
+        problem = InverseProblem(prior, reading.likelihood, predict, work, values)
+        reading.check_range()
         posterior = posterior_of(problem, as_count(seed, "seed", 0), progress)
         posterior._warn()
         return posterior
@@ -443,11 +517,13 @@ class Statistics:
         quantity, names = self._quantity(), self.output_names
         if len(outputs) == quantity.count:
             return self
-        return _Derived(quantity.selected(outputs), [names[output] for output in outputs])
+        labels = [names[output] for output in outputs]
+        return _Derived(quantity.selected(outputs), labels, lambda z: self(z)[:, outputs])
 
     def _moduli(self) -> "Statistics":
         """Unlike a user's function, the modulus has no jump that needs a search."""
-        return _Derived(replace(self.map(torch.abs)._quantity(), may_jump=False))
+        found = self.map(torch.abs)
+        return _Derived(replace(found._quantity(), may_jump=False), None, found)
 
     def _checked(self, order: int) -> Quantity:
         quantity = self._quantity()
@@ -458,9 +534,27 @@ class Statistics:
 
 
 class _Derived(Statistics):
-    def __init__(self, quantity: Quantity, labels: list[str] | None = None) -> None:
+    def __init__(
+        self,
+        quantity: Quantity,
+        labels: list[str] | None,
+        call: Callable[[Tensor], Tensor],
+    ) -> None:
         """`labels` say which entries of a field these are, without making them named outputs."""
-        self._held, self._labels = quantity, labels
+        self._held, self._labels, self._call = quantity, labels, call
+
+    def _at(self, z: Any, function: Callable[[Tensor], Tensor]) -> Tensor:
+        points = self._held.domain.as_points(z, self._held.offset.device)
+        values = function(points.reshape(-1, points.shape[-1]))
+        return values.reshape(*points.shape[:-1], values.shape[-1])
+
+    def __call__(self, z: Any) -> Tensor:
+        return self._at(z, self._call)
+
+    def error_indicator(self, z: Any) -> Tensor:
+        """Return the likely size (..., q) of the error at z (..., d)."""
+        held = self._held
+        return self._at(z, lambda flat: held.moduli(held.error(held.domain.chart(flat))))
 
     @property
     def output_names(self) -> list[str]:

@@ -5,21 +5,31 @@ from collections.abc import Sequence
 from nippas_torch._base.digits import known_digits
 from nippas_torch._statistics.statistics import Statistics
 
-_MOST_ROWS = 9
+_MOST_ROWS, _ROWS_OF_A_CURVE, _MOST_NAMED_ROWS = 9, 5, 60
 _LEVELS = (0.05, 0.5, 0.95)
 #: Up to this many outputs, the statistics of all cost less than fresh ones of a few.
 FEW_OUTPUTS = 500
 
 
-def shown_outputs(count: int) -> list[int]:
-    """Return all outputs, or evenly spaced entries of a long field."""
-    if count <= 2 * _MOST_ROWS:
+def shown_outputs(statistics: Statistics) -> list[int]:
+    """Return all named outputs, and evenly spaced entries of a long field or of each curve."""
+    quantity = statistics._quantity()
+    if (layout := quantity.layout) is not None:
+        most = _MOST_ROWS if len(layout.lengths) == 1 else _ROWS_OF_A_CURVE
+        pairs = zip(layout.spans, layout.lengths, strict=True)
+        return [span.start + row for span, length in pairs for row in _spaced(length, most)]
+    is_few = quantity.count <= (_MOST_NAMED_ROWS if quantity.names else 2 * _MOST_ROWS)
+    return _spaced(quantity.count, quantity.count if is_few else _MOST_ROWS)
+
+
+def _spaced(count: int, most: int) -> list[int]:
+    if count <= most:
         return list(range(count))
-    return [round(row * (count - 1) / (_MOST_ROWS - 1)) for row in range(_MOST_ROWS)]
+    return [round(row * (count - 1) / (most - 1)) for row in range(most)]
 
 
 def shown_statistics(statistics: Statistics) -> Statistics:
-    return statistics._selected(shown_outputs(len(statistics.output_names)))
+    return statistics._selected(shown_outputs(statistics))
 
 
 def limited_by_sampling(statistics: Statistics) -> list[str]:
@@ -38,7 +48,7 @@ def statistics_table(
 ) -> list[list[str]]:
     """Return a header and a row for each shown output, with only the digits that are known."""
     names = names or statistics.output_names
-    rows = shown_outputs(len(names))
+    rows = shown_outputs(statistics)
     is_whole = len(names) <= FEW_OUTPUTS
     figures = (statistics if is_whole else shown_statistics(statistics))._main_figures(levels)
     kept = rows if is_whole else slice(None)
@@ -47,4 +57,8 @@ def statistics_table(
         for value, uncertainty in figures.values()
     ]
     labels = [names[row] for row in rows]
-    return [["output", *figures], *map(list, zip(labels, *columns, strict=True))]
+    table = [["output", *figures], *map(list, zip(labels, *columns, strict=True))]
+    if (ends := getattr(statistics, "end", None)) is not None:
+        rows_of_ends = zip(statistics_table(ends, levels)[1:], ends.std(), strict=True)
+        table += [row for row, deviation in rows_of_ends if deviation > 0]
+    return table

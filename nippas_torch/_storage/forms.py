@@ -1,5 +1,6 @@
 """The shape and the number type that a study's solves have in common."""
 
+import zlib
 from collections import Counter
 from dataclasses import replace
 
@@ -14,6 +15,19 @@ FEWEST_ODD = 2
 # let a model with changing lengths run for longer before it is stopped.
 _ACCIDENTS = 0.1
 _MOST_LISTED = 6
+SIZE_ADVICE = (
+    "the size must not depend on z. Return values over time or frequency as nt.Curve(steps, "
+    "values), and a field on one fixed grid"
+)
+
+
+def _curves_of(record: Record) -> tuple[int, ...]:
+    """Return a mark for each output: zero for a number, and for a curve that of its axis."""
+    curves = map(record.curve, range(len(record.curve_places or ())))
+    return tuple(
+        0 if one is None else 1 if one.axis is None else 2 + zlib.crc32(one.axis.numpy().tobytes())
+        for one in curves
+    )
 
 
 class UsualForm:
@@ -21,6 +35,7 @@ class UsualForm:
 
     def __init__(self) -> None:
         self._shapes: dict[str, Counter[tuple[int, ...]]] = {name: Counter() for name in _PARTS}
+        self._curves: Counter[tuple[int, ...]] = Counter()
         self._real = self._complex = 0
 
     def add(self, record: Record) -> bool:
@@ -29,11 +44,22 @@ class UsualForm:
         for name in _PARTS:
             if (part := getattr(record, name)) is not None:
                 self._shapes[name][tuple(part.shape)] += 1
+        curves = self._usual_curves
         if record.result is not None:
+            self._curves[_curves_of(record)] += 1
             self._complex += record.result.is_complex()
             self._real += not record.result.is_complex()
         has_flipped = was_complex != self.is_complex and (had_complex or self._real > 0)
+        has_flipped |= curves not in (None, self._usual_curves)
         return has_flipped or not shapes.items() <= self.shapes.items()
+
+    @property
+    def _usual_curves(self) -> tuple[int, ...] | None:
+        return self._curves.most_common(1)[0][0] if self._curves else None
+
+    @property
+    def has_curves(self) -> bool:
+        return bool(self._usual_curves)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -75,6 +101,11 @@ class UsualForm:
                     f"the {name} at z = {record.point.tolist()} have shape {tuple(part.shape)}, "
                     f"but other solves gave {usual}"
                 )
+        if record.result is not None and self._usual_curves not in (None, _curves_of(record)):
+            return (
+                f"at z = {record.point.tolist()}, other outputs are curves than in other solves, "
+                "or a curve has another `axis`"
+            )
         return None
 
     def applied(self, record: Record) -> Record:

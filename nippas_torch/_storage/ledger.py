@@ -18,8 +18,9 @@ from nippas_torch._base.errors import (
     warn,
 )
 from nippas_torch._solver.records import Model, Record, Role, output_names_of, with_output
+from nippas_torch._spaces.space import checked_names
 from nippas_torch._storage.directory import LEFT_OUT, Directory, Header, with_storable_info
-from nippas_torch._storage.forms import UsualForm
+from nippas_torch._storage.forms import SIZE_ADVICE, UsualForm
 from nippas_torch._storage.headers import reconciled, with_bookkeeping
 from nippas_torch._storage.waiting import Waiting
 
@@ -102,6 +103,13 @@ class Ledger:
         """The outputs' names, or else the label of a built-in problem's one output."""
         label = self.header.label
         return self.header.output_names or ([label] if label and self.output_count <= 1 else None)
+
+    @property
+    def column_names(self) -> list[str]:
+        """The titles of the outputs in a table of the solves, which shows a curve by its peak."""
+        names = self.shown_names or checked_names(None, self.output_count, "u")
+        places = next((r.curve_places for r in self.records if r.output is not None), None)
+        return [f"peak of {n}" if places and places[i] else n for i, n in enumerate(names)]
 
     @property
     def _folder(self) -> Directory:
@@ -267,7 +275,7 @@ class Ledger:
             for record in records:
                 record = self._in_order(record)
                 if misfit := self.form.misfit(record):
-                    raise ModelError(f"{misfit}; the size must not depend on z")
+                    raise ModelError(f"{misfit}; {SIZE_ADVICE}")
                 # A point may come back from a file with fewer digits.
                 distances = (domain.chart(pending) - domain.chart(record.point[None])).norm(dim=1)
                 was_asked = bool(len(pending) and distances.min() < 1e-3)
@@ -318,5 +326,7 @@ def _repeats(new: Record, old: Record) -> bool:
         return new.cause is not None and old.cause is not None
     if old.values is not None and old.values.is_meta:
         return new.values is not None
+    if new.curves is not None and old.curves is not None and not new.curves.equal(old.curves):
+        return False
     pair = (new.values, old.values) if new.values is not None else (new.output, old.output)
     return pair[0] is not None and pair[1] is not None and pair[0].equal(pair[1])

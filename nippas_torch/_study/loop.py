@@ -20,7 +20,7 @@ from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.placement import device_hint
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.workers import Task, Workers
-from nippas_torch._storage.forms import FEWEST_ODD
+from nippas_torch._storage.forms import FEWEST_ODD, SIZE_ADVICE
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._study.replay import Replay
 from nippas_torch._study.retries import RetryPolicy
@@ -226,7 +226,4 @@ def _check_lengths(ledger: Ledger, sampler: Sampler) -> None:
         and sampler.failure_probability() * form.odd_count > _ODD_REGION * failures
     )
     if form.is_unsettled or is_widespread:
-        raise ModelError(
-            f"{form.describe_shapes()}; the size must not depend on z, so return the output on "
-            "one fixed grid. The solves are kept"
-        )
+        raise ModelError(f"{form.describe_shapes()}; {SIZE_ADVICE}. The solves are kept")

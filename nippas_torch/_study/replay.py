@@ -40,26 +40,28 @@ class Replay:
     def _restart(self) -> None:
         ledger, header = self._ledger, self._ledger.header
         self._revision, is_named = ledger.revision, header.output_names is not None
+        self._has_curves = ledger.form.has_curves
         self.sampler, self.gradients = self._new_sampler(), header.gradients
         self.entries: list[ReplayEntry] = []
         #: The solves' numbers, in the order in which the sampler took them in.
         self.numbers: list[int] = []
         self._key = [_HISTORY_VERSION, header.seed, header.measure, header.fit, is_named]
         self._key += [ledger.model is None, self.gradients, self.weights.name]
+        self._key += ["curves"] * self._has_curves
         self._cached = self._lines or (ledger.directory.read_history() if ledger.directory else [])
         self._lines, self._written, self._state = [], 0, None
 
     def _new_sampler(self) -> Sampler:
         header = self._ledger.header
-        measure, is_named = MEASURES[header.measure], header.output_names is not None
         return Sampler(
             self._ledger.model,
             header.domain,
             header.seed,
-            measure,
+            MEASURES[header.measure],
             header.fit,
-            is_named,
+            header.output_names,
             self.weights,
+            self._has_curves,
         )
 
     def sampler_after(self, count: int) -> Sampler:
@@ -78,7 +80,7 @@ class Replay:
         """Feed the sampler the records that it has not seen."""
         ledger = self._ledger
         with ledger.mutex:
-            if ledger.revision != self._revision:
+            if (ledger.revision, ledger.form.has_curves) != (self._revision, self._has_curves):
                 self._restart()
             seen = len(self.numbers)
             fresh = dict(zip(ledger.numbers[seen:], ledger.records[seen:], strict=True))

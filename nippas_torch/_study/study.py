@@ -16,6 +16,7 @@ from nippas_torch._base.limits import check_solves
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.signals import unwinding_first
 from nippas_torch._base.tensors import as_count
+from nippas_torch._curves.family import Table
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.choices import checked_fit, without_model
 from nippas_torch._sampling.goals.base import Goal
@@ -58,7 +59,8 @@ _GROWTH_AFTER_A_MISS = 1.1
 class Study:
     """Chooses where to solve, and turns the solves into a surrogate.
 
-    model: a `BlackBox`; a function from z (d,) to a number or (q,); or None, for `ask` and `tell`.
+    model: a `BlackBox`; a function from z (d,) to a number, (q,), a `Curve` or a dictionary of
+        these; or None, for `ask` and `tell`.
     directory: where each solve is stored as it ends. A study that is there already goes on.
     space: the uncertain inputs.
     seed: of every random choice. The same seed gives the same points.
@@ -169,7 +171,13 @@ class Study:
 
     @property
     def outputs(self) -> Tensor:
-        """The outputs (N, q) of the successful solves, in order."""
+        """The outputs (N, q) of the successful solves, in order. Curves are on common axes."""
+        if self._ledger.form.has_curves:
+            table = Table(self.output_names)
+            for record in self._ledger.records:
+                if record.output is not None:
+                    table.add(record)
+            return table.current()[1]
         outputs = [r.output for r in self._ledger.records if r.output is not None]
         return torch.stack(outputs) if outputs else self._ledger.waiting.pending.new_zeros(0, 0)
 
@@ -203,8 +211,7 @@ class Study:
         ['a', 'b', 'u1', 'seconds', 'failure']
         """
         records = self._ledger.records
-        outputs = self._ledger.shown_names or checked_names(None, self._ledger.output_count, "u")
-        names = self.space.names + outputs
+        names = self.space.names + self._ledger.column_names
         rows = [
             r.point.tolist()
             + ([math.nan] * (len(names) - len(r.point)) if r.output is None else r.output.tolist())
@@ -428,6 +435,7 @@ class Study:
             title,
             result or self.result(),
             self.points,
+            self.outputs,
             self.failures,
             figures,
             self._output_axis(),

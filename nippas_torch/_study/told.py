@@ -10,6 +10,7 @@ from torch import Tensor
 from nippas_torch._base.errors import DataWarning, InputError, warn
 from nippas_torch._base.labels import by_name, is_series, labelled, matches
 from nippas_torch._base.titles import is_remark, is_row_index
+from nippas_torch._solver.curve import Curve
 from nippas_torch._solver.records import Model, Record, Role, recorded
 from nippas_torch._spaces.domain import Domain
 
@@ -63,7 +64,8 @@ def _aligned(result: Any, z: Any) -> Any:
 def _rows(result: Any, inputs: Sequence[str], outputs: Sequence[str] | None) -> list[Any]:
     """Return one answer for each point."""
     if is_series(result):
-        is_named = isinstance(result.name, str) and result.dtype.kind in "biufc"
+        is_data = result.dtype.kind in "biufc" or any(isinstance(one, Curve) for one in result)
+        is_named = isinstance(result.name, str) and is_data
         return [{result.name: one} if is_named else one for one in result.tolist()]
     named = labelled(result)
     if named is None:
@@ -98,7 +100,9 @@ def _is_data(title: str, column: list[Any], is_first: bool) -> bool:
     given = [cell for cell in column if str(cell) not in ("nan", "None", "<NA>")]
     if not given:
         return not is_remark(title)
-    numeric = sum(isinstance(c, Tensor) or np.asarray(c).dtype.kind in "biufc" for c in given)
+    numeric = sum(
+        isinstance(c, Tensor | Curve) or np.asarray(c).dtype.kind in "biufc" for c in given
+    )
     is_index = is_row_index(title, [str(cell) for cell in column], any_title=is_first)
     return 2 * numeric > len(given) and not is_index
 

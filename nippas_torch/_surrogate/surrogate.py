@@ -15,8 +15,10 @@ from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError
 from nippas_torch._base.files import decoded, encoded, read_file, write_atomically
 from nippas_torch._base.parts import Part, pack, rebuilt, unpack
 from nippas_torch._base.tensors import CPU, EPS, as_count, can_branch, float64_device, in_chunks
+from nippas_torch._curves.layout import Layout
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
+from nippas_torch._responses.joined import Columns
 from nippas_torch._solver.records import Model
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._statistics.memo import remembering
@@ -61,6 +63,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         names: list[str] | None,
         solves: int,
         is_complex: bool,
+        layout: Layout | None = None,
+        ends: "Surrogate | None" = None,
     ) -> "Surrogate":
         """`errors` are the relative estimate, and the mean error of each output or of the field.
 
@@ -69,19 +73,27 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         estimate, scales = errors[0], errors[1].clamp_max(UNKNOWN)
         x = domain.spread_evenly(affordable(export.response.work, 0.1, 16, _PROBES), 0)
         z = domain.chart.inverse(x)
-        if len(scales) < len(export.offset):
+        spread = export.spread if math.isfinite(estimate) else None
+        is_pointwise = spread is not None and spread.is_pointwise
+        if layout is not None and spread is not None and is_pointwise:
+            # An error that a fit has never seen in its own solves still shows in the indicator.
+            usual = layout.sizes(spread(x[:256], z[:256])).mean(0)
+            scales = layout.by_entry(torch.where(usual > 0, scales / usual, 0.0))
+        elif len(scales) < len(export.offset):
             deviations = deviations_of(export.response(x, z), export.lift)
-            scales = scales * error_shares(deviations, profile)
+            scales = layout.by_entry(scales) if layout else scales
+            scales = scales * error_shares(deviations, profile, layout)
             if export.lift is not None:
                 # The lift mixes the entries, so each one shares the round-off of the largest.
-                floor = EPS * export.outputs(x[:1], z[:1]).norm()
+                first = export.outputs(x[0, None], z[0, None])[0]
+                floor = EPS * (layout.by_entry(layout.sizes(first)) if layout else first.norm())
                 scales = scales.maximum(floor * (deviations > 0))
         elif is_complex:
             scales = scales / 2**0.5
         # The indicator is scaled so that its mean under the density is the estimated error.
-        spread = export.spread if math.isfinite(estimate) else None
-        mean = 0.0 if spread is None else float(spread(x, z).norm(dim=1).mean())
-        spread, scales = (spread, scales / mean) if 1e-200 < mean < math.inf else (None, scales)
+        if not is_pointwise:
+            mean = 0.0 if spread is None else float(spread(x, z).norm(dim=1).mean())
+            spread, scales = (spread, scales / mean) if 1e-200 < mean < math.inf else (None, scales)
         return cls(
             domain=domain,
             response=export.response,
@@ -89,11 +101,48 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             lift=export.lift,
             spread=spread,
             error_scales=scales,
-            names=names,
+            names=None if layout else names,
             error_estimate=estimate,
             solves=solves,
             _is_complex=is_complex,
+            **({"layout": layout, "ends": ends} if layout else {}),
         )
+
+    def __getitem__(self, name: str) -> "Surrogate":
+        """Return the surrogate of the output with this `name`: a number, an array or a curve.
+
+        >>> round(surrogate["u1"].mean().item(), 4)
+        1.5
+        """
+        entries = self._entries_of(name)
+        part, layout = self._quantity().selected(entries), self._modules.get("layout")
+        columns = entries + [entry + len(self.offset) // 2 for entry in entries] * (
+            self._is_complex
+        )
+        parts = {one: copy.deepcopy(getattr(self, one)) for one in self._argument_names}
+        parts |= {one: parts[one][columns] for one in ("offset", "error_scales")}
+        parts |= {"names": part.names, "error_estimate": part.relative_error()}
+        index = torch.tensor(columns, device=self.offset.device)
+        if self.lift is not None:
+            parts["lift"] = self.lift[:, columns]
+        elif isinstance(whole := parts["response"], Expansion):
+            parts["response"] = Expansion(whole.basis, whole.coefficients[:, columns])
+        else:
+            parts["response"] = Columns(inner=whole, columns=index)
+        if self.spread is not None and self.spread.is_pointwise:
+            parts["spread"] = Columns(inner=parts["spread"], columns=index)
+        if isinstance(layout, Layout):
+            own, ends = layout.at(entries), parts.pop("ends")
+            del parts["layout"]
+            if own.curves:
+                parts |= {"layout": own, "ends": ends[f"end of {own.names[0]}"]}
+        return Surrogate(**parts)
+
+    @property
+    def end(self) -> "Surrogate | None":
+        """The surrogate of the step at which each curve ends, if there are curves."""
+        ends = self._modules.get("ends")
+        return ends if isinstance(ends, Surrogate) else None
 
     def _error_over_spread(self) -> float:
         return self._quantity().error_over_spread
@@ -120,6 +169,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         return self.offset + (core if self.lift is None else core @ self.lift)
 
     def _error(self, x: Tensor, z: Tensor) -> Tensor:
+        if self.spread is not None and self.spread.is_pointwise:
+            return self.spread(x, z) * self.error_scales
         shape = (
             torch.ones_like(x[:, :1])
             if self.spread is None
@@ -197,6 +248,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
                 polynomial=response if isinstance(response, Expansion) else None,
                 is_complex=self._is_complex,
                 work=response.work,
+                layout=getattr(exact, "layout", None),
             )
             self._cache = (state, quantity)
         return self._cache[1]
@@ -254,6 +306,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
     def __repr__(self) -> str:
         inputs, count = ", ".join(self.domain.names), len(self.offset) // (1 + self._is_complex)
+        count = len(layout.lengths) if (layout := getattr(self, "layout", None)) else count
         return f"Surrogate({inputs} -> {count} output(s), error about {self.error_estimate:.1e})"
 
     def _repr_html_(self) -> str:

@@ -1,6 +1,6 @@
 """Fresh solves beside the surrogate."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import torch
@@ -37,6 +37,8 @@ class Validation:
     error: float
     failures: list[Failure]
     errors: dict[str, float] = field(default_factory=dict)
+    #: The entries of each output, if there are curves.
+    _spans: list[slice] | None = field(default=None, repr=False)
 
     def plot(self) -> "Figure":
         """Return a parity plot.
@@ -48,7 +50,10 @@ class Validation:
         figure, (left, right) = panels(2)
         # Named outputs may differ in size by decades, so the worst one is shown alone.
         worst = max(self.errors, key=lambda name: self.errors[name], default=None)
-        columns = slice(None) if worst is None else [list(self.errors).index(worst)]
+        columns = slice(None)
+        if worst is not None:
+            place = list(self.errors).index(worst)
+            columns = self._spans[place] if self._spans else slice(place, place + 1)
         solved, predicted = (
             as_real(part[:, columns]).cpu().flatten() for part in (self.solved, self.predicted)
         )
@@ -72,13 +77,18 @@ def validated(
 ) -> Validation:
     points = Space(rebuilt(quantity.domain, CPU)).sample(count, seed).to(quantity.offset.device)
     device = torch.device(solver_device or placed_on(model) or points.device)
-    failures, solves = [], []
+    failures, solves, layout = [], [], quantity.layout
+    names = layout.titles if layout else quantity.names
     # One at a time: a solution may be far larger than its output.
     for point in points:
         record = solve(model, point.to(device), Role.CHECK).to(point.device)
-        if quantity.names and output_names_of(model, record):
-            record = record.in_order(quantity.names, strict=False)
+        if names and output_names_of(model, record):
+            record = record.in_order(names, strict=False)
         record = with_output(model, record)
+        if layout is not None and record.output is not None:
+            if [n for n, place in enumerate(record.curve_places or ()) if place] != layout.curves:
+                raise InputError("the model's curves are not those of the surrogate")
+            record = replace(record, output=layout.output_of(record))
         if record.output is None or (record.output.is_complex() and not quantity.is_complex):
             cause = record.cause or "the solver gave a complex number"
             failures.append(Failure(point, cause, record.details))
@@ -98,5 +108,7 @@ def validated(
     predicted = quantity.joined(quantity.outputs(quantity.domain.chart(points)))
     misses, sizes = (quantity.judged(part.abs()).mean(0) for part in (solved - predicted, solved))
     errors = (misses / sizes.clamp_min(1e-300)).tolist()
-    named = dict(zip(quantity.names or (), errors, strict=False))
-    return Validation(points, solved, predicted, max(errors), failures, named)
+    named = dict(zip(names or (), errors, strict=False))
+    return Validation(
+        points, solved, predicted, max(errors), failures, named, layout.spans if layout else None
+    )

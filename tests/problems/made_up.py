@@ -42,7 +42,7 @@ class MadeUpStudy:
     def __init__(self, **fits):
         measure, domain = MEASURES["auto"], SPACE._domain
         weights = Accuracy()._weights(domain, measure)
-        self.sampler, self.entries = Sampler(None, domain, 0, measure, "graded", False, weights), []
+        self.sampler, self.entries = Sampler(None, domain, 0, measure, "graded", None, weights), []
         self.fits = {name: Wrong(self.sampler.training, name, **one) for name, one in fits.items()}
         self.sampler.selection = ModelSelection([Estimator(fit) for fit in self.fits.values()])
 

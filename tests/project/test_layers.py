@@ -10,6 +10,7 @@ LAYERS = [
     ["_base", "_moved"],
     ["_solver", "_polynomials"],
     ["_spaces", "_responses"],
+    ["_curves"],
     ["_calibration"],
     ["_equation", "_statistics", "models"],
     ["_design"],

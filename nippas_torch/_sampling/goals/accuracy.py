@@ -54,5 +54,5 @@ class Accuracy(Goal):
         bound = self._bound(state)
         if stop._reason is not StopReason.TOLERANCE or budget.total <= bound < math.inf:
             return stop
-        is_floor = budget.of(Source.EXPORT, Source.SOLVER) > bound
+        is_floor = budget.of(Source.EXPORT, Source.SOLVER, Source.RESAMPLING) > bound
         return Stop._because(StopReason.SURROGATE_FLOOR) if is_floor else None

@@ -15,6 +15,7 @@ from nippas_torch._calibration.measurements import Measurements, measurements_of
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._calibration.prior import prior_of
 from nippas_torch._calibration.problem import UNSEEN, Assessment, InverseProblem
+from nippas_torch._calibration.reading import Reading
 from nippas_torch._calibration.smc import ROUGH, Particles
 from nippas_torch._fits.base import Criterion
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
@@ -40,6 +41,7 @@ _SOLVES_BEFORE_A_MISS = 12
 # Without a tol, each solve is still made accurate enough for this one.
 _USUAL_TOL = 0.1
 _NOTEWORTHY_FAILURES = 0.05
+_LATEST = 8
 
 
 class Calibration(Goal):
@@ -107,15 +109,16 @@ class Calibration(Goal):
 
     def _answer(self, state: State, progress: bool) -> Posterior:
         survey = self._survey(state)
-        errors = survey.predict.solver_errors
+        survey.reading.check_range()
+        errors = survey.solver_errors
         posterior = posterior_of(survey.exact, state.seed, progress, errors, survey.known)
         return _with_failures(posterior, state)
 
     def _solve_tol(self, stopping: Stopping) -> float:
         given = self._given
         count = len(given.deviations) // (1 + given.is_complex)
-        names = given.names or [str(number) for number in range(count)]
-        likelihood = Likelihood(given, names, given.is_complex, CPU)
+        names = [str(number) for number in range(count)]
+        likelihood = Likelihood(replace(given, names=None), names, given.is_complex, CPU)
         # An unknown level is taken to be at the low end of its prior.
         low = likelihood.log_levels(likelihood.target.new_full((1, likelihood.level_count), -1.0))
         size = float(likelihood.size(likelihood.target[None], low))
@@ -129,22 +132,32 @@ class _Survey:
     """A rough posterior after the solves so far. Each part is made when it is first needed."""
 
     def __init__(self, given: Measurements, state: State) -> None:
-        self._given, self._state, training = given, state, state.training
-        self._likelihood = Likelihood(given, state.names, training.is_complex, training.x.device)
+        self._state, training = state, state.training
+        self.reading = Reading(
+            given, state.names, training.is_complex, training.layout, training.x.device
+        )
+        self._likelihood = self.reading.likelihood
 
     def _generator(self, purpose: str) -> torch.Generator:
         state = self._state
         return seeded_generator(state.pool.x.device, purpose, state.seed, len(state.roles))
 
     @cached_property
-    def predict(self) -> Predictor:
+    def _predictor(self) -> Predictor:
         units = self._state.pool.units
-        return self._state.predictor(self._likelihood.entries, lambda x: x / units)
+        return self._state.predictor(self.reading.entries, lambda x: x / units)
+
+    @cached_property
+    def solver_errors(self) -> Tensor:
+        """The error (m,) that more solves leave as it is."""
+        outputs = self._state.training.outputs()[-_LATEST:]
+        declared = self.reading.errors(self._predictor.solver_errors[None])[0]
+        return declared.hypot(self.reading.errors_between_steps(outputs))
 
     @property
     def known(self) -> tuple[Tensor, Tensor]:
         training = self._state.training
-        return training.x, training.outputs()[:, self._likelihood.entries]
+        return training.x, self.reading.values(training.outputs()[:, self.reading.entries])
 
     @cached_property
     def problem(self) -> InverseProblem:
@@ -152,10 +165,15 @@ class _Survey:
 
     @cached_property
     def exact(self) -> InverseProblem:
-        prior, predict = prior_of(self._state.pool.domain), self.predict
-        return InverseProblem(
-            prior, self._likelihood, predict, predict.work, predict.values, _EFFECT
-        )
+        prior, fit, reading = prior_of(self._state.pool.domain), self._predictor, self.reading
+
+        def predict(x: Tensor) -> tuple[Tensor, Tensor]:
+            values, deviations = fit(x)
+            return reading.values(values), reading.errors(deviations)
+
+        alone = fit.values
+        values = None if alone is None else lambda x: reading.values(alone(x))
+        return InverseProblem(prior, self._likelihood, predict, fit.work, values, _EFFECT)
 
     @cached_property
     def _particles(self) -> Particles:
@@ -172,9 +190,7 @@ class _Survey:
     @property
     def shifts(self) -> tuple[float, float]:
         """How far the fit's error may move the posterior, and how far the solver's."""
-        return self.problem.shift(self._found), self.problem.shift(
-            self._found, self.predict.solver_errors
-        )
+        return self.problem.shift(self._found), self.problem.shift(self._found, self.solver_errors)
 
     def _has_solves_inside(self) -> bool:
         likelihood, found = self._likelihood, self._found

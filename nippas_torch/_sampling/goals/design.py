@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
+from nippas_torch._base.labels import matches
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._base.tensors import normal, seeded_generator, uniform
 from nippas_torch._design.assessment import Bracket, Solved, optimum_of
@@ -154,7 +155,14 @@ class _Survey:
     @cached_property
     def _readers(self) -> list[Reader]:
         state = self._state
-        names = state.pool.domain.names, state.names
+        names, layout = (state.pool.domain.names, state.names), state.training.layout
+        curves = [layout.names[output] for output in layout.curves] if layout else []
+        for subject in (term.subject for term in self._terms):
+            if isinstance(subject, str) and matches(subject, curves):
+                raise InputError(
+                    f"{subject!r} is a curve, and a design needs a number; let the model return "
+                    "that beside the curve, such as its peak"
+                )
         return [Reader(term, *names, state.training.is_complex) for term in self._terms]
 
     def check_terms(self) -> None:

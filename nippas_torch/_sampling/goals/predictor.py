@@ -49,7 +49,11 @@ class Predictor:
             self._log_indicators = outputs.new_tensor([test.indicator for test in tests]).log()
             ratios = [[min(e / test.indicator, UNKNOWN) for e in test.errors] for test in tests]
             self._factors = outputs.new_tensor(ratios)
-        if training.has_named_outputs:
+        if (layout := training.layout) is not None:
+            self._factors = layout.by_entry(self._factors)[:, entries]
+            shares = error_shares(deviations_of(outputs, None), fit.entry_errors(), layout)
+            self._shares, sizes = shares[entries], layout.by_entry(layout.sizes(outputs))
+        elif training.has_named_outputs:
             self._factors, self._shares = self._factors[:, entries], outputs.new_ones(())
             sizes = outputs.abs()
         else:
@@ -78,4 +82,6 @@ class Predictor:
         values, indicator = self._predict(x)
         if self._is_unknown:
             return values, torch.full_like(values, UNKNOWN)
+        if indicator.ndim > 1:
+            return values, indicator * self._factors_at(x)
         return values, indicator[:, None] * self._factors_at(x) * self._shares

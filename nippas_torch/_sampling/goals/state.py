@@ -75,6 +75,8 @@ class State:
     @property
     def names(self) -> list[str]:
         """The outputs' names, given or not. It needs a successful solve."""
+        if (layout := self.training.layout) is not None:
+            return self.once("names", layout.entry_names)
         count = self.training.output_count // (1 + self.training.is_complex)
         return checked_names(self.output_names, count, "u")
 

@@ -20,6 +20,9 @@ from nippas_torch._solver.records import Role
 from nippas_torch._statistics.rare import subset
 from nippas_torch._surrogate.result import StopReason
 
+#: The first entry of an output, the entry after its last, and the limit on its peak.
+_Event = tuple[int, int, float]
+
 _POINTS = 512
 # A point may be on the other side if it lies within this many deviations of the threshold.
 _REACH = 2.5
@@ -69,12 +72,15 @@ class Threshold(Goal):
             )
         return limits * (len(names) // len(limits))
 
-    def _events(self, state: State) -> list[tuple[int, float]]:
-        training = state.training
-        if training.is_complex or training.output_count > training.sketches.shape[1]:
-            raise InputError("threshold= needs real outputs: at most 64, or named ones")
-        limits = self.by_output(state.names)
-        return [(output, limit) for output, limit in enumerate(limits) if math.isfinite(limit)]
+    def _events(self, state: State) -> list[_Event]:
+        training, layout = state.training, state.training.layout
+        is_field = layout is None and training.output_count > training.sketches.shape[1]
+        if training.is_complex or is_field:
+            raise InputError("threshold= needs real outputs: at most 64, named ones, or curves")
+        limits = self.by_output(layout.names if layout else state.names)
+        spans = layout.spans if layout else [slice(n, n + 1) for n in range(len(limits))]
+        pairs = zip(spans, limits, strict=True)
+        return [(span.start, span.stop, limit) for span, limit in pairs if math.isfinite(limit)]
 
     def _check(self, state: State) -> None:
         if len(state.training):
@@ -84,7 +90,7 @@ class Threshold(Goal):
         # A reduced model knows the bulk sooner, but the threshold lies in a tail.
         return state.knows_the_bulk and len(state.training) >= max(8, state.pool.law.dimension + 4)
 
-    def _worst(self, state: State) -> tuple[float, tuple[int, float]]:
+    def _worst(self, state: State) -> tuple[float, _Event]:
         predict = state.predictor()
         return max((_survey(state, predict, one).error, one) for one in self._events(state))
 
@@ -121,7 +127,7 @@ class Threshold(Goal):
         )
 
 
-def _survey(state: State, predict: Predictor, event: tuple[int, float]) -> _Survey:
+def _survey(state: State, predict: Predictor, event: _Event) -> _Survey:
     def surveyed() -> _Survey:
         law = state.pool.domain.law
         is_rare = bool(_distance(predict, event, state.pool.x[:64])[0].median() < 0)
@@ -142,7 +148,7 @@ def _survey(state: State, predict: Predictor, event: tuple[int, float]) -> _Surv
     return state.once(("survey", predict.name, event), surveyed)
 
 
-def _criterion(state: State, event: tuple[int, float], pending: Tensor) -> Criterion:
+def _criterion(state: State, event: _Event, pending: Tensor) -> Criterion:
     """Seek the largest chance of the wrong side, times the density and the deviation."""
     pool, rivals = state.pool, state.predictors()
     # Another fit may see a failure region that the selected one rules out.
@@ -163,7 +169,11 @@ def _criterion(state: State, event: tuple[int, float], pending: Tensor) -> Crite
     return Criterion(seeds[value(seeds).topk(PARTICLES).indices], value, effort=0.5)
 
 
-def _distance(predict: Predictor, event: tuple[int, float], x: Tensor) -> tuple[Tensor, Tensor]:
+def _distance(predict: Predictor, event: _Event, x: Tensor) -> tuple[Tensor, Tensor]:
     """Return the predicted excess over the limit (B,), and its deviation."""
     values, deviations = predict(x)
-    return values[:, event[0]] - event[1], deviations[:, event[0]] + 1e-300
+    values, deviations = (part[:, event[0] : event[1]] for part in (values, deviations))
+    peak, place = values.max(1, keepdim=True)
+    # Another part of a curve may rise above the one that is highest now.
+    rise = (values - peak + deviations).amax(1)
+    return peak[:, 0] - event[2], rise.maximum(deviations.gather(1, place)[:, 0]) + 1e-300

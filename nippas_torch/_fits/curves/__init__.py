@@ -1,0 +1,1 @@
+"""Fits of outputs that are curves."""

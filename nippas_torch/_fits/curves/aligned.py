@@ -1,0 +1,278 @@
+"""Fits the places of a curve's features and its aligned shape apart."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.tensors import in_chunks
+from nippas_torch._curves.alignment import Aligned, Alignment, aligned, chosen_alignment
+from nippas_torch._curves.warp import Restored, Restorer
+from nippas_torch._fits.base import Criterion, Fit
+from nippas_torch._fits.candidates import MONITOR
+from nippas_torch._fits.curves.data import CurveData, Features
+from nippas_torch._fits.local.fit import LocalFit
+from nippas_torch._fits.polynomial.chaos import BayesianChaosFit
+from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
+from nippas_torch._responses.export import Export
+from nippas_torch._responses.joined import Lifted, Norms
+
+# Straight lines between so many aligned steps miss a smooth curve by about 1e-6.
+_STEPS = 2048
+_FIRST_CHOICE, _CHOICE_GROWTH = 5, 1.5
+# So many points are restored to find a mean size, and so many solves to find a mean error.
+_RESTORED = 128
+_SHAPES, _GAPS, _NUMBERS = range(3)
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    """The solves as the coordinates of their shapes, their gaps and their numbers."""
+
+    parts: list[Tensor]
+    #: For each curve: how it is aligned, and the offset and the lift of its shape.
+    curves: dict[int, tuple[Aligned, Tensor, Tensor]]
+
+
+@dataclass(frozen=True)
+class _Solution:
+    restorer: Restorer
+    #: The mean indicator of each part, and the relative error of the outputs that it causes.
+    means: Tensor
+    weights: Tensor
+    #: The features (N, F) of each solve, as predicted from the others.
+    left_out: Tensor
+    at_monitor: tuple[Tensor, Tensor]
+
+
+def _encoded(data: CurveData, alignments: dict[int, Alignment]) -> _Encoded:
+    outputs, layout = data.outputs(), data.layout
+    found = {}
+    for output, family in data.table.families.items():
+        # The first few set the aligned steps, so they should be typical ones.
+        numbers = family.sample(len(data))
+        one = aligned(family, alignments[output], numbers, _STEPS)
+        order = torch.tensor(numbers, device=one.gaps.device).argsort()
+        found[output] = Aligned(
+            one.gaps[order].to(outputs), one.shapes[order].to(outputs), one.frame
+        )
+    offsets = [one.shapes.mean(0) for one in found.values()]
+    units = [one.shapes.norm(dim=1).mean().clamp_min(1e-300) for one in found.values()]
+    changes = [
+        (one.shapes - offset) / unit
+        for one, offset, unit in zip(found.values(), offsets, units, strict=True)
+    ]
+    whole = torch.cat(changes, 1)
+    frame, triangle = torch.linalg.qr(whole.T)
+    frame = frame @ torch.linalg.svd(triangle, full_matrices=False).U[:, :SKETCH_SIZE]
+    lifts = (frame.T * whole.any(0)).split([part.shape[1] for part in changes], 1)
+    columns = [span.start for n, span in enumerate(layout.spans) if n not in found]
+    return _Encoded(
+        [whole @ frame, torch.cat([one.gaps for one in found.values()], 1), outputs[:, columns]],
+        {
+            output: (found[output], offset, lift * unit)
+            for output, offset, lift, unit in zip(found, offsets, lifts, units, strict=True)
+        },
+    )
+
+
+class _ChaosOrLogarithm(BayesianChaosFit):
+    _powers = (1.0, 0.0)
+
+
+class AlignedFit(Fit):
+    """Shapes, gaps and numbers get a fit each. Held-out solves judge it on the user's axis."""
+
+    name = family = "aligned"
+    catches_up = may_be_paused = is_tuned = True
+    _kinds: ClassVar[tuple[type[Fit], ...]] = BayesianChaosFit, _ChaosOrLogarithm, _ChaosOrLogarithm
+
+    def __init__(self, training: TrainingData) -> None:
+        super().__init__(training)
+        assert isinstance(training, CurveData)
+        self._data, self._next_choice = training, _FIRST_CHOICE
+        self._alignments: dict[int, Alignment] = {}
+        self._fits = [
+            kind(Features(training, partial(self._part, part), is_named=part != _SHAPES))
+            for part, kind in enumerate(self._kinds)
+        ]
+
+    def _encoded(self) -> _Encoded:
+        key = "encoded", *self._alignments.values()
+        return self._data.once(key, lambda: _encoded(self._data, self._alignments))
+
+    def _part(self, part: int) -> Tensor:
+        return self._encoded().parts[part]
+
+    @property
+    def _used(self) -> dict[int, Fit]:
+        first = self._data.records[0].curve_places or []
+        has = True, any(one.kinds for one in self._alignments.values()), None in first
+        return {part: fit for part, fit in enumerate(self._fits) if has[part]}
+
+    @property
+    def is_ready(self) -> bool:
+        return bool(self._alignments) and len(self._used) > 1
+
+    def _chosen(self) -> list[Any]:
+        u = (self._data.x / self.pool.units).cpu()
+        found = (chosen_alignment(family, u) for family in self._data.table.families.values())
+        return [[list(one.kinds), one.mode] for one in found]
+
+    def extend(self, state: Any) -> dict[str, Any]:
+        count, known = len(self._data), state or {}
+        chosen = known.get("alignments")
+        if state is None and count >= self._next_choice:
+            chosen = self._data.once("alignments", self._chosen)
+        if chosen:
+            pairs = zip(self._data.table.families, chosen, strict=True)
+            alignments = {output: Alignment(tuple(kinds), mode) for output, (kinds, mode) in pairs}
+            self.must_tune |= state is None and alignments != self._alignments
+            self._alignments, self._next_choice = alignments, int(_CHOICE_GROWTH * count)
+        states = {}
+        for part, fit in self._used.items() if self.is_ready else ():
+            fit.must_tune = self.must_tune
+            states[str(part)] = fit.extend(known.get(str(part)))
+        self.must_tune = False
+        return states | {"alignments": chosen}
+
+    def _joined(self, found: dict[int, tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+        """Return the features (B, F), and the indicator (B, 3) of each part."""
+        none = torch.zeros_like(found[_SHAPES][1])
+        indicators = [found[part][1] if part in found else none for part in range(3)]
+        return torch.cat([values for values, _ in found.values()], 1), torch.stack(indicators, 1)
+
+    def _features(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        features, indicators = self._joined({n: fit.predict(x) for n, fit in self._used.items()})
+        return features, indicators / self._solution().means
+
+    def _solution(self) -> _Solution:
+        return self._data.once((self.name, *self._alignments.values()), self._solved)
+
+    def _solved(self) -> _Solution:
+        encoded, layout, shares = self._encoded(), self._data.layout, self.pool.cell_probabilities()
+        errors = [torch.zeros_like(part) for part in encoded.parts]
+        for part, fit in self._used.items():
+            found = fit.left_out_errors(encoded.parts[part])
+            assert found is not None
+            errors[part] = found.nan_to_num(0.0, 0.0, 0.0)
+        whole, usual = torch.cat(encoded.parts, 1), shares @ torch.cat(errors, 1).abs()
+        restorer = self._restorer(usual, errors[_SHAPES], shares)
+        rows = shares.argsort(descending=True, stable=True)[:_RESTORED]
+        exact, weights = restorer(whole[rows]), []
+        sizes = layout.sizes(exact).mean(0).clamp_min(1e-300)
+        for part in range(3):
+            alone = torch.cat([one * (n == part) for n, one in enumerate(errors)], 1)
+            misses = layout.sizes(restorer((whole - alone)[rows]) - exact)
+            weights.append((shares[rows] @ misses / sizes).max() + 1e-16)
+        features, indicators = self._joined({n: fit.monitor() for n, fit in self._used.items()})
+        means = indicators.mean(0).clamp_min(1e-300)
+        left_out, at_monitor = whole - torch.cat(errors, 1), (features, indicators / means)
+        return _Solution(restorer, means, torch.stack(weights), left_out, at_monitor)
+
+    def _restorer(self, usual: Tensor, shape_errors: Tensor, shares: Tensor) -> Restorer:
+        encoded, rank, restorer = self._encoded(), shape_errors.shape[1], None
+        ends = {True: rank + encoded.parts[_GAPS].shape[1], False: len(usual)}
+        for output in reversed(range(len(self._data.layout.lengths))):
+            warp, is_curve = None, output in encoded.curves
+            if is_curve:
+                one, offset, lift = encoded.curves[output]
+                warp = one.warp(offset, lift, shares @ (shape_errors @ lift).abs())
+            end = ends[is_curve]
+            first = ends[is_curve] = end - (1 if warp is None else warp.gap_count)
+            own = usual[first:end]
+            restorer = Restorer(warp=warp, rank=rank, first=first, usual=own, rest=restorer)
+        assert restorer is not None
+        return restorer
+
+    def _sketched(self, features: Tensor, doubts: Tensor) -> tuple[Tensor, Tensor]:
+        solution = self._solution()
+        indicator = (doubts * solution.weights).norm(dim=1)
+        return self._data.sketch(solution.restorer(features)), indicator
+
+    def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self._sketched(*self._features(x))
+
+    def monitor(self) -> tuple[Tensor, Tensor]:
+        features, doubts = self._solution().at_monitor
+        return self._sketched(features[: 2 * _RESTORED], doubts[:MONITOR])
+
+    def _at(self, entries: Tensor) -> Callable[[Tensor, Tensor | None], Tensor]:
+        """Return a `Restorer` of these entries alone."""
+        pairs = zip(self._solution().restorer.chain(), self._data.layout.spans, strict=True)
+        unique, order = entries.unique(return_inverse=True)
+        chosen = [
+            (one, own - span.start)
+            for one, span in pairs
+            if len(own := unique[(span.start <= unique) & (unique < span.stop)])
+        ]
+
+        def restored(features: Tensor, doubts: Tensor | None = None) -> Tensor:
+            return torch.cat([one.own(features, doubts, own) for one, own in chosen], 1)[:, order]
+
+        return lambda features, doubts: in_chunks(
+            restored, 8 * _STEPS, features, *([] if doubts is None else [doubts])
+        )
+
+    def values(self, entries: Tensor) -> Callable[[Tensor], Tensor]:
+        restore = self._at(entries)
+        return lambda x: restore(self._features(x)[0], None)
+
+    def predictor(self, entries: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+        solution, layout, restore = self._solution(), self._data.layout, self._at(entries)
+        features, doubts = (part[:_RESTORED] for part in solution.at_monitor)
+        sizes = layout.sizes(solution.restorer(features, doubts)).mean(0).clamp_min(1e-300)
+        factors = layout.by_entry((doubts * solution.weights).norm(dim=1).mean() / sizes)[entries]
+
+        def predict(x: Tensor) -> tuple[Tensor, Tensor]:
+            features, doubts = self._features(x)
+            return restore(features, None), restore(features, doubts) * factors
+
+        return predict
+
+    def work(self, entries: int) -> int:
+        rank = self._part(_SHAPES).shape[1]
+        return 2 * super().work(rank) + rank * _STEPS + 300 * entries
+
+    def left_out_errors(self, outputs: Tensor) -> Tensor:
+        solution = self._solution()
+        predicted = solution.restorer(solution.left_out)
+        is_whole = outputs.shape[1] == predicted.shape[1]
+        return outputs - (predicted if is_whole else self._data.sketch(predicted))
+
+    def criterion(self, pending: Tensor) -> Criterion:
+        return self._fits[int(self._solution().weights.argmax())].criterion(pending)
+
+    def describe(self) -> str:
+        return "a fit of aligned curves" if _GAPS in self._used else "a fit of each kind of output"
+
+    def notes(self) -> list[str]:
+        names = self._data.layout.titles
+        return [
+            f"{repr(names[output]) if names else 'the curve'} is aligned by {alignment.describe()}"
+            for output, alignment in self._alignments.items()
+            if alignment.kinds
+        ]
+
+    def export(self, tolerance: float) -> Export:
+        exports = {part: fit.export(tolerance) for part, fit in self._used.items()}
+        x = self.pool.x[:MONITOR]
+        doubts: Norms | None = None
+        for part in reversed(range(3)):
+            spread = exports.get(part, exports[_SHAPES]).spread
+            assert spread is not None
+            mean = float(spread(x, x).norm(dim=1).mean())
+            doubts = Norms(inner=spread, factor=1 / max(mean, 1e-30), beside=doubts)
+        parts = {"features": Lifted.of([*exports.values()]), "restorer": self._solution().restorer}
+        offset = torch.zeros_like(self._data.layout.steps)
+        return Export(
+            Restored(**parts, doubts=None), offset, None, Restored(**parts, doubts=doubts)
+        )
+
+
+class AlignedLocalFit(AlignedFit):
+    name = "aligned local"
+    _kinds = (LocalFit,) * 3

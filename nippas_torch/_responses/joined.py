@@ -1,0 +1,56 @@
+"""Responses that are put together from others, or taken out of one."""
+
+import torch
+from torch import Tensor
+
+from nippas_torch._polynomials.expansion import Response
+from nippas_torch._responses.export import Export
+
+
+class Lifted(Response, kind="lifted"):
+    """offset + inner @ lift, and then the values of the response that is `beside` it."""
+
+    inner: Response
+    offset: Tensor
+    lift: Tensor | None
+    beside: Response | None
+
+    @classmethod
+    def of(cls, exports: list[Export]) -> "Lifted":
+        first, beside = exports[0], cls.of(exports[1:]) if exports[1:] else None
+        return cls(inner=first.response, offset=first.offset, lift=first.lift, beside=beside)
+
+    @property
+    def own_work(self) -> int:
+        return 0 if self.lift is None else self.lift.numel()
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        core = self.inner(x, z)
+        values = self.offset + (core if self.lift is None else core @ self.lift)
+        return values if self.beside is None else torch.cat([values, self.beside(x, z)], 1)
+
+
+class Norms(Response, kind="norms"):
+    """`factor` times the norm (B, 1) of a response, and then the values of the one `beside` it."""
+
+    inner: Response
+    factor: float
+    beside: Response | None
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        norm = self.factor * self.inner(x, z).norm(dim=1, keepdim=True)
+        return norm if self.beside is None else torch.cat([norm, self.beside(x, z)], 1)
+
+
+class Columns(Response, kind="columns"):
+    """Some `columns` of a response."""
+
+    inner: Response
+    columns: Tensor
+
+    @property
+    def is_pointwise(self) -> bool:
+        return self.inner.is_pointwise
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        return self.inner(x, z)[:, self.columns]
