@@ -108,6 +108,11 @@ class Assessment:
         return largest * (largest > max(UNSEEN, 3 * self.residual))
 
     @cached_property
+    def growth(self) -> float:
+        """The factor by which the equation magnifies errors that are too narrow for the tangent."""
+        return 1.0
+
+    @cached_property
     def _linear_error(self) -> tuple[Tensor, Tensor, float] | None:
         """Return the error's root mean square and median (C, F), and the output's error."""
         if (tangent := self.tangent) is None:
@@ -129,6 +134,7 @@ class Assessment:
         if found is None:
             found = 10 * self.residual * typical, 10 / 1.5 * self.residual * typical, 0.0
         (mean, median, own), unexplained = found, _UNEXPLAINED * self.residual * typical
+        unexplained = unexplained * self.growth
         # An error at a front is not the output's, unless its own change says so.
         usual = self.output_size(unexplained + 1.5 * median)
         own += self.slack * self.output_size() if self.slack else 0.0

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._assessment import Assessment, ShockAssessment
+from nippas_torch.trainers._growth import GrowthAssessment
 from nippas_torch.trainers._inverse import InverseAssessment, is_inverse
 from nippas_torch.trainers._objective import Objective
 from nippas_torch.trainers._outputs import Outputs
@@ -21,8 +22,8 @@ from nippas_torch.trainers._windows import Windows
 def kind_of_assessment(objective: Objective) -> type[Assessment]:
     if not objective.strategy.is_linearisable:
         return ShockAssessment
-    if isinstance(objective.problem, Window) and len(objective.problem.domain) == 1:
-        return SteppedAssessment
+    if isinstance(objective.problem, Window):
+        return SteppedAssessment if len(objective.problem.domain) == 1 else GrowthAssessment
     return InverseAssessment if is_inverse(objective) else Assessment
 
 

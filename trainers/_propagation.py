@@ -51,6 +51,10 @@ class WindowsAssessment(Assessment):
     def slack(self) -> float:
         return max(one.slack for one in self._parts)
 
+    @cached_property
+    def growth(self) -> float:
+        return max(one.growth for one in self._parts)
+
     def advice(self) -> str:
         own = max(one.residual for one in self._parts)
         if self.slack:

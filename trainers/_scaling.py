@@ -134,7 +134,9 @@ class Scaler:
                 if number not in noisy
             )
             most = min((weight / sizes.groups[n]) ** 2 / sizes.counts[n] for n in noisy)
-            share = _NOISY_SHARE * loss / sum(sizes.counts[n] for n in noisy)
+            # Data that are noisier than stated count by what they are missed by.
+            chi_square = sum(sizes.counts[n] * max(sizes.squares[n], 1) for n in noisy)
+            share = _NOISY_SHARE * loss / chi_square
             share = min(max(share, 1e-3 * most), most)
             for number in noisy:
                 scales[number] = (share * sizes.counts[number]) ** -0.5

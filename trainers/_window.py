@@ -28,6 +28,7 @@ class Window(Posed):
         self._whole = posed(problem, z)
         super().__init__(self._whole.original, z)
         self._windows, self._number, evolution = windows, number, windows.evolution
+        self.evolution = evolution
         self._initial = InitialValues(problem, z, evolution)
         first, last = evolution.span(problem)
         start, end = windows.edges[number : number + 2].tolist()

@@ -12,8 +12,8 @@ from nippas_torch._responses.joined import Lifted
 from nippas_torch._responses.limited import Bounded, OneSigned
 from nippas_torch._sampling.estimate import Estimator
 
-# A curve has a bound if its extremes differ by less than this share of its range in all solves.
-_FIRM = 0.1
+# A curve has a bound if half of the solves come within this share of its range of the extreme one.
+_FIRM = 0.005
 # Below this share of the range, crossing a bound does not justify slower statistics.
 _HARMLESS = 2e-3
 _FEWEST_SOLVES = 8
@@ -26,9 +26,9 @@ def keeping_range(export: Export, training: TrainingData) -> Export:
     if export.is_exact or len(training) < _FEWEST_SOLVES:
         return export
     peaks = torch.stack([layout.peaks(-outputs), layout.peaks(outputs)])
-    highest, scatter = peaks.amax(1), peaks.amax(1) - peaks.amin(1)
+    highest, scatter = peaks.amax(1), peaks.amax(1) - peaks.median(1).values
     span = highest.sum(0)
-    limits = torch.where(scatter < _FIRM * span, highest + scatter / 2, 1e30)
+    limits = torch.where(scatter < _FIRM * span, highest + 2 * scatter, 1e30)
     x = pool.probes()[: affordable(export.response.work, 0.1, 8, 1024)]
     values = export.outputs(x, pool.domain.chart.inverse(x))
     found = torch.stack([layout.peaks(-values), layout.peaks(values)]).amax(1)

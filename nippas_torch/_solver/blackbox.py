@@ -117,7 +117,7 @@ def defines(model: object, method: str) -> bool:
     """Tell whether a model is a black box with its own version of an optional method."""
     if not isinstance(model, BlackBox):
         return False
-    home = getattr(getattr(type(model), method, None), "__module__", __name__)
+    home = getattr(getattr(type(model), method, None), "__module__", __name__) or ""
     return method in vars(model) or not home.startswith(__package__)
 
 

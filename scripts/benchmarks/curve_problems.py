@@ -1,9 +1,10 @@
-"""Models whose outputs are curves. Each has `space`, `model`, and the `steps` at which it is judged."""
+"""Models whose outputs are curves. Each has a `space`, a `model`, and `steps` to be judged at."""
 
 import os
 
 import numpy as np
 from scipy import stats
+from torch import Tensor
 
 import nippas_torch as nt
 
@@ -22,7 +23,7 @@ class Pulse:
     )
     steps = np.arange(400) / 400
 
-    def model(self, z):
+    def model(self, z: Tensor) -> nt.Curve:
         speed, diffusion, start, width, decay = z.tolist()
         spread = np.sqrt(width**2 + 2 * diffusion)
         offsets = (self.steps - start - speed + 0.5) % 1 - 0.5
@@ -48,7 +49,7 @@ class Battery:
     )
     steps = np.linspace(0, 4600, 200)
 
-    def __init__(self):
+    def __init__(self) -> None:
         os.environ["PYBAMM_DISABLE_TELEMETRY"] = "true"
         import pybamm
 
@@ -60,7 +61,7 @@ class Battery:
             solver=pybamm.IDAKLUSolver(rtol=1e-8, atol=1e-8),
         )
 
-    def model(self, z):
+    def model(self, z: Tensor) -> nt.Curve:
         found = self.cell.solve(
             [0, 6000], inputs=dict(zip(self.space.names, z.tolist(), strict=True))
         )
@@ -68,18 +69,18 @@ class Battery:
 
 
 class Ignition:
-    """The temperature of hydrogen in air at 1000 K and 1 atm, from Cantera, with 8 uncertain rates."""
+    """The temperature of hydrogen in air at 1000 K and 1 atm, from Cantera. 8 rates vary."""
 
     factors = {2: 1.5, 5: 1.5, 8: 1.5, 10: 1.2, 15: 2, 16: 2, 19: 2, 21: 2}
     space = nt.Independent({f"k{n}": stats.lognorm(np.log(f) / 2) for n, f in factors.items()})
     steps = np.linspace(0, 8e-4, 200)
 
-    def __init__(self):
+    def __init__(self) -> None:
         import cantera
 
         self.cantera, self.gas = cantera, cantera.Solution("h2o2.yaml")
 
-    def model(self, z):
+    def model(self, z: Tensor) -> nt.Curve:
         for reaction, factor in zip(self.factors, z.tolist(), strict=True):
             self.gas.set_multiplier(factor, reaction)
         self.gas.TPX = 1000, self.cantera.one_atm, "H2:2, O2:1, N2:3.76"
@@ -96,7 +97,7 @@ class Standing:
     space = nt.Box(dict.fromkeys("abcd", (0, 1)))
     steps = np.linspace(0, 1, 300)
 
-    def model(self, z):
+    def model(self, z: Tensor) -> nt.Curve:
         a, b, c, d = z.tolist()
         heights = [np.exp(a * b), 1 / (1 + c + a), np.sin(2 * d + b)]
         return nt.Curve(self.steps, heights @ np.sin(np.outer([3, 7, 12], self.steps)))
@@ -108,7 +109,7 @@ class Parting:
     space = nt.Box({"left": (0.05, 0.35), "right": (0.05, 0.35), "ratio": (0.5, 1.5)})
     steps = np.linspace(0, 1, 500)
 
-    def model(self, z):
+    def model(self, z: Tensor) -> nt.Curve:
         left, right, ratio = z.tolist()
         first, second = (np.exp(-(((self.steps - 0.5 - at) / 0.03) ** 2)) for at in (-left, right))
         return nt.Curve(self.steps, first + ratio * second)
@@ -120,7 +121,7 @@ class Echo:
     space = nt.Box({"front": (0.1, 0.4), "echo": (0.55, 0.9), "strength": (-1, 1)})
     steps = np.linspace(0, 1, 500)
 
-    def model(self, z):
+    def model(self, z: Tensor) -> nt.Curve:
         front, echo, strength = z.tolist()
         pulse = max(strength, 0) * np.exp(-(((self.steps - echo) / 0.03) ** 2))
         return nt.Curve(self.steps, np.tanh((self.steps - front) / 0.01) + 1 + pulse)
@@ -132,7 +133,7 @@ class Resonance:
     space = nt.Box({"frequency": (30, 300), "damping": (0.02, 0.1), "gain": (1, 2)})
     steps = np.geomspace(1, 1e4, 600)
 
-    def model(self, z):
+    def model(self, z: Tensor) -> nt.Curve:
         frequency, damping, gain = z.tolist()
         steps = np.geomspace(1, 1e4, 900 + int(1e4 * damping) % 100)
         ratio = steps / frequency

@@ -79,3 +79,31 @@ def test_the_audit_sees_false_claims_of_goals(claims):
         scores |= goal_claims.judged_optimum(structure, replace(result, optimum=best), None)
     false = set(false_claims(goal_claims, {"scores": scores}))
     assert false >= set(goal_claims.LIMITS) - {"gap"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["AllenCahn", "Predator", "NoisyDiffusivity", "String", "FewGauges"]
+)
+def test_claims_of_networks_hold_or_come_with_a_warning(name, claims):
+    import network_claims
+
+    run = network_claims.audited(name, 1004, network_claims.TOLERANCES[name])
+    assert bool(run["said"]) == (name == "FewGauges"), run["said"]
+    assert run["said"] or not false_claims(network_claims, run), run["scores"]
+
+
+@pytest.mark.slow
+def test_the_audit_sees_false_claims_of_networks(claims, tmp_path):
+    import network_claims
+
+    from nippas_torch.trainers import PINNSolver
+
+    problem, z = network_claims.problem_of("Diffusivity")
+    solver = PINNSolver(problem, tmp_path, tol=1e-3)
+    solution, truth = solver(z), problem.truth
+    problem.truth = lambda points: 1.1 * truth(points)
+    problem.true_output = 1.1 * solver.qoi(solution.values).item()
+    problem.true_unknowns = {name: 1.1 * one for name, one in problem.true_unknowns.items()}
+    run = network_claims.judged(problem, z, solver, solution)
+    assert set(false_claims(network_claims, run)) == set(network_claims.LIMITS)
