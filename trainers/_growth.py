@@ -54,7 +54,8 @@ class GrowthAssessment(Assessment):
                     .clamp_min(2 * math.pi * _PERIODS / lengths[one])
                     for one in channel
                 ]
-                damping = damping + (inverse @ own).abs().sum(2) * math.prod(steepness)[:, None]
+                symbol = torch.stack(steepness).prod(0)[:, None]
+                damping = damping + (inverse @ own).abs().sum(2) * symbol
         step = (last - first) / _STEPS
         steps = (rates * step - damping.diag_embed() * abs(step)).detach().clamp(-1e3, 1e3)
         # Eigenvalues do not depend on the fields' units.

@@ -48,7 +48,7 @@ class Reading:
             if layout.scales[output]:
                 places = layout.steps.new_tensor(at)
                 around = cells(layout.axis(output), places)[0][:, None] + entries.new_tensor(
-                    [-1, 0, 1, 2]
+                    [-2, -1, 0, 1, 2, 3]
                 )
                 entries = entries[around.clamp(0, len(entries) - 1).unique()]
             self._parts.append((output, entries, places))
@@ -109,7 +109,9 @@ def _outputs(given: Measurements, layout: Layout) -> list[int]:
     names, count = layout.names, len(given.deviations)
     if given.is_complex or (given.names is None and len(names) > 1):
         raise InputError(f"the outputs are {names}; give real measurements by these names")
-    titles = [current_name(name, names) for name in given.names or names[:1] * count]
+    is_alone = layout.titles is None and len(set(given.names or ())) < 2
+    given_names = names * count if is_alone else given.names or names * count
+    titles = [current_name(name, names) for name in given_names]
     distinct = list(dict.fromkeys(titles))
     places = dict(zip(distinct, order_of(distinct, names, "measured", strict=True), strict=True))
     for title, step in zip(titles, given.steps or [None] * count, strict=True):

@@ -16,6 +16,7 @@ from nippas_torch._design.terms import Limit
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.calibration import Calibration
 from nippas_torch._sampling.goals.design import Design
+from nippas_torch._solver.curve import Curve
 from nippas_torch._surrogate.result import Answer
 
 _CALIBRATION = ("measured", "measured_column", "noise", "noise_covariance")
@@ -41,7 +42,11 @@ def typed_measurements(options: Namespace) -> tuple[Any, Any]:
     reading = {"encoding": options.encoding, "decimal": options.decimal}
     table = read_table(options.measured, **reading, wanted=options.measured_column)
     measured: Any
-    if options.measured_column:
+    if options.axis:
+        names = options.measured_column or table.data_columns([options.axis], keep_counts=True)[0]
+        steps, columns = table.numbers([options.axis]), table.numbers(names, allow_missing=True)
+        measured = {name: Curve(steps, one) for name, one in zip(names, columns.T, strict=True)}
+    elif options.measured_column:
         measured = table.numbers(options.measured_column, allow_missing=True).T
     else:
         measured = _columns(table, allow_missing=True)

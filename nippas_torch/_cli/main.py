@@ -193,6 +193,12 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--decimal", choices=".,", help="the table's decimal mark, where it is ambiguous"
         )
+    for sub in (tell, run, ask, report, calibrate):
+        sub.add_argument(
+            "--axis",
+            metavar="NAME",
+            help="the table's column of times or frequencies; the other columns are curves over it",
+        )
     for sub in (report, ask, predict):
         sub.add_argument("-o", "--output", type=Path, help="the file to write")
     for sub in (run, report):

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from nippas_torch import models
 from nippas_torch._base.errors import InputError, NippasError
 from nippas_torch._base.tables import format_table, read_table
@@ -15,6 +17,7 @@ from nippas_torch._cli.problems import find_problem, short_name
 from nippas_torch._cli.reading import print_exceedance
 from nippas_torch._cli.values import typed_threshold
 from nippas_torch._sampling.goals.threshold import Threshold
+from nippas_torch._solver.curve import Curve
 from nippas_torch._spaces.product import Box
 from nippas_torch._storage.directory import Directory
 from nippas_torch._study.study import Study
@@ -183,6 +186,22 @@ def ask(options: Namespace) -> None:
     emit(format_table(study.space.names, points), options.output)
 
 
+def _curves(
+    points: Tensor, steps: Tensor, columns: Tensor, names: list[str]
+) -> tuple[Tensor, list[dict[str, Curve]]]:
+    """Make one solve of all rows with the same inputs. A column may skip steps."""
+    solves: dict[tuple[float, ...], list[int]] = {}
+    for row, point in enumerate(points.tolist()):
+        solves.setdefault(tuple(point), []).append(row)
+    return points.new_tensor(list(solves)), [
+        {
+            name: Curve(steps[rows][~column.isnan()], column[~column.isnan()])
+            for name, column in zip(names, columns[rows].T, strict=True)
+        }
+        for rows in solves.values()
+    ]
+
+
 def tell(options: Namespace) -> None:
     study = _opened(options)
     inputs = study.space.names
@@ -197,8 +216,8 @@ def tell(options: Namespace) -> None:
         # Either side may still call a single output "u1".
         titles = ["u1"] if known != ["u1"] else study._ledger.shown_names or []
         known = [title for title in titles[:1] if table.column(title) is not None] or known
-    points = table.numbers(inputs)
-    names, others = (known, []) if known else table.data_columns(inputs, keep_blanks=True)
+    points, beside = table.numbers(inputs), inputs + [options.axis] * bool(options.axis)
+    names, others = (known, []) if known else table.data_columns(beside, keep_blanks=True)
     if others:
         print(f"Left out the columns {others}: they hold text or row numbers.")
     if not names:
@@ -209,9 +228,12 @@ def tell(options: Namespace) -> None:
             f"The columns {blank} are empty, so every row is a failure. If they are no outputs, "
             "start again in a new directory, and name the outputs with --outputs."
         )
+    results: Any = table.numbers(names, allow_missing=True)
+    if options.axis:
+        points, results = _curves(points, table.numbers([options.axis]), results, names)
     records = study._tell(
         points,
-        table.numbers(names, allow_missing=True),
+        results,
         output_names=names if known or not len(study.points) else None,
     )
     failed = sum(record.cause is not None for record in records)

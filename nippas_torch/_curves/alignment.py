@@ -96,9 +96,9 @@ def aligned(family: Family, alignment: Alignment, numbers: list[int], count: int
     shapes = torch.stack(
         [family.values(n, one, is_log) for n, one in zip(numbers, at, strict=True)]
     )
-    # Past an end that is the same for all, a curve has not ended; it is not known.
-    is_cut = sum(float(x[-1]) == end for x, *_ in splines) > 1
-    is_known = (at >= origin) & ((at <= end) | (not is_cut))
+    # A curve that is not aligned by its end was cut off there, and its shape would have gone on.
+    lasts = at.new_tensor([math.inf if "end" in alignment.kinds else x[-1] for x, *_ in splines])
+    is_known = (at >= origin) & (at <= lasts[:, None])
     frame |= {"steps": steps, "knots": knots[0], "is_pinned": is_pinned}
     return Aligned(gaps, _completed(shapes, is_known), frame)
 

@@ -21,24 +21,31 @@ def linear(x: Tensor, y: Tensor, at: Tensor) -> Tensor:
 
 
 def slopes_of(x: Tensor, y: Tensor) -> Tensor:
-    """Return the slopes of parabolas through y (..., S), limited so that no front overshoots."""
+    """Return nearly a spline's slopes for y (..., S), limited so that no front overshoots.
+
+    Each depends on two steps to either side.
+    """
     steps = x.diff().clamp_min(1e-300)
     secants = y.diff() / steps
     if len(x) == 2:
         return secants.expand_as(y)
     before, after = secants[..., :-1], secants[..., 1:]
     share = steps[:-1] / (steps[:-1] + steps[1:])
-    first = before[..., :1] - (after - before)[..., :1] * share[:1]
-    last = after[..., -1:] + (after - before)[..., -1:] * (1 - share[-1:])
-    slopes = torch.cat([first, before.lerp(after, share), last], -1)
-    before = torch.cat([secants[..., :1], secants], -1)
-    after = torch.cat([secants, secants[..., -1:]], -1)
-    # Beside a jump, each side has the slope of its own step.
-    edge = share.new_full((1,), 0.5)
-    share = torch.cat([edge, share, edge])
-    slopes = torch.where(share < _JUMP, after, torch.where(share > 1 - _JUMP, before, slopes))
     limit = 3 * before.abs().minimum(after.abs())
-    return slopes.clamp(-limit, limit) * ((slopes * before >= 0) | (slopes * after >= 0))
+
+    def whole(inner: Tensor) -> Tensor:
+        # Beside a jump, each side has the slope of its own step.
+        inner = torch.where(share < _JUMP, after, torch.where(share > 1 - _JUMP, before, inner))
+        inner = inner.clamp(-limit, limit) * ((inner * before >= 0) | (inner * after >= 0))
+        own = secants[..., [0, -1]]
+        ends = 2 * own - inner[..., [0, -1]]
+        ends = own.sign() * (ends * own.sign()).clamp_min(0).minimum(3 * own.abs())
+        return torch.cat([ends[..., :1], inner, ends[..., 1:]], -1)
+
+    parabolic = before.lerp(after, share)
+    first = whole(parabolic)
+    # One damped sweep over the spline's equations gains an order.
+    return whole(parabolic + (first[..., 1:-1] - first[..., :-2].lerp(first[..., 2:], share)) / 3)
 
 
 def cubic(x: Tensor, y: Tensor, at: Tensor, slopes: Tensor | None = None) -> Tensor:
@@ -63,14 +70,15 @@ def interpolation_errors(x: Tensor, y: Tensor, at: Tensor) -> Tensor:
     is_jump = (steps < _JUMP * torch.max_pool1d(steps, 3, 1, 1)).to(y)
     misses = misses * (1 - torch.max_pool1d(is_jump, 6, 1, 3))
     share = cells(x, at)[1]
-    # Half the step gives an eighth of the error where the curve is smooth, and half at a kink.
-    return linear(x, misses, at) / 5 * 4 * share * (1 - share)
+    # Half the step gives a sixteenth of the error where the curve is smooth, and half at a kink.
+    return linear(x, misses, at) / 4 * 4 * share * (1 - share)
 
 
 def steps_for(curves: list[tuple[Tensor, Tensor]], ends: Tensor, count: int) -> Tensor:
     """Return steps between the `ends` (2,), which are closest where these curves (x, y) bend."""
-    knots = torch.cat([ends, *(x for x, _ in curves)]).clamp(*ends).unique()
-    bent = torch.zeros_like(knots)
+    pooled = torch.cat([x for x, _ in curves]).clamp(*ends).sort().values
+    knots = torch.cat([ends, pooled[:: 1 + len(pooled) // (2 * count)]]).unique()
+    bent, covered = torch.zeros_like(knots), (knots - ends[0]) / (ends[1] - ends[0])
     for x, y in curves:
         # Straight lines are equally good where each covers the same sum of sqrt|y''| dx.
         steps = x.diff().clamp_min(1e-300)
@@ -80,8 +88,9 @@ def steps_for(curves: list[tuple[Tensor, Tensor]], ends: Tensor, count: int) -> 
         needs = (turns * shorter).sqrt()
         sums = torch.cat([y[:1] * 0, (needs[1:] + needs[:-1]).cumsum(0)])
         bent += linear(x, sums[None], knots)[0]
+        covered += 4 / len(curves) * ((knots - x[0]) / (x[-1] - x[0])).clamp(0, 1)
     bent = (bent - bent[0]) / (bent[-1] - bent[0]).clamp_min(1e-300)
-    shares = 2 * bent + (knots - ends[0]) / (ends[1] - ends[0])
+    shares = 2 * bent + (covered - covered[0]) / (covered[-1] - covered[0])
     wanted = torch.linspace(0, float(shares[-1]), count, dtype=knots.dtype, device=knots.device)
     inner = linear(shares, knots[None], wanted[1:-1])[0]
     return torch.cat([ends, inner]).unique()

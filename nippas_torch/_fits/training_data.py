@@ -24,6 +24,9 @@ SKETCH_SIZE = 64
 class TrainingData:
     """Points x (N, k), sketched outputs (N, s), and the residuals where there are terms."""
 
+    #: Whether an error counts as it is on the fitted scale, and not in the outputs' own units.
+    is_judged_as_fitted = False
+
     def __init__(
         self, model: Model | None, pool: Pool, measure: Measure, has_named_outputs: bool
     ) -> None:

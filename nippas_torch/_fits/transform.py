@@ -64,6 +64,8 @@ class Targets:
         values = self.origin + changes
         if self.power is None:
             return values, deviation
+        if self._training.is_judged_as_fitted:
+            return self.power.inverse(values), deviation
         slopes = (self._shares() * self.power.slope(values)).norm(dim=1)
         return self.power.inverse(values), deviation * slopes
 
@@ -102,7 +104,8 @@ class Targets:
         if self.power is None:
             return Export(response, offset, lift, spread)
         outputs = Untransformed(response, offset, self.power)
-        spread = UntransformedSpread(spread, outputs, self._shares())
+        if not self._training.is_judged_as_fitted:
+            spread = UntransformedSpread(spread, outputs, self._shares())
         return Export(outputs, torch.zeros_like(offset), None, spread)
 
     def describe(self) -> str:

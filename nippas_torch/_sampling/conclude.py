@@ -40,7 +40,7 @@ def conclude(
     estimate, errors = finished.budget.total, finished.budget.errors.to(training.x.device)
     details = [*finished.budget.notes(), *selected.fit.notes(), *_choice(sampler, selected)]
     if finished.earlier_fit:
-        family, advice, details = finished.earlier_fit[0], [], [finished.earlier_fit[1]]
+        family, advice, details = finished.earlier_fit[0], [], finished.earlier_fit[1]
     else:
         family, advice = selected.fit.family, _outliers(sampler, number_of)
     fits = [one.fit for one in sampler.selection.estimators]

@@ -27,8 +27,8 @@ class Finished:
     budget: ErrorBudget
     #: Where told rows leave a gap, and why that makes the error unknown.
     gap_note: str | None = None
-    #: The family of an earlier fit whose export this is, and a note that says so.
-    earlier_fit: tuple[str, str] | None = None
+    #: The family of an earlier fit whose export this is, and notes that say so.
+    earlier_fit: tuple[str, list[str]] | None = None
 
 
 def finish(sampler: Sampler, bound: float) -> Finished:

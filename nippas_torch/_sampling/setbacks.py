@@ -72,4 +72,5 @@ def better_of(finished: Finished, earlier: Sampler) -> Finished:
         "ones found a small region that no fit follows without spoiling the rest"
     )
     budget = finished.budget.at_least(Source.FIT, _MARGIN * errors)
-    return replace(finished, export=export, budget=budget, earlier_fit=(rival.fit.family, note))
+    notes = [note, *(rival.fit.notes() if training.layout else [])]
+    return replace(finished, export=export, budget=budget, earlier_fit=(rival.fit.family, notes))

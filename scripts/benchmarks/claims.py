@@ -186,6 +186,12 @@ def judged(problem: Problem, result: nt.Result, options: dict[str, Any]) -> dict
     limit = options.get("threshold", np.quantile(truth.reshape(-1, count), level, 0))
     limits = np.where(np.isin(range(count), shown), limit, math.inf)
     scores["bounds"] = _bounds_scores(s, truth, predicted, limits, shown)
+    if problem.end is not None and s.end is not None:
+        ends = problem.end(problem.standardised(z))
+        miss = abs(ends - s.end(z).numpy()[:, 0]).mean() / ends.mean()
+        scores["estimate"].append(miss / max(s.end.error_estimate, 1e-13))
+        peaks = [one.max(2, keepdims=True) for one in (truth, predicted)]
+        scores["bounds"] += _bounds_scores(s, *peaks, np.quantile(peaks[0], [level]), [0])
     if result.stop_reason == "tolerance" and "threshold" in options:
         exact, own = ((one > options["threshold"]).mean((1, 2)) for one in (truth, predicted))
         scores["stop"] = [float(_beyond_chance(exact - own)) / exact.mean() / options["tol"]]

@@ -1,6 +1,7 @@
 """Models whose outputs are curves. Each has a `space`, a `model`, and `steps` to be judged at."""
 
 import os
+from typing import Any
 
 import numpy as np
 from scipy import stats
@@ -61,11 +62,28 @@ class Battery:
             solver=pybamm.IDAKLUSolver(rtol=1e-8, atol=1e-8),
         )
 
+    def _solved(self, z: Tensor) -> Any:
+        inputs = dict(zip(self.space.names, z.tolist(), strict=True))
+        return self.cell.solve([0, 6000], inputs=inputs)
+
     def model(self, z: Tensor) -> nt.Curve:
-        found = self.cell.solve(
-            [0, 6000], inputs=dict(zip(self.space.names, z.tolist(), strict=True))
-        )
+        found = self._solved(z)
         return nt.Curve(found.t, found["Voltage [V]"].entries)
+
+    def truth(self, z: Tensor) -> nt.Curve:
+        """PyBaMM's own interpolation is far better than one from the voltages at its steps."""
+        found = self._solved(z)
+        times = np.linspace(0, found.t[-1], 4000)
+        return nt.Curve(times, found["Voltage [V]"](times))
+
+
+class SampledBattery(Battery):
+    """The same at fixed times, and at the cut-off."""
+
+    def model(self, z: Tensor) -> nt.Curve:
+        found = self._solved(z)
+        times = np.r_[self.steps[self.steps < found.t[-1]], found.t[-1]]
+        return nt.Curve(times, found["Voltage [V]"](times))
 
 
 class Ignition:
@@ -101,6 +119,13 @@ class Standing:
         a, b, c, d = z.tolist()
         heights = [np.exp(a * b), 1 / (1 + c + a), np.sin(2 * d + b)]
         return nt.Curve(self.steps, heights @ np.sin(np.outer([3, 7, 12], self.steps)))
+
+
+class StandingArray(Standing):
+    truth = Standing.model
+
+    def model(self, z: Tensor) -> Any:
+        return self.truth(z).y
 
 
 class Parting:

@@ -28,7 +28,9 @@ class Problem:
     noise: Formula | None = None
     #: Which points lie on one side of the jump, if there are just two sides.
     side: Formula | None = None
-    solver: nt.BlackBox | None = None
+    solver: Callable[[Tensor], Any] | None = None
+    #: The step at which the output ends, if it is a curve.
+    end: Formula | None = None
 
     def __post_init__(self) -> None:
         self.space = nt.Independent({f"x{n + 1}": law for n, law in enumerate(self.laws)})
@@ -365,12 +367,44 @@ def matrices(seed: list[int]) -> Problem:
     return Problem(draw.laws, chain.output, solver=chain.model())
 
 
+def curves(seed: list[int]) -> Problem:
+    """A pulse, a front, two pulses, a pulse that may be absent, or a fall that ends early."""
+    draw, kind, axis = Draw(seed), seed[1] % 5, np.linspace(0, 1, 80)
+    parts, width = [draw.smooth() for _ in range(3)], draw.size_between(0.02, 0.08)
+    middles = [part(draw.sample).mean() for part in parts]
+
+    def scores(t: np.ndarray) -> list[np.ndarray]:
+        pairs = zip(parts, middles, strict=True)
+        return [np.tanh((part(t) - middle) / 3)[:, None] for part, middle in pairs]
+
+    def end(t: np.ndarray) -> np.ndarray:
+        return 0.7 + 0.3 * scores(t)[0][:, 0] if kind == 4 else np.ones(len(t))
+
+    def values(t: np.ndarray, x: np.ndarray) -> np.ndarray:
+        first, second, height = scores(t)
+        if kind == 4:
+            share = np.minimum(x / end(t)[:, None], 1)
+            return 1 + (2 + height) * (1 - share ** (4 + 2 * second))
+        s = (x - 0.35 - 0.25 * first) / width
+        main = (2 + height) * (np.tanh(s) if kind == 1 else np.exp(-(s**2)))
+        other = np.exp(-(((x - 0.75 - 0.15 * second) / width) ** 2))
+        return main + other * [0, 0, 1, 4 * np.maximum(height, 0)][kind]
+
+    def solve(z: Tensor) -> nt.Curve:
+        t = problem.standardised(z.numpy()[None])
+        steps = np.linspace(0, end(t)[0], 400 + int(1e4 * abs(t.sum())) % 200)
+        return nt.Curve(steps, values(t, steps)[0], axis)
+
+    problem = Problem(draw.laws, lambda t: values(t, axis), {"rough"}, solver=solve, end=end)
+    return problem
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
         *(smooth, kinks, straight_jump, curved_jump, jump_with_corners, several_jumps),
         *(wrapped_angle, narrow_peak, far_pole, even_noise, uneven_noise, uneven_field, equation),
-        matrices,
+        *(matrices, curves),
     )
 }
 

@@ -24,7 +24,7 @@ from nippas_torch._responses.joined import Lifted, Norms
 _STEPS = 2048
 _FIRST_CHOICE, _CHOICE_GROWTH = 5, 1.5
 # So many points are restored to find a mean size, and so many solves to find a mean error.
-_RESTORED = 128
+_RESTORED = 48
 _SHAPES, _GAPS, _NUMBERS = range(3)
 
 
@@ -83,12 +83,17 @@ class _ChaosOrLogarithm(BayesianChaosFit):
     _powers = (1.0, 0.0)
 
 
+class _GapFit(BayesianChaosFit):
+    # A time is often the reciprocal of a rate, which stays smooth where the time grows long.
+    _powers = (1.0, 0.0, -1.0)
+
+
 class AlignedFit(Fit):
     """Shapes, gaps and numbers get a fit each. Held-out solves judge it on the user's axis."""
 
     name = family = "aligned"
     catches_up = may_be_paused = is_tuned = True
-    _kinds: ClassVar[tuple[type[Fit], ...]] = BayesianChaosFit, _ChaosOrLogarithm, _ChaosOrLogarithm
+    _kinds: ClassVar[tuple[type[Fit], ...]] = BayesianChaosFit, _GapFit, _ChaosOrLogarithm
 
     def __init__(self, training: TrainingData) -> None:
         super().__init__(training)
@@ -165,9 +170,12 @@ class AlignedFit(Fit):
         exact, weights = restorer(whole[rows]), []
         sizes = layout.sizes(exact).mean(0).clamp_min(1e-300)
         for part in range(3):
+            if part not in self._used:
+                weights.append(sizes.new_zeros(()))
+                continue
             alone = torch.cat([one * (n == part) for n, one in enumerate(errors)], 1)
             misses = layout.sizes(restorer((whole - alone)[rows]) - exact)
-            weights.append((shares[rows] @ misses / sizes).max() + 1e-16)
+            weights.append((shares[rows] @ misses / sizes / shares[rows].sum()).max() + 1e-16)
         features, indicators = self._joined({n: fit.monitor() for n, fit in self._used.items()})
         means = indicators.mean(0).clamp_min(1e-300)
         left_out, at_monitor = whole - torch.cat(errors, 1), (features, indicators / means)

@@ -96,6 +96,9 @@ class CurveData(TrainingData):
 class Features(TrainingData):
     """Values (N, r) that are derived from the solves, for a fit of their own."""
 
+    # A feature that is far out of place costs no more than one that is out by its own width.
+    is_judged_as_fitted = True
+
     def __init__(self, source: TrainingData, values: Callable[[], Tensor], is_named: bool) -> None:
         super().__init__(None, source.pool, source.measure, is_named)
         self.records, self._values = source.records, values
