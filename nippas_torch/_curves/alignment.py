@@ -165,10 +165,8 @@ def chosen_alignment(family: Family, u: Tensor) -> Alignment:
             found = aligned(family, alignment, numbers, _TRIED_STEPS)
             scores[alignment] = math.inf
             if count := found.gaps.shape[1]:
-                warp = found.warp(at, at, at)
-                steps = warp.aligned_steps(
-                    torch.cat([*map(gap, found.gaps.split(1, 1))], 1), entries
-                )
+                warp = found.warp(at, at, at).narrowed(entries)
+                steps = warp.aligned_steps(torch.cat([*map(gap, found.gaps.split(1, 1))], 1))
                 misses = linear(warp.steps, predicted(found.shapes), steps) - truth
                 scores[alignment] = float(misses.norm(dim=1).sum()) * _PRICE**count
         return scores[alignment]

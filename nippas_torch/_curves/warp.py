@@ -5,7 +5,7 @@ from torch import Tensor
 
 from nippas_torch._base.parts import Part
 from nippas_torch._base.tensors import in_chunks
-from nippas_torch._curves.interpolation import linear
+from nippas_torch._curves.interpolation import cells, linear
 from nippas_torch._polynomials.expansion import Response
 
 
@@ -46,44 +46,47 @@ class Warp(Part, kind="warp"):
     def gap_count(self) -> int:
         return len(self.knots) - self.is_pinned
 
-    def aligned_steps(self, gaps: Tensor, entries: Tensor | slice = slice(None)) -> Tensor:
+    def narrowed(self, entries: Tensor) -> "Warp":
+        parts = {name: getattr(self, name) for name in self._argument_names}
+        cut = ("axis",) if self.gap_count else ("axis", "steps", "offset", "lift", "profile")
+        return Warp(**parts | {name: parts[name][..., entries] for name in cut})
+
+    def aligned_steps(self, gaps: Tensor) -> Tensor:
         # A prediction far outside the space must not turn the landmarks' order round.
         least = 1e-3 * self.knots.diff()
         free = gaps[:, : int(not self.is_pinned)]
         gaps = torch.cat([free, gaps[:, free.shape[1] :].maximum(least)], 1)
         gaps = torch.cat([torch.zeros_like(gaps[:, :1]), gaps], 1) if self.is_pinned else gaps
-        places = self.origin + gaps.cumsum(1)
-        return moved(self.axis[entries], places, self.knots[None], self.stretches)
+        return moved(self.axis, self.origin + gaps.cumsum(1), self.knots[None], self.stretches)
 
-    def forward(
-        self, gaps: Tensor, coordinates: Tensor, entries: Tensor | slice = slice(None)
-    ) -> Tensor:
+    @property
+    def _has_few_entries(self) -> bool:
+        return 32 * len(self.axis) < len(self.steps)
+
+    @property
+    def work(self) -> int:
+        if self._has_few_entries:
+            return len(self.axis) * (600 + 60 * len(self.lift))
+        return self.lift.numel() + 600 * len(self.axis) * (self.gap_count > 0)
+
+    def forward(self, gaps: Tensor, coordinates: Tensor) -> Tensor:
+        if self._has_few_entries:
+            left, share = cells(self.steps, self.aligned_steps(gaps))
+            below, above = (
+                self.offset[one] + (self.lift.T[one] * coordinates[:, None]).sum(2)
+                for one in (left, left + 1)
+            )
+            return below.lerp(above, share)
         shapes = torch.addmm(self.offset, coordinates, self.lift)
-        if self.gap_count == 0:
-            return shapes[:, entries]
-        return linear(self.steps, shapes, self.aligned_steps(gaps, entries))
+        return linear(self.steps, shapes, self.aligned_steps(gaps)) if self.gap_count else shapes
 
-    def errors(
-        self,
-        gaps: Tensor,
-        coordinates: Tensor,
-        doubts: tuple[Tensor, Tensor],
-        entries: Tensor | slice = slice(None),
-    ) -> Tensor:
-        """Return the errors (B, m), given those of the gaps (B, P) and the shape (B, 1)."""
+    def errors(self, gaps: Tensor, coordinates: Tensor, doubts: tuple[Tensor, Tensor]) -> Tensor:
+        """Return the errors (B, m), given those of the gaps (B, P) and of the shape (B, 1)."""
         if self.gap_count == 0:
-            return doubts[1] * self.profile[entries]
-        shapes, at = (
-            torch.addmm(self.offset, coordinates, self.lift),
-            self.aligned_steps(gaps, entries),
-        )
-        centre, profile = linear(self.steps, shapes, at), self.profile.expand(len(at), -1)
-        early, late = (
-            linear(self.steps, shapes, self.aligned_steps(gaps + sign * doubts[0], entries))
-            - centre
-            for sign in (-1, 1)
-        )
-        return early.abs().maximum(late.abs()).hypot(doubts[1] * linear(self.steps, profile, at))
+            return doubts[1] * self.profile
+        early, centre, late = (self(gaps + sign * doubts[0], coordinates) for sign in (-1, 0, 1))
+        own = linear(self.steps, self.profile.expand(len(gaps), -1), self.aligned_steps(gaps))
+        return (early - centre).abs().maximum((late - centre).abs()).hypot(doubts[1] * own)
 
 
 class Restorer(Part, kind="restorer"):
@@ -103,30 +106,36 @@ class Restorer(Part, kind="restorer"):
     def chain(self) -> list["Restorer"]:
         return [self, *(self.rest.chain() if self.rest is not None else [])]
 
-    def own(
-        self, features: Tensor, doubts: Tensor | None, entries: Tensor | slice = slice(None)
-    ) -> Tensor:
+    def narrowed(self, entries: Tensor) -> "Restorer | None":
+        """Return the restorer of some entries, which are in order, or None if there are none."""
+        count = 1 if self.warp is None else len(self.warp.axis)
+        own, others = entries[entries < count], entries[entries >= count] - count
+        rest = None if self.rest is None else self.rest.narrowed(others)
+        if len(own) == 0:
+            return rest
+        warp = None if self.warp is None else self.warp.narrowed(own)
+        return Restorer(warp=warp, rank=self.rank, first=self.first, usual=self.usual, rest=rest)
+
+    def _own(self, features: Tensor, doubts: Tensor | None = None) -> Tensor:
         """Return this output's entries, or with `doubts` their errors."""
         own = features[:, self.first : self.first + len(self.usual)]
         if self.warp is None:
             return own if doubts is None else doubts[:, 2:] * self.usual
         if doubts is None:
-            return self.warp(own, features[:, : self.rank], entries)
+            return self.warp(own, features[:, : self.rank])
         errors = doubts[:, 1:2] * self.usual, doubts[:, :1]
-        return self.warp.errors(own, features[:, : self.rank], errors, entries)
+        return self.warp.errors(own, features[:, : self.rank], errors)
 
     def forward(self, features: Tensor, doubts: Tensor | None = None) -> Tensor:
         def restored(*parts: Tensor) -> Tensor:
-            own = None if doubts is None else parts[1]
-            return torch.cat([one.own(parts[0], own) for one in self.chain()], 1)
+            return torch.cat([one._own(*parts) for one in self.chain()], 1)
 
         # Small pieces stay in the cache.
-        return in_chunks(restored, self.work // 16, features, *([] if doubts is None else [doubts]))
+        return in_chunks(restored, self.work // 32, features, *([] if doubts is None else [doubts]))
 
     @property
     def work(self) -> int:
-        warps = [one.warp for one in self.chain() if one.warp is not None]
-        return sum(one.lift.numel() + 300 * len(one.axis) * (one.gap_count > 0) for one in warps)
+        return sum(one.warp.work for one in self.chain() if one.warp is not None)
 
 
 class Restored(Response, kind="restored"):
@@ -135,6 +144,10 @@ class Restored(Response, kind="restored"):
     features: Response
     restorer: Restorer
     doubts: Response | None
+
+    def narrowed(self, columns: Tensor) -> "Restored":
+        restorer = self.restorer.narrowed(columns)
+        return Restored(features=self.features, restorer=restorer, doubts=self.doubts)
 
     @property
     def is_pointwise(self) -> bool:

@@ -20,6 +20,10 @@ class Response(Part):
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def narrowed(self, columns: Tensor) -> "Response":
+        """Return a response of just these columns, which are in order."""
+        return Columns(inner=self, columns=columns)
+
     @property
     def is_pointwise(self) -> bool:
         """Whether, as a spread, it gives each entry's error and not only their norm."""
@@ -33,6 +37,16 @@ class Response(Part):
     @property
     def work(self) -> int:
         return sum(part.own_work for part in self.modules() if isinstance(part, Response))
+
+
+class Columns(Response, kind="columns"):
+    """Some `columns` of a response."""
+
+    inner: Response
+    columns: Tensor
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        return self.inner(x, z)[:, self.columns]
 
 
 def affordable(work: int, seconds: float, least: int, most: int) -> int:
@@ -56,6 +70,9 @@ class Expansion(Response, kind="expansion"):
     def __init__(self, basis: Basis, coefficients: Tensor) -> None:
         super().__init__(basis=basis, coefficients=coefficients)
         self._is_split = isinstance(basis, ProductBasis) and self._split()
+
+    def narrowed(self, columns: Tensor) -> "Expansion":
+        return Expansion(self.basis, self.coefficients[:, columns])
 
     def _split(self) -> bool:
         """Write the sum as left(x)^T C right(x), over two halves of the axes, if that is faster."""

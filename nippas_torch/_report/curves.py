@@ -11,7 +11,7 @@ from nippas_torch._base.tensors import CPU
 from nippas_torch._surrogate.surrogate import Surrogate
 
 MOST_CURVES = 12
-_DRAWN_STEPS, _DRAWN_SOLVES, _DRAWN_INPUTS = 240, 5, 6
+_DRAWN_STEPS, _DRAWN_SOLVES, _DRAWN_INPUTS = 160, 5, 6
 
 
 def curve_figures(surrogate: Surrogate, solved: Tensor) -> list[tuple[str, Figure]]:

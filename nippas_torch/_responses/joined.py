@@ -1,4 +1,4 @@
-"""Responses that are put together from others, or taken out of one."""
+"""Responses that are put together from others."""
 
 import torch
 from torch import Tensor
@@ -20,6 +20,13 @@ class Lifted(Response, kind="lifted"):
         first, beside = exports[0], cls.of(exports[1:]) if exports[1:] else None
         return cls(inner=first.response, offset=first.offset, lift=first.lift, beside=beside)
 
+    def narrowed(self, columns: Tensor) -> Response:
+        if self.beside is not None:
+            return super().narrowed(columns)
+        inner = self.inner.narrowed(columns) if self.lift is None else self.inner
+        lift = None if self.lift is None else self.lift[:, columns]
+        return Lifted(inner=inner, offset=self.offset[columns], lift=lift, beside=None)
+
     @property
     def own_work(self) -> int:
         return 0 if self.lift is None else self.lift.numel()
@@ -40,17 +47,3 @@ class Norms(Response, kind="norms"):
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
         norm = self.factor * self.inner(x, z).norm(dim=1, keepdim=True)
         return norm if self.beside is None else torch.cat([norm, self.beside(x, z)], 1)
-
-
-class Columns(Response, kind="columns"):
-    """Some `columns` of a response."""
-
-    inner: Response
-    columns: Tensor
-
-    @property
-    def is_pointwise(self) -> bool:
-        return self.inner.is_pointwise
-
-    def forward(self, x: Tensor, z: Tensor) -> Tensor:
-        return self.inner(x, z)[:, self.columns]

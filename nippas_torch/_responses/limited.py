@@ -59,3 +59,6 @@ class Bounded(Response, kind="bounded"):
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
         return self.inner(x, z).clamp(self.limits[0], self.limits[1])
+
+    def narrowed(self, columns: Tensor) -> "Bounded":
+        return Bounded(inner=self.inner.narrowed(columns), limits=self.limits[:, columns])

@@ -8,6 +8,7 @@ from torch import Tensor
 from nippas_torch._base.errors import AccuracyWarning, DataWarning, warn
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._sampling.budget import Source
+from nippas_torch._sampling.curves import parts_of_curves
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.finish import Finished, entry_errors
 from nippas_torch._sampling.goals.base import Stop
@@ -33,7 +34,6 @@ def conclude(
     output_names: list[str] | None,
     notes: list[str],
     number_of: Callable[[int], int],
-    ends: Surrogate | None = None,
 ) -> Result:
     """Return the result. `number_of` gives a successful solve's place in the whole study."""
     training, selected, export = sampler.training, finished.estimator, finished.export
@@ -58,8 +58,7 @@ def conclude(
         output_names,
         sampler.count,
         training.is_complex,
-        training.layout,
-        ends,
+        parts_of_curves(sampler, export),
     )
     failures = sampler.failures
     probability = sampler.failure_probability() if failures else 0.0

@@ -114,6 +114,8 @@ class Quantity:
         )
         self._tails_checked: set[int] = set()
         self._has_warned = False
+        #: The statistics of some entries, by their numbers.
+        self.parts: dict[tuple[int, ...], Any] = {}
         #: The quantiles that were last computed, with their levels.
         self.quantiles: tuple[list[float], Any] | None = None
 
@@ -221,8 +223,8 @@ class Quantity:
         if self.lift is not None:
             changes = {"lift": self.lift[:, columns]}
         else:
-            whole = self.polynomial
-            part = whole and Expansion(whole.basis, whole.coefficients[:, columns])
+            index = torch.tensor(columns, device=self.offset.device)
+            part = self.polynomial and self.polynomial.narrowed(index)
             changes = {"core": part or (lambda x: self.core(x)[:, columns]), "polynomial": part}
         return replace(
             self,

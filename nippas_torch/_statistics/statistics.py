@@ -89,7 +89,9 @@ class Statistics:
         found = self.map(layout.peaks, names)
         assert isinstance(found, _Derived)
         chunked = functools.partial(in_chunks, error, len(source.offset))
-        return _Derived(replace(found._held, error=chunked, may_jump=False), None, found._call)
+        # Each point takes a whole curve, so fewer of them are sampled.
+        held = replace(found._held, error=chunked, may_jump=False, work=4 * source.work)
+        return _Derived(held, None, found._call)
 
     def __call__(self, z: Any) -> Tensor:
         """Return the outputs (..., q) at z (..., d), differentiably."""

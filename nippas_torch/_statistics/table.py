@@ -32,10 +32,16 @@ def shown_statistics(statistics: Statistics) -> Statistics:
     return statistics._selected(shown_outputs(statistics))
 
 
+def _is_cheap(statistics: Statistics) -> bool:
+    quantity = statistics._quantity()
+    return quantity.count <= FEW_OUTPUTS and quantity.layout is None
+
+
 def limited_by_sampling(statistics: Statistics) -> list[str]:
     """Name the figures of the table to which a better surrogate would add no digit."""
-    is_whole = len(statistics.output_names) <= FEW_OUTPUTS
-    margins = (statistics if is_whole else shown_statistics(statistics))._margins(_LEVELS)
+    margins = (statistics if _is_cheap(statistics) else shown_statistics(statistics))._margins(
+        _LEVELS
+    )
     names = "mean", "deviation", "quantiles"
     pairs = zip(names, *margins, strict=True)
     return [name for name, error, sampling in pairs if (sampling >= error).double().mean() >= 0.5]
@@ -49,7 +55,7 @@ def statistics_table(
     """Return a header and a row for each shown output, with only the digits that are known."""
     names = names or statistics.output_names
     rows = shown_outputs(statistics)
-    is_whole = len(names) <= FEW_OUTPUTS
+    is_whole = _is_cheap(statistics)
     figures = (statistics if is_whole else shown_statistics(statistics))._main_figures(levels)
     kept = rows if is_whole else slice(None)
     columns = [

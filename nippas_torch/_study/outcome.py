@@ -8,7 +8,6 @@ import torch
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._sampling.conclude import conclude
-from nippas_torch._sampling.ends import ends_of
 from nippas_torch._sampling.finish import finish
 from nippas_torch._sampling.goals.base import Goal, Stop
 from nippas_torch._sampling.goals.state import Pending, State
@@ -87,7 +86,6 @@ def outcome(
             state.output_names,
             notes,
             solved.__getitem__,
-            ends_of(sampler),
         )
     result = _with_answer(result, answer, tol) if answer else result
     could_differentiate = not replay.gradients and any(

@@ -15,10 +15,8 @@ from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError
 from nippas_torch._base.files import decoded, encoded, read_file, write_atomically
 from nippas_torch._base.parts import Part, pack, rebuilt, unpack
 from nippas_torch._base.tensors import CPU, EPS, as_count, can_branch, float64_device, in_chunks
-from nippas_torch._curves.layout import Layout
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
-from nippas_torch._responses.joined import Columns
 from nippas_torch._solver.records import Model
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._statistics.memo import remembering
@@ -63,20 +61,21 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         names: list[str] | None,
         solves: int,
         is_complex: bool,
-        layout: Layout | None = None,
-        ends: "Surrogate | None" = None,
+        curves: dict[str, Any] | None = None,
     ) -> "Surrogate":
         """`errors` are the relative estimate, and the mean error of each output or of the field.
 
         `profile` (q,) is in proportion to the errors that a field's entries were seen to have.
+        `curves` holds the parts that only curves have: their `layout`, the surrogate of their
+        `ends`, and the `error_floor` (q,) that is the same for all inputs.
         """
+        layout = curves["layout"] if curves else None
         estimate, scales = errors[0], errors[1].clamp_max(UNKNOWN)
         x = domain.spread_evenly(affordable(export.response.work, 0.1, 16, _PROBES), 0)
         z = domain.chart.inverse(x)
         spread = export.spread if math.isfinite(estimate) else None
         is_pointwise = spread is not None and spread.is_pointwise
         if layout is not None and spread is not None and is_pointwise:
-            # An error that a fit has never seen in its own solves still shows in the indicator.
             usual = layout.sizes(spread(x[:256], z[:256])).mean(0)
             scales = layout.by_entry(torch.where(usual > 0, scales / usual, 0.0))
         elif len(scales) < len(export.offset):
@@ -105,7 +104,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             error_estimate=estimate,
             solves=solves,
             _is_complex=is_complex,
-            **({"layout": layout, "ends": ends} if layout else {}),
+            **(curves or {}),
         )
 
     def __getitem__(self, name: str) -> "Surrogate":
@@ -114,29 +113,42 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         >>> round(surrogate["u1"].mean().item(), 4)
         1.5
         """
-        entries = self._entries_of(name)
-        part, layout = self._quantity().selected(entries), self._modules.get("layout")
-        columns = entries + [entry + len(self.offset) // 2 for entry in entries] * (
-            self._is_complex
-        )
-        parts = {one: copy.deepcopy(getattr(self, one)) for one in self._argument_names}
-        parts |= {one: parts[one][columns] for one in ("offset", "error_scales")}
-        parts |= {"names": part.names, "error_estimate": part.relative_error()}
+        part = copy.deepcopy(self._narrowed(self._entries_of(name)))
+        part.error_estimate = part._quantity().relative_error()
+        part._cache = None
+        return part
+
+    def _narrowed(self, entries: list[int]) -> "Surrogate":
+        """Return the surrogate of some entries, which are in order. It shares this one's parts."""
+        columns = entries + [entry + len(self.offset) // 2 for entry in entries] * self._is_complex
         index = torch.tensor(columns, device=self.offset.device)
-        if self.lift is not None:
-            parts["lift"] = self.lift[:, columns]
-        elif isinstance(whole := parts["response"], Expansion):
-            parts["response"] = Expansion(whole.basis, whole.coefficients[:, columns])
+        parts = {name: getattr(self, name) for name in self._argument_names}
+        vectors = parts.keys() & {"offset", "error_scales", "error_floor"}
+        parts |= {name: parts[name][index] for name in vectors}
+        parts["names"] = self.names and [self.names[entry] for entry in entries]
+        if self.lift is None:
+            parts["response"] = self.response.narrowed(index)
         else:
-            parts["response"] = Columns(inner=whole, columns=index)
+            parts["lift"] = self.lift[:, index]
         if self.spread is not None and self.spread.is_pointwise:
-            parts["spread"] = Columns(inner=parts["spread"], columns=index)
-        if isinstance(layout, Layout):
-            own, ends = layout.at(entries), parts.pop("ends")
-            del parts["layout"]
-            if own.curves:
-                parts |= {"layout": own, "ends": ends[f"end of {own.names[0]}"]}
+            parts["spread"] = self.spread.narrowed(index)
+        if (whole := parts.pop("layout", None)) is not None:
+            layout, ends = whole.at(entries), parts.pop("ends")
+            names = [f"end of {layout.names[output]}" for output in layout.curves]
+            if names:
+                kept = [ends.names.index(name) for name in names]
+                ends = ends if names == ends.names else ends._narrowed(kept)
+            parts |= {"layout": layout, "ends": ends} if names else {"names": layout.titles}
         return Surrogate(**parts)
+
+    def _selected(self, outputs: list[int]) -> Statistics:
+        quantity = self._quantity()
+        if quantity.layout is None or len(outputs) == quantity.count:
+            return super()._selected(outputs)
+        # A few entries of an aligned curve cost far less than all of them.
+        if tuple(outputs) not in quantity.parts:
+            quantity.parts[tuple(outputs)] = self._narrowed(outputs)
+        return quantity.parts[tuple(outputs)]
 
     @property
     def end(self) -> "Surrogate | None":
@@ -169,14 +181,11 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         return self.offset + (core if self.lift is None else core @ self.lift)
 
     def _error(self, x: Tensor, z: Tensor) -> Tensor:
-        if self.spread is not None and self.spread.is_pointwise:
-            return self.spread(x, z) * self.error_scales
-        shape = (
-            torch.ones_like(x[:, :1])
-            if self.spread is None
-            else self.spread(x, z).norm(dim=1, keepdim=True)
-        )
-        return shape * self.error_scales
+        shape = torch.ones_like(x[:, :1]) if self.spread is None else self.spread(x, z)
+        if self.spread is not None and not self.spread.is_pointwise:
+            shape = shape.norm(dim=1, keepdim=True)
+        errors, floor = shape * self.error_scales, getattr(self, "error_floor", None)
+        return errors if floor is None else errors.maximum(floor)
 
     def _at(
         self, z: Any, function: Callable[[Tensor, Tensor], Tensor], *, checks_error: bool

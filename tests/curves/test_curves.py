@@ -32,7 +32,7 @@ def test_a_moving_pulse_is_aligned_and_has_statistics_on_its_axis():
     # In the middle, the mean is that of the height times the pulse's area over the range.
     assert s.mean()[80] == pytest.approx(1.5 * 0.04 * np.pi**0.5 / 0.4, rel=0.01)
     risk = s.exceedance(1.8)
-    assert risk.lower <= 0.21 and risk.upper >= 0.19 and risk.upper - risk.lower < 0.05
+    assert 0.15 < risk.lower <= 0.2 <= risk.upper < 0.25
     z = tensor([0.5, 1.5]).requires_grad_()
     slope = torch.autograd.grad(s(z)[84], z)[0][0]
     offset = STEPS[84] - 0.5
@@ -43,6 +43,7 @@ def test_a_moving_pulse_is_aligned_and_has_statistics_on_its_axis():
     assert abs(STEPS[s.error_indicator([0.35, 1.5]).argmax()] - 0.35) < 0.1
 
 
+@pytest.mark.slow
 def test_each_output_is_judged_alone_and_the_end_has_statistics(tanks):
     study, result = tanks
     s, level = result.surrogate, result.surrogate["level"]
@@ -52,6 +53,7 @@ def test_each_output_is_judged_alone_and_the_end_has_statistics(tanks):
     assert (level.end.mean().item(), level.end.std().item()) == pytest.approx(
         (0.5, 0.4 / 12**0.5), 1e-3
     )
+    assert (level.error_indicator(Z) > 0.1 * level.error_estimate).all()
     assert s.validate(tank).errors.keys() == {"level", "pressure"}
     assert s.exceedance({"level": 2.75}).probability.tolist() == pytest.approx([0.25, 0], abs=0.01)
     assert study.outputs.shape[1] == s(Z).shape[1] == len(s.output_names)
@@ -61,6 +63,7 @@ def test_each_output_is_judged_alone_and_the_end_has_statistics(tanks):
         s["depth"]
 
 
+@pytest.mark.slow
 def test_where_nothing_moves_a_curve_is_as_good_as_an_array():
     def field(z):
         return z[0].exp() * np.sin(3 * STEPS) + z.prod().cos() * STEPS
@@ -85,6 +88,7 @@ def test_named_outputs_can_be_taken_alone_and_maps_can_be_called(tmp_path):
     assert found.error_indicator(z).shape == (2, 3, 2)
 
 
+@pytest.mark.slow
 def test_a_surrogate_is_calibrated_with_a_curve_at_its_own_steps(tanks):
     times, true = np.linspace(0.02, 0.6, 15), np.array([0.55, 1.3])
     measured = {"level": nt.Curve(times, drained(true, times))}

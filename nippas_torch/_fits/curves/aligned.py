@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import in_chunks
 from nippas_torch._curves.alignment import Aligned, Alignment, aligned, chosen_alignment
 from nippas_torch._curves.warp import Restored, Restorer
 from nippas_torch._fits.base import Criterion, Fit
@@ -209,21 +208,11 @@ class AlignedFit(Fit):
         return self._sketched(features[: 2 * _RESTORED], doubts[:MONITOR])
 
     def _at(self, entries: Tensor) -> Callable[[Tensor, Tensor | None], Tensor]:
-        """Return a `Restorer` of these entries alone."""
-        pairs = zip(self._solution().restorer.chain(), self._data.layout.spans, strict=True)
+        """Return what a `Restorer` does, for these entries alone."""
         unique, order = entries.unique(return_inverse=True)
-        chosen = [
-            (one, own - span.start)
-            for one, span in pairs
-            if len(own := unique[(span.start <= unique) & (unique < span.stop)])
-        ]
-
-        def restored(features: Tensor, doubts: Tensor | None = None) -> Tensor:
-            return torch.cat([one.own(features, doubts, own) for one, own in chosen], 1)[:, order]
-
-        return lambda features, doubts: in_chunks(
-            restored, 8 * _STEPS, features, *([] if doubts is None else [doubts])
-        )
+        restorer = self._solution().restorer.narrowed(unique)
+        assert restorer is not None
+        return lambda features, doubts: restorer(features, doubts)[:, order]
 
     def values(self, entries: Tensor) -> Callable[[Tensor], Tensor]:
         restore = self._at(entries)

@@ -63,6 +63,9 @@ class Predictor:
         declared = outputs.new_tensor([record.error or 0.0 for record in training.records])
         #: The solver's own error (m,), which the deviations leave out.
         self.solver_errors = (declared[:, None] * sizes)[-_RECENT_SOLVES:, entries].mean(0)
+        if layout is not None:
+            resampling = layout.by_entry(outputs.new_tensor(training.resampling_errors()))
+            self.solver_errors = self.solver_errors.hypot(resampling[entries])
 
     def _factors_at(self, x: Tensor) -> Tensor:
         if self._position is None:
