@@ -3,9 +3,10 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from nippas_torch._base.version import VERSION as _VERSION
 from nippas_torch._moved import add_former_modules
 
-__version__ = "0.1.0"
+__version__ = _VERSION
 
 add_former_modules()
 

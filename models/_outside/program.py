@@ -1,34 +1,39 @@
 """A black box that runs an outside program."""
 
-import contextlib
+import hashlib
 import json
 import os
-import re
-import shutil
-import signal
-import subprocess
-import tempfile
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError, ModelError, SolveError
-from nippas_torch._base.watchdog import end_group, end_tree, watchdog
-from nippas_torch._solver.blackbox import BlackBox, Solution
-from nippas_torch._solver.solving import CANCELLED
+from nippas_torch._base.options import table_of, text_of, texts_of
+from nippas_torch._solver.blackbox import BlackBox, Solution, defines
+from nippas_torch._solver.capabilities import OWNER, Capabilities, Capable, Program
+from nippas_torch._solver.records import ProgramError, Record, Role, recorded
+from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.space import checked_names
 from nippas_torch.models._checks import inputs
+from nippas_torch.models._outside.commands import LOGS, Command, run_in_turn
+from nippas_torch.models._outside.deck import Deck, Watched, inside
+from nippas_torch.models._outside.folders import FINISHED, KEEPS, Folders
+from nippas_torch.models._outside.picking import Pick
 from nippas_torch.models._outside.result_files import FORMATS, read_results
+from nippas_torch.models._outside.text_files import check_log, last_words
 
-_PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
-_STDERR_SHOWN = 2000
+_Paths = str | PathLike[str] | Sequence[str | PathLike[str]]
+_Texts = str | Sequence[str]
+# A format may round an input by at most this share of its standard deviation.
+_COARSEST = 0.01
 
 
-class ExternalProgram(BlackBox):
+class ExternalProgram(BlackBox, Capable):
     """Runs `command` once for each solve, in a new folder under `directory`, without a shell.
 
     command: the program and its arguments. "{name}" becomes that input's value, and
@@ -40,6 +45,17 @@ class ExternalProgram(BlackBox):
     timeout: seconds after which the program and its child processes are ended.
     coefficients, source, qoi, linear: the equation, as for `BlackBox`, if terms are returned.
     decimal: the decimal mark of its tables, where a line such as 0,25 does not show it.
+    commands: in place of `command`, several that run in turn. Each is a line or a list.
+    files: files and folders to copy for each solve, with {{name}} or {{name:10.4e}} filled in.
+        Of "case/", what is in it is copied. `verbatim` ones are copied as they are.
+    integers: the inputs that are written as whole numbers.
+    outputs: in place of `output`, maps each output's name to where it is: a "file", and "after",
+        "column", "take", "x" and the other keys of the manual's page on programs.
+    must_print, must_not_print: texts by which the log shows success, or failure. The log is what
+        the commands print, and the files named in `logs`.
+    environment: variables to set for the commands.
+    keep: which solves' folders stay: "all", "failed" or "none".
+    base: the folder that relative paths start from; the default is the current one.
 
     >>> model = ExternalProgram(["sh", "-c", "echo [{a}] > output.json"], ["a"], "work")
     >>> model([0.5]).values.tolist()
@@ -48,9 +64,9 @@ class ExternalProgram(BlackBox):
 
     def __init__(
         self,
-        command: Sequence[str | PathLike[str]],
-        names: Sequence[str],
-        directory: str | PathLike[str],
+        command: Sequence[str | PathLike[str]] | None = None,
+        names: Sequence[str] = (),
+        directory: str | PathLike[str] = "work",
         *,
         output: str = "output.json",
         terms: str | None = None,
@@ -60,127 +76,307 @@ class ExternalProgram(BlackBox):
         qoi: Callable[[Tensor], Tensor] | None = None,
         linear: bool = False,
         decimal: str | None = None,
+        commands: str | Sequence[str | Sequence[str | PathLike[str]]] | None = None,
+        files: _Paths = (),
+        verbatim: _Paths = (),
+        integers: _Texts = (),
+        outputs: Mapping[str, Mapping[str, Any]] | None = None,
+        must_print: _Texts = (),
+        must_not_print: _Texts = (),
+        logs: _Texts = (),
+        environment: Mapping[str, Any] | None = None,
+        keep: str = "all",
+        base: str | PathLike[str] = ".",
     ) -> None:
         super().__init__()
-        if isinstance(command, str) or not command:
+        if commands is None and (isinstance(command, str) or not command):
             raise InputError(
                 f"command must be a list of arguments, since no shell is used; got {command!r}"
             )
+        if commands is not None and (command is not None or not commands):
+            raise InputError("give either `command`, or one or more `commands`")
+        if len(names) == 0:
+            raise InputError("names must list the inputs, in the space's order")
         self.names = checked_names(names, len(names))
-        self._given = [os.fspath(part) for part in command]
-        self.command = self._resolved(self._given)
         for file in filter(None, (output, terms)):
             if Path(file).suffix.lower() not in FORMATS:
                 raise InputError(f"cannot read {file!r}: use one of {', '.join(FORMATS)}")
-        if timeout is not None and not timeout > 0:
+        if timeout is not None and (isinstance(timeout, str) or not timeout > 0):
             raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}")
-        self.directory = Path(directory).expanduser().absolute()
+        home = Path(base).expanduser().absolute()
+        self.directory = home / Path(directory).expanduser()
         self.output, self.terms, self.timeout = output, terms, timeout
         self.decimal = decimal
         self.linear = linear or type(self).linear
         for name, function in (("coefficients", coefficients), ("source", source), ("qoi", qoi)):
             if function is not None:
                 setattr(self, name, function)
+        self._keep = text_of(keep, "keep", KEEPS)
+        picks = table_of({} if outputs is None else outputs, "outputs")
+        self._picks = {name: Pick.of(picks[name], name) for name in picks}
+        if picks and terms:
+            raise InputError("picked `outputs` are no solution, so they take no terms")
+        self._needed = texts_of(must_print, "must_print")
+        self._forbidden = texts_of(must_not_print, "must_not_print")
+        self._logs = [inside(name, "logs") for name in texts_of(logs, "logs")]
+        variables = table_of(environment or {}, "environment")
+        self._environment = {name: str(value) for name, value in variables.items()}
+        whole = [text_of(name, "integers", self.names) for name in texts_of(integers, "integers")]
+        lines = [list(command or ())] if commands is None else commands
+        self._is_single = commands is None
+        self._commands = [
+            Command(line, self.names, whole)
+            for line in ([lines] if isinstance(lines, str) else lines)
+        ]
+        copied = texts_of(files, "files"), texts_of(verbatim, "verbatim")
+        self._deck = Deck(*copied, home, self.names, whole, self._is_left_out)
+        for one in self._commands:
+            one.locate(
+                home, self._deck.files, self._environment.get("PATH"), one is self._commands[0]
+            )
+        self.command = [self._commands[0].program, *self._commands[0].words[1:]]
+        self._scripts = [] if self._is_single else self._scripts_of(home)
+        self._fields = self._deck.fields + [f for one in self._commands for f in one.fields]
+        self._check_files(home)
 
-    def _resolved(self, command: list[str]) -> list[str]:
-        program = shutil.which(command[0])
-        if program is None:
-            raise InputError(f"the program {command[0]!r} was not found, or is not executable")
-        for name in _PLACEHOLDER.findall("\0".join(command[1:])):
-            if name.isidentifier() and name not in [*self.names, "parameters"]:
-                raise InputError(f"command: {{{name}}} is none of the inputs {self.names}")
-        return [os.path.abspath(program), *command[1:]]
+    def _results(self) -> set[str]:
+        """Return the files that a solve must make itself. A stale copy would pass for a result."""
+        own = [pick.file for pick in self._picks.values()] or [self.output, self.terms or ""]
+        return {*filter(None, own), *self._logs, *LOGS, "parameters.json"}
+
+    def _is_left_out(self, path: Path, name: str) -> bool:
+        is_study = (path / "study.safetensors").exists() or self.directory.is_relative_to(path)
+        is_study_file = (
+            path.suffix == ".toml" and path.is_file() and b"[inputs" in path.read_bytes()
+        )
+        return is_study or is_study_file or name in self._results()
+
+    def _scripts_of(self, home: Path) -> list[Watched]:
+        """Return the files outside the deck that the commands name, other than installed ones."""
+        paths = [
+            Path(word) for one in self._commands for word in one.words[1:] if os.path.isabs(word)
+        ]
+        for one in self._commands:
+            if os.path.dirname(one.words[0]) and os.path.isabs(one.program):
+                with open(one.program, "rb") as file:
+                    is_own = file.read(2) == b"#!" or not os.path.isabs(one.words[0])
+                paths += [home / one.program] * is_own
+        return [Watched(path, path.name) for path in paths if os.path.isfile(path)]
+
+    def _check_files(self, home: Path) -> None:
+        for name in self._results() & self._deck.files.keys():
+            raise InputError(f"files: {name} is a result, so a copy must not stand in for it")
+        if not self._deck.files and self._is_single:
+            return
+        first = self._commands[0]
+        for word in [*first.words[1:], first.redirected.get("<", "")]:
+            is_script = (
+                Path(word).suffix in (".py", ".sh", ".m", ".jl", ".R")
+                or word in first.redirected.values()
+            )
+            is_beside = is_script and not os.path.isabs(word) and os.path.isfile(home / word)
+            if is_beside and os.path.normpath(word) not in self._deck.files:
+                raise InputError(
+                    f"commands: {word} is not in the solve's folder; add it to `files`"
+                )
+        used = {field.name for field in self._fields}
+        unused = [name for name in self.names if name not in used]
+        if not unused or "parameters" in used or self._deck.mentions("parameters.json"):
+            return
+        if not any(b"parameters.json" in one.path.read_bytes() for one in self._scripts):
+            raise InputError(
+                f"the input {unused[0]!r} stands in no file and no command; write "
+                f"{{{{{unused[0]}}}}} where its value belongs, or remove the input"
+            )
 
     def settings(self) -> dict[str, Any]:
         """Return what identifies the program. The place where it is installed may change."""
-        return {
-            "command": [Path(part).name for part in self._given],
-            "arguments": [Path(part) if os.path.isabs(part) else part for part in self._given[1:]],
+        given = self._commands[0].words
+        found: dict[str, Any] = {
+            "command": [Path(part).name for part in given],
+            "arguments": [Path(part) if os.path.isabs(part) else part for part in given[1:]],
             "output": self.output,
             "terms": self.terms,
         }
+        if not self._is_single:
+            lines = [
+                " ".join(Path(w).name if os.path.isabs(w) else w for w in one.words)
+                + "".join(f" {sign} {file}" for sign, file in one.redirected.items())
+                for one in self._commands
+            ]
+            found |= {"command": "; ".join(lines), "arguments": None}
+        files = {
+            one.content.name: one.content for one in (*self._deck.files.values(), *self._scripts)
+        }
+        picks = {name: asdict(replace(pick, unit=None)) for name, pick in self._picks.items()}
+        for pick in picks.values():
+            pick["file"] = f"{pick['file']} in the solve's folder"
+        # Of very many files, an identity names only the first.
+        whole = hashlib.sha256(repr(sorted(map(repr, files.values()))).encode()).hexdigest()[:12]
+        found |= {"outputs": picks, "environment": self._environment, "files": files}
+        return {"all files": whole if len(files) > 200 else None} | found
+
+    def _values(self, z: Any) -> dict[str, float]:
+        """Return the inputs as the program reads them, which is with the fewest digits written."""
+        point = inputs(z, self, len(self.names), self.names).tolist()
+        values = dict(zip(self.names, point, strict=True))
+        for field in 2 * [field for field in self._fields if field.name in values]:
+            values[field.name] = field.written(values[field.name])
+        return values
+
+    @property
+    def _folders(self) -> Folders:
+        return Folders(self.directory, self._keep)
 
     def forward(self, z: Tensor) -> Solution:
-        values = dict(
-            zip(
-                self.names,
-                inputs(z, self, len(self.names), self.names).tolist(),
-                strict=True,
-            )
-        )
-        self.directory.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix="solve-", dir=self.directory))
-        (folder / "parameters.json").write_text(json.dumps(values))
-        texts = {"parameters": str(folder / "parameters.json")} | {
-            name: repr(value) for name, value in values.items()
-        }
-        arguments = [
-            _PLACEHOLDER.sub(lambda match: texts.get(match[1], match[0]), part)
-            for part in self.command[1:]
-        ]
+        values, owner = self._values(z), OWNER.get()
+        claim = {"owner": owner, "model": self._mark(), "point": [*values.values()]}
+        folder = self._folders.new(claim if owner else None)
         try:
-            self._run([self.command[0], *arguments], folder)
-            found, names = read_results(folder / self.output, "values", self.decimal)
-            if self.terms is not None:
-                found["terms"] = read_results(folder / self.terms, "terms", self.decimal)[0][
-                    "terms"
-                ]
+            solution = self._solve_in(folder, values, is_claimed=owner is not None)
+        except ProgramError:
+            if not (owner or self._folders.is_kept(has_failed=True)):
+                self._folders.settle(folder.name, None)
+            raise
+        if owner or self._folders.is_kept(has_failed=False):
+            return solution
+        self._folders.settle(folder.name, None)
+        return replace(solution, info={})
+
+    def _solve_in(
+        self,
+        folder: Path,
+        values: dict[str, float],
+        sources: dict[str, str] | None = None,
+        *,
+        is_claimed: bool = False,
+    ) -> Solution:
+        try:
+            self._run(values, folder, folder / FINISHED if is_claimed else None)
+            return self._read(folder, sources)
         except (SolveError, InputError) as error:
-            stderr = (
-                (folder / "stderr.txt")
-                .read_bytes()[-_STDERR_SHOWN:]
-                .decode(errors="replace")
-                .strip()
-            )
-            raise SolveError(
-                f"{error} (in {folder})" + (f"; its stderr ends:\n{stderr}" if stderr else "")
-            ) from None
+            place = f" (in {folder})" * self._folders.is_kept(has_failed=True)
+            target = self._commands[-1].redirected.get(">", LOGS[0])
+            words = last_words(folder / target, folder / LOGS[1])
+            raise ProgramError(f"{error}{place}{words}", {"folder": folder.name}) from None
+
+    def _run(self, values: dict[str, float], folder: Path, mark: Path | None) -> None:
+        for script in self._scripts:
+            script.check()
+        texts: dict[str, float | str] = {"parameters": str(folder / "parameters.json"), **values}
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / "parameters.json").write_text(json.dumps(values))
+            self._deck.write(folder, texts)
+        except OSError as error:
+            raise ModelError(f"cannot write to {folder}: {error.strerror}") from None
+        run_in_turn(self._commands, texts, folder, self._environment, self.timeout, mark)
+
+    def _read(self, folder: Path, sources: dict[str, str] | None = None) -> Solution:
+        """Return a folder's results. `sources` is told where each picked output was found."""
+        written = [one.redirected[">"] for one in self._commands if ">" in one.redirected]
+        logs = [folder / name for name in (*LOGS, *self._logs, *written)]
+        check_log(logs, self._needed, self._forbidden)
+        info, picked = {"folder": folder.name}, {}
+        for name, pick in self._picks.items():
+            try:
+                picked[name], ({} if sources is None else sources)[name] = pick.read(folder)
+            except (SolveError, InputError) as error:
+                raise SolveError(f"output {name!r}: {error}") from None
+        if picked:
+            return Solution(picked, info=info)
+        found, names = read_results(folder / self.output, "values", self.decimal)
+        if self.terms is not None:
+            found["terms"] = read_results(folder / self.terms, "terms", self.decimal)[0]["terms"]
         terms = found.get("terms")
         return Solution(
             found["values"].flatten(),
             None if terms is None else terms.reshape(len(terms) if terms.ndim > 1 else 1, -1),
-            info={"folder": folder.name},
+            info=info,
             names=names,
         )
 
-    def _run(self, command: list[str], folder: Path) -> None:
-        with (
-            (folder / "stdout.txt").open("wb") as stdout,
-            (folder / "stderr.txt").open("wb") as stderr,
-            watchdog() as watch,
-        ):
-            try:
-                process = subprocess.Popen(
-                    command,
-                    cwd=folder,
-                    stdin=subprocess.DEVNULL,
-                    stdout=stdout,
-                    stderr=stderr,
-                    start_new_session=True,
-                )
-            except OSError as error:
-                raise ModelError(f"cannot start {command[0]}: {error.strerror}") from error
-            try:
-                watch(process.pid)
-                status = self._wait(process)
-            finally:
-                (end_tree if process.poll() is None else end_group)(process.pid)
-                process.wait()
-        if -status in (signal.SIGTERM, signal.SIGINT, getattr(signal, "SIGHUP", None)):
-            # A scheduler signals every process of a job. That must not be stored as a failure.
-            time.sleep(1)
-        if status:
-            raise SolveError(
-                f"the program was killed by signal {-status}"
-                if status < 0
-                else f"the program exited with status {status}"
-            )
+    def _mark(self) -> str:
+        return hashlib.sha256(repr(ExternalProgram.settings(self)).encode()).hexdigest()[:16]
 
-    def _wait(self, process: "subprocess.Popen[bytes]") -> int:
-        start = time.monotonic()
-        while not any(event.is_set() for event in CANCELLED.get()):
-            with contextlib.suppress(subprocess.TimeoutExpired):
-                return process.wait(0.1)
-            if self.timeout is not None and time.monotonic() - start > self.timeout:
-                raise SolveError(f"timed out after {self.timeout:g} s")
-        raise SolveError("the run was interrupted")
+    def _capabilities(self) -> Capabilities:
+        # A subclass that changes the inputs or the results has solves that no folder shows.
+        is_plain = type(self).forward is ExternalProgram.forward
+        return Capabilities(program=_Program(self) if is_plain else None)
+
+
+class _Program(Program):
+    def __init__(self, model: ExternalProgram) -> None:
+        self._model, self._folders = model, model._folders
+        self.has_equation = defines(model, "coefficients")
+
+    def about(self) -> dict[str, Any]:
+        model = self._model
+        return {
+            "commands": [*map(str, model._commands)],
+            "files": {name: one.content.digest for name, one in model._deck.files.items()},
+            "units": {name: pick.unit for name, pick in model._picks.items() if pick.unit},
+        }
+
+    def check(self, domain: Domain) -> None:
+        model = self._model
+        if model.names != domain.names and sorted(model.names) == sorted(domain.names):
+            raise InputError(
+                f"the program's names {model.names} need the space's order {domain.names}"
+            )
+        if len(model.names) != len(domain.names):
+            return
+        z = domain.chart.inverse(domain.spread_evenly(256, 0)).cpu()
+        for field in (field for field in model._fields if field.name in model.names):
+            column = z[:, model.names.index(field.name)]
+            error = max(abs(field.written(value) - value) for value in column.tolist())
+            spread = float(column.std())
+            if error > _COARSEST * spread + 1e-11 * float(column.abs().max()):
+                size = f"its deviation is {spread:.2g}" if column.diff().any() else "it is fixed"
+                raise InputError(
+                    f"{field.where}: the format {field.form!r} rounds {field.name} by up to "
+                    f"{error:.2g}, and {size}; give it more digits"
+                )
+
+    def written(self, point: Tensor) -> Tensor:
+        try:
+            return point.new_tensor([*self._model._values(point).values()])
+        except InputError:
+            # The solve reports it.
+            return point
+
+    def filed(self, record: Record, number: int) -> tuple[Record, Callable[[], None]]:
+        name = record.info.get("folder")
+        if (
+            record.is_told
+            or not isinstance(name, str)
+            or not (self._folders.directory / name).is_dir()
+        ):
+            return record, lambda: None
+        is_kept = self._folders.is_kept(record.cause is not None)
+        final = self._folders.numbered(name, number) if is_kept else None
+        info = {key: entry for key, entry in record.info.items() if key != "folder"}
+        cause = record.cause and record.cause.replace(name, final or name)
+        record = replace(record, cause=cause, info=info | ({"folder": final} if final else {}))
+        return record, lambda: self._folders.settle(name, final)
+
+    def left_behind(self, owner: str, is_known: Callable[[list[float]], bool]) -> Iterator[Record]:
+        model = self._model
+        for folder, claim in self._folders.claimed():
+            if claim["owner"] != owner:
+                continue
+            is_finished = (folder / FINISHED).exists()
+            if is_finished and claim["model"] == model._mark() and not is_known(claim["point"]):
+                point = torch.tensor(claim["point"], dtype=torch.float64, device="cpu")
+                try:
+                    record = recorded(model, point, Role.GREEDY, model._read(folder))
+                except (SolveError, InputError):
+                    record = None
+                if record is not None and record.cause is None:
+                    times = [(folder / n).stat().st_mtime for n in (FINISHED, "parameters.json")]
+                    yield replace(record, seconds=max(times[0] - times[1], 0.0))
+                    continue
+            is_kept = self._folders.is_kept(has_failed=False)
+            self._folders.settle(
+                folder.name, folder.name.replace("solve", "unused") if is_kept else None
+            )

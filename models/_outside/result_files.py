@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor
 from nippas_torch._base.decoding import decoded
 from nippas_torch._base.errors import InputError, ModelError
 from nippas_torch._base.labels import name_key
+from nippas_torch._base.options import suggestion
 from nippas_torch._base.tables import read_table
 from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._solver.records import flattened
@@ -56,6 +58,22 @@ def read_results(
         except ModelError as error:
             raise InputError(str(error)) from None
     return found, names
+
+
+def named_arrays(path: Path, names: Sequence[Any]) -> np.ndarray:
+    """Return these entries of a JSON or NumPy file as columns."""
+    try:
+        entries = _without_status(_arrays(path), path)
+        for name in set(names) - set(entries):
+            raise InputError(f"{path.name} has no entry {name!r}; {suggestion(name, entries)}")
+        table = np.stack([np.asarray(entries[name], float).ravel() for name in names], 1)
+    except InputError:
+        raise
+    except (ValueError, TypeError, AttributeError, OSError, EOFError, zipfile.BadZipFile) as error:
+        raise InputError(f"cannot read {names} from {path.name}: {error}") from None
+    if len(table) == 0 or not np.isfinite(table).all():
+        raise InputError(f"{path.name}: {names} must hold finite numbers")
+    return table
 
 
 def _table(path: Path, decimal: str | None) -> tuple[Tensor, list[str] | None]:

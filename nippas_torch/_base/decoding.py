@@ -28,11 +28,17 @@ _CODE_PAGES = (
 )
 
 
+def marked_encoding(start: bytes) -> str | None:
+    """Return the encoding that a byte-order mark shows, or the zeros of UTF-16."""
+    encoding = next((name for mark, name in _MARKS if start.startswith(mark)), None)
+    if encoding is None and b"\0" in start:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return encoding
+
+
 def decoded(path: Path, content: bytes, encoding: str | None, wanted: Sequence[str] | None) -> str:
     """Return a file's text. The `wanted` names help to find its code page."""
-    encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content:
-        encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
+    encoding = encoding or marked_encoding(content)
     try:
         return content.decode(encoding or "utf-8")
     except LookupError:

@@ -7,6 +7,7 @@ import os
 import re
 import time
 import uuid
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -145,3 +146,11 @@ def stated_checksum(path: Path) -> str | None:
         length = min(int.from_bytes(file.read(8), "little"), path.stat().st_size)
         return json.loads(file.read(length))["__metadata__"]["sha256"][:16]
     return None
+
+
+@dataclass(frozen=True)
+class FileContent:
+    """A file as it was when a model read it. A later edit must not change the model's identity."""
+
+    name: str
+    digest: str

@@ -11,7 +11,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.tables import Table, format_table, read_table
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._cli.output import emit
-from nippas_torch._cli.values import typed_number
+from nippas_torch._cli.values import typed_levels, typed_number
 from nippas_torch._design.terms import Limit
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.calibration import Calibration
@@ -40,18 +40,14 @@ def typed_measurements(options: Namespace) -> tuple[Any, Any]:
     if options.measured is None or (options.noise is None) == (options.noise_covariance is None):
         raise InputError("a calibration needs --measured, and --noise or --noise-covariance")
     reading = {"encoding": options.encoding, "decimal": options.decimal}
-    table = read_table(options.measured, **reading, wanted=options.measured_column)
-    measured: Any
-    if options.axis:
-        names = options.measured_column or table.data_columns([options.axis], keep_counts=True)[0]
-        steps, columns = table.numbers([options.axis]), table.numbers(names, allow_missing=True)
-        measured = {name: Curve(steps, one) for name, one in zip(names, columns.T, strict=True)}
-    elif options.measured_column:
-        measured = table.numbers(options.measured_column, allow_missing=True).T
-    else:
-        measured = _columns(table, allow_missing=True)
+    # A study file may hold the numbers itself.
+    measured = options.measured
+    if not isinstance(measured, dict):
+        measured = _measured(
+            read_table(measured, **reading, wanted=options.measured_column), options
+        )
     if options.noise is not None:
-        return measured, _noise(options.noise)
+        return measured, typed_levels(options.noise, "--noise", _level)
     table = read_table(options.noise_covariance, **reading)
     matrix, labels = _columns(table, allow_missing=False), table.row_labels()
     if not isinstance(matrix, dict):
@@ -61,6 +57,16 @@ def typed_measurements(options: Namespace) -> tuple[Any, Any]:
             name: dict(zip(labels, one.tolist(), strict=True)) for name, one in matrix.items()
         }
     return measured, matrix if isinstance(measured, dict) else table.numbers(list(matrix))
+
+
+def _measured(table: Table, options: Namespace) -> Any:
+    if options.axis:
+        names = options.measured_column or table.data_columns([options.axis], keep_counts=True)[0]
+        steps, columns = table.numbers([options.axis]), table.numbers(names, allow_missing=True)
+        return {name: Curve(steps, one) for name, one in zip(names, columns.T, strict=True)}
+    if options.measured_column:
+        return table.numbers(options.measured_column, allow_missing=True).T
+    return _columns(table, allow_missing=True)
 
 
 def _columns(table: Table, *, allow_missing: bool) -> Any:
@@ -75,22 +81,13 @@ def _columns(table: Table, *, allow_missing: bool) -> Any:
     return dict(zip(names, values.T, strict=True)) if table.has_header else values
 
 
-def _noise(texts: list[str]) -> Any:
-    def level(text: str) -> Any:
-        if ":" not in text:
-            return typed_number(text, "--noise")
-        lower, upper = (typed_number(end, "--noise") for end in text.split(":", 1))
-        if not 0 < lower < upper:
-            raise InputError(f"--noise LOWER:UPPER needs 0 < LOWER < UPPER, got {text!r}")
-        return stats.loguniform(lower, upper)
-
-    pairs = [text.rpartition("=") for text in texts]
-    names, levels = [pair[0] for pair in pairs], [level(pair[2]) for pair in pairs]
-    if not any(names):
-        return levels[0] if len(levels) == 1 else levels
-    if not all(names) or len(set(names)) < len(names):
-        raise InputError(f"--noise needs name=deviation once an output, got {' '.join(texts)}")
-    return dict(zip(names, levels, strict=True))
+def _level(text: str, flag: str) -> Any:
+    if ":" not in text:
+        return typed_number(text, flag)
+    lower, upper = (typed_number(end, flag) for end in text.split(":", 1))
+    if not 0 < lower < upper:
+        raise InputError(f"{flag} LOWER:UPPER needs 0 < LOWER < UPPER, got {text!r}")
+    return stats.loguniform(lower, upper)
 
 
 def _design(options: Namespace) -> Design:

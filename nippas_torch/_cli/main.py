@@ -12,10 +12,15 @@ from typing import Any
 from nippas_torch import __version__
 from nippas_torch._base.errors import NippasError
 from nippas_torch._cli.output import escaping_unprintable
+from nippas_torch._cli.values import is_study_file
 
 _FITS = ("auto", "graded", "graded-greville", "learned", "local", "reduced")
 _MEASURES = ("auto", "residual", "weighted", "exact", "empirical")
-_PROBLEM_HELP = "a name from `nippas list`, or your own as file.py:name"
+_GOAL_FLAGS = (
+    *("threshold", "measured", "measured_column", "axis", "noise", "noise_covariance"),
+    *("choose", "minimize", "maximize", "statistic", "at_most", "at_least"),
+)
+_PROBLEM_HELP = "a name from `nippas list`, a study.toml, or your own as file.py:name"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,10 +33,19 @@ def _parser() -> argparse.ArgumentParser:
     def command(name: str, action: str, purpose: str) -> argparse.ArgumentParser:
         # Abbreviations would break when a later release adds a flag.
         sub = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        sub.set_defaults(action=action)
+        sub.set_defaults(action=action, parser=sub)
         return sub
 
     command("list", "catalogue:list_problems", "list the built-in problems")
+
+    init = command("init", "checking:init", "write a study file to start from")
+    init.add_argument("file", type=Path, nargs="?", default=Path("study.toml"), help="its name")
+    check = command(
+        "check", "checking:check", "try a study file with one solve, and show each step"
+    )
+    check.add_argument("file", type=Path, help="the study file")
+    check.add_argument("-d", "--directory", type=Path, help="the study's directory")
+    check.set_defaults(**dict.fromkeys((*_GOAL_FLAGS, "encoding", "decimal")))
 
     run = command("run", "running:run", "run or resume a study, and write its report")
     run.add_argument("problem", help=_PROBLEM_HELP)
@@ -81,6 +95,18 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--workers", type=int, help="how many solves run at once")
     run.add_argument("--scheduler", metavar="ADDRESS", help="run the solves on this Dask cluster")
     run.add_argument(
+        "--slurm", type=int, metavar="JOBS", help="run the solves in up to so many SLURM jobs"
+    )
+    run.add_argument(
+        "--slurm-option",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=VALUE",
+        help="options of dask-jobqueue's SLURMCluster, such as walltime=04:00:00 job_cpu=16",
+    )
+    run.set_defaults(slurm_defaults={})
+    run.add_argument(
         "--no-shipped-zoo", action="store_true", help="do not start from the pre-trained networks"
     )
     run.add_argument(
@@ -108,7 +134,7 @@ def _parser() -> argparse.ArgumentParser:
         "--solve", type=int, nargs="+", default=[], metavar="N", help="numbers from `status`"
     )
     for sub in (report, ask, tell, status, retry, discard):
-        sub.add_argument("directory", type=Path, help="the study's directory")
+        sub.add_argument("directory", type=Path, help="the study's directory, or its study file")
     ask.add_argument("-n", "--count", type=int, default=1, help="how many points (default: 1)")
     ask.add_argument(
         "--pending", action="store_true", help="print the points that are still pending instead"
@@ -253,6 +279,36 @@ def _add_design(parser: argparse.ArgumentParser) -> None:
         )
 
 
+def _with_study_file(
+    parser: argparse.ArgumentParser, arguments: Sequence[str] | None, options: argparse.Namespace
+) -> argparse.Namespace:
+    """Let a study file stand for its directory, and give the flags that were not typed."""
+    given, command = vars(options), options.action.partition(":")[2]
+    keys = ["file"] if command == "check" else ["directory", "source", "problem"]
+    key = next((k for k in keys if k == "file" or is_study_file(given.get(k))), None)
+    if key is None:
+        return options
+    from nippas_torch._cli.study_file import StudyFile
+
+    file = StudyFile(Path(given[key]))
+    goal, others = file.flags()
+    # A typed goal replaces the file's, and so does a typed place to run.
+    if command not in ("run", "ask", "check", "calibrate") or any(map(given.get, _GOAL_FLAGS)):
+        goal = {}
+    if given.get("scheduler") or given.get("slurm"):
+        others = {k: v for k, v in others.items() if k not in ("scheduler", "slurm")}
+    others = others if command == "run" or key == "problem" else {}
+    options.parser.set_defaults(**goal, **others)
+    options = parser.parse_args(arguments)
+    if key in ("directory", "source"):
+        if command in ("ask", "tell") and not (options.problem or options.input):
+            options.problem = str(given[key])
+        setattr(options, key, file.directory)
+    elif options.directory is None:
+        options.directory = file.directory
+    return options
+
+
 def _terminate(number: int, frame: Any) -> None:
     raise SystemExit(128 + number)
 
@@ -265,11 +321,13 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0, 2 for bad input, or 128 plus a signal's number."""
-    options = _parser().parse_args(arguments)
+    parser = _parser()
+    options = parser.parse_args(arguments)
     handler = signal.signal(signal.SIGTERM, _terminate)
     try:
         with warnings.catch_warnings(), escaping_unprintable():
             warnings.showwarning = _show_warning
+            options = _with_study_file(parser, arguments, options)
             # A command's module is imported when it runs, so that the help comes at once.
             pkgutil.resolve_name(f"nippas_torch._cli.{options.action}")(options)
     except NippasError as error:

@@ -15,6 +15,8 @@ import cloudpickle
 from nippas_torch import models
 from nippas_torch._base.errors import InputError, NippasError
 from nippas_torch._cli.catalogue import BUILT_IN
+from nippas_torch._cli.study_file import StudyFile
+from nippas_torch._cli.values import is_study_file
 from nippas_torch._solver.records import Model
 from nippas_torch._spaces.space import Space
 
@@ -26,12 +28,20 @@ class Problem:
 
 
 def short_name(specification: str) -> str:
+    if is_study_file(specification):
+        return Path(specification).stem
     file, _, name = specification.rpartition(":")
     return f"{Path(file).stem}-{name}" if file else name
 
 
-def find_problem(specification: str) -> Problem:
-    """Return a built-in problem, or the one that `file.py:name` defines."""
+def find_problem(specification: str, directory: Path | None = None) -> Problem:
+    """Return a built-in problem, that of a study file, or the one that `file.py:name` defines.
+
+    A study file's program is only looked for if there is a `directory` to run it in.
+    """
+    if is_study_file(specification):
+        study = StudyFile(Path(specification))
+        return Problem(study.program(directory) if directory else None, study.space())
     if specification in BUILT_IN:
         _, kind, *arguments = BUILT_IN[specification]
         model = getattr(models, kind)(*arguments)
@@ -40,7 +50,7 @@ def find_problem(specification: str) -> Problem:
     if not file:
         raise InputError(
             f"unknown problem {specification!r}; choose one of {', '.join(BUILT_IN)}, or give "
-            "your own as file.py:name"
+            "your own as study.toml or file.py:name"
         )
     module = _imported(Path(file))
     if not hasattr(module, name):

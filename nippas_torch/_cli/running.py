@@ -2,7 +2,6 @@
 
 import contextlib
 from argparse import Namespace
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor
 from nippas_torch import models
 from nippas_torch._base.errors import InputError, NippasError
 from nippas_torch._base.tables import format_table, read_table
+from nippas_torch._cli.cluster import cluster_of
 from nippas_torch._cli.goals import typed_goal, write_samples
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.problems import find_problem, short_name
@@ -40,10 +40,10 @@ def _settings(options: Namespace, directory: Path) -> dict[str, Any]:
 
 
 def run(options: Namespace) -> None:
-    problem, goal = find_problem(options.problem), typed_goal(options)
+    directory = options.directory or Path("runs") / short_name(options.problem)
+    problem, goal = find_problem(options.problem, directory), typed_goal(options)
     if options.samples and options.measured is None:
         write_samples(None, options)
-    directory = options.directory or Path("runs") / short_name(options.problem)
     model = problem.model
     if isinstance(model, models.PINNProblem):
         from nippas_torch.trainers import PINNSolver
@@ -67,7 +67,7 @@ def run(options: Namespace) -> None:
         print(f"Took in {study.reuse(source)} solve(s) from {source}.")
     if options.retry_failures:
         study.retry_failures()
-    with _cluster(options.scheduler) as executor:
+    with cluster_of(options, directory) as executor:
         result = study.run(
             options.max_solves,
             options.tol,
@@ -132,25 +132,9 @@ def _write_report(
         from nippas_torch.trainers import training_figures
 
         figures = figures + training_figures(study, zoo)
+    title = (study._ledger.header.about or {}).get("title", title)
     study.report(path, result, title=title, figures=figures)
     print(f"Report: {path}")
-
-
-@contextlib.contextmanager
-def _cluster(address: str | None) -> Iterator[Any]:
-    if address is None:
-        yield None
-        return
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs the extra: pip install ".[dask]"') from None
-    try:
-        client = Client(address, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
-    with client:
-        yield client
 
 
 def _opened(options: Namespace) -> Study:

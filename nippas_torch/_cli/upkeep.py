@@ -20,6 +20,7 @@ def status(options: Namespace) -> None:
         output = [] if record.output is None else record.output[:_MOST_OUTPUTS].tolist()
         point = dict(zip(names, record.point.tolist(), strict=True))
         solves.append({"solve": number, "inputs": point, "outputs": output, "cause": record.cause})
+        solves[-1]["folder"] = record.info.get("folder")
     pending = [dict(zip(names, point, strict=True)) for point in study.pending.tolist()]
     if options.json:
         print(json.dumps({"solves": solves, "pending": pending}, indent=2, default=str))
@@ -32,17 +33,20 @@ def status(options: Namespace) -> None:
         *ledger.column_names[:count],
         "state",
     ]
+    has_folders = any(isinstance(one["folder"], str) for one in solves)
+    header += ["folder"] * has_folders
     rows = []
     for one in [*solves, *({"solve": "-", "inputs": point, "outputs": []} for point in pending)]:
         cells = [f"{value:.7g}" for value in [*one["inputs"].values(), *one["outputs"]]]
         state = (
-            f"failed: {one['cause']}"
+            f"failed: {one['cause']}".partition("\n")[0]
             if one.get("cause")
             else "done"
             if one["outputs"]
             else "pending"
         )
         rows.append([str(one["solve"]), *cells, *[""] * (count - len(one["outputs"])), state])
+        rows[-1] += [str(one.get("folder") or "")] * has_folders
     print_table([header, *rows])
 
 

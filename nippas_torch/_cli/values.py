@@ -1,8 +1,15 @@
 """Numbers that are typed on the command line."""
 
 import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
 
 from nippas_torch._base.errors import InputError
+
+
+def is_study_file(name: str | Path | None) -> bool:
+    return name is not None and Path(name).suffix.lower() == ".toml" and not Path(name).is_dir()
 
 
 def typed_number(text: str, what: str) -> float:
@@ -25,16 +32,16 @@ def typed_point(texts: list[str], names: list[str]) -> list[float]:
     return [values[name] for name in names]
 
 
-def typed_threshold(texts: list[str] | None) -> float | list[float] | dict[str, float] | None:
-    if texts is None:
-        return None
+def typed_levels(texts: list[str], flag: str, read: Callable[[str, str], Any]) -> Any:
+    """Return one value, a list with one for each output, or values by name."""
     pairs = [text.rpartition("=") for text in texts]
-    names, values = (
-        [one[0] for one in pairs],
-        [typed_number(one[2], "--threshold") for one in pairs],
-    )
+    names, values = [one[0] for one in pairs], [read(one[2], flag) for one in pairs]
     if not any(names):
         return values[0] if len(values) == 1 else values
     if not all(names) or len(set(names)) < len(names):
-        raise InputError(f"--threshold needs name=value once an output, got {' '.join(texts)}")
+        raise InputError(f"{flag} needs name=value once an output, got {' '.join(texts)}")
     return dict(zip(names, values, strict=True))
+
+
+def typed_threshold(texts: list[str] | None) -> float | list[float] | dict[str, float] | None:
+    return None if texts is None else typed_levels(texts, "--threshold", typed_number)

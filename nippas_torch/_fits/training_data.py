@@ -14,6 +14,7 @@ from nippas_torch._equation.residual import Residuals
 from nippas_torch._fits.candidates import Pool
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.blackbox import BlackBox
+from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.kinds import Kind, kind_of
 from nippas_torch._solver.records import Model, Record
 
@@ -156,11 +157,19 @@ class TrainingData:
             else None
         )
 
+    @property
+    def is_a_plain_program(self) -> bool:
+        """Whether the model is an outside program whose user has declared no equation."""
+        program = capabilities_of(self.model).program
+        return program is not None and not program.has_equation
+
     def describe_guidance(self) -> str:
         if self.gradients:
             return "the fit took in gradients, and its own uncertainty guided the search"
         if residuals := self.guiding_residuals():
             return self.measure.describe(residuals)
+        if self.residuals is None and self.is_a_plain_program:
+            return "the solves went where the fit was least sure"
         if self.residuals is None:
             cause = "the model gives no operator terms that the fit can use"
         elif len(self.residuals.records) < len(self):

@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import date
 from html import escape
 from pathlib import Path
 
@@ -16,9 +17,11 @@ from nippas_torch._base.errors import NippasWarning
 from nippas_torch._base.files import write_atomically
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import CPU
+from nippas_torch._base.version import VERSION
 from nippas_torch._report.answers import answer_figures
 from nippas_torch._report.curves import MOST_CURVES, curve_figures
 from nippas_torch._report.figures import Views, convergence
+from nippas_torch._report.record import DEFAULT_TITLE, Filed
 from nippas_torch._solver.axis import Axis
 from nippas_torch._solver.records import Failure
 from nippas_torch._statistics.table import statistics_table
@@ -40,6 +43,7 @@ td { font-variant-numeric: tabular-nums } td:first-child, th:first-child { text-
 def write_report(
     path: Path,
     title: str,
+    filed: Filed,
     result: Result,
     points: Tensor,
     outputs: Tensor,
@@ -47,6 +51,7 @@ def write_report(
     extra: Sequence[tuple[str, Figure]],
     axis: Axis | None,
 ) -> None:
+    title = filed.about.get("title", title) if title == DEFAULT_TITLE else title
     surrogate = rebuilt(result.surrogate, CPU)
     points = points.cpu()
     failed = points.new_tensor([failure.point.tolist() for failure in failures]).reshape(
@@ -82,6 +87,7 @@ def write_report(
     first = len(answer.notes) if answer else 0
     body = [
         markup.element("h1", title),
+        markup.element("p", f"{date.today()}; nippas-torch {VERSION}; seed {filed.seed}"),
         *map(_table, tables),
         f'<p class="verdict">{escape(verdict)}</p>',
         markup.bullets(f"Note: {note}." for note in advice[:first]),
@@ -114,6 +120,14 @@ def write_report(
             for failure in failures[:100]
         ]
         body += ["<h2>Failed solves</h2>", _table([["cause", *surrogate.input_names], *rows])]
+    solves, left_out = filed.table(surrogate.input_names)
+    body += ["<h2>What was studied</h2>", _table(filed.inputs(surrogate.domain))]
+    body += [
+        markup.bullets(filed.facts()),
+        "<h2>Solves</h2>",
+        markup.element("p", left_out),
+        _table(solves),
+    ]
     details = result.summary().splitlines()
     details[2 : 2 + len(advice)] = []
     body.append("<h2>Details</h2>" + markup.bullets(details))

@@ -169,6 +169,8 @@ def _choice(sampler: Sampler, selected: Estimator) -> list[str]:
     ]
     notes = [f"{selected.fit.describe()} was chosen by held-out error ({'; '.join(errors)})"]
     notes = notes if len(errors) > 1 else []
-    if isinstance(sampler.training.model, BlackBox) and "reduced" in selection.dropped:
+    training = sampler.training
+    has_equation = isinstance(training.model, BlackBox) and not training.is_a_plain_program
+    if has_equation and "reduced" in selection.dropped:
         notes.append(f"there is no reduced model: {selection.dropped['reduced']}")
     return notes

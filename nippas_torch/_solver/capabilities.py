@@ -1,6 +1,6 @@
 """What a model can do beyond a plain solve."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,6 +19,35 @@ class WantedError(NamedTuple):
 
 #: Set while a solve runs, so that it also reaches a solver inside a user's function.
 WANTED_ERROR: ContextVar[WantedError | None] = ContextVar("wanted", default=None)
+#: Set while a solve runs for a study, to a text that tells that study from others.
+OWNER: ContextVar[str | None] = ContextVar("owner", default=None)
+
+
+class Program:
+    """What a study needs of an outside program, which writes its inputs and has folders."""
+
+    #: Whether its user has declared an equation, and so wants to hear about operator terms.
+    has_equation = False
+
+    def about(self) -> dict[str, Any]:
+        """Return JSON for the report: the "commands", the "files" and the outputs' "units"."""
+        raise NotImplementedError
+
+    def check(self, domain: Any) -> None:
+        """Refuse inputs that its files cannot hold."""
+        raise NotImplementedError
+
+    def written(self, point: Tensor) -> Tensor:
+        """Return the point (d,) with only the digits that the program gets."""
+        raise NotImplementedError
+
+    def filed(self, record: Any, number: int) -> tuple[Any, Callable[[], None]]:
+        """Return a solve as it is to be stored under this number, and what to do once it is."""
+        raise NotImplementedError
+
+    def left_behind(self, owner: str, is_known: Callable[[list[float]], bool]) -> Iterator[Any]:
+        """Yield the owner's solves that were finished and never stored, and clear up the others."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -34,6 +63,7 @@ class Capabilities:
     #: For a solver that keeps its solutions. Maps a store of them, or None for its own, to the
     #: points that it holds; a solve there then needs no work. It refuses another model's store.
     stored_points: Callable[[Any], list[list[float]]] | None = None
+    program: Program | None = None
 
 
 class Capable:

@@ -157,7 +157,17 @@ class Record:
         return replace(self, names=[given[place] for place in order], **parts)
 
 
+class ProgramError(SolveError):
+    """An outside program failed. A traceback would show our code, and say nothing of the cause."""
+
+    def __init__(self, message: str, info: dict[str, Any] | None = None) -> None:
+        super().__init__(message)
+        self.info = info or {}
+
+
 def failed(point: Tensor, role: Role, error: BaseException) -> Record:
+    if isinstance(error, ProgramError):
+        return Record(point, role, cause=str(error)[:_LONGEST_TEXT], info=error.info)
     cause = str(error) if isinstance(error, SolveError) else f"{type(error).__name__}: {error}"
     return Record(
         point,

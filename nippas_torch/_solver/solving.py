@@ -63,6 +63,8 @@ def solve(model: Model, point: Tensor, role: Role, gradient: str | None = None) 
                 f"but returned {type(answer).__name__}"
             )
         record = recorded(model, point, role, answer)
+        if record.cause and isinstance(answer, Solution) and capabilities_of(model).program:
+            record = replace(record, info=answer.info)
         record = replace(record, is_differentiable=_looks_differentiable(model, answer))
     return replace(record, seconds=time.perf_counter() - start)
 

@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import threading
+import time
 import uuid
 import warnings
 from collections.abc import Iterator
@@ -16,11 +17,11 @@ import cloudpickle
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import InputError, ModelError, SolveError
+from nippas_torch._base.errors import InputError, ModelError, NippasWarning, SolveError, warn
 from nippas_torch._base.limits import processor_count
 from nippas_torch._base.tensors import CPU, as_count
 from nippas_torch._base.watchdog import end_tree, watchdog
-from nippas_torch._solver.capabilities import WANTED_ERROR, WantedError
+from nippas_torch._solver.capabilities import OWNER, WANTED_ERROR, WantedError
 from nippas_torch._solver.records import Model, Record, Role, failed
 from nippas_torch._solver.solving import (
     CANCELLED,
@@ -31,6 +32,8 @@ from nippas_torch._solver.solving import (
 
 # A worker keeps the model that it last rebuilt, with whatever that has cached.
 _REBUILT = threading.local()
+# A cluster without workers is reported after so long, at the start of a run and later.
+_FIRST_WORKER_SECONDS, _NO_WORKER_SECONDS = 30.0, 8.0
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class Task:
     role: Role
     gradient: str | None
     wanted_error: WantedError | None
+    owner: str | None = None
 
     @property
     def z(self) -> Tensor:
@@ -98,6 +102,7 @@ def _rebuild(parcel: _Parcel) -> int:
 
 def _solve(parcel: _Parcel, task: Task, timeout: float | None) -> Record:
     token, wanted = CANCELLED.set((parcel.cancelled,)), WANTED_ERROR.set(task.wanted_error)
+    owner = OWNER.set(task.owner)
     try:
         if timeout is None:
             return solve(parcel.model(), task.placed(), task.role, task.gradient)
@@ -105,6 +110,7 @@ def _solve(parcel: _Parcel, task: Task, timeout: float | None) -> Record:
     finally:
         CANCELLED.reset(token)
         WANTED_ERROR.reset(wanted)
+        OWNER.reset(owner)
 
 
 class Workers:
@@ -139,6 +145,9 @@ class Workers:
     def _death(self, task: Task, error: BaseException) -> Record:
         cause = f"the worker died ({type(error).__name__}: {error})"
         return failed(task.z, task.role, SolveError(cause))
+
+    def watch(self) -> None:
+        """Say so if waiting may be in vain. A run calls this every few seconds while it waits."""
 
     def call_off(self) -> None:
         """Ask the solves in this process to end."""
@@ -202,6 +211,8 @@ class _Dask(Workers):
         is_client = hasattr(executor, "get_executor")
         self._client = executor if is_client else executor._client
         self._executor = executor.get_executor(pure=False) if is_client else executor
+        self._last_seen, self._next_notice = time.monotonic(), _FIRST_WORKER_SECONDS
+        self._has_had_workers = False
         packed = self._parcel.pack()
         with self._connection(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -222,6 +233,34 @@ class _Dask(Workers):
         return SolveError(
             f"the Dask scheduler was lost ({type(error).__name__}: {error}); finished solves are "
             "kept, so start the cluster again and repeat the call"
+        )
+
+    def watch(self) -> None:
+        with self._connection():
+            if self._client.nthreads():
+                self._last_seen, self._next_notice = time.monotonic(), _NO_WORKER_SECONDS
+                self._has_had_workers = True
+        if (seconds := time.monotonic() - self._last_seen) < self._next_notice:
+            return
+        self._next_notice = 4 * seconds
+        if getattr(self._client.cluster, "_adaptive", None):
+            advice = (
+                "new jobs have been asked for; if they do not start, see the queue and their logs"
+            )
+        elif self._has_had_workers:
+            advice = (
+                "its jobs may have been cancelled or run out of time. Start new ones; "
+                "cluster.adapt(maximum_jobs=N) in place of cluster.scale does that by itself"
+            )
+        else:
+            advice = (
+                "its jobs may still be queued, or have failed; cluster.adapt replaces lost ones"
+            )
+        warn(
+            NippasWarning(
+                f"the cluster has had no worker for {seconds:.0f} s, and the run waits for one: "
+                f"{advice}. Finished solves are kept"
+            )
         )
 
     def capacity(self) -> int:

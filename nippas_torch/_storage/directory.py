@@ -49,6 +49,8 @@ class Header:
     label: str | None = None
     #: Whether the user left `gradients` to the study, which then drops those that fail its check.
     gradients_are_optional: bool = False
+    #: For the report: a "title", the "inputs" as they were stated, and what a program runs.
+    about: dict[str, Any] | None = None
 
 
 class Directory:

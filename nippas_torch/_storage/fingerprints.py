@@ -140,7 +140,8 @@ def difference(name: str, was: Any, now: Any) -> str | None:
     if _has(was, "path") and _has(now, "path"):
         if was["content"] and now["content"]:
             is_same = was["content"] == now["content"]
-            return None if is_same else f"{name}: the file {now['path']!r} has other content"
+            part = "" if name.endswith(now["path"]) else f"{name}: "
+            return None if is_same else f"{part}the file {now['path']!r} has other content"
         was, now = was["path"], now["path"]
     return None if was == now else f"{name} was {was!r:.80}, and is now {now!r:.80}"
 

@@ -121,7 +121,7 @@ class UsualForm:
             else:
                 record = replace(record, **{name: part.real for name, part in parts.items()})
         return (
-            Record(record.point, record.role, cause=cause, seconds=record.seconds)
+            Record(record.point, record.role, cause=cause, seconds=record.seconds, info=record.info)
             if cause
             else record
         )

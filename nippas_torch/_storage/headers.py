@@ -56,6 +56,7 @@ def reconciled(
         given,
         model=description or stored.model,
         output_names=names or known,
+        about=(stored.about or {}) | (given.about or {}) or None,
         label=stored.label if first_success or model is None else given.label,
     )
 

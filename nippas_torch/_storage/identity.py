@@ -21,6 +21,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from nippas_torch._base.files import FileContent
 from nippas_torch._storage import fingerprints, identity_format_1
 
 # These describe the solves, and may be added or mended while a study is under way.
@@ -107,6 +108,8 @@ class _Walk:
             value = value.item()
         if isinstance(value, enum.Enum | torch.dtype | np.dtype | range | slice | bytes):
             return repr(value)[:200], {}
+        if isinstance(value, FileContent):
+            return {"path": value.name, "content": value.digest}, {}
         if isinstance(value, os.PathLike) or (isinstance(value, str) and os.path.isfile(value)):
             return fingerprints.of_path(Path(value)), {}
         if value is None or isinstance(value, int | str):

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import tempfile
 import threading
+import uuid
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from nippas_torch._base.errors import (
     StorageWarning,
     warn,
 )
+from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.records import Model, Record, Role, output_names_of, with_output
 from nippas_torch._spaces.space import checked_names
 from nippas_torch._storage.directory import LEFT_OUT, Directory, Header, with_storable_info
@@ -46,6 +48,8 @@ class Ledger:
     ) -> None:
         self.model, self.header, self.directory = model, header, directory
         self._accept_model = accept_model
+        #: It tells this study's solves from others in a program's folders.
+        self.owner = str(directory.path.resolve()) if directory else uuid.uuid4().hex
         self._device = header.domain.law.device
         #: The solves as the study uses them, and the number of each one's file.
         self.records: list[Record] = []
@@ -190,7 +194,9 @@ class Ledger:
             except InputError as error:
                 assert record.result is not None
                 details = f"it was {record.result.tolist()!r:.10000}"
-                record = Record(record.point, record.role, cause=str(error), details=details)
+                record = Record(
+                    record.point, record.role, cause=str(error), details=details, info=record.info
+                )
             self._unwritten.append(record)
             if self._is_writer:
                 self._flush()
@@ -198,6 +204,18 @@ class Ledger:
                     self._has_solved = True
                     self._note_bookkeeping()
             return self._last_number
+
+    def pick_up(self) -> int:
+        """Store the solves that a program finished unseen, as when a run was killed; count them."""
+        program, count = capabilities_of(self.model).program, len(self.records)
+
+        def is_known(point: list[float]) -> bool:
+            return any(record.cause is None for record in self._at(point))
+
+        with self.mutex:
+            for record in program.left_behind(self.owner, is_known) if program else ():
+                self.add(record)
+        return len(self.records) - count
 
     def own_failures(self) -> dict[int, Record]:
         """Return, by number, the solves that failed while this study ran them."""
@@ -241,6 +259,8 @@ class Ledger:
         while self._unwritten:
             record, number = self._unwritten[0], self._last_number + 1
             record = with_storable_info(record) if self.directory else record
+            program = capabilities_of(self.model).program
+            record, settle = program.filed(record, number) if program else (record, lambda: None)
             try:
                 if self.form.applied(record).cause is None:
                     record = with_output(self.model, record)
@@ -250,6 +270,7 @@ class Ledger:
                     self._write(number, record)
                 raise
             self._write(number, record)
+            settle()
             self._append(number, _slim(record))
             if self.waiting.retries:
                 self.waiting.strike(record.point.tolist())

@@ -30,7 +30,7 @@ from nippas_torch._surrogate.result import StopReason
 _HOPELESS = 5
 # Another length on this share of the probability is the model's rule, and no failure.
 _ODD_REGION = 0.3
-_GRACE_SECONDS = 1.0
+_GRACE_SECONDS, _LOOK_SECONDS = 1.0, 2.0
 
 
 @dataclass
@@ -61,6 +61,8 @@ class Run:
         self._ended: queue.SimpleQueue[tuple[Future[Record], BaseException | None]] = (
             queue.SimpleQueue()
         )
+        self._program = capabilities_of(ledger.model).program
+        ledger.pick_up()
         self._retries = RetryPolicy(ledger, goal, replay.stopping, self._solve_now, patience)
         self._retries.before_the_run()
         #: Solves with higher numbers are this run's own.
@@ -105,11 +107,19 @@ class Run:
             if isinstance(step, Request) and len(self._running) < self._workers.capacity():
                 self._start(*self._replay.propose(step, pending))
             elif isinstance(step, Request) or self._running:
-                self._collect(timeout=2.0 if isinstance(step, Request) else None)
-            elif step._reason is StopReason.BUDGET or not (
-                self._own_solves() and self._retries.before_an_early_stop()
-            ):
+                while not self._collect(timeout=_LOOK_SECONDS):
+                    self._workers.watch()
+                    # A cluster may have grown.
+                    if isinstance(step, Request):
+                        break
+            elif self._may_end(step):
                 return step
+
+    def _may_end(self, stop: Stop) -> bool:
+        is_early = stop._reason is not StopReason.BUDGET and bool(self._own_solves())
+        return (
+            not (is_early and self._retries.before_an_early_stop()) and not self._ledger.pick_up()
+        )
 
     def _own_solves(self) -> list[Record]:
         with self._ledger.mutex:
@@ -162,15 +172,31 @@ class Run:
                 or capabilities_of(self._ledger.model).solve_with_gradient
             )
             gradient = "own" if has_own else "autograd"
-        return Task(
-            point.tolist(), str(self._solver_device), request._role, gradient, request._wanted_error
-        )
+        device, owner = str(self._solver_device), self._ledger.owner if self._program else None
+        point = self._as_written(point)
+        return Task(point.tolist(), device, request._role, gradient, request._wanted_error, owner)
+
+    def _as_written(self, point: Tensor) -> Tensor:
+        """Round a point as the program's files do, towards the inside of the space."""
+        if self._program is None:
+            return point
+        domain = self._ledger.header.domain
+        first = self._program.written(point)
+        if first.equal(point):
+            return point
+        inner = domain.chart.inverse(domain.spread_evenly(8, 0)).mean(0)
+        for share in (0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2):
+            found = self._program.written(point.lerp(inner, share))
+            if domain.contains(found[None]):
+                return found
+        return first
 
     def _solve_now(self, point: Tensor) -> Record:
         wanted = wanted_error(self._goal, self._replay.state)
         task = self._task(point, Request(_wanted_error=wanted))
         future = self._workers.submit(task)
-        wait([future])
+        while not wait([future], _LOOK_SECONDS).done:
+            self._workers.watch()
         return self._workers.outcome(future, task)
 
     def _start(self, point: Tensor, request: Request) -> None:
@@ -201,14 +227,15 @@ class Run:
         with self._ledger.mutex:
             job.number = self._ledger.add(replace(record, attempts=job.attempt))
 
-    def _collect(self, *, timeout: float | None) -> None:
-        """Take the solves that have ended off the running ones, after waiting for the first."""
+    def _collect(self, *, timeout: float) -> bool:
+        """Wait for a solve, take all that have ended off the running ones, and tell if any had."""
+        has_found = False
         while True:
             try:
                 future, problem = self._ended.get(timeout=timeout)
             except queue.Empty:
-                return
-            job, timeout = self._running.pop(future), 0
+                return has_found
+            job, timeout, has_found = self._running.pop(future), 0, True
             if problem is not None:
                 raise problem
             if job.number is None and job.attempt < self._retries.attempts_allowed():

@@ -18,6 +18,7 @@ from nippas_torch._base.signals import unwinding_first
 from nippas_torch._base.tensors import as_count
 from nippas_torch._curves.family import Table
 from nippas_torch._equation.measures import MEASURES
+from nippas_torch._report.record import DEFAULT_TITLE, Filed
 from nippas_torch._sampling.choices import checked_fit, without_model
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.choices import (
@@ -113,6 +114,9 @@ class Study:
         )
         self._space = space
         names = output_names if output_names is not None else getattr(model, "output_names", None)
+        if program := capabilities_of(model).program:
+            program.check(space._domain)
+        about = (program.about() if program else {}) | getattr(space, "_about", {})
         header = Header(
             domain=rebuilt(space._domain, self._device),
             is_region=space._domain.predicate is not None,
@@ -124,6 +128,7 @@ class Study:
             gradients=bool(gradients) or is_optional,
             gradients_are_optional=is_optional,
             label=output_label(model),
+            about=about or None,
         )
         self._model = model
         if isinstance(model, BlackBox):
@@ -418,7 +423,7 @@ class Study:
         path: str | PathLike[str],
         result: Result | None = None,
         *,
-        title: str = "Study report",
+        title: str = DEFAULT_TITLE,
         figures: Sequence[tuple[str, "Figure"]] = (),
     ) -> None:
         """Write one self-contained HTML page with this `title` to `path`.
@@ -433,6 +438,7 @@ class Study:
         write_report(
             Path(path).expanduser(),
             title,
+            self._filed(),
             result or self.result(),
             self.points,
             self.outputs,
@@ -440,6 +446,11 @@ class Study:
             figures,
             self._output_axis(),
         )
+
+    def _filed(self) -> Filed:
+        ledger = self._ledger
+        solves = dict(zip(ledger.numbers, ledger.records, strict=True))
+        return Filed(ledger.header.about or {}, ledger.column_names, solves, ledger.header.seed)
 
     def _output_axis(self) -> Axis | None:
         pairs = zip(self._ledger.numbers, self._ledger.records, strict=True)

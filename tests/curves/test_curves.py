@@ -32,7 +32,8 @@ def test_a_moving_pulse_is_aligned_and_has_statistics_on_its_axis():
     # In the middle, the mean is that of the height times the pulse's area over the range.
     assert s.mean()[80] == pytest.approx(1.5 * 0.04 * np.pi**0.5 / 0.4, rel=0.01)
     risk = s.exceedance(1.8)
-    assert 0.15 < risk.lower <= 0.2 <= risk.upper < 0.25
+    true = (bump(SPACE.sample(50_000).numpy(), STEPS).max(1) > 1.8).mean()
+    assert 0.15 < risk.lower - 0.004 <= true <= risk.upper + 0.004 < 0.25
     z = tensor([0.5, 1.5]).requires_grad_()
     slope = torch.autograd.grad(s(z)[84], z)[0][0]
     offset = STEPS[84] - 0.5

@@ -88,6 +88,9 @@ class CurveData(TrainingData):
         sizes = self.layout.sizes(self.outputs()).amax(0)
         return self.layout.by_entry(torch.where(sizes > 0, sizes, 1.0))
 
+    def describe_guidance(self) -> str:
+        return "the solves went where the fit was least sure"
+
     def resampling_errors(self) -> list[float]:
         families = map(self.table.families.get, range(len(self.layout.lengths)))
         return [0.0 if family is None else family.error for family in families]

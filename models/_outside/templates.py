@@ -1,0 +1,145 @@
+"""Text with places for inputs, such as {{load}} or {{load:10.4e}}. All other bytes stay."""
+
+import contextlib
+import re
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+
+from nippas_torch._base.errors import InputError
+from nippas_torch._base.options import suggestion
+
+_DOUBLE = r"\{\{[ \t]*([^{}:\r\n]+?)[ \t]*(?::([^{}\r\n]*))?\}\}"
+_SINGLE = r"\{([^{}:\r\n]+)(?::([^{}\r\n]*))?\}"
+_LIKE_A_NAME = re.compile(r"[^\W\d][\w .\-]*")
+_FORMAT = re.compile(r"(?:.?[<>^])?[+\- ]?#?0?(?P<width>\d*)(?P<rest>(?:\.\d+)?[eEfFgGdD]?)")
+# With sign and exponent these fill 19 characters, and some programs read only 20.
+_DIGITS = 12
+
+
+@dataclass(frozen=True)
+class Field:
+    """A place for the input `name`. `form` is a format, or None for all digits."""
+
+    name: str
+    form: str | None
+    where: str
+
+    def text(self, value: float) -> str:
+        if self.form is None:
+            return repr(value)
+        parts = _FORMAT.fullmatch(self.form)
+        assert parts is not None
+        width, rest = int(parts["width"] or 0), parts["rest"]
+        if rest == "d":
+            text = format(round(value), self.form)
+        elif rest.endswith("D"):
+            text = format(value, self.form[:-1] + "E").replace("E", "D")
+        elif rest:
+            text = format(value, self.form)
+        else:
+            text = _fitted(value, width) if width else _with_point(f"{value:.{_DIGITS}g}")
+            text = text.ljust(width) if "<" in self.form else text.rjust(width)
+        if len(text) > width > 0:
+            raise InputError(
+                f"{self.where}: {self.name} = {text} overflows its width of {width}; write "
+                f"{{{{{self.name}:{width}}}}} for as many digits as fit"
+            )
+        return text
+
+    def written(self, value: float) -> float:
+        """Return the value that a program reads."""
+        return float(re.sub(r"[^\d.eE+-]", "", self.text(value).replace("D", "E")))
+
+
+def _with_point(text: str) -> str:
+    """Fixed-format readers scale a number without a point, or take it for an integer."""
+    digits, mark, exponent = text.partition("e")
+    return text if "." in digits else f"{digits}.0{mark}{exponent}"
+
+
+def _fitted(value: float, width: int) -> str:
+    """Return the closest number that fits in the width, or else the shortest."""
+    texts = []
+    for digits in range(_DIGITS):
+        mantissa, _, exponent = f"{value:#.{digits}e}".partition("e")
+        texts += [f"{value:#.{digits}f}", f"{mantissa}e{int(exponent)}"]
+    fitting = [text for text in texts if len(text) <= width] or [min(texts, key=len)]
+    return min(fitting, key=lambda text: (abs(float(text) - value), len(text)))
+
+
+class Template:
+    """`where` names the text in messages. An argument also takes {name}, with all digits."""
+
+    def __init__(
+        self,
+        text: str,
+        where: str,
+        names: Collection[str],
+        integers: Collection[str] = (),
+        *,
+        is_argument: bool = False,
+    ) -> None:
+        self._pieces: list[str | Field] = []
+        pattern, line = _DOUBLE + f"|{_SINGLE}" * is_argument, 1
+        end = counted = 0
+        for match in re.finditer(pattern, text):
+            is_double = match[1] is not None
+            name, form = (match[1], match[2] or "") if is_double else (match[3], match[4])
+            line += len(re.findall(r"\r\n?|\n", text[counted : match.start()]))
+            counted, name = match.start(), _readable(name)
+            place = where if is_argument else f"{where}, line {line}"
+            is_valid = form is None or _FORMAT.fullmatch(form.strip()) is not None
+            if name not in names:
+                is_meant = form is None and name.isidentifier()
+                if is_meant or (is_double and not is_argument and _LIKE_A_NAME.fullmatch(name)):
+                    hint = suggestion(name, [one for one in names if one != "parameters"])
+                    raise InputError(f"{place}: {match[0]} is none of the inputs; {hint}")
+                continue
+            if not is_valid and not is_double:
+                continue
+            if not is_valid:
+                raise InputError(
+                    f"{place}: {match[0]} has no known format; write one such as 10.4e or 8.3f, "
+                    "or a width alone"
+                )
+            form = form and form.strip()
+            if name in integers and (form or "0").isdecimal():
+                form = f"{form or ''}d"
+            self._pieces += [text[end : match.start()], Field(name, form, place)]
+            end = match.end()
+        self._pieces.append(text[end:])
+        for piece in self._pieces if not is_argument else ():
+            broken = r"\{\{\s*(\w+)(?::[^{}\s]*)?\}?|\{(\w+)(?::[^{}\s]*)?\}\}"
+            for match in re.finditer(broken, piece) if isinstance(piece, str) else ():
+                if (match[1] or match[2]) in names:
+                    raise InputError(f"{where}: {match[0]} needs two braces on each side")
+
+    @property
+    def fields(self) -> list[Field]:
+        return [piece for piece in self._pieces if isinstance(piece, Field)]
+
+    def _texts(self, values: Mapping[str, float | str]) -> Iterator[str]:
+        for piece in self._pieces:
+            if isinstance(piece, str):
+                yield piece
+            else:
+                value = values[piece.name]
+                yield value if isinstance(value, str) else piece.text(value)
+
+    def filled(self, values: Mapping[str, float | str]) -> str:
+        return "".join(self._texts(values))
+
+    def filled_lines(self, values: Mapping[str, float | str]) -> dict[str, str]:
+        """Return the lines that hold an input, by where they are."""
+        lines = re.split(r"\r\n?|\n", self.filled(values))
+        return {
+            field.where: _readable(lines[int(field.where.rpartition(" ")[2]) - 1])
+            for field in self.fields
+        }
+
+
+def _readable(text: str) -> str:
+    """Read bytes that are not UTF-8 in the commonest other code page."""
+    with contextlib.suppress(UnicodeEncodeError):
+        return text.encode().decode()
+    return text.encode(errors="surrogateescape").decode("cp1252", errors="replace")

@@ -1,0 +1,207 @@
+"""A study file: its inputs, its program, and the flags that its [run] table stands for."""
+
+import contextlib
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from nippas_torch._base.decoding import decoded
+from nippas_torch._base.errors import InputError
+from nippas_torch._base.options import number_of, positive_of, table_of, text_of, texts_of
+from nippas_torch._cli.distributions import Inputs
+from nippas_torch._spaces.space import Space
+from nippas_torch.models import ExternalProgram
+
+_SECTIONS = ("title", "inputs", "correlations", "program", "outputs", "run")
+_PROGRAM = (
+    *("files", "verbatim", "commands", "must_print", "must_not_print", "logs", "environment"),
+    *("timeout", "keep", "output", "decimal"),
+)
+_COUNTS = ("max_solves", "workers", "seed", "validate")
+_POSITIVE = ("tol", "solve_timeout", "outage_timeout")
+_CHOICES = {"relative_to": ("size", "spread"), "fit": None, "scheduler": None}
+_GOALS = ("threshold", "calibration", "design")
+
+
+class StudyFile:
+    def __init__(self, path: Path) -> None:
+        self.path, self.base = path, path.absolute().parent
+        try:
+            text = decoded(path, path.read_bytes(), None, ["inputs"])
+            self._content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+        except OSError as error:
+            raise InputError(
+                f"cannot read {path}: {error.strerror}; `nippas init` writes one"
+            ) from None
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path}: {error}{_likely_fix(text, str(error))}") from None
+        with self._naming():
+            table_of(self._content, "the file", _SECTIONS)
+            known = (*_COUNTS, *_POSITIVE, *_CHOICES, *_GOALS, "directory", "slurm")
+            self._run = table_of(self._content.get("run", {}), "[run]", known)
+            given = text_of(self._run.get("directory", Path("runs", path.stem)), "run.directory")
+            #: Where the study is stored, unless a flag says otherwise.
+            self.directory = path.parent / Path(given).expanduser()
+
+    @contextlib.contextmanager
+    def _naming(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: {error}") from None
+
+    def _inputs(self) -> Inputs:
+        if not self._content.get("inputs"):
+            raise InputError("[inputs] is missing or empty")
+        return Inputs(self._content["inputs"], self._content.get("correlations", {}), self.base)
+
+    def space(self) -> Space:
+        with self._naming():
+            space = self._inputs().space
+            if "title" in self._content:
+                vars(space)["_about"]["title"] = text_of(self._content["title"], "title")
+            return space
+
+    def nominal(self) -> list[float]:
+        return self._inputs().medians()
+
+    def program(self, directory: Path) -> ExternalProgram:
+        """Return the model, whose folders are in the study's `directory`."""
+        with self._naming():
+            inputs, options = (
+                self._inputs(),
+                table_of(self._content.get("program", {}), "[program]", _PROGRAM),
+            )
+            if not options.get("commands"):
+                raise InputError('[program] needs its commands, such as commands = ["ccx beam"]')
+            if not isinstance(options["commands"], str | list):
+                raise InputError("program.commands must be a list of texts in quotes")
+            if not (self._content.get("outputs") or "output" in options):
+                raise InputError(
+                    '[outputs] is missing; add one such as tip = { file = "beam.dat", column = 4 }'
+                )
+            if "timeout" in options:
+                positive_of(options["timeout"], "program.timeout")
+            for key in options.keys() & {"output", "decimal"}:
+                text_of(options[key], f"program.{key}")
+            model = ExternalProgram(
+                names=inputs.space.names,
+                directory=directory.absolute() / "work",
+                outputs=self._content.get("outputs"),
+                integers=inputs.integers,
+                base=self.base,
+                **options,
+            )
+            program = model._capabilities().program
+            assert program is not None
+            program.check(inputs.space._domain)
+            return model
+
+    def flags(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the flags that the file sets: those of its goal, and the others."""
+        run, found = self._run, dict[str, Any]()
+        with self._naming():
+            for key in run.keys() & _COUNTS:
+                if type(run[key]) is not int or run[key] < (key != "seed"):
+                    raise InputError(f"run.{key} must be a whole number, got {run[key]!r:.80}")
+                found[key] = run[key]
+            found |= {key: positive_of(run[key], f"run.{key}") for key in run.keys() & _POSITIVE}
+            found |= {
+                key: text_of(run[key], f"run.{key}", _CHOICES[key]) for key in run.keys() & _CHOICES
+            }
+            if "slurm" in run:
+                options = table_of(run["slurm"], "[run.slurm]")
+                if type(jobs := options.pop("jobs", None)) is not int or jobs < 1:
+                    raise InputError("[run.slurm] needs jobs = N, the most that run at once")
+                found |= {"slurm": jobs, "slurm_defaults": options}
+            if len(goals := run.keys() & _GOALS) > 1:
+                raise InputError(f"[run] has the goals {' and '.join(sorted(goals))}; keep one")
+            readers = {"threshold": _threshold, "calibration": self._calibration, "design": _design}
+            return next((readers[goal](run[goal]) for goal in goals), {}), found
+
+    def _calibration(self, given: Any) -> dict[str, Any]:
+        where = "run.calibration"
+        keys = table_of(given, f"[{where}]", ("measured", "noise", "axis", "noise_covariance"))
+        if "measured" not in keys or len(keys.keys() & {"noise", "noise_covariance"}) != 1:
+            raise InputError(f"[{where}] needs `measured`, and `noise` or `noise_covariance`")
+        found: dict[str, Any] = {}
+        for key, value in keys.items():
+            if key == "noise":
+                levels = value if isinstance(value, dict) else {"": value}
+                found[key] = [
+                    f"{name}={_level(one, f'{where}.noise')}" for name, one in levels.items()
+                ]
+            elif key == "measured" and isinstance(value, dict):
+                found[key] = {
+                    name: [
+                        number_of(x, f"{where}.measured.{name}")
+                        for x in (one if isinstance(one, list) else [one])
+                    ]
+                    for name, one in value.items()
+                }
+            else:
+                text = text_of(value, f"{where}.{key}")
+                found[key] = text if key == "axis" else self.base / text
+        return found
+
+
+def _level(value: Any, where: str) -> str:
+    """A pair stands for an unknown deviation between two ends."""
+    ends = value if isinstance(value, list) and len(value) == 2 else [value]
+    return ":".join(repr(positive_of(end, where)) for end in ends)
+
+
+def _threshold(given: Any) -> dict[str, Any]:
+    limits = given if isinstance(given, dict) else {"": given}
+    return {
+        "threshold": [f"{name}={number_of(one, 'run.threshold')!r}" for name, one in limits.items()]
+    }
+
+
+def _design(given: Any) -> dict[str, Any]:
+    where = "run.design"
+    keys = table_of(given, f"[{where}]", ("chosen", "minimize", "maximize", "statistic", "limits"))
+    if "chosen" not in keys or len(keys.keys() & {"minimize", "maximize"}) != 1:
+        raise InputError(f"[{where}] needs `chosen`, and `minimize` or `maximize`")
+    found: dict[str, Any] = {"choose": texts_of(keys.pop("chosen"), f"{where}.chosen")}
+    limits = keys.pop("limits", [])
+    for limit in limits if isinstance(limits, list) else [limits]:
+        own = table_of(limit, f"{where}.limits", ("output", "at_most", "at_least", "risk"))
+        name, sides = (
+            text_of(own.get("output"), f"{where}.limits: output"),
+            own.keys() & {"at_most", "at_least"},
+        )
+        if not sides:
+            raise InputError(f"{where}.limits: {name!r} needs `at_most` or `at_least`")
+        for side in sides:
+            numbers = [
+                number_of(own[key], f"{where}.limits: {key}")
+                for key in (side, "risk")
+                if key in own
+            ]
+            found.setdefault(side, []).append(f"{name}={'@'.join(map(repr, numbers))}")
+    if (level := keys.pop("statistic", "mean")) != "mean":
+        found["statistic"] = repr(number_of(level, f"{where}.statistic"))
+    return found | {key: text_of(value, f"{where}.{key}") for key, value in keys.items()}
+
+
+def _likely_fix(text: str, message: str) -> str:
+    number, lines = message.rpartition("line ")[2].partition(",")[0], text.splitlines()
+    if not number.isdecimal() or int(number) > len(lines):
+        return "; a quote or a bracket may be left open"
+    line = lines[int(number) - 1].strip()
+    fixes = {
+        "overwrite": "a key may stand only once",
+        "twice": "a table may stand only once",
+        "Unescaped": "write / in paths, or put the text in single quotes",
+        "hex value": "write / in paths, or put the text in single quotes",
+        "Expected '='": 'write key = value, and put a name with blanks in "quotes"',
+        "Invalid value": 'put text in "quotes", and a digit before and after a decimal point',
+        "Invalid initial character": "keep a { table } on one line, with no comma at its end",
+    }
+    fix = next((fix for words, fix in fixes.items() if words in message), None)
+    fix = "use straight quotes" if set(line) & set("“”„‘’") else fix
+    return f" in {line!r:.200}; " + (
+        fix or "check its commas and brackets, and write 1.0 for 1. or 1,0"
+    )

@@ -1,0 +1,60 @@
+"""The parts of a report that let it be filed: what was studied, and each solve."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from nippas_torch._solver.records import Record
+from nippas_torch._spaces.domain import Domain
+
+DEFAULT_TITLE = "Study report"
+_MOST_OUTPUTS, _MOST_SOLVES = 12, 2000
+
+
+@dataclass(frozen=True)
+class Filed:
+    about: dict[str, Any]
+    output_titles: list[str]
+    solves: dict[int, Record]
+    seed: int
+
+    def inputs(self, domain: Domain) -> list[list[str]]:
+        """Return each input as it was stated, and the figures of its distribution."""
+        z = domain.chart.inverse(domain.spread_evenly(2**14, 0))
+        stated, units = self.about.get("inputs", {}), self.about.get("input units", {})
+        rows = [["input", "distribution", "unit", "mean", "std", "5%", "95%"]]
+        for name, column in zip(domain.names, z.T, strict=True):
+            ends = column.quantile(column.new_tensor([0.05, 0.95])).tolist()
+            figures = [float(column.mean()), float((column - column[0]).std()), *ends]
+            rows.append(
+                [name, stated.get(name, ""), units.get(name, ""), *(f"{x:.3g}" for x in figures)]
+            )
+        used = [any(row[column] for row in rows[1:]) for column in range(len(rows[0]))]
+        return [[cell for cell, is_used in zip(row, used, strict=True) if is_used] for row in rows]
+
+    def facts(self) -> list[str]:
+        about = self.about
+        files = [f"{name} ({digest[:8]})" for name, digest in about.get("files", {}).items()]
+        listed = ", ".join(files[:40]) + " and others" * (len(files) > 40)
+        return [
+            *about.get("dependence", ()),
+            *(f"Command: {command}" for command in about.get("commands", ())),
+            *[f"Files, with the start of their SHA-256: {listed}"] * bool(files),
+            *(f"Unit of {name}: {unit}" for name, unit in about.get("units", {}).items()),
+        ]
+
+    def table(self, inputs: list[str]) -> tuple[list[list[str]], str]:
+        """Return the solves, and a sentence on what is left out."""
+        titles = self.output_titles if len(self.output_titles) <= _MOST_OUTPUTS else []
+        rows = [["solve", *inputs, *titles, "seconds", "failure"]]
+        for number, record in list(self.solves.items())[:_MOST_SOLVES]:
+            outputs = [] if record.output is None else record.output[: len(titles)].tolist()
+            cells = [f"{value:.7g}" for value in (*record.point.tolist(), *outputs)]
+            seconds = "" if record.seconds is None else f"{record.seconds:.3g}"
+            cause = (record.cause or "").partition("\n")[0][:120]
+            rows.append([str(number), *cells, *[""] * (len(titles) - len(outputs)), seconds, cause])
+        notes = [f"The {len(self.output_titles)} outputs are too many to list."] * (
+            titles != self.output_titles
+        )
+        notes += [f"These are the first {_MOST_SOLVES} solves."] * (len(self.solves) > _MOST_SOLVES)
+        is_sound = not any(record.cause for record in self.solves.values())
+        return [row[:-1] for row in rows] if is_sound else rows, " ".join(notes)
