@@ -315,7 +315,8 @@ class Statistics:
             *parts, whole = quantity.integrator.partial_variances(masks, quantity.squares)
             counts = (self._above_round_off(whole) > 0) & masks.any(1, keepdim=True)
             indices, errors = (torch.where(counts, part / whole, 0.0) for part in parts)
-            return indices, errors, whole
+            # Where rare samples hold the variance, their ratio may come out far above one.
+            return indices.clamp(0, 1), errors, whole
 
         (first, total), sampling, whole = shares(masks)
 

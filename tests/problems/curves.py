@@ -27,6 +27,15 @@ def tank(z):
     return {"level": nt.Curve(t, drained(z, t)), "pressure": 1e9 * z[1] ** 2}
 
 
+def short_tank(z):
+    found = tank(z)
+    return found | {"level": nt.Curve(found["level"].x, found["level"].y, STEPS[::16])}
+
+
+def front(z):
+    return nt.Curve(STEPS[::8], np.tanh(40 * (STEPS[::8] - z[0].item())))
+
+
 def error(found, truth):
     return (
         np.linalg.norm(np.asarray(found) - truth, axis=-1).mean()

@@ -8,6 +8,8 @@ import warnings
 import pytest
 import torch
 from problems import assembled, in_time, matrices
+from problems.curves import SPACE as PLACES
+from problems.curves import short_tank
 from problems.steady import InNumPy, Reaction, ReactionWithOperators
 from scipy import stats
 from support import ROOT, SQUARE, run, wave
@@ -76,6 +78,14 @@ def goals():
         result = same_as_on_the_host(wave, space, 10, aim={"goal": goal}, fit="learned")
         assert result.posterior or result.optimum
     assert result.surrogate.calibrate([0.4], 0.1, progress=False).mean().device.type == "cpu"
+
+
+def curves():
+    s = same_as_on_the_host(short_tank, PLACES, 12).surrogate
+    assert s["level"].end.mean().device == s.exceedance(2.5).probability.device == DEVICE
+    measured = {"level": nt.Curve([0.1, 0.3], [2.4, 2.1])}
+    assert s.calibrate(measured, 0.1, progress=False).std().min() > 0
+    same_as_on_the_host(short_tank, PLACES, 12, aim={"goal": nt.Calibration(measured, 0.1)})
 
 
 def reduced_models():

@@ -25,6 +25,7 @@ SPACE = nt.Box(SQUARE)
         "rules fits",
         "reduced_models",
         "goals",
+        "curves",
         "statistics numpy_solvers few_waits",
         "networks without_float64",
     ],

@@ -94,6 +94,8 @@ def executed(page):
         "statistics",
         "pinns",
         "long-runs",
+        "programs",
+        pytest.param("curves", marks=pytest.mark.slow),
         pytest.param("goals", marks=pytest.mark.slow),
     ],
 )
@@ -132,6 +134,11 @@ def test_the_design_tutorial(tmp_path, monkeypatch):
     for name, sigma in ("crushing", math.hypot(0.15, 0.07)), ("buckling", 0.15):
         risk = math.erfc(-math.log(medians[name]) / sigma / 2**0.5) / 2
         assert 3e-4 < risk <= 1.1e-3
+
+
+def test_the_deck_tutorial_shows_its_example():
+    page = (ROOT / "docs/tutorials/input-deck.md").read_text()
+    assert (ROOT / "examples/calculix/study.toml").read_text() in page
 
 
 def test_the_finite_element_tutorial():

@@ -9,6 +9,8 @@ import shutil
 import pytest
 import torch
 from interface import flags, printed_names, public_names
+from problems.curves import SPACE as PLACES
+from problems.curves import STEPS, drained, short_tank
 from released_models import SPACE, scaled
 from support import ROOT, SQUARE, python, run, wave
 
@@ -165,6 +167,14 @@ def test_a_stored_goal_and_its_answer_open_in_a_new_process(path, tmp_path):
     shutil.copytree(path.parent, tmp_path, dirs_exist_ok=True)
     stored, again = map(float, python("-c", ANSWER_AGAIN, cwd=tmp_path).split())
     assert again == pytest.approx(stored, rel=0.1)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-*/curves")))
+def test_a_stored_study_of_curves_goes_on(path, tmp_path):
+    study = nt.Study(short_tank, PLACES, shutil.copytree(path, tmp_path / "study"))
+    assert study.run(4, progress=False).surrogate["level"].axis.tolist() == STEPS[::16].tolist()
+    exact = drained(study.points.numpy(), STEPS[::16])
+    assert study.outputs[:, :-1].numpy() == pytest.approx(exact, abs=1e-3)
 
 
 def test_the_fixtures_hold_every_kind_of_part():
