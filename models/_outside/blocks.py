@@ -18,7 +18,8 @@ _SEPARATORS = ',;()[]|"'
 _COMMENTS = ("#", "%", "!", "//")
 # A number that fills its field touches the one before it.
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")
-_EMPTY_CELL = re.compile(r"(?:^|(?<=[,;]))[ \t]*(?=[,;])")
+# In a spreadsheet's file, this may be a negative number.
+_IN_BRACKETS = re.compile(r"\([^\s,;()]+\)")
 _WITH_COMMA = re.compile(r"[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?")
 _FEWEST_AT_ONCE, _MOST_TITLES = 64, 40
 
@@ -40,7 +41,8 @@ class Block:
         self._occurrence, self._decimal, self._encoding = occurrence, decimal, encoding
         #: The places of the columns, and the width of the rows, once the first row is found.
         self.places: list[int] = []
-        self._width = 0
+        self._width = self._filled = 0
+        self._has_cells = False
         self._titles: list[str] = []
         self._has_ended = self._is_broken = False
         self._stranger = 0
@@ -114,6 +116,8 @@ class Block:
         """Read lines with NumPy, unless anything in them is unusual."""
         if not self._width or self._is_broken or self._stranger:
             return None
+        if self._has_cells and ('"' in piece or ("(" in piece and _IN_BRACKETS.search(piece))):
+            return None
         swaps = dict.fromkeys(_SEPARATORS, " ") | dict.fromkeys("Dd", "e")
         swaps |= {",": "."} if self._decimal == "," else {}
         for old, new in swaps.items():
@@ -122,11 +126,11 @@ class Block:
             table = np.loadtxt(piece.split("\n"), comments=None, ndmin=2) if piece.strip() else None
         except ValueError:
             return None
-        is_plain = table is not None and table.shape == (count, self._width)
+        is_plain = table is not None and table.shape == (count, self._filled)
         return table if is_plain and np.isfinite(np.asarray(table)[:, self.places]).all() else None
 
     def _cells(self, line: str, number: int) -> list[str]:
-        line, mark = cells.cleaned(line).rstrip(",;"), self._decimal
+        line, mark = cells.cleaned(line), self._decimal
         words = re.split(r"[\s;]+", line)
         # With one cell a row, a later comma can only be a decimal mark or a fault.
         is_open = (
@@ -142,22 +146,35 @@ class Block:
                     f"{self._name}, line {number}: a comma in {line!r:.60} may be a decimal "
                     'mark or a separator; say which is decimal with decimal = "," or "."'
                 )
-        line = _EMPTY_CELL.sub("nan", line.replace(",", ".") if mark == "," else line)
-        for separator in _SEPARATORS:
-            line = line.replace(separator, " ")
-        return _TOUCHING.sub(" ", line).split()
+        if not self._is_delimited(line):
+            return _words(line.replace(",", ".") if mark == "," else line)
+        found: list[str] = []
+        for cell in _split(line, ";" if ";" in line else ","):
+            cell = cell.replace(",", ".") if mark == "," else cell
+            words = [] if "," in cell or _IN_BRACKETS.fullmatch(cell) else _words(cell)
+            # A text is one cell, whatever blanks it has.
+            found += words if words and all(map(cells.is_number, words)) else [cell]
+        return found
+
+    def _is_delimited(self, line: str) -> bool:
+        return ";" in line or ("," in line and self._decimal != ",")
 
     def _row(self, line: str, number: int) -> list[float] | None:
-        if not line.strip(" \t\f\0\x1a"):
+        if not line.strip(" \t\f\0\x1a,;"):
             self._is_broken = bool(self._width)
             return None
         is_comment = line.lstrip().startswith(_COMMENTS)
         found = [] if is_comment else self._cells(line, number)
         numbers = sum(map(cells.is_number, found))
         gaps = sum(cells.is_gap(cell) and not cells.is_number(cell) for cell in found)
-        # A row may begin with a label, and one of stars alone is a rule.
-        is_labelled = len(found) == self._width == 2 and numbers == 1
-        if not (numbers and (2 * (numbers + gaps) > len(found) or is_labelled)):
+        # A row may have words, and a line of stars alone is a rule.
+        if self._is_delimited(line):
+            titles = self._cells(self._titles[-1], number) if self._titles else []
+            is_in_line = len(found) == (self._width or len(titles))
+        else:
+            is_in_line = len(found) == self._width > 0 and not self._is_broken
+            is_in_line = is_in_line and (self._width == 2 or cells.is_number(found[0]))
+        if not (numbers and (2 * (numbers + gaps) > len(found) or is_in_line)):
             if self._width and found and gaps == len(found) == self._width:
                 raise SolveError(f"{self._name}, line {number}: {line.strip()!r:.80} is no number")
             self._text(line, number, is_comment)
@@ -171,7 +188,8 @@ class Block:
             self._has_ended = True
             return None
         if not self._width:
-            self._width = len(found)
+            self._width, self._has_cells = len(found), self._is_delimited(line)
+            self._filled = len(found) - (found[-1] == "")
             self.places = [self._place(column, number) for column in self._wanted]
         if len(found) != self._width:
             raise SolveError(
@@ -197,19 +215,34 @@ class Block:
 
     def _place(self, column: int | str | None, number: int) -> int:
         if not isinstance(column, str):
-            if (column or self._width) > self._width or (column is None and self._width > 1):
+            if (column or self._width) > self._width or (column is None and self._filled > 1):
                 raise SolveError(
                     f"{self._name}, line {number} has {self._width} columns; "
                     + (f"there is no column {column}" if column else "choose one with `column`")
                 )
             return (column or 1) - 1
         headers = [one for line in self._titles[::-1] for one in _splits(line)]
-        headers = [one for one in headers if len(one) == self._width]
+        headers = [one for one in headers if len(one) in (self._width, self._filled)]
         for header in headers:
             if len(found := matches(column, header)) == 1:
                 return found[0]
-        hint = suggestion(column, headers[0]) if headers else "give its number"
+        hint = f"no row of titles has as many cells as line {number}, which has {self._width}"
+        hint = suggestion(column, headers[0]) if headers else hint
         raise SolveError(f"{self._name} has no single column named {column!r}; {hint}")
+
+
+def _words(text: str) -> list[str]:
+    for separator in _SEPARATORS:
+        text = text.replace(separator, " ")
+    return _TOUCHING.sub(" ", text).split()
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        found = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        found = [line]
+    return [cell.strip() for cell in found]
 
 
 def _leading_numbers(text: str) -> str:
@@ -229,10 +262,8 @@ def _splits(line: str) -> Iterator[list[str]]:
     """Yield the ways in which a line may be a row of titles."""
     line = cells.cleaned(line).lstrip("#%!/ ")
     for delimiter in ",;\t| ":
-        cut = next(
-            csv.reader([line.strip(delimiter)], delimiter=delimiter, skipinitialspace=True), []
-        )
-        yield [title.strip() for title in cut]
+        yield _split(line, delimiter)
+        yield _split(line.strip(delimiter), delimiter)
     yield re.split(r"\s{2,}|\t", line)
     yield line.split()
     yield re.sub(r"[()]", " ", line).split()

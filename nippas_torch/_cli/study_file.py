@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nippas_torch._base.decoding import decoded
+from nippas_torch._base.decoding import marked_encoding
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.options import number_of, positive_of, table_of, text_of, texts_of
 from nippas_torch._cli.distributions import Inputs
@@ -28,11 +28,17 @@ class StudyFile:
     def __init__(self, path: Path) -> None:
         self.path, self.base = path, path.absolute().parent
         try:
-            text = decoded(path, path.read_bytes(), None, ["inputs"])
+            content = path.read_bytes()
+            text = content.decode(marked_encoding(content) or "utf-8")
             self._content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
         except OSError as error:
             raise InputError(
                 f"cannot read {path}: {error.strerror}; `nippas init` writes one"
+            ) from None
+        except UnicodeDecodeError as error:
+            line = content[: error.start].count(b"\n") + 1
+            raise InputError(
+                f"{path}, line {line}: the text is not UTF-8; save it as that"
             ) from None
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: {error}{_likely_fix(text, str(error))}") from None
@@ -104,7 +110,9 @@ class StudyFile:
         with self._naming():
             for key in run.keys() & _COUNTS:
                 if type(run[key]) is not int or run[key] < (key != "seed"):
-                    raise InputError(f"run.{key} must be a whole number, got {run[key]!r:.80}")
+                    raise InputError(
+                        f"run.{key} must be a whole number without quotes, got {run[key]!r:.80}"
+                    )
                 found[key] = run[key]
             found |= {key: positive_of(run[key], f"run.{key}") for key in run.keys() & _POSITIVE}
             found |= {
@@ -202,6 +210,7 @@ def _likely_fix(text: str, message: str) -> str:
     }
     fix = next((fix for words, fix in fixes.items() if words in message), None)
     fix = "use straight quotes" if set(line) & set("“”„‘’") else fix
+    fix = "replace its non-breaking blanks by plain ones" if "\xa0" in line else fix
     return f" in {line!r:.200}; " + (
         fix or "check its commas and brackets, and write 1.0 for 1. or 1,0"
     )

@@ -162,5 +162,21 @@ def many_rows(options: Namespace) -> None:
     print(f"{_timed(study.result):.0f} s in {peak_memory() / 1e9:.2f} GB")
 
 
+def long_output(options: Namespace) -> None:
+    """The largest value in a program's output of 200 MB, beside numpy.loadtxt."""
+    rows = np.random.default_rng(0).normal(size=(10_000, 7))
+    text = "".join("".join(f" {value:13.6E}" for value in row) + "\n" for row in rows)
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "long.dat"
+        with path.open("w") as file:
+            file.writelines(["stresses\n", *[text] * 202])
+        pick = {"file": "out.dat", "after": "stresses", "column": 3, "take": "absmax"}
+        line = ["sh", "-c", 'ln -s "$0" out.dat', f"{path}", "{a}"]
+        model = ExternalProgram(line, ["a"], folder, outputs={"stress": pick})
+        before, own = peak_memory(), _timed(lambda: model([0.0]))
+        growth, plain = peak_memory() - before, _timed(lambda: np.loadtxt(path, skiprows=1))
+    print(f"{own:.1f} s and {growth / 1e6:.0f} MB more memory; loadtxt {plain:.1f} s")
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, long_table, long_field, many_rows, chaos)
+    run_parts(__doc__, long_output, long_table, long_field, many_rows, chaos)

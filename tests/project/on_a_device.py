@@ -81,11 +81,11 @@ def goals():
 
 
 def curves():
-    s = same_as_on_the_host(short_tank, PLACES, 12).surrogate
+    s = same_as_on_the_host(short_tank, PLACES, 12, "cpu").surrogate
     assert s["level"].end.mean().device == s.exceedance(2.5).probability.device == DEVICE
     measured = {"level": nt.Curve([0.1, 0.3], [2.4, 2.1])}
     assert s.calibrate(measured, 0.1, progress=False).std().min() > 0
-    same_as_on_the_host(short_tank, PLACES, 12, aim={"goal": nt.Calibration(measured, 0.1)})
+    same_as_on_the_host(short_tank, PLACES, 12, "cpu", aim={"goal": nt.Calibration(measured, 0.1)})
 
 
 def reduced_models():

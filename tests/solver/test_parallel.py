@@ -112,6 +112,28 @@ def test_killing_a_dask_worker_loses_nothing(cluster, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_run_says_so_when_all_workers_are_gone_and_goes_on_with_a_new_one(cluster):
+    study = nt.Study(lambda z: time.sleep(0.5) or z.sum(), nt.Box(SQUARE))
+
+    def take_the_workers_away():
+        while len(study.points) < 3:
+            time.sleep(0.05)
+        count = len(cluster.workers)
+        cluster.scale(0)
+        deadline = time.monotonic() + 60
+        while not any("no worker" in str(one.message) for one in said):
+            if time.monotonic() > deadline:
+                break
+            time.sleep(0.2)
+        cluster.scale(count)
+
+    threading.Thread(target=take_the_workers_away, daemon=True).start()
+    with Client(cluster) as client, pytest.warns(nt.NippasWarning, match="cluster.adapt") as said:
+        study.run(16, executor=client, progress=False)
+    assert (len(study.points), study.failures) == (16, [])
+
+
+@pytest.mark.slow
 def test_the_manuals_job_queue_works_with_the_local_cluster_class(tmp_path):
     jobqueue = pytest.importorskip("dask_jobqueue.local")
     from distributed import Client
