@@ -29,9 +29,12 @@ from nippas_torch._solver.dynamics import (
     Vibration,
 )
 from nippas_torch._solver.equations import LinearSystem, TimeDependent
+from nippas_torch._solver.levels import Levels
 from nippas_torch._solver.records import Failure
 from nippas_torch._spaces.correlated import Gaussian, GaussianCopula
+from nippas_torch._spaces.discrete import Categorical
 from nippas_torch._spaces.empirical import Empirical
+from nippas_torch._spaces.field import RandomField
 from nippas_torch._spaces.product import Box, Independent
 from nippas_torch._spaces.simplex import Simplex
 from nippas_torch._spaces.space import Space
@@ -47,6 +50,7 @@ __all__ = [
     "BlackBox",
     "Box",
     "Calibration",
+    "Categorical",
     "Curve",
     "DataWarning",
     "Design",
@@ -62,6 +66,7 @@ __all__ = [
     "Goal",
     "Independent",
     "InputError",
+    "Levels",
     "Limit",
     "LinearSystem",
     "ModelError",
@@ -69,6 +74,7 @@ __all__ = [
     "NippasWarning",
     "Optimum",
     "Posterior",
+    "RandomField",
     "Request",
     "Result",
     "Risk",

@@ -18,7 +18,8 @@ from nippas_torch._solver.blackbox import BlackBox, Solution, defines
 from nippas_torch._solver.capabilities import OWNER, Capabilities, Capable, Program
 from nippas_torch._solver.records import ProgramError, Record, Role, recorded
 from nippas_torch._spaces.domain import Domain
-from nippas_torch._spaces.space import checked_names
+from nippas_torch._spaces.notation import Notation
+from nippas_torch._spaces.space import Space, checked_names
 from nippas_torch.models._checks import inputs
 from nippas_torch.models._outside.commands import LOGS, Command, run_in_turn
 from nippas_torch.models._outside.deck import Deck, Watched, inside
@@ -38,7 +39,8 @@ class ExternalProgram(BlackBox, Capable):
 
     command: the program and its arguments. "{name}" becomes that input's value, and
         "{parameters}" the path of parameters.json, which maps names to values.
-    names: the inputs' names, in the space's order.
+    names: the inputs' names, in the space's order, or the space itself. With the space, a category
+        is written as its label, and a count as a whole number.
     output: the file that the program writes in its folder: .npz or .json with "values" and
         optionally "terms", or with named numbers; or .npy or a table with the values alone.
     terms: a separate file with the terms, one row each (.npy, .json or a table).
@@ -55,6 +57,7 @@ class ExternalProgram(BlackBox, Capable):
         the commands print, and the files named in `logs`.
     environment: variables to set for the commands.
     keep: which solves' folders stay: "all", "failed" or "none".
+    constants: further values for the files and the commands by name, such as a mesh's size.
     base: the folder that relative paths start from; the default is the current one.
 
     >>> model = ExternalProgram(["sh", "-c", "echo [{a}] > output.json"], ["a"], "work")
@@ -65,7 +68,7 @@ class ExternalProgram(BlackBox, Capable):
     def __init__(
         self,
         command: Sequence[str | PathLike[str]] | None = None,
-        names: Sequence[str] = (),
+        names: Sequence[str] | Space = (),
         directory: str | PathLike[str] = "work",
         *,
         output: str = "output.json",
@@ -87,6 +90,7 @@ class ExternalProgram(BlackBox, Capable):
         environment: Mapping[str, Any] | None = None,
         keep: str = "all",
         base: str | PathLike[str] = ".",
+        constants: Mapping[str, float | str] | None = None,
     ) -> None:
         super().__init__()
         if commands is None and (isinstance(command, str) or not command):
@@ -95,9 +99,16 @@ class ExternalProgram(BlackBox, Capable):
             )
         if commands is not None and (command is not None or not commands):
             raise InputError("give either `command`, or one or more `commands`")
+        special = names._domain.special if isinstance(names, Space) else None
+        names = names.names if isinstance(names, Space) else names
         if len(names) == 0:
             raise InputError("names must list the inputs, in the space's order")
         self.names = checked_names(names, len(names))
+        self._notation = Notation(self.names, special)
+        self._constants = table_of(constants or {}, "constants")
+        for name, value in self._constants.items():
+            if name in (*self.names, "parameters") or not isinstance(value, str | int | float):
+                raise InputError(f"constants: {name!r} must be a number or text, and not an input")
         for file in filter(None, (output, terms)):
             if Path(file).suffix.lower() not in FORMATS:
                 raise InputError(f"cannot read {file!r}: use one of {', '.join(FORMATS)}")
@@ -122,14 +133,16 @@ class ExternalProgram(BlackBox, Capable):
         variables = table_of(environment or {}, "environment")
         self._environment = {name: str(value) for name, value in variables.items()}
         whole = [text_of(name, "integers", self.names) for name in texts_of(integers, "integers")]
+        whole += [name for name, one in self._notation.discrete.items() if one["is_whole"]]
+        whole += [name for name, value in self._constants.items() if isinstance(value, int)]
+        known = [*self.names, *self._constants]
         lines = [list(command or ())] if commands is None else commands
         self._is_single = commands is None
         self._commands = [
-            Command(line, self.names, whole)
-            for line in ([lines] if isinstance(lines, str) else lines)
+            Command(line, known, whole) for line in ([lines] if isinstance(lines, str) else lines)
         ]
         copied = texts_of(files, "files"), texts_of(verbatim, "verbatim")
-        self._deck = Deck(*copied, home, self.names, whole, self._is_left_out)
+        self._deck = Deck(*copied, home, known, whole, self._is_left_out)
         for one in self._commands:
             one.locate(
                 home, self._deck.files, self._environment.get("PATH"), one is self._commands[0]
@@ -180,7 +193,7 @@ class ExternalProgram(BlackBox, Capable):
                     f"commands: {word} is not in the solve's folder; add it to `files`"
                 )
         used = {field.name for field in self._fields}
-        unused = [name for name in self.names if name not in used]
+        unused = [name for name in (*self.names, *self._constants) if name not in used]
         if not unused or "parameters" in used or self._deck.mentions("parameters.json"):
             return
         if not any(b"parameters.json" in one.path.read_bytes() for one in self._scripts):
@@ -214,15 +227,21 @@ class ExternalProgram(BlackBox, Capable):
         # Of very many files, an identity names only the first.
         whole = hashlib.sha256(repr(sorted(map(repr, files.values()))).encode()).hexdigest()[:12]
         found |= {"outputs": picks, "environment": self._environment, "files": files}
+        found |= {"constants": self._constants} if self._constants else {}
         return {"all files": whole if len(files) > 200 else None} | found
 
     def _values(self, z: Any) -> dict[str, float]:
         """Return the inputs as the program reads them, which is with the fewest digits written."""
         point = inputs(z, self, len(self.names), self.names).tolist()
         values = dict(zip(self.names, point, strict=True))
-        for field in 2 * [field for field in self._fields if field.name in values]:
+        numbers = values.keys() - self._notation.labels.keys()
+        for field in 2 * [field for field in self._fields if field.name in numbers]:
             values[field.name] = field.written(values[field.name])
         return values
+
+    def _texts(self, values: dict[str, float]) -> dict[str, Any]:
+        """Return what the files get: labels for categories, and the constants."""
+        return self._notation.by_name([*values.values()]) | self._constants
 
     @property
     def _folders(self) -> Folders:
@@ -263,10 +282,13 @@ class ExternalProgram(BlackBox, Capable):
     def _run(self, values: dict[str, float], folder: Path, mark: Path | None) -> None:
         for script in self._scripts:
             script.check()
-        texts: dict[str, float | str] = {"parameters": str(folder / "parameters.json"), **values}
+        texts: dict[str, float | str] = {
+            "parameters": str(folder / "parameters.json"),
+            **self._texts(values),
+        }
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            (folder / "parameters.json").write_text(json.dumps(values))
+            (folder / "parameters.json").write_text(json.dumps(self._texts(values)))
             self._deck.write(folder, texts)
         except OSError as error:
             raise ModelError(f"cannot write to {folder}: {error.strerror}") from None
@@ -326,13 +348,21 @@ class _Program(Program):
             )
         if len(model.names) != len(domain.names):
             return
+        notation = domain.notation
+        if model._notation.labels != notation.labels:
+            raise InputError("the program needs the labels of this space; give it names=space")
         z = domain.chart.inverse(domain.spread_evenly(256, 0)).cpu()
-        for field in (field for field in model._fields if field.name in model.names):
+        for field in model._fields:
+            for label in notation.labels.get(field.name, ()):
+                field.label(label)
+        numbers = {*model.names} - notation.labels.keys()
+        for field in (field for field in model._fields if field.name in numbers):
             column = z[:, model.names.index(field.name)]
             error = max(abs(field.written(value) - value) for value in column.tolist())
-            spread = float(column.std())
+            spread = 0.0 if field.name in notation.discrete else float(column.std())
             if error > _COARSEST * spread + 1e-11 * float(column.abs().max()):
                 size = f"its deviation is {spread:.2g}" if column.diff().any() else "it is fixed"
+                size = "it is discrete" if field.name in notation.discrete else size
                 raise InputError(
                     f"{field.where}: the format {field.form!r} rounds {field.name} by up to "
                     f"{error:.2g}, and {size}; give it more digits"

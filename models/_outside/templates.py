@@ -46,6 +46,15 @@ class Field:
             )
         return text
 
+    def label(self, text: str) -> str:
+        """Return text as it is, padded to the width if there is one."""
+        parts = _FORMAT.fullmatch(self.form or "")
+        assert parts is not None
+        width = int(parts["width"] or 0)
+        if len(text) > width > 0:
+            raise InputError(f"{self.where}: {self.name} = {text} overflows its width of {width}")
+        return text.rjust(width) if ">" in (self.form or "") else text.ljust(width)
+
     def written(self, value: float) -> float:
         """Return the value that a program reads."""
         return float(re.sub(r"[^\d.eE+-]", "", self.text(value).replace("D", "E")))
@@ -124,7 +133,7 @@ class Template:
                 yield piece
             else:
                 value = values[piece.name]
-                yield value if isinstance(value, str) else piece.text(value)
+                yield piece.label(value) if isinstance(value, str) else piece.text(value)
 
     def filled(self, values: Mapping[str, float | str]) -> str:
         return "".join(self._texts(values))

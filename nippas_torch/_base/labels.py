@@ -3,6 +3,7 @@
 pandas is recognised by its attributes, so it need not be installed.
 """
 
+import math
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -10,8 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.cells import unescaped
+from nippas_torch._base.cells import is_number, unescaped, value_of
 from nippas_torch._base.errors import DataWarning, InputError, warn
+from nippas_torch._base.options import suggestion
 from nippas_torch._base.tensors import as_tensor
 from nippas_torch._base.titles import are_units
 
@@ -25,6 +27,30 @@ def matches(name: str, labels: Sequence[str]) -> list[int]:
     """Return where a name stands exactly, or else in any letter case."""
     found = [place for place, label in enumerate(labels) if label == name]
     return found or [p for p, label in enumerate(labels) if name_key(label) == name_key(name)]
+
+
+def code_of(given: Any, labels: Sequence[str], where: str) -> float:
+    """Return a category's number, from its label or from that number.
+
+    pandas and spreadsheets turn a label such as "304" into a number, which then still means it.
+    """
+    if isinstance(given, str) and (found := matches(given, labels)):
+        return found[0]
+    try:
+        number = value_of(given) if isinstance(given, str) and is_number(given) else float(given)
+    except (TypeError, ValueError):
+        number = math.nan
+    found = [n for n, label in enumerate(labels) if is_number(label) and value_of(label) == number]
+    is_code = not isinstance(given, str) and number in range(len(labels))
+    if len({*found, *[number] * is_code}) > 1:
+        raise InputError(
+            f"{where}: {given!r} may mean several of {list(labels)}; give the label as text"
+        )
+    if not (found or is_code):
+        raise InputError(
+            f"{where}: {given!r:.80} is none of its labels; {suggestion(str(given), labels)}"
+        )
+    return found[0] if found else number
 
 
 def is_series(value: Any) -> bool:

@@ -1,9 +1,21 @@
 """The look that all figures share. pyplot is not used, so no backend is chosen."""
 
+from collections.abc import Sequence
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 BLUE, ORANGE, GREY, RED = "#2563a8", "#e08214", "#8a8f98", "#c0392b"
+
+
+def show_values(axis: Any, labels: Sequence[str] | None) -> None:
+    """Put the ticks of a discrete input at its labels, or else at whole numbers."""
+    if labels:
+        axis.set_ticks(range(len(labels)), map(plain, labels))
+    else:
+        axis.set_major_locator(MaxNLocator(5, integer=True))
 
 
 def panels(count: int, *, width: float = 5.2, height: float = 3.6) -> tuple[Figure, list[Axes]]:

@@ -6,7 +6,7 @@ import io
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -22,7 +22,7 @@ from nippas_torch._base.decoding import decoded
 from nippas_torch._base.errors import DataWarning, InputError, warn
 from nippas_torch._base.footers import MOST_FOOTER_ROWS, footer_of
 from nippas_torch._base.headers import Layout, Row, find_layout, is_comment
-from nippas_torch._base.labels import matches
+from nippas_torch._base.labels import code_of, matches
 from nippas_torch._base.tensors import CPU
 from nippas_torch._base.titles import is_remark, is_row_index
 from nippas_torch._base.workbooks import is_workbook, sheets
@@ -139,6 +139,22 @@ class Table:
             for column in columns
         ]
         return torch.tensor(values, dtype=torch.float64, device=CPU).reshape(-1, len(columns))
+
+    def points(self, names: Sequence[str], labels: Mapping[str, Sequence[str]]) -> Tensor:
+        """Return `numbers`, where a column of `labels` gives the number of each row's label."""
+        plain = [name for name in names if name not in labels or self.column(name) is None]
+        found = dict(zip(plain, self.numbers(plain).T, strict=True)) if plain else {}
+        for name in (name for name in names if name not in plain):
+            column, codes = self._columns[self.column(name) or 0], dict[str, float]()
+            for line, row in self._rows:
+                if row[column] not in codes:
+                    codes[row[column]] = code_of(
+                        row[column], labels[name], self._where(line, column)
+                    )
+            found[name] = torch.tensor(
+                [codes[row[column]] for _, row in self._rows], dtype=torch.float64, device=CPU
+            )
+        return torch.stack([found[name] for name in names], 1)
 
     def _plain_numbers(self, columns: list[int]) -> Tensor | None:
         """Read a long table with NumPy, unless it has anything unusual in these columns."""
@@ -326,17 +342,34 @@ def _unambiguous(path: Path, best: Layout, layouts: list[Layout], decimal: str |
     return by_width.get(1 if decimal == "," else 2, best)
 
 
-def format_table(header: Sequence[str], rows: Tensor) -> str:
-    """Return CSV with all digits. A name that a spreadsheet would run gets a quote mark."""
+def format_table(
+    header: Sequence[str], rows: Tensor, shown: Callable[[list[float]], list[Any]] | None = None
+) -> str:
+    """Return CSV with all digits. Text that a spreadsheet would run gets a quote mark.
+
+    `shown` puts labels into a row.
+    """
     buffer = io.StringIO()
-    names = [
-        "'" + name if name.lstrip(" ").startswith(cells.FORMULA_STARTS) else name for name in header
-    ]
-    # Quoted, because some spreadsheets split at semicolons and tabs too.
-    quoting: Any = csv.QUOTE_ALL if re.search(r"[;\t\r]", "".join(names)) else csv.QUOTE_MINIMAL
-    csv.writer(buffer, lineterminator="\n", quoting=quoting).writerow(names)
+
+    def write(row: Sequence[Any]) -> None:
+        texts = [
+            "'" + one
+            if isinstance(one, str) and one.lstrip(" ").startswith(cells.FORMULA_STARTS)
+            else str(one)
+            for one in row
+        ]
+        # Quoted, because some spreadsheets split at semicolons and tabs too.
+        needs_quotes = re.search(r"[;\t\r]", "".join(texts))
+        quoting: Any = csv.QUOTE_ALL if needs_quotes else csv.QUOTE_MINIMAL
+        csv.writer(buffer, lineterminator="\n", quoting=quoting).writerow(texts)
+
+    write(header)
     # One format for many rows is faster than a call for each, and needs little memory.
     line = ",".join(["%r"] * len(header)) + "\n"
     for part in rows.split(max(1, 2**16 // len(header))):
-        buffer.write(line * len(part) % tuple(part.flatten().tolist()))
+        if shown is None:
+            buffer.write(line * len(part) % tuple(part.flatten().tolist()))
+        else:
+            for row in part.tolist():
+                write(shown(row))
     return buffer.getvalue()

@@ -166,12 +166,24 @@ def nearest_distance(points: Tensor, others: Tensor) -> Tensor:
     if len(others) == 0:
         return points.new_full((len(points),), torch.inf)
 
-    def nearest(part: Tensor) -> Tensor:
+    def distance(part: Tensor) -> Tensor:
         closest = others[torch.cdist(part, others).argmin(1)]
         # cdist works with squares, which cannot tell 1e-9 from zero.
         return (part - closest).norm(dim=1)
 
-    return in_chunks(nearest, len(others), points)
+    return in_chunks(distance, len(others), points)
+
+
+def nearest(ordered: Tensor, values: Tensor) -> Tensor:
+    """Return the place (B,) of the entry of `ordered` (n,) that is closest to each value."""
+    middles = (ordered[1:] + ordered[:-1]).to(values) / 2
+    return torch.searchsorted(middles, values.detach().contiguous())
+
+
+def stacked(rows: list[Tensor]) -> Tensor:
+    """Stack tensors (..., n) of different n. The shorter ones repeat their last entry."""
+    places = torch.arange(max(row.shape[-1] for row in rows), device=rows[0].device)
+    return torch.stack([row[..., places.clamp_max(row.shape[-1] - 1)] for row in rows])
 
 
 def as_real(values: Tensor) -> Tensor:

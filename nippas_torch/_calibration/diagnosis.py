@@ -14,6 +14,7 @@ from nippas_torch._calibration.mixture import component_count, fitted
 from nippas_torch._calibration.problem import Assessment, InverseProblem
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.domain import Domain
+from nippas_torch._spaces.notation import Notation
 from nippas_torch._spaces.simplex import SimplexLaw
 
 #: Below this p-value, the model is said not to explain the measurements.
@@ -50,19 +51,44 @@ def shape_of(problem: InverseProblem, u: Tensor, prior: Tensor) -> Shape:
     """Diagnose draws u (S, k + L), beside reference points (S, k) of the prior."""
     domain, x = problem.prior.domain, problem.place(u)
     z, (own, levels) = domain.chart.inverse(x), u.tensor_split([problem.prior.dimension], 1)
-    comparison = _Comparison.of(domain, z, domain.chart.inverse(prior))
+    before, lattice = domain.chart.inverse(prior), domain.law.lattice
+    comparison = _Comparison.of(domain, z, before)
     at_edge = comparison.at_a_bound()
-    if not at_edge and isinstance(domain.law, CloudLaw | SimplexLaw):
+    if not (at_edge or lattice.discrete) and isinstance(domain.law, CloudLaw | SimplexLaw):
         at_edge = _at_a_face(problem, x, prior)
     in_a_tail = [name for name in comparison.in_a_tail() if name not in at_edge]
-    modes = _modes(own, z)
-    notes = _prior_notes(comparison, at_edge, in_a_tail, [share for share, _ in modes])
+    modes = _modes(own[:, lattice.continuous], z, domain.notation)
+    undetermined = _by_field(
+        domain.notation, comparison.undetermined() + _as_likely(domain.notation, z, before)
+    )
+    entangled = _by_field(domain.notation, comparison.entangled())
+    notes = _prior_notes(undetermined, entangled, at_edge, in_a_tail, [share for share, _ in modes])
     if (levels.median(0).values > _HIGH_LEVEL).any():
         notes.append(
             "the unknown noise is at the top of its prior, so the model may not explain the "
             "measurements; widen that prior, or check the model"
         )
-    return Shape(comparison.undetermined(), at_edge + in_a_tail, [list(m) for m in modes], notes)
+    return Shape(undetermined, at_edge + in_a_tail, [list(m) for m in modes], notes)
+
+
+def _by_field(notation: Notation, names: list[str]) -> list[str]:
+    """Keep a field if all its coefficients are named. Its last ones are never determined."""
+    groups = notation.groups.items()
+    return [name for name, own in groups if all(notation.names[column] in names for column in own)]
+
+
+def _as_likely(notation: Notation, draws: Tensor, prior: Tensor) -> list[str]:
+    """Name the discrete inputs whose values are about as likely as in the prior."""
+    found = []
+    for name in notation.discrete:
+        column = notation.names.index(name)
+        values, places = torch.cat([draws, prior])[:, column].unique(return_inverse=True)
+        after, before = (
+            (part.bincount(minlength=len(values)) + 0.5) / (len(part) + len(values) / 2)
+            for part in places.tensor_split([len(draws)])
+        )
+        found += [name] * bool(len(values) > 1 and after @ (after / before).log() < _LEAST_GAIN)
+    return found
 
 
 def misfit(problem: InverseProblem, found: Assessment, values: Tensor) -> tuple[float, list[str]]:
@@ -101,8 +127,9 @@ class _Comparison:
 
     @classmethod
     def of(cls, domain: Domain, draws: Tensor, prior: Tensor) -> "_Comparison":
-        """Fixed inputs are left out."""
+        """Fixed and discrete inputs are left out."""
         varies = prior.amax(0) > prior.amin(0)
+        varies[[domain.names.index(name) for name in domain.notation.discrete]] = False
         draws, prior, bounds = (
             domain.chart._warped(z)[:, varies].cpu() for z in (draws, prior, domain.chart.bounds)
         )
@@ -124,6 +151,8 @@ class _Comparison:
 
     def entangled(self) -> list[str]:
         """Name the inputs that stay wide, but would be narrow if the others were known."""
+        if not self.names:
+            return []
 
         def given_the_others(draws: Tensor) -> Tensor:
             # Ranks make a curved ridge as straight as a linear one.
@@ -168,8 +197,20 @@ def _at_a_face(problem: InverseProblem, x: Tensor, prior: Tensor) -> list[str]:
     return [name for name, named in zip(domain.names, is_named, strict=True) if named]
 
 
-def _modes(u: Tensor, z: Tensor) -> list[tuple[float, list[float]]]:
-    """Return the share and the mean input of each group of draws that is apart from the others."""
+def _modes(u: Tensor, z: Tensor, notation: Notation) -> list[tuple[float, list[float]]]:
+    """Return the share and the mean input of each group of draws that is apart from the others.
+
+    A discrete input has its likeliest value in place of a mean.
+    """
+    discrete = [notation.names.index(name) for name in notation.discrete]
+
+    def centre(rows: Tensor) -> list[float]:
+        found = rows.mean(0)
+        found[discrete] = rows[:, discrete].mode(0).values
+        return found.tolist()
+
+    if u.shape[1] == 0:
+        return [(1.0, centre(z))]
     generator = seeded_generator(u.device, "modes")
     # Stuck chains repeat their points, which would look like modes.
     distinct = u.unique(dim=0)
@@ -179,14 +220,18 @@ def _modes(u: Tensor, z: Tensor) -> list[tuple[float, list[float]]]:
     labels = csgraph.connected_components((shares.T @ shares > 0.5).cpu().numpy())[1]
     groups = torch.from_numpy(labels).to(u.device)[mixture.shares(u).argmax(1)]
     members = [groups == label for label in range(labels.max() + 1)]
-    found = [(float(rows.double().mean()), z[rows].mean(0).tolist()) for rows in members]
+    found = [(float(rows.double().mean()), centre(z[rows])) for rows in members if rows.any()]
     return sorted((mode for mode in found if mode[0] >= _SMALLEST_MODE), reverse=True)
 
 
 def _prior_notes(
-    comparison: _Comparison, at_edge: list[str], in_a_tail: list[str], shares: list[float]
+    undetermined: list[str],
+    entangled: list[str],
+    at_edge: list[str],
+    in_a_tail: list[str],
+    shares: list[float],
 ) -> list[str]:
-    notes, entangled = [], comparison.entangled()
+    notes = []
     if len(shares) > 1:
         notes.append(
             f"the posterior has {len(shares)} separate modes, with shares of "
@@ -205,7 +250,7 @@ def _prior_notes(
             f"0.1%; check the prior and the units"
         )
     entangled = entangled if len(entangled) > 1 else []
-    if alone := [name for name in comparison.undetermined() if name not in entangled]:
+    if alone := [name for name in undetermined if name not in entangled]:
         notes.append(f"the measurements leave {_listed(alone)} undetermined, as in the prior")
     if entangled:
         notes.append(

@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from nippas_torch._base.plotting import BLUE, GREY, ORANGE, panels, plain
+from nippas_torch._base.plotting import BLUE, GREY, ORANGE, panels, plain, show_values
 from nippas_torch._base.tensors import CPU
 from nippas_torch._calibration.findings import Findings
 from nippas_torch._solver.axis import Axis
+from nippas_torch._spaces.notation import Notation
 
 _MOST_PAIRED, _MOST_MARGINALS, _MOST_LABELS = 6, 12, 24
 
@@ -43,6 +44,21 @@ def _marginal(axes: Axes, draws: Tensor, prior: Tensor | None, span: tuple[float
     axes.xaxis.set_major_locator(MaxNLocator(4))
 
 
+def _input(axes: Axes, found: Findings, column: int, span: tuple[float, float]) -> None:
+    draws, prior = found.draws[:, column], found.prior_draws[:, column]
+    one = Notation(found.names, found.special).discrete.get(found.names[column])
+    if one is None:
+        return _marginal(axes, draws, prior, span)
+    gap = float(torch.cat([draws, prior]).unique().diff().min())
+    for rows, width, color, label in (
+        (prior, 0.8, "#dde1e7", "prior"),
+        (draws, 0.5, BLUE, "posterior"),
+    ):
+        values, counts = rows.unique(return_counts=True)
+        axes.bar(values, counts / len(rows), width * gap, color=color, label=label)
+    return show_values(axes.xaxis, one["labels"]) if one["is_whole"] else None
+
+
 def _legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
@@ -55,7 +71,7 @@ def marginals(found: Findings) -> Figure:
     for one, i in zip(axes, shown, strict=False):
         draws, prior = found.draws[:, i], found.prior_draws[:, i]
         ends = (*_span(draws, 0.03), *_span(prior, 0.03))
-        _marginal(one, draws, prior, (min(ends), max(ends)))
+        _input(one, found, i, (min(ends), max(ends)))
         one.set_xlabel(plain(found.names[i]))
     for one, level, name in zip(axes[len(shown) :], levels, found.level_names, strict=False):
         _marginal(one, level, None, _span(level))
@@ -67,6 +83,7 @@ def marginals(found: Findings) -> Figure:
 def corner(found: Findings) -> Figure:
     """Draw the posterior's own range: each input on the diagonal, and pairs below it."""
     shown = _by_information(found, _MOST_PAIRED)
+    discrete = Notation(found.names, found.special).discrete
     side = min(2.2 * len(shown) + 1, 10)
     figure = Figure(figsize=(side, side), layout="constrained")
     grid, draws = figure.add_gridspec(len(shown), len(shown)), found.draws
@@ -75,13 +92,16 @@ def corner(found: Findings) -> Figure:
             one = figure.add_subplot(grid[row, column])
             one.spines[["top", "right"]].set_visible(False)
             if i == j:
-                _marginal(one, draws[:, i], found.prior_draws[:, i], _span(draws[:, i]))
+                _input(one, found, i, _span(draws[:, i]))
             else:
                 one.scatter(
                     draws[-2048:, i], draws[-2048:, j], s=3, color=BLUE, alpha=0.3, linewidths=0
                 )
                 one.set(xlim=_span(draws[:, i]), ylim=_span(draws[:, j]))
                 one.locator_params(nbins=4)
+                for axis, name in ((one.xaxis, found.names[i]), (one.yaxis, found.names[j])):
+                    if (own := discrete.get(name)) and own["is_whole"]:
+                        show_values(axis, own["labels"])
                 one.set_ylabel(plain(found.names[j]) if column == 0 else "")
             is_last = row == len(shown) - 1
             one.set_xlabel(plain(found.names[i]) if is_last else "")

@@ -38,3 +38,5 @@ class Findings:
     is_floor: bool
     #: The measured steps, if all that was measured is one curve.
     steps: list[float] | None = None
+    #: The discrete inputs and the fields, as a `Domain` has them.
+    special: list[dict[str, Any]] | None = None

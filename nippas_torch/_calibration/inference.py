@@ -77,7 +77,7 @@ def posterior_of(
     shift = max(shift, 3 * unseen)
     if problem.prior.is_smoothed:
         notes.append("the prior is known through points, so a smooth fit of them stood in for it")
-    return Posterior(
+    posterior = Posterior(
         Findings(
             names=list(domain.names),
             draws=domain.chart.inverse(problem.place(u)).cpu(),
@@ -104,8 +104,11 @@ def posterior_of(
             modes=shape.modes,
             notes=notes,
             is_floor=floor is not None,
+            special=domain.special,
         )
     )
+    posterior._domain.fields = domain.fields
+    return posterior
 
 
 def _tested(

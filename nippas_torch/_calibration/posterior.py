@@ -17,7 +17,7 @@ from nippas_torch._calibration.diagnosis import UNEXPLAINED
 from nippas_torch._calibration.findings import Findings
 from nippas_torch._calibration.mixture import Mixture
 from nippas_torch._calibration.prior import smoothed
-from nippas_torch._spaces.empirical import Empirical
+from nippas_torch._spaces.empirical import domain_of_rows, drawn, shuffled
 from nippas_torch._spaces.space import Space
 
 if TYPE_CHECKING:
@@ -40,8 +40,10 @@ class Posterior(Space, Summarised):
     """
 
     def __init__(self, _findings: Findings) -> None:
-        self._found, self._rows = _findings, Empirical(_findings.draws, _findings.names)
-        super().__init__(self._rows._domain)
+        self._found, self._rows = _findings, shuffled(_findings.draws)
+        super().__init__(
+            domain_of_rows(self._rows, _findings.names, _findings.special, _findings.prior_draws)
+        )
         #: What a user should know before relying on the posterior.
         self.notes = list(_findings.notes)
 
@@ -54,7 +56,7 @@ class Posterior(Space, Summarised):
         return {name: value for name, value in values.items() if name not in tensors}, tensors
 
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
-        return self._rows._draw(count, generator)
+        return drawn(self._rows, count, generator)
 
     @cached_property
     def _density(self) -> Mixture:
@@ -62,6 +64,10 @@ class Posterior(Space, Summarised):
 
     def _log_prob(self, z: Tensor) -> Tensor:
         chart = self._domain.chart
+        if self._domain.notation.discrete:
+            raise InputError(
+                "a posterior with discrete inputs has no log_prob; see `probabilities`"
+            )
         x = chart(z)
         density = self._density.log_density(x) - chart.log_volume()
         return torch.where(chart.reaches(z, x), density, -torch.inf)
@@ -106,14 +112,26 @@ class Posterior(Space, Summarised):
         return list(self._found.at_edge)
 
     @property
-    def modes(self) -> list[tuple[float, dict[str, float]]]:
+    def modes(self) -> list[tuple[float, dict[str, Any]]]:
         """The share and the mean of each separate mode, the largest first.
 
         Like the two lists above, it is empty while the surrogate's error is far above the noise.
         """
-        return [
-            (share, dict(zip(self.names, mean, strict=True))) for share, mean in self._found.modes
-        ]
+        return [(share, self._domain.notation.by_name(mean)) for share, mean in self._found.modes]
+
+    @property
+    def probabilities(self) -> dict[str, dict[Any, float]]:
+        """For each discrete input, the probability of each label, or of each value that was drawn.
+
+        One may be off by 2 (`shift` + 2 `sampling_error`) times the root of p (1 - p).
+        """
+        notation, draws, found = self._domain.notation, self._found.draws, {}
+        for name in notation.discrete:
+            values, counts = draws[:, self.names.index(name)].unique(return_counts=True)
+            pairs = zip(values.tolist(), counts.tolist(), strict=True)
+            shares = {notation.value(name, value): count / len(draws) for value, count in pairs}
+            found[name] = dict.fromkeys(notation.labels.get(name, ()), 0.0) | shares
+        return found
 
     @property
     def noise(self) -> dict[str, float]:
@@ -153,7 +171,9 @@ class Posterior(Space, Summarised):
         ['a', 'b']
         """
         names, draws = self._columns()
-        return data_frame(draws.tolist(), names, range(len(draws)))
+        return data_frame(
+            list(map(self._domain.notation.values, draws.tolist())), names, range(len(draws))
+        )
 
     def to_arviz(self) -> Any:
         """Return the same draws as ArviZ's inference data, in four chains. It needs ArviZ."""
@@ -196,7 +216,7 @@ class Posterior(Space, Summarised):
             warn(AccuracyWarning(self.notes[is_unexplained]))
 
     def _tables(self) -> list[list[list[str]]]:
-        """Return one table: a header and a row for each input, with the digits that are known."""
+        """Return a row for each input, with the digits that are known, and one for each label."""
         names, draws = self._columns()
         mean, std = draws.mean(0), (draws - draws[0]).std(0)
         levels = draws.new_tensor(_LEVELS)
@@ -212,7 +232,15 @@ class Posterior(Space, Summarised):
         margins = torch.cat([self._error * std.expand(2, -1), margins]).nan_to_num(0.0, torch.inf)
         rows = zip(names, values, margins.T.tolist(), strict=True)
         header = ["input", "mean", "std", *(f"{100 * level:g}%" for level in _LEVELS)]
-        return [[header, *([name, *map(known_digits, *pair)] for name, *pair in rows)]]
+        labels = self._domain.notation.labels
+        numbers = [[name, *map(known_digits, *pair)] for name, *pair in rows if name not in labels]
+        shares = [
+            [name, label, known_digits(p, 2 * self._error * (p * (1 - p) + 1e-3) ** 0.5)]
+            for name in labels
+            for label, p in self.probabilities[name].items()
+        ]
+        tables = [header, *numbers], [["input", "label", "probability"], *shares]
+        return [table for table in tables if len(table) > 1]
 
     def _verdict(self) -> str:
         if self._error > ROUGH_SHIFT:

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import normal, seeded_generator, uniform
 from nippas_torch._calibration.mixture import Mixture, component_count, fitted
 from nippas_torch._calibration.smc import bridged
@@ -65,8 +66,39 @@ class _CloudPrior(Prior):
         return torch.where(is_inside, density - self._log_integral, -math.inf)
 
 
+class _CutPrior(Prior):
+    """A region with discrete inputs. It has no density, so its parent's scores are sampled."""
+
+    def __init__(self, domain: Domain, share: float) -> None:
+        super().__init__(domain)
+        self._share = share
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        found = normal(generator, 0, self.dimension)
+        while len(found) < count:
+            u = normal(generator, min(math.ceil(2 * count / self._share), 2**18), self.dimension)
+            found = torch.cat([found, u[self.domain.allows(self.place(u))]])
+        return found[:count]
+
+    def place(self, u: Tensor) -> Tensor:
+        return self.domain.law.hull.at_scores(u)
+
+    def log_density(self, u: Tensor) -> Tensor:
+        is_inside = self.domain.allows(self.place(u))
+        return torch.where(is_inside, log_normal(u) - math.log(self._share), -math.inf)
+
+
 def prior_of(domain: Domain) -> Prior:
-    return _CloudPrior(domain) if isinstance(domain.law, CloudLaw) else Prior(domain)
+    if not isinstance(domain.law, CloudLaw):
+        return Prior(domain)
+    if not domain.law.lattice.discrete:
+        return _CloudPrior(domain)
+    if domain.origin is None or isinstance(domain.origin[0].law, CloudLaw):
+        raise InputError(
+            "a space with discrete inputs that is known only through points cannot be a prior; "
+            "calibrate the original space, with all measurements at once"
+        )
+    return _CutPrior(domain, domain.origin[1])
 
 
 def log_normal(u: Tensor) -> Tensor:

@@ -4,8 +4,14 @@ import shlex
 import shutil
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from nippas_torch._base.errors import InputError
+
+if TYPE_CHECKING:
+    from nippas_torch._spaces.space import Space
+    from nippas_torch._study.study import Study
+    from nippas_torch.models import ExternalProgram
 
 _START = """\
 # `nippas check {name}` tries one solve, and `nippas run {name}` runs the study.
@@ -17,6 +23,8 @@ modulus = {{ lognormal = {{ mean = 210e3, std = 10e3 }}, unit = "MPa" }}
 # thickness = {{ nominal = 8, tolerance = 0.5 }}  # or percent = 5
 # angle = {{ uniform = [0, 10] }}
 # gap = {{ triangular = [0.1, 0.2, 0.4] }}
+# plies = {{ integers = [2, 6] }}
+# steel = {{ choices = {{ S235 = 0.7, S355 = 0.3 }} }}
 # cells = 40
 
 # [correlations]
@@ -34,6 +42,11 @@ commands = ["my-solver model.inp"]  # in turn, without a shell
 tip = {{ file = "model.out", after = "displacements", column = 2 }}
 # stress = {{ file = "model.out", after = "stresses", column = 3, take = "absmax" }}
 # history = {{ file = "history.csv", column = "force", x = "time" }}
+
+# [[levels]]  # a coarse mesh and then the fine one; write {{{{divisions}}}} in a file
+# constants = {{ divisions = 5 }}
+# [[levels]]
+# constants = {{ divisions = 40 }}
 
 [run]
 max_solves = 60
@@ -60,24 +73,41 @@ def check(options: Namespace) -> None:
     from nippas_torch._cli.output import print_table
     from nippas_torch._cli.study_file import StudyFile
     from nippas_torch._cli.values import typed_threshold
+    from nippas_torch._solver.levels import Levels
+
+    file = StudyFile(options.file)
+    space, model, goal = file.space(), file.model(options.directory), typed_goal(options)
+    programs: list[Any] = model.models if isinstance(model, Levels) else [model]
+    values, about = programs[-1]._values(file.nominal()), vars(space)["_about"]
+    cells = space._domain.notation.cells([*values.values()], ".12g")
+    rows = [
+        [name, cell, about["input units"].get(name, ""), about["inputs"][name]]
+        for name, cell in zip(values, cells, strict=True)
+    ]
+    print_table([["input", "value", "unit", "distribution"], *rows])
+    for number, program in enumerate(programs, 1):
+        print(f"\nLevel {number}:\n" if len(programs) > 1 else "")
+        study = _tried(program, space, file.nominal(), program.directory.with_name("check"))
+    study.ask(threshold=typed_threshold(options.threshold), goal=goal)
+    if not all(program._needed or program._forbidden for program in programs):
+        print(
+            "\nOnly the exit status is checked; must_print or must_not_print catch more failures."
+        )
+    print(f"\nThe file works. `nippas run {shlex.quote(str(options.file))}` starts the study.")
+
+
+def _tried(model: "ExternalProgram", space: "Space", point: list[float], folder: Path) -> "Study":
+    """Solve once, show what the program got and gave, and return a study of that solve."""
+    from nippas_torch._cli.output import print_table
     from nippas_torch._solver.curve import Curve
     from nippas_torch._study.study import Study
 
-    file = StudyFile(options.file)
-    space, model, goal = file.space(), file.program(options.directory), typed_goal(options)
-    values = model._values(file.nominal())
-    about, folder = vars(space)["_about"], options.directory.absolute() / "check"
-    rows = [
-        [name, f"{value:.12g}", about["input units"].get(name, ""), about["inputs"][name]]
-        for name, value in values.items()
-    ]
-    print_table([["input", "value", "unit", "distribution"], *rows])
-    print()
-    if lines := model._deck.filled_lines(values):
+    values = model._values(point)
+    if lines := model._deck.filled_lines(model._texts(values)):
         print_table(
             [["place", "filled line"], *([at, line.strip()[:200]] for at, line in lines.items())]
         )
-    texts: dict[str, float | str] = {"parameters": "parameters.json", **values}
+    texts: dict[str, float | str] = {"parameters": "parameters.json", **model._texts(values)}
     print(f"\nRunning in {folder}:", flush=True)
     for command in model._commands:
         print(f"  {shlex.join(command.filled(texts))}", flush=True)
@@ -105,9 +135,4 @@ def check(options: Namespace) -> None:
     ]
     print()
     print_table([["output", "value", "read from"], *rows])
-    study.ask(threshold=typed_threshold(options.threshold), goal=goal)
-    if not (model._needed or model._forbidden):
-        print(
-            "\nOnly the exit status is checked; must_print or must_not_print catch more failures."
-        )
-    print(f"\nThe file works. `nippas run {shlex.quote(str(options.file))}` starts the study.")
+    return study

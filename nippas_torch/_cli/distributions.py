@@ -13,6 +13,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.options import number_of, positive_of, table_of, text_of
 from nippas_torch._base.tables import read_table
 from nippas_torch._spaces.correlated import GaussianCopula
+from nippas_torch._spaces.discrete import Categorical, checked_probabilities
 from nippas_torch._spaces.empirical import Empirical
 from nippas_torch._spaces.product import Independent
 from nippas_torch._spaces.space import Space
@@ -40,6 +41,13 @@ def _loguniform(lower: float, upper: float) -> Any:
     return stats.loguniform(lower, upper)
 
 
+def _integers(lower: float, upper: float) -> Any:
+    if not (lower.is_integer() and upper.is_integer()):
+        raise InputError("the ends must be whole numbers")
+    _between(lower, upper)
+    return stats.randint(int(lower), int(upper) + 1)
+
+
 def _gumbel(mean: float, std: float) -> Any:
     scale = std * math.sqrt(6) / math.pi
     return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
@@ -60,6 +68,8 @@ _FORMS: dict[str, dict[tuple[str, ...], Callable[..., Any]]] = {
     "normal": {("mean", "std"): stats.norm},
     "triangular": {("lower", "mode", "upper"): _triangular},
     "loguniform": {("lower", "upper"): _loguniform},
+    "integers": {("lower", "upper"): _integers},
+    "poisson": {("mean",): lambda mean: stats.poisson(positive_of(mean, "mean"))},
     "gumbel": {("mean", "std"): _gumbel},
     "lognormal": {
         ("mean", "std"): _lognormal,
@@ -71,7 +81,12 @@ _FORMS: dict[str, dict[tuple[str, ...], Callable[..., Any]]] = {
     },
 }
 _POSITIVE = ("std", "cov", "median", "sigma", "shape", "scale")
-_WITH = {"nominal": ("tolerance", "percent", "sigmas"), "table": ("column",), "fixed": ()}
+_WITH = {
+    "nominal": ("tolerance", "percent", "sigmas"),
+    "table": ("column",),
+    "fixed": (),
+    "choices": ("probabilities",),
+}
 
 
 class _Truncated:
@@ -146,6 +161,37 @@ def _toleranced(keys: dict[str, Any], where: str) -> tuple[Any, str]:
     return stats.norm(nominal, half / sigmas), f"normal: {words} at {sigmas:g} deviations"
 
 
+def _chosen(keys: dict[str, Any], where: str) -> tuple[Any, str]:
+    """Texts are categories, and numbers keep their order."""
+    given, shares = keys["choices"], keys.get("probabilities")
+    if isinstance(given, dict) and shares is None:
+        if any(isinstance(one, dict) for one in given.values()):
+            raise InputError(f'{where}.choices: put a label with a point in "quotes"')
+        shares, given = list(given.values()), list(given)
+    if not (isinstance(given, list) and given):
+        raise InputError(f'{where}.choices must be a list, such as ["S235", "S355"] or [8, 10, 12]')
+    shares = [1 / len(given)] * len(given) if shares is None else shares
+    if not isinstance(shares, list) or len(shares) != len(given):
+        raise InputError(f"{where}.probabilities must list one number for each choice")
+    shares = checked_probabilities(shares, where)
+    is_text = all(isinstance(one, str) for one in given)
+    values = given if is_text else [number_of(one, f"{where}.choices") for one in given]
+    if len(set(values)) < len(values):
+        raise InputError(f"{where}.choices holds a choice twice")
+    words = "choices: " + ", ".join(
+        f"{one} ({p:.3g})" for one, p in zip(given, shares, strict=True)
+    )
+    if is_text:
+        return Categorical(dict(zip(given, shares, strict=True))), words
+    return stats.rv_discrete(values=(values, shares)), words
+
+
+def _median(law: Any) -> float:
+    if isinstance(law, Categorical):
+        return float(np.argmax(law.probabilities))
+    return float(law.ppf(0.5) if hasattr(law, "ppf") else np.median(law))
+
+
 class Inputs:
     """`given` is the file's table of inputs, and `base` its folder."""
 
@@ -162,8 +208,7 @@ class Inputs:
         vars(self.space)["_about"] = self._about
 
     def medians(self) -> list[float]:
-        laws = self._laws.values()
-        return [float(law.ppf(0.5) if hasattr(law, "ppf") else np.median(law)) for law in laws]
+        return list(map(_median, self._laws.values()))
 
     def _add(self, name: str, stated: Any) -> None:
         where, kinds = f"inputs.{name}", [*_FORMS, *_WITH]
@@ -176,7 +221,7 @@ class Inputs:
         if len(found := [kind for kind in kinds if kind in keys]) != 1:
             raise InputError(f"{where} needs exactly one of: {', '.join(kinds)}")
         (kind,) = found
-        may_be_cut = kind not in ("fixed", "table")
+        may_be_cut = kind not in ("fixed", "table", "choices", "integers", "poisson")
         table_of(keys, where, [kind, *_WITH.get(kind, ()), "unit", *["truncated"] * may_be_cut])
         law: Any
         if kind == "fixed":
@@ -188,6 +233,8 @@ class Inputs:
             column = text_of(keys.get("column", name), f"{where}.column")
             law = read_table(path, wanted=[column]).numbers([column])[:, 0].numpy()
             words = f"column {column!r} of {path.name}"
+        elif kind == "choices":
+            law, words = _chosen(keys, where)
         elif kind == "nominal":
             law, words = _toleranced(keys, where)
         else:

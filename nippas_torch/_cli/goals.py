@@ -8,7 +8,7 @@ from typing import Any
 from scipy import stats
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.tables import Table, format_table, read_table
+from nippas_torch._base.tables import Table, read_table
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._cli.output import emit
 from nippas_torch._cli.values import typed_levels, typed_number
@@ -114,7 +114,8 @@ def write_samples(posterior: Posterior | None, options: Namespace) -> None:
         return
     if posterior is None:
         raise InputError("--samples needs a calibration; give --measured and --noise")
-    emit(format_table(*posterior._columns()), options.samples)
+    names, draws = posterior._columns()
+    emit(posterior._domain.notation.csv(draws, names[len(posterior.names) :]), options.samples)
 
 
 def answer_as_json(answer: Answer | None) -> dict[str, Any]:

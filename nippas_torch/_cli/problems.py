@@ -17,6 +17,7 @@ from nippas_torch._base.errors import InputError, NippasError
 from nippas_torch._cli.catalogue import BUILT_IN
 from nippas_torch._cli.study_file import StudyFile
 from nippas_torch._cli.values import is_study_file
+from nippas_torch._solver.levels import finest
 from nippas_torch._solver.records import Model
 from nippas_torch._spaces.space import Space
 
@@ -41,7 +42,7 @@ def find_problem(specification: str, directory: Path | None = None) -> Problem:
     """
     if is_study_file(specification):
         study = StudyFile(Path(specification))
-        return Problem(study.program(directory) if directory else None, study.space())
+        return Problem(study.model(directory) if directory else None, study.space())
     if specification in BUILT_IN:
         _, kind, *arguments = BUILT_IN[specification]
         model = getattr(models, kind)(*arguments)
@@ -61,7 +62,7 @@ def find_problem(specification: str, directory: Path | None = None) -> Problem:
     if isinstance(found, Space):
         return Problem(None, found)
     model, space = found if isinstance(found, tuple) and len(found) == 2 else (found, None)
-    space = space or getattr(model, "space", None) or getattr(module, "space", None)
+    space = space or getattr(finest(model), "space", None) or getattr(module, "space", None)
     space = space() if callable(space) else space
     if not isinstance(space, Space) or not (
         callable(model) or isinstance(model, models.PINNProblem)

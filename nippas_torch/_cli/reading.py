@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.tables import format_table, read_table
+from nippas_torch._base.tables import read_table
 from nippas_torch._cli.goals import answer_as_json, typed_measurements, write_samples
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.values import typed_point
@@ -21,25 +21,25 @@ from nippas_torch._surrogate.surrogate import Surrogate
 
 def predict(options: Namespace) -> None:
     surrogate = load(options.source)
-    names = surrogate.input_names
+    names, notation = surrogate.input_names, surrogate.domain.notation
     if (options.table is None) == (not options.at):
         raise InputError("give either a table of points or --at name=value ...")
     if options.table is None:
-        points = surrogate.offset.new_tensor([typed_point(texts, names) for texts in options.at])
+        points = surrogate.offset.new_tensor([typed_point(texts, notation) for texts in options.at])
     else:
         table = read_table(
             options.table, encoding=options.encoding, decimal=options.decimal, wanted=names
         )
-        points = table.numbers(names)
+        points = table.points(names, notation.labels)
     values, outputs = surrogate(points), surrogate.output_names
     if values.is_complex():
         outputs = [f"{name} {part}" for name in outputs for part in ("real", "imaginary")]
         values = torch.view_as_real(values).flatten(1)
-    header, columns = names + outputs, [points, values]
+    header, columns = outputs, [points, values]
     if options.errors:
         header += [f"{name} error" for name in surrogate.output_names]
         columns.append(surrogate.error_indicator(points))
-    emit(format_table(header, torch.cat(columns, 1)), options.output)
+    emit(notation.csv(torch.cat(columns, 1), header), options.output)
 
 
 def stats(options: Namespace) -> None:
@@ -68,7 +68,7 @@ def stats(options: Namespace) -> None:
     rows = [
         [name, output, *(f"{share[i, j]:.4f}" for share in shares.values())]
         for j, output in enumerate(shown.output_names)
-        for i, name in enumerate(shown.input_names)
+        for i, name in enumerate(shown.sensitivity_names)
     ]
     print_table([["input", "output", *shares], *rows])
 
@@ -107,7 +107,7 @@ def _all_statistics(surrogate: Surrogate, options: Namespace) -> dict[str, Any]:
         return {name: value.tolist() for name, value in vars(answer).items()}
 
     def by_input(shares: Tensor) -> dict[str, Any]:
-        return dict(zip(inputs, shares.tolist(), strict=True))
+        return dict(zip(surrogate.sensitivity_names, shares.tolist(), strict=True))
 
     quantiles = surrogate.quantile(options.quantiles).tolist()
     return {

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nippas_torch import models
 from nippas_torch._base.errors import InputError, NippasError
-from nippas_torch._base.tables import format_table, read_table
+from nippas_torch._base.tables import read_table
 from nippas_torch._cli.cluster import cluster_of
 from nippas_torch._cli.goals import typed_goal, write_samples
 from nippas_torch._cli.output import emit, print_table
@@ -167,7 +167,7 @@ def ask(options: Namespace) -> None:
         if options.pending
         else study.ask(options.count, threshold=typed_threshold(options.threshold), goal=goal)
     )
-    emit(format_table(study.space.names, points), options.output)
+    emit(study.space._domain.notation.csv(points), options.output)
 
 
 def _curves(
@@ -200,7 +200,8 @@ def tell(options: Namespace) -> None:
         # Either side may still call a single output "u1".
         titles = ["u1"] if known != ["u1"] else study._ledger.shown_names or []
         known = [title for title in titles[:1] if table.column(title) is not None] or known
-    points, beside = table.numbers(inputs), inputs + [options.axis] * bool(options.axis)
+    points = table.points(inputs, study.space._domain.notation.labels)
+    beside = inputs + [options.axis] * bool(options.axis)
     names, others = (known, []) if known else table.data_columns(beside, keep_blanks=True)
     if others:
         print(f"Left out the columns {others}: they hold text or row numbers.")

@@ -1,6 +1,7 @@
 """A study file: its inputs, its program, and the flags that its [run] table stands for."""
 
 import contextlib
+import itertools
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,14 +11,17 @@ from nippas_torch._base.decoding import marked_encoding
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.options import number_of, positive_of, table_of, text_of, texts_of
 from nippas_torch._cli.distributions import Inputs
+from nippas_torch._solver.levels import Levels
 from nippas_torch._spaces.space import Space
+from nippas_torch._storage.directory import Directory
 from nippas_torch.models import ExternalProgram
 
-_SECTIONS = ("title", "inputs", "correlations", "program", "outputs", "run")
+_SECTIONS = ("title", "inputs", "correlations", "program", "outputs", "levels", "run")
 _PROGRAM = (
     *("files", "verbatim", "commands", "must_print", "must_not_print", "logs", "environment"),
     *("timeout", "keep", "output", "decimal"),
 )
+_LEVEL = ("cost", "constants", "program", "outputs")
 _COUNTS = ("max_solves", "workers", "seed", "validate")
 _POSITIVE = ("tol", "solve_timeout", "outage_timeout")
 _CHOICES = {"relative_to": ("size", "spread"), "fit": None, "scheduler": None}
@@ -72,18 +76,40 @@ class StudyFile:
     def nominal(self) -> list[float]:
         return self._inputs().medians()
 
-    def program(self, directory: Path) -> ExternalProgram:
+    def model(self, directory: Path) -> ExternalProgram | Levels:
         """Return the model, whose folders are in the study's `directory`."""
+        if "levels" not in self._content:
+            return self._program(directory, {})
         with self._naming():
-            inputs, options = (
-                self._inputs(),
-                table_of(self._content.get("program", {}), "[program]", _PROGRAM),
-            )
+            given = self._content["levels"]
+            if not isinstance(given, list) or len(given) < 2:
+                raise InputError("write [[levels]] twice or more, from the coarsest to the finest")
+            levels = [table_of(one, "[[levels]]", _LEVEL) for one in given]
+            costs = [one.pop("cost") for one in levels if "cost" in one]
+            if len(costs) not in (0, len(levels)):
+                raise InputError("[[levels]]: give a `cost` for every level, or for none")
+            if any(one == other for one, other in itertools.pairwise(levels)):
+                raise InputError("[[levels]]: two are the same; give them other `constants`")
+        programs: list[ExternalProgram] = []
+        for level in reversed(levels):
+            programs.insert(0, self._program(directory, level))
+            directory = Directory(directory).coarser_path
+        with self._naming():
+            return Levels(programs, costs or None)
+
+    def _program(self, directory: Path, level: dict[str, Any]) -> ExternalProgram:
+        """A `level` replaces single keys of the program, and whole outputs."""
+        with self._naming():
+            inputs = self._inputs()
+            options = table_of(self._content.get("program", {}), "[program]", _PROGRAM)
+            options |= table_of(level.get("program", {}), "levels.program", _PROGRAM)
+            outputs = table_of(self._content.get("outputs", {}), "[outputs]")
+            outputs |= table_of(level.get("outputs", {}), "levels.outputs")
             if not options.get("commands"):
                 raise InputError('[program] needs its commands, such as commands = ["ccx beam"]')
             if not isinstance(options["commands"], str | list):
                 raise InputError("program.commands must be a list of texts in quotes")
-            if not (self._content.get("outputs") or "output" in options):
+            if not (outputs or "output" in options):
                 raise InputError(
                     '[outputs] is missing; add one such as tip = { file = "beam.dat", column = 4 }'
                 )
@@ -92,9 +118,10 @@ class StudyFile:
             for key in options.keys() & {"output", "decimal"}:
                 text_of(options[key], f"program.{key}")
             model = ExternalProgram(
-                names=inputs.space.names,
+                names=inputs.space,
                 directory=directory.absolute() / "work",
-                outputs=self._content.get("outputs"),
+                outputs=outputs,
+                constants=level.get("constants"),
                 integers=inputs.integers,
                 base=self.base,
                 **options,

@@ -14,18 +14,24 @@ _MOST_OUTPUTS = 6
 
 def status(options: Namespace) -> None:
     study = Study.open(options.directory)
-    ledger, names = study._ledger, study.space.names
+    ledger, names, notation = study._ledger, study.space.names, study.space._domain.notation
     solves: list[dict[str, Any]] = []
     for number, record in zip(ledger.numbers, ledger.records, strict=True):
         output = [] if record.output is None else record.output[:_MOST_OUTPUTS].tolist()
-        point = dict(zip(names, record.point.tolist(), strict=True))
+        point = notation.by_name(record.point.tolist())
         solves.append({"solve": number, "inputs": point, "outputs": output, "cause": record.cause})
         solves[-1]["folder"] = record.info.get("folder")
-    pending = [dict(zip(names, point, strict=True)) for point in study.pending.tolist()]
+    pending = [notation.by_name(point) for point in study.pending.tolist()]
     if options.json:
         print(json.dumps({"solves": solves, "pending": pending}, indent=2, default=str))
         return
     print(f"{len(study.points)} solve(s), {len(study.failures)} failure(s), {len(pending)} pending")
+    for number, level in enumerate(study._levels[:-1], 1):
+        folder, solved = level._ledger.directory, f"{len(level.points)} solve(s)"
+        print(
+            f"Level {number}: {solved}, {len(level.failures)} failure(s), in "
+            f"{folder and folder.path}"
+        )
     count = max((len(one["outputs"]) for one in solves), default=0)
     header = [
         "solve",
@@ -37,7 +43,10 @@ def status(options: Namespace) -> None:
     header += ["folder"] * has_folders
     rows = []
     for one in [*solves, *({"solve": "-", "inputs": point, "outputs": []} for point in pending)]:
-        cells = [f"{value:.7g}" for value in [*one["inputs"].values(), *one["outputs"]]]
+        cells = [
+            f"{value:.7g}" if isinstance(value, float) else str(value)
+            for value in [*one["inputs"].values(), *one["outputs"]]
+        ]
         state = (
             f"failed: {one['cause']}".partition("\n")[0]
             if one.get("cause")
@@ -61,7 +70,9 @@ def discard(options: Namespace) -> None:
     if bool(options.solve) == bool(options.at):
         raise InputError("name the solves either with --solve N ... or with --at name=value ...")
     if options.at:
-        count = study.discard([typed_point(texts, study.space.names) for texts in options.at])
+        count = study.discard(
+            [typed_point(texts, study.space._domain.notation) for texts in options.at]
+        )
     else:
         with ledger.writing():
             if unknown := sorted(set(options.solve) - set(ledger.numbers)):

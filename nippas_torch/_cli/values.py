@@ -3,9 +3,12 @@
 import math
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nippas_torch._base.errors import InputError
+
+if TYPE_CHECKING:
+    from nippas_torch._spaces.notation import Notation
 
 
 def is_study_file(name: str | Path | None) -> bool:
@@ -22,14 +25,22 @@ def typed_number(text: str, what: str) -> float:
     return value
 
 
-def typed_point(texts: list[str], names: list[str]) -> list[float]:
-    pairs = [text.rpartition("=") for text in texts]
+def typed_point(texts: list[str], notation: "Notation") -> list[float]:
+    names, labels = notation.names, notation.labels
+    # A label may hold the sign itself.
+    pairs = [
+        text.partition("=") if text.partition("=")[0] in labels else text.rpartition("=")
+        for text in texts
+    ]
     if sorted(name for name, _, _ in pairs) != sorted(names):
         raise InputError(
             f"--at needs name=value once for each of {', '.join(names)}; got {' '.join(texts)}"
         )
-    values = {name: typed_number(text, f"--at: {name}") for name, _, text in pairs}
-    return [values[name] for name in names]
+    values = {
+        name: text if name in labels else typed_number(text, f"--at: {name}")
+        for name, _, text in pairs
+    }
+    return [float(value) for value in notation.coded([values[name] for name in names])]
 
 
 def typed_levels(texts: list[str], flag: str, read: Callable[[str, str], Any]) -> Any:

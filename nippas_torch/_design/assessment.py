@@ -1,7 +1,7 @@
 """Chooses the design to recommend, and states its figures with their margins."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -66,7 +66,15 @@ class Bracket:
         self.nominal = search.settled(self.nominal, is_final=True)
         if not self.cautious.violation:
             self.cautious = search.settled(self.cautious, is_final=True)
-        self.hopeful = search.polished(hopeful.design, self.nominal.anchor, -MARGIN)
+        choice_of, anchor = search.problem.split.choice_of, self.nominal.anchor
+        found = [search.polished(self.nominal.design, anchor, -MARGIN)] * (
+            choice_of(hopeful.design) != choice_of(self.nominal.design)
+        )
+        anchor = (
+            search.settled(replace(hopeful, caution=0.0), is_final=True).anchor if found else anchor
+        )
+        found.append(search.polished(hopeful.design, anchor, -MARGIN))
+        self.hopeful = min(found, key=lambda one: one.rank)
 
     @property
     def _lowest(self) -> float:
@@ -146,7 +154,12 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
         point = torch.where(is_same, end, point)
     chosen = [names[column] for column in split.columns]
     notes = _limit_notes(risks, is_hopeless=bool(bracket.hopeful.violation))
-    if ends := [repr(name) for name, is_at in zip(chosen, at_an_end, strict=True) if is_at]:
+    notation = split.domain.notation
+    if ends := [
+        repr(name)
+        for name, is_at in zip(chosen, at_an_end, strict=True)
+        if is_at and notation.discrete.get(name, {}).get("is_ordered", True)
+    ]:
         notes.append(
             f"the design lies at an end of the range of {', '.join(ends)}; a wider range may allow "
             "a better one"
@@ -156,7 +169,7 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
             "no solve has confirmed this design yet; solve at its point, and tell the study"
         )
     return Optimum(
-        dict(zip(chosen, point.tolist(), strict=True)),
+        {name: notation.value(name, one) for name, one in zip(chosen, point.tolist(), strict=True)},
         terms[0].sign * value,
         margin,
         bracket.gap,

@@ -53,7 +53,7 @@ class Optimum(Summarised):
     ({'a': 1.0}, 2.0)
     """
 
-    point: dict[str, float]
+    point: dict[str, Any]
     value: float
     margin: float
     gap: float
@@ -79,7 +79,10 @@ class Optimum(Summarised):
     def _tables(self) -> list[list[list[str]]]:
         design = [
             ["best design" if self.is_feasible else "closest design", "value"],
-            *([name, f"{value:.7g}"] for name, value in self.point.items()),
+            *(
+                [name, f"{value:.7g}" if isinstance(value, float) else str(value)]
+                for name, value in self.point.items()
+            ),
             [self.objective, _shown(self.value, self.margin)],
         ]
         limits = [

@@ -60,6 +60,8 @@ class Search:
         scales = torch.where(high > low, high - low, values.abs().amax(0))
         #: How much each term (T,) varies with the design.
         self.scales = torch.where(scales > 0, scales, 1.0)
+        #: The nominal best design for each choice of the discrete inputs that was tried.
+        self._nominals: dict[tuple[int, ...], Found] = {}
 
     def _anchor(self, design: Tensor, caution: float, *, is_final: bool = False) -> Anchor:
         # The same draws at every design keep chance out of their comparison.
@@ -93,13 +95,35 @@ class Search:
 
     def nominal(self) -> Found:
         """Return the best design, if the prediction were exact."""
-        starts = self._starts(0.0)
-        return self.settled(self._best_from(starts, self._anchor(starts[0], 0.0), 0.0))
+        return self._over_choices(self._starts(0.0), self._nominal_from)
+
+    def _nominal_from(self, starts: list[Tensor]) -> Found:
+        if (choice := self.problem.split.choice_of(starts[0])) not in self._nominals:
+            anchor = self._anchor(starts[0], 0.0)
+            self._nominals[choice] = self.settled(self._best_from(starts, anchor, 0.0))
+        return self._nominals[choice]
+
+    def _over_choices(self, starts: list[Tensor], search: Callable[[list[Tensor]], Found]) -> Found:
+        """Search with the discrete inputs held as in the starts, and then as next to the best."""
+        split, found = self.problem.split, dict[tuple[int, ...], Found]()
+        while starts:
+            for choice in dict.fromkeys(map(split.choice_of, starts)):
+                found[choice] = search([one for one in starts if split.choice_of(one) == choice])
+            best = min(found.values(), key=lambda one: one.rank)
+            starts = [
+                one for one in split.neighbours(best.design) if split.choice_of(one) not in found
+            ]
+        return best
 
     def with_caution(self, nominal: Found, caution: float) -> Found:
         """Return the best design when all terms are moved, from the nominal one's samples."""
         starts = [nominal.design, *self._starts(caution)[: None if caution < 0 else 1]]
-        return self._best_from(starts, nominal.anchor, caution)
+        own = self.problem.split.choice_of(nominal.design)
+        self._nominals[own] = nominal
+        starts += [one.design for choice, one in self._nominals.items() if choice != own]
+        return self._over_choices(
+            starts, lambda some: self._best_from(some, self._nominal_from(some).anchor, caution)
+        )
 
     def settled(self, found: Found, *, is_final: bool = False) -> Found:
         """Sample the terms anew at the design and go on from there; finally, until it stays."""
@@ -154,12 +178,20 @@ class Search:
             (terms,), (scaled,) = assess(design[None])
             return Found(design, terms, caution, max(float(scaled[1:].max()), 0.0), anchor)
 
-        local = _Local(rows, start, radius, self._precision)
-        found = [assessed(local.minimum(start))]
+        if not (free := split.continuous):
+            return assessed(start)
+
+        def whole(parts: Tensor) -> Tensor:
+            designs = start.repeat(*parts.shape[:-1], 1)
+            designs[..., free] = parts
+            return designs
+
+        local = _Local(lambda parts: rows(whole(parts)), start[free], radius, self._precision)
+        found = [assessed(whole(local.minimum(start[free])))]
         if found[0].violation:
-            found.append(assessed(local.least_violation(start)))
+            found.append(assessed(whole(local.least_violation(start[free]))))
             if not found[1].violation:
-                found.append(assessed(local.minimum(found[1].design)))
+                found.append(assessed(whole(local.minimum(found[1].design[free]))))
         count_step()
         best, first = min(found, key=lambda one: one.rank), assessed(start)
         # The optimiser may go astray where the prediction is rough.
@@ -168,9 +200,12 @@ class Search:
     def _centre(self, start: Tensor) -> Tensor:
         """Return an allowed design well inside the part of the region that `start` lies in."""
         split, candidates = self.problem.split, self._candidates
+        candidates = candidates[split.shares_choice(candidates, start)]
+        if len(candidates) == 0:
+            return start
         nearest = candidates[(candidates - start).norm(dim=1).argsort()]
         for count in (len(nearest), len(nearest) // 4, len(nearest) // 16):
-            centre = nearest[: max(count, 1)].mean(0)
+            centre = split.snapped(nearest[: max(count, 1)].mean(0, keepdim=True))[0]
             if split.allows(centre[None]) and split.gauge(start[None], centre) <= 1 + 1e-6:
                 return centre
         return nearest[0]

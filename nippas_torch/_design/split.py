@@ -6,6 +6,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.labels import order_of
 from nippas_torch._base.parts import rebuilt
+from nippas_torch._base.tensors import nearest
 from nippas_torch._polynomials.laws import ProductLaw
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.correlated import CopulaLaw
@@ -20,6 +21,8 @@ class Split:
 
     def __init__(self, domain: Domain, chosen: list[str]) -> None:
         self.domain = domain
+        for name in domain.notation.fields.keys() & chosen:
+            raise InputError(f"input {name!r} is a random field, so it cannot be chosen")
         self.columns = order_of(chosen, domain.names, "the design's inputs", strict=True)
         varies, bounds = domain.chart.outward.any(0), domain.chart.bounds
         for name, column in zip(chosen, self.columns, strict=True):
@@ -39,6 +42,11 @@ class Split:
         outward = self.base.chart.outward
         is_chosen = outward[:, self.columns].any(1)
         self.axes = is_chosen.nonzero().flatten()
+        lattice, axes = self.base.law.lattice, self.axes.tolist()
+        #: The values of each discrete entry of a design, and the entries that are continuous.
+        self._nodes = {n: self.base.law.nodes(a) for n, a in enumerate(axes) if lattice.counts[a]}
+        self._unordered = [n for n, axis in enumerate(axes) if axis in lattice.unordered]
+        self.continuous = [n for n in range(len(axes)) if n not in self._nodes]
         if not self.is_plain and isinstance(domain.law, CloudLaw) and domain.origin is None:
             raise InputError(
                 "this space is known only through points, so no input can be chosen apart from the "
@@ -70,6 +78,32 @@ class Split:
         """Return the designs (B, n) of the domain's reference points (B, k)."""
         is_own = self.base is self.domain
         return (x if is_own else self.base.chart(self.domain.chart.inverse(x)))[:, self.axes]
+
+    def choice_of(self, design: Tensor) -> tuple[int, ...]:
+        """Return which value each discrete entry of a design has."""
+        return tuple(int(nearest(nodes, design[n, None])) for n, nodes in self._nodes.items())
+
+    def shares_choice(self, designs: Tensor, design: Tensor) -> Tensor:
+        return ((designs - design)[:, list(self._nodes)].abs() < 1e-9).all(1)
+
+    def neighbours(self, design: Tensor) -> list[Tensor]:
+        """Return the allowed designs with another category, or another count near its own."""
+        found = []
+        for (entry, nodes), own in zip(self._nodes.items(), self.choice_of(design), strict=True):
+            # Longer steps cross a long range of counts in few moves.
+            steps = range(1, len(nodes)) if entry in self._unordered else (1, 8, 64, 512)
+            for place in (own + sign * step for step in steps for sign in (-1, 1)):
+                if 0 <= place < len(nodes):
+                    found.append(design.clone())
+                    found[-1][entry] = nodes[place]
+        return [one for one in found if self.allows(one[None])]
+
+    def snapped(self, designs: Tensor) -> Tensor:
+        """Move designs (D, n) into their ranges, and to the nearest value of a discrete input."""
+        designs = designs.clamp(-1, 1)
+        for entry, nodes in self._nodes.items():
+            designs[:, entry] = nodes[nearest(nodes, designs[:, entry])]
+        return designs
 
     def joined(self, designs: Tensor, points: Tensor) -> Tensor:
         """Return the domain's points (D S, k) for designs (D, n) at the base's points (S, k)."""

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
+from nippas_torch._fits.batches import prior_covariance
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.emulator import kernel_work
 from nippas_torch._responses.export import Export
@@ -51,6 +52,8 @@ class Fit:
     needs_tails: ClassVar[bool] = False
     #: Whether it uses the equation, and so is selected unless another fit is clearly better.
     is_preferred: ClassVar[bool] = False
+    #: Whether it has no error of its own, and so needs no held-out solves.
+    is_exact: ClassVar[bool] = False
     #: Where the indicator is p times its mean, the error is taken to be p to this power times its
     #: own. At 1, errors that the indicator does not foresee go uncounted; at 0, the worst points
     #: stand for the mean.
@@ -128,6 +131,14 @@ class Fit:
     def interpolation_error(self) -> float:
         """Return the mean relative error from interpolated matrices, which no residual shows."""
         return 0.0
+
+    def inherited_errors(self, sizes: Tensor) -> Tensor | None:
+        """Return the mean errors (groups,) of a coarser level in it, given the outputs' sizes."""
+        return None
+
+    def covariance(self, x: Tensor) -> tuple[Tensor, Tensor | float]:
+        """Return the covariance (B, B) of its errors at x, and a solve's noise, in any one unit."""
+        return prior_covariance(self.pool, x)
 
     def left_out_errors(self, outputs: Tensor) -> Tensor | None:
         """Return the errors of predicting each solve from the others, if that is cheap.

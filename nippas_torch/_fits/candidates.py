@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nippas_torch._base.limits import MAX_SOLVES
+from nippas_torch._base.metric import Metric
 from nippas_torch._base.tensors import nearest_distance, seeded_generator, sobol_scores, uniform
 from nippas_torch._polynomials.laws import Law
 from nippas_torch._spaces.domain import Domain
@@ -43,15 +45,25 @@ class Pool:
         self.law = weights.searched
         scores = sobol_scores(MONITOR, self.law.dimension, seed, self.law.device)
         monitor = weights.monitored.at_scores(scores)
-        self.x = torch.cat([monitor, self._spread(monitor, seed)])
+        #: All points of a finite space that a study could exhaust, and those that it has left.
+        self.every = self.unused = domain.every_point(MAX_SOLVES)
+        if self.every is not None and len(self.every) <= 2 * MONITOR:
+            others = self.every.repeat(math.ceil(MONITOR / len(self.every)), 1)
+        else:
+            others = self._spread(monitor, seed)
+        self.x = torch.cat([monitor, others])
         # Capped, because a density may be infinite at an edge.
         self._log_cap = self.law.log_density(monitor).quantile(0.8)
         self.density = self.density_at(self.x)
         self.solved = self.failed = self.x[:0]
         self._to_solved = self._to_failed = nearest_distance(self.x, self.solved)
         self._nearest = torch.zeros(MONITOR, dtype=torch.long, device=monitor.device)
-        #: Distances count in units of the spread, which is small on an unbounded axis.
-        self.units = monitor.std(0).clamp_min(1e-6)
+        # Distances count in units of the spread, which is small on an unbounded axis.
+        units, lattice = monitor.std(0).clamp_min(1e-6), self.law.lattice
+        for axis in lattice.discrete:
+            is_ordered = axis not in lattice.unordered
+            units[axis] = units[axis].clamp_min(0.5 / lattice.counts[axis]) if is_ordered else 1.0
+        self.metric = Metric(units, lattice.categories)
         #: No solve goes deeper into an unbounded tail than this; see `depth`.
         self.reach = math.inf
         scores = self.law.hull.tail_scores(monitor)
@@ -78,12 +90,16 @@ class Pool:
         scores = sobol_scores(count, hull.dimension, seed + 1, inside.device)
         stretches = scores.new_tensor(_STRETCHES).repeat(math.ceil(count / len(_STRETCHES)))
         x = hull.at_scores(scores * stretches[:count, None])
+        for axis, size in hull.lattice.categories:
+            # Categories have no edge, and a rare one needs candidates too.
+            places = (torch.special.ndtr(scores[:, axis]) * size).long().clamp_max(size - 1)
+            x[:, axis] = hull.nodes(axis)[places]
         allowed = self.domain.allows(x)
         # The edge of a region is found by bisection between a point in it and one outside.
         outer = x[~allowed]
         inner = inside[torch.cdist(outer, inside).argmin(1)]
         for _ in range(24 if len(outer) else 0):
-            middle = (inner + outer) / 2
+            middle = hull.snapped((inner + outer) / 2)
             is_in = self.domain.allows(middle)[:, None]
             inner, outer = torch.where(is_in, middle, inner), torch.where(is_in, outer, middle)
         x = torch.cat([x[allowed], inner]).unique(dim=0)
@@ -116,7 +132,9 @@ class Pool:
         return (self.law.log_density(x) - self._log_cap).clamp(-600, 0).exp()
 
     def mark(self, x: Tensor, *, solved: bool) -> None:
-        distance = ((self.x - x) / self.units).norm(dim=1)
+        distance = self.gaps(self.x, x)
+        if self.unused is not None:
+            self.unused = self.unused[self.gaps(self.unused, x) > _SAME_POINT]
         if solved:
             is_nearest = distance[:MONITOR] < self._to_solved[:MONITOR]
             self._nearest = torch.where(is_nearest, len(self.solved), self._nearest)
@@ -133,7 +151,17 @@ class Pool:
         return cells / cells.sum().clamp_min(1)
 
     def distance(self, x: Tensor, others: Tensor) -> Tensor:
-        return nearest_distance(x / self.units, others / self.units)
+        return nearest_distance(self.metric(x), self.metric(others))
+
+    def gaps(self, x: Tensor, point: Tensor) -> Tensor:
+        """Return the distances (B,) from one point."""
+        return (self.metric(x) - self.metric(point)).norm(dim=1)
+
+    def is_exhausted(self, pending: Tensor | None = None) -> bool:
+        """Tell whether every point of a finite space has been tried, or is `pending`."""
+        if self.unused is None or len(self.unused) > (0 if pending is None else len(pending)):
+            return False
+        return pending is None or bool((self.distance(self.unused, pending) <= _SAME_POINT).all())
 
     @property
     def is_sound(self) -> Tensor:
@@ -145,6 +173,7 @@ class Pool:
         if x is None:
             x, to_solved, to_failed = self.x, self._to_solved, self._to_failed
         else:
+            x = self.law.snapped(x)
             to_solved, to_failed = self.distance(x, self.solved), self.distance(x, self.failed)
             to_solved = to_solved * self.domain.allows(x)
         to_pending = self.distance(x, pending)

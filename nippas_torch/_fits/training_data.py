@@ -134,7 +134,7 @@ class TrainingData:
         sketch = self.sketch(record.output)[None]
         self._sketches = torch.cat([self._sketches, sketch]) if self.records else sketch
         self._output_count = len(record.output)
-        if record.gradient is not None:
+        if record.gradient is not None and self.pool.law.lattice.continuous:
             self.gradients[len(self)] = self.pool.domain.chart.jacobian(x) @ record.gradient.T
         self.records.append(record)
         self.pool.mark(x, solved=True)

@@ -1,9 +1,12 @@
 """Orthonormal polynomial bases in reference coordinates."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from nippas_torch._base.parts import Part
+from nippas_torch._base.tensors import nearest
 from nippas_torch._polynomials import recurrences
 
 
@@ -46,13 +49,30 @@ class ProductBasis(Basis, kind="product basis"):
 
     recurrence: Tensor
 
-    def __init__(self, indices: Tensor, recurrence: Tensor) -> None:
-        super().__init__(indices=indices, recurrence=recurrence)
+    def __init__(self, indices: Tensor, recurrence: Tensor, **more: Any) -> None:
+        super().__init__(indices=indices, recurrence=recurrence, **more)
         dimension = indices.shape[1]
         self._set_rows(indices * dimension + torch.arange(dimension, device=indices.device))
 
     def table(self, x: Tensor) -> Tensor:
         return recurrences.evaluate(self.recurrence, x.T.contiguous()).flatten(0, 1)
+
+
+class MixedBasis(ProductBasis, kind="mixed basis"):
+    """The same, where the discrete `axes` have `values` (a, degree + 1, n) at `nodes` (a, n).
+
+    They are looked up, as a recurrence loses all digits once its degree nears the number of nodes.
+    """
+
+    axes: list[int]
+    nodes: Tensor
+    values: Tensor
+
+    def table(self, x: Tensor) -> Tensor:
+        rows = list(recurrences.evaluate(self.recurrence, x.T.contiguous()).unbind(1))
+        for axis, nodes, values in zip(self.axes, self.nodes, self.values, strict=True):
+            rows[axis] = values[:, nearest(nodes, x[:, axis].real)].to(x.dtype)
+        return torch.stack(rows, 1).flatten(0, 1)
 
 
 class SimplexBasis(Basis, kind="simplex basis"):

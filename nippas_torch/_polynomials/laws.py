@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from nippas_torch._base.parts import Part
 from nippas_torch._base.tensors import CPU, pad
 from nippas_torch._polynomials import recurrences
 from nippas_torch._polynomials.bases import Basis, ProductBasis
+from nippas_torch._polynomials.indices import Lattice
 
 # A tail beyond this normal score has probability 1e-16, which float64 cannot add to one.
 MAX_SCORE = 8.2
@@ -39,6 +40,25 @@ class Law(Part):
     @property
     def dimension(self) -> int:
         return self.factors.dimension
+
+    @property
+    def marginal_law(self) -> "Law":
+        """The law that knows the discrete axes, if there are any."""
+        return self
+
+    @property
+    def lattice(self) -> Lattice:
+        law = self.marginal_law
+        return Lattice((0,) * self.dimension) if law is self else law.lattice
+
+    def snapped(self, x: Tensor) -> Tensor:
+        """Move points (B, k) to the nearest value of each discrete axis."""
+        return x if self.marginal_law is self else self.marginal_law.snapped(x)
+
+    def nodes(self, axis: int) -> Tensor:
+        """Return the values of a discrete axis."""
+        assert self.marginal_law is not self
+        return self.marginal_law.nodes(axis)
 
     @property
     def device(self) -> torch.device:
@@ -81,7 +101,7 @@ class Law(Part):
 
     def clamp(self, x: Tensor) -> Tensor:
         """Move points from outside the reference domain onto its edge."""
-        return x.clamp(-1, 1)
+        return self.snapped(x.clamp(-1, 1))
 
     def covers(self, x: Tensor) -> Tensor:
         """Tell which points (B, k) of the reference domain have probability around them."""
@@ -109,8 +129,11 @@ class ProductLaw(Law, kind="product law"):
         unbounded: Tensor,
         rules: Tensor | None = None,
         rule_axes: Sequence[int] = (),
+        **more: Any,
     ) -> None:
-        super().__init__(quantiles=quantiles, unbounded=unbounded, rules=rules, rule_axes=rule_axes)
+        super().__init__(
+            quantiles=quantiles, unbounded=unbounded, rules=rules, rule_axes=rule_axes, **more
+        )
         self._is_uniform = (quantiles - uniform_quantiles(quantiles.device)).abs().amax(1) < 1e-12
         self._recurrences: dict[int, Tensor] = {}
 
@@ -193,12 +216,16 @@ class ProductLaw(Law, kind="product law"):
     def _unbounded_axes(self) -> list[int]:
         return self.unbounded.nonzero().flatten().tolist()
 
-    def candidates(self, axis: int) -> tuple[Tensor, Tensor]:
-        """Return distinct nodes of one axis, and Leja weights (the square root of the density)."""
+    def candidates(self, axis: int, recurrence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return distinct nodes of one axis, their Leja weights, and its polynomials there.
+
+        The weights are the square root of the density.
+        """
         nodes = self.quantiles[axis, ::4].unique()
         log_density = self.locate(nodes[:, None].expand(-1, self.dimension))[1][:, axis]
         typical = self.locate(self.quantiles[:, _TABLE_SIZE // 2][None])[1][0, axis]
-        return nodes, torch.exp((log_density - typical).clamp(-80, 0) / 2)
+        weights = torch.exp((log_density - typical).clamp(-80, 0) / 2)
+        return nodes, weights, recurrences.evaluate(recurrence, nodes).T
 
     def recurrence(self, degree: int, *, chebyshev: bool = False) -> Tensor:
         """Return the recurrences (2, degree, k) of the axes' orthonormal polynomials."""
@@ -207,7 +234,7 @@ class ProductLaw(Law, kind="product law"):
         for axis in self._shaped_axes:
             if axis not in self._recurrences or self._recurrences[axis].shape[1] < degree:
                 ahead = max(16, degree + degree // 4)
-                self._recurrences[axis] = recurrences.lanczos(*self._rule(axis), ahead)
+                self._recurrences[axis] = recurrences.lanczos(*self._rule(axis), ahead)[0]
             result[..., axis] = self._recurrences[axis][:, :degree]
         return result
 
@@ -220,4 +247,10 @@ class ProductLaw(Law, kind="product law"):
         flat = torch.where(self.unbounded[:, None], self.quantiles, uniform_quantiles(self.device))
         kept = [row for row, axis in enumerate(self.rule_axes) if self.unbounded[axis]]
         rules = self.rules[kept] if kept and self.rules is not None else None
-        return ProductLaw(flat, self.unbounded, rules, [self.rule_axes[row] for row in kept])
+        arguments = {name: getattr(self, name) for name in self._argument_names}
+        arguments |= {
+            "quantiles": flat,
+            "rules": rules,
+            "rule_axes": [self.rule_axes[row] for row in kept],
+        }
+        return type(self)(**arguments)

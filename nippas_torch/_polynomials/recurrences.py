@@ -22,8 +22,8 @@ def jacobi(left: Tensor, right: Tensor, degree: int) -> Tensor:
     return torch.stack([centre, square.sqrt()])
 
 
-def lanczos(nodes: Tensor, weights: Tensor, degree: int) -> Tensor:
-    """Return the recurrence (2, degree) of a discrete law."""
+def lanczos(nodes: Tensor, weights: Tensor, degree: int) -> tuple[Tensor, Tensor]:
+    """Return the recurrence (2, degree) of a discrete law, and its polynomials at the nodes."""
     vectors = nodes.new_zeros(degree + 1, len(nodes))
     vectors[0] = weights.sqrt()
     recurrence = nodes.new_zeros(2, degree)
@@ -35,7 +35,7 @@ def lanczos(nodes: Tensor, weights: Tensor, degree: int) -> Tensor:
             step = step - (vectors[: n + 1] @ step) @ vectors[: n + 1]
         recurrence[1, n] = step.norm()
         vectors[n + 1] = step / recurrence[1, n]
-    return recurrence
+    return recurrence, vectors / vectors[0]
 
 
 def evaluate(recurrence: Tensor, x: Tensor, width: Tensor | None = None) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import fold
 from nippas_torch._polynomials.expansion import Expansion
-from nippas_torch._polynomials.indices import Index, shifted
+from nippas_torch._polynomials.indices import Index, Lattice, shifted
 from nippas_torch._polynomials.laws import Law
 
 _MOST_TERMS, _MOST_CANDIDATES = 600, 1500
@@ -34,7 +34,9 @@ def regression(x: Tensor, values: Tensor, law: Law) -> tuple[Expansion, Tensor]:
         len(indices) < min(most, 2 * best[1] + law.dimension + 4)
         and best[0] > 1e-14 * sketch.norm()
     ):
-        candidates = _next_to(indices)
+        candidates = _next_to(indices, law.lattice)
+        if not candidates:
+            break
         columns = law.basis(x.new_tensor(candidates, dtype=torch.long))(x)
         lengths = columns.norm(dim=0)
         columns = columns - frame @ (frame.T @ columns)
@@ -57,7 +59,7 @@ def regression(x: Tensor, values: Tensor, law: Law) -> tuple[Expansion, Tensor]:
     return Expansion(basis, coefficients), left_out_errors(frame, values)
 
 
-def _next_to(indices: list[Index]) -> list[Index]:
+def _next_to(indices: list[Index], lattice: Lattice) -> list[Index]:
     """Return new multi-indices one step beyond the known ones, or two where a term may vanish."""
     known = set(indices)
     axes = range(len(indices[0]))
@@ -65,6 +67,10 @@ def _next_to(indices: list[Index]) -> list[Index]:
         shifted(index, axis, step)
         for index in indices
         for axis in axes
-        for step in (1, 2)[: 1 + (sum(index) == index[axis])]
+        for step in range(
+            1,
+            lattice.counts[axis] if axis in lattice.unordered else 2 + (sum(index) == index[axis]),
+        )
+        if index[axis] + step <= lattice.highest[axis]
     )
     return sorted((index for index in found if index not in known), key=sum)[:_MOST_CANDIDATES]

@@ -3,19 +3,18 @@
 It turns reduced models into stand-alone polynomials and integrates what is not a polynomial.
 """
 
+import operator
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import sobol_scores
-from nippas_torch._polynomials import recurrences
+from nippas_torch._base.tensors import pad, sobol_scores
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion
-from nippas_torch._polynomials.indices import Index, graded_indices, shifted
+from nippas_torch._polynomials.indices import MAX_DEGREE, Index, shifted
 from nippas_torch._polynomials.laws import ProductLaw
 
-MAX_DEGREE = 200
 _CHECK_POINTS = 256
 # The error is checked whenever the nodes have grown by this factor.
 _GROWTH = 1.15
@@ -78,10 +77,10 @@ class _SparseGrid:
     """A downward-closed set of multi-indices, each with one node."""
 
     def __init__(self, law: ProductLaw) -> None:
-        self._dimension = law.dimension
+        self._dimension, self._lattice = law.dimension, law.lattice
         recurrence = law.recurrence(MAX_DEGREE)
         axes = [
-            _leja(*law.candidates(axis), recurrence[..., axis]) for axis in range(law.dimension)
+            _leja(*law.candidates(axis, recurrence[..., axis])) for axis in range(law.dimension)
         ]
         self._nodes, self._to_newton, self._to_basis = map(torch.stack, zip(*axes, strict=True))
         self._sizes = self._to_basis.norm(dim=1)
@@ -89,7 +88,7 @@ class _SparseGrid:
         self._order: list[Index] = []
         self._known: set[Index] = set()
         self._refined: set[int] = set()
-        self._by_degree = graded_indices(law.dimension)
+        self._by_degree = self._lattice.graded()
 
     def add(self, fresh: list[Index]) -> Tensor:
         """Add multi-indices and return their nodes."""
@@ -131,7 +130,7 @@ class _SparseGrid:
         gain = surpluses.norm(dim=1) * self._sizes.T.gather(0, self.indices).prod(1)
         fresh: list[Index] = []
         # A share goes by degree alone: symmetry can hide an input or an interaction for a while.
-        while len(fresh) <= count // 10 and max(index := next(self._by_degree)) <= MAX_DEGREE:
+        while len(fresh) <= count // 10 and (index := next(self._by_degree, None)):
             self.admit(index, fresh)
         ranked = gain.argsort(descending=True, stable=True).tolist()
         for row in [row for row in ranked if row not in self._refined]:
@@ -153,16 +152,20 @@ class _SparseGrid:
 
     def admit(self, index: Index, fresh: list[Index]) -> None:
         """Append `index` to `fresh`, after all that lies below it and is not known yet."""
-        if index not in self._known and max(index) <= MAX_DEGREE:
+        if index not in self._known and all(map(operator.le, index, self._lattice.highest)):
             for parent in self._parents(index):
                 self.admit(parent, fresh)
-            self._known.add(index)
-            fresh.append(index)
+            # Its parents may have brought it along.
+            if index not in self._known:
+                self._known.add(index)
+                fresh.append(index)
+            # One contrast of categories says nothing of the size of the next.
+            for axis in (axis for axis in self._lattice.unordered if index[axis]):
+                self.admit(shifted(index, axis, 1), fresh)
 
 
-def _leja(candidates: Tensor, weights: Tensor, recurrence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _leja(candidates: Tensor, weights: Tensor, table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return Leja nodes, and the maps from values to Newton surpluses to coefficients."""
-    table = recurrences.evaluate(recurrence, candidates).T
     # Partial pivoting on the weighted Vandermonde matrix is Leja's rule.
     factors, pivots = torch.linalg.lu_factor(table * weights[:, None])
     order = list(range(len(candidates)))
@@ -172,4 +175,5 @@ def _leja(candidates: Tensor, weights: Tensor, recurrence: Tensor) -> tuple[Tens
     square, scale = factors[: len(chosen)], weights[chosen]
     lower = torch.linalg.solve_triangular(square, scale.diag(), upper=False, unitriangular=True)
     upper = torch.linalg.solve_triangular(square, torch.ones_like(scale).diag(), upper=True)
-    return candidates[chosen], lower, upper
+    size = MAX_DEGREE + 1
+    return pad(candidates[chosen], size), pad(lower, size, size), pad(upper, size, size)

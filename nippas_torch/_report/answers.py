@@ -22,6 +22,8 @@ def answer_figures(answer: Answer, is_field: bool, axis: Axis | None) -> list[tu
     drawn += (
         [("Pairs of inputs", figures.corner(found))] if answer._domain.law.dimension > 1 else []
     )
+    fields = answer._domain.fields.items()
+    drawn += [(f"The field {name}", one.plot(answer, name)) for name, one in fields]
     return [*drawn, ("Fit to the measurements", figures.fit(found, is_field=is_field, axis=axis))]
 
 

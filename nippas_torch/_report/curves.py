@@ -43,7 +43,7 @@ def curve_figures(surrogate: Surrogate, solved: Tensor) -> list[tuple[str, Figur
             # Where a curve hardly varies, the shares are those of the fit's error.
             shares = shares.masked_fill(variance < 1e-4 * variance.max(), torch.nan)
             for row in (shares.nan_to_num() @ variance).argsort(descending=True)[:_DRAWN_INPUTS]:
-                axes[1].plot(steps, shares[row], label=plain(surrogate.input_names[row]))
+                axes[1].plot(steps, shares[row], label=plain(surrogate.sensitivity_names[row]))
             kind = "total Sobol index" if is_independent else "Shapley effect"
             axes[1].set(ylabel=kind, ylim=(-0.02, 1.05), xlim=tuple(steps[[0, -1]].tolist()))
         for one in axes:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from nippas_torch._base.plotting import BLUE, GREY, ORANGE, RED, panels, plain
+from nippas_torch._base.plotting import BLUE, GREY, ORANGE, RED, panels, plain, show_values
 from nippas_torch._base.tensors import CPU
 from nippas_torch._solver.axis import Axis
 from nippas_torch._statistics.answers import SobolIndices
@@ -48,7 +48,6 @@ class Views:
             self.entry_names = [f"output at {symbol} = {at:g}" for at in self._axis.places.tolist()]
         self._is_complex = quantity.is_complex
         self._domain = quantity.domain
-        self._names = [plain(name) for name in surrogate.input_names]
         # A reduced model in time is slow, and is drawn from fewer points.
         self._affordable = quantity.points(1, 2**15)
         self._x = self._domain.spread_evenly(min(max(self._affordable, 512), 4096), 0)
@@ -72,9 +71,17 @@ class Views:
         """Return up to three inputs: those that matter most, if they are independent."""
         varying = (self._z.amax(0) > self._z.amin(0)).nonzero().flatten()
         if self._domain.independent:
-            shares = self._sobol.total[varying][:, self._columns].sum(1)
-            varying = varying[shares.argsort(descending=True, stable=True)]
+            shares = torch.zeros_like(self._z[0])
+            # A field is shown by its first mode.
+            firsts = [columns[0] for columns in self._domain.notation.groups.values()]
+            shares[firsts] = self._sobol.total[:, self._columns].sum(1)
+            varying = varying[shares[varying].argsort(descending=True, stable=True)]
         return sorted(varying[: min(3, self._domain.law.dimension)].tolist())
+
+    def _name(self, axis: Any, column: int) -> None:
+        axis.set_label_text(plain(name := self._domain.names[column]))
+        if (one := self._domain.notation.discrete.get(name)) and one["is_whole"]:
+            show_values(axis, one["labels"])
 
     @cached_property
     def _sobol(self) -> SobolIndices:
@@ -92,7 +99,8 @@ class Views:
             (only,) = self._inputs
             axes[0].scatter(points[:, only], order, s=16, color=BLUE)
             axes[0].scatter(failed[:, only], 0 * failed[:, only], marker="x", color=RED)
-            axes[0].set(xlabel=self._names[only], ylabel="solve")
+            axes[0].set_ylabel("solve")
+            self._name(axes[0].xaxis, only)
             axes[0].yaxis.set_major_locator(MaxNLocator(integer=True))
             return figure
         for one, (i, j) in zip(axes, pairs, strict=True):
@@ -109,7 +117,8 @@ class Views:
             )
             if len(failed):
                 one.scatter(failed[:, i], failed[:, j], marker="x", color=RED, label="failed")
-            one.set(xlabel=self._names[i], ylabel=self._names[j])
+            self._name(one.xaxis, i)
+            self._name(one.yaxis, j)
         figure.colorbar(dots, ax=axes, label="order of solving", ticks=MaxNLocator(integer=True))
         figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
@@ -117,13 +126,14 @@ class Views:
         return figure
 
     def response(self) -> Figure:
-        if self._domain.law.dimension == 2:
+        if self._domain.law.lattice.counts == (0, 0):
             return self._surface()
         figure, axes = panels(len(self._inputs) * len(self._labels), height=3.2)
         for one, (column, i) in zip(
             axes, itertools.product(range(len(self._labels)), self._inputs), strict=True
         ):
-            if self._domain.law.dimension == 1:
+            name, notation = self._domain.names[i], self._domain.notation
+            if self._domain.law.lattice.counts == (0,):
                 order = self._z[:, i].argsort()
                 one.plot(self._z[order, i], self._values[order, column], color=BLUE)
             else:
@@ -135,16 +145,22 @@ class Views:
                     alpha=0.35,
                     linewidths=0,
                 )
-                bins = self._z[:, i].argsort().tensor_split(16)
+                sizes = self._z[:, i].unique(return_counts=True)[1].tolist()
+                order = self._z[:, i].argsort()
+                bins = order.split(sizes) if name in notation.discrete else order.tensor_split(16)
                 trend = torch.stack(
                     [
                         torch.stack([self._z[rows, i].mean(), self._values[rows, column].mean()])
                         for rows in bins
                     ]
                 )
-                one.plot(*trend.T, color=BLUE, label="mean over the other inputs")
+                style = (
+                    "o" if name in notation.labels else "o-" if name in notation.discrete else "-"
+                )
+                one.plot(*trend.T, style, color=BLUE, label="mean over the other inputs")
                 axes[0].legend(frameon=False)
-            one.set(xlabel=self._names[i], ylabel=self._labels[column])
+            one.set_ylabel(self._labels[column])
+            self._name(one.xaxis, i)
         return figure
 
     def _surface(self) -> Figure:
@@ -174,7 +190,8 @@ class Views:
                 cmap="viridis",
             )
             figure.colorbar(filled, ax=one, label=label)
-            one.set(xlabel=self._names[i], ylabel=self._names[j])
+            self._name(one.xaxis, i)
+            self._name(one.yaxis, j)
         return figure
 
     def distribution(self) -> Figure:
@@ -245,7 +262,7 @@ class Views:
                     color=(BLUE, ORANGE)[number],
                     label=name,
                 )
-            one.set_yticks(places, [self._names[row] for row in rows])
+            one.set_yticks(places, [plain(self._shown.sensitivity_names[row]) for row in rows])
             one.set(xlabel=f"share of the variance of {label}", xlim=(0, 1))
         figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False

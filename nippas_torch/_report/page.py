@@ -66,7 +66,7 @@ def write_report(
             ("Distribution of the output", views.distribution()),
             ("Response", views.response()),
         ]
-        if surrogate.domain.law.dimension > 1:
+        if surrogate.domain.law.dimension > 1 and len(surrogate.sensitivity_names) > 1:
             figures.append(("Sensitivity", views.sensitivity()))
         figures += [
             ("Convergence", convergence(result.history)),
@@ -116,11 +116,11 @@ def write_report(
     body += [cautions, markup.bullets(f"Note: {note}." for note in notes), images]
     if failures:
         rows = [
-            [failure.cause, *(f"{value:.6g}" for value in failure.point)]
+            [failure.cause, *surrogate.domain.notation.cells(failure.point.tolist(), ".6g")]
             for failure in failures[:100]
         ]
         body += ["<h2>Failed solves</h2>", _table([["cause", *surrogate.input_names], *rows])]
-    solves, left_out = filed.table(surrogate.input_names)
+    solves, left_out = filed.table(surrogate.domain.notation)
     body += ["<h2>What was studied</h2>", _table(filed.inputs(surrogate.domain))]
     body += [
         markup.bullets(filed.facts()),

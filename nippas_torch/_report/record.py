@@ -5,6 +5,7 @@ from typing import Any
 
 from nippas_torch._solver.records import Record
 from nippas_torch._spaces.domain import Domain
+from nippas_torch._spaces.notation import Notation
 
 DEFAULT_TITLE = "Study report"
 _MOST_OUTPUTS, _MOST_SOLVES = 12, 2000
@@ -22,11 +23,24 @@ class Filed:
         z = domain.chart.inverse(domain.spread_evenly(2**14, 0))
         stated, units = self.about.get("inputs", {}), self.about.get("input units", {})
         rows = [["input", "distribution", "unit", "mean", "std", "5%", "95%"]]
-        for name, column in zip(domain.names, z.T, strict=True):
+        notation = domain.notation
+        for name, (first, *_) in notation.groups.items():
+            column = z[:, first]
             ends = column.quantile(column.new_tensor([0.05, 0.95])).tolist()
             figures = [float(column.mean()), float((column - column[0]).std()), *ends]
+            cells, words = [f"{x:.3g}" for x in figures], ""
+            if labels := notation.labels.get(name):
+                shares = column.long().bincount(minlength=len(labels)) / len(column)
+                words = ", ".join(f"{one} {p:.0%}" for one, p in zip(labels, shares, strict=True))
+            elif field := notation.fields.get(name):
+                words = f"a random field of {field['count']} modes"
             rows.append(
-                [name, stated.get(name, ""), units.get(name, ""), *(f"{x:.3g}" for x in figures)]
+                [
+                    name,
+                    stated.get(name, words),
+                    units.get(name, ""),
+                    *([""] * 4 if words else cells),
+                ]
             )
         used = [any(row[column] for row in rows[1:]) for column in range(len(rows[0]))]
         return [[cell for cell, is_used in zip(row, used, strict=True) if is_used] for row in rows]
@@ -42,13 +56,13 @@ class Filed:
             *(f"Unit of {name}: {unit}" for name, unit in about.get("units", {}).items()),
         ]
 
-    def table(self, inputs: list[str]) -> tuple[list[list[str]], str]:
+    def table(self, notation: Notation) -> tuple[list[list[str]], str]:
         """Return the solves, and a sentence on what is left out."""
         titles = self.output_titles if len(self.output_titles) <= _MOST_OUTPUTS else []
-        rows = [["solve", *inputs, *titles, "seconds", "failure"]]
+        rows = [["solve", *notation.names, *titles, "seconds", "failure"]]
         for number, record in list(self.solves.items())[:_MOST_SOLVES]:
             outputs = [] if record.output is None else record.output[: len(titles)].tolist()
-            cells = [f"{value:.7g}" for value in (*record.point.tolist(), *outputs)]
+            cells = notation.cells([*record.point.tolist(), *outputs], ".7g")
             seconds = "" if record.seconds is None else f"{record.seconds:.3g}"
             cause = (record.cause or "").partition("\n")[0][:120]
             rows.append([str(number), *cells, *[""] * (len(titles) - len(outputs)), seconds, cause])

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from nippas_torch._base.metric import Metric
 from nippas_torch._base.progress import count_step
 from nippas_torch._base.tensors import fold, in_chunks
 from nippas_torch._polynomials.expansion import affordable
@@ -44,8 +45,8 @@ class _Copy:
         self._centre, self._axes, self.work = centre, axes, kernel_work(*values.shape)
         scales, u = values.std(0).clamp_min(1e-300), self.coordinates(points)
         balanced = (values - values[0]) / scales
-        units = torch.ones_like(centre)
-        process = fitted_process(units, u, fold(balanced, _TUNED_OUTPUTS), slice(None))
+        metric = Metric(torch.ones_like(centre))
+        process = fitted_process(metric, u, fold(balanced, _TUNED_OUTPUTS), slice(None))
         self._mean, self._spread = process.mean(values), process.deviation(balanced)
         shares = process.mean(balanced).weights.norm(dim=0)
         self._factors = scales * shares / shares.norm().clamp_min(1e-300)

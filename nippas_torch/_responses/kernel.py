@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from nippas_torch._base.metric import Categories, Metric, unordered
 from nippas_torch._base.parts import Part
 from nippas_torch._base.tensors import in_chunks
 from nippas_torch._polynomials.expansion import Response
@@ -21,15 +22,25 @@ class Kernel(Part, kind="matern kernel"):
     scales: Tensor
     slopes: Tensor
 
-    def __init__(self, scales: Tensor, slopes: Tensor) -> None:
-        super().__init__(scales=scales, slopes=slopes)
+    categories: Categories = ()
+
+    @classmethod
+    def of(cls, metric: Metric, lengths: Tensor | float, slope: Tensor | float) -> "Kernel":
+        """Return the kernel with these lengths (k,) and this slope, in the metric's units."""
+        scales, slopes = map(metric.by_column, (1 / (lengths * metric.units), slope / metric.units))
+        more = {"categories": metric.categories} if metric.categories else {}
+        return cls(scales=scales, slopes=slopes, **more)
+
+    def scaled(self, x: Tensor) -> Tensor:
+        return unordered(x, self.categories) * self.scales
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
+        a, b = unordered(a, self.categories), unordered(b, self.categories)
         r = (5 * squared_distances(a * self.scales, b * self.scales)).sqrt()
         return torch.addmm((1 + r * (1 + r / 3)) * (-r).exp() + 1, a * self.slopes.square(), b.T)
 
     def variance(self, x: Tensor) -> Tensor:
-        return 2 + (x * self.slopes).square().sum(1)
+        return 2 + (unordered(x, self.categories) * self.slopes).square().sum(1)
 
 
 class KernelSum(Response, kind="kernel sum"):
@@ -82,10 +93,10 @@ class KernelDeviation(Response, kind="kernel deviation"):
         return self.root.numel() + 200 * len(self.points)
 
     def nearby_roughness(self, x: Tensor) -> Tensor:
-        scales = self.kernel.scales
-        distances = squared_distances(x * scales, self.points * scales) + self.reach / 2
+        scaled = self.kernel.scaled
+        distances = squared_distances(scaled(x), scaled(self.points)) + self.reach / 2
         # Weights must fall faster than the number of points grows with the distance.
-        shares = torch.softmax(-(1.5 + min(len(scales), 8) / 2) * distances.log(), 1)
+        shares = torch.softmax(-(1.5 + min(x.shape[1], 8) / 2) * distances.log(), 1)
         return (shares @ self.roughness.square()).sqrt()
 
     def forward(self, x: Tensor, z: Tensor | None = None) -> Tensor:

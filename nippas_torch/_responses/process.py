@@ -8,6 +8,7 @@ import torch
 from scipy import optimize
 from torch import Tensor
 
+from nippas_torch._base.metric import Metric
 from nippas_torch._base.tensors import identity, on_host, pad
 from nippas_torch._responses.kernel import Kernel, KernelDeviation, KernelSum, squared_distances
 
@@ -33,9 +34,9 @@ class Process:
     root: Tensor
 
     @classmethod
-    def given(cls, parameters: list[float], units: Tensor, points: Tensor) -> "Process":
-        values = units.new_tensor(parameters).exp()
-        kernel, noise = Kernel(1 / (values[:-2] * units), values[-2] / units), float(values[-1])
+    def given(cls, parameters: list[float], metric: Metric, points: Tensor) -> "Process":
+        values = points.new_tensor(parameters).exp()
+        kernel, noise = Kernel.of(metric, values[:-2], values[-2]), float(values[-1])
         unit, covariance = identity(len(points), points), kernel(points, points)
         while (factors := torch.linalg.cholesky_ex(covariance + noise**2 * unit)).info:
             noise *= 10
@@ -45,6 +46,10 @@ class Process:
 
     def whitened(self, x: Tensor) -> Tensor:
         return self.kernel(x, self.points) @ self.root.T
+
+    def covariance(self, x: Tensor) -> Tensor:
+        known = self.whitened(x)
+        return torch.addmm(self.kernel(x, x), known, known.T, alpha=-1)
 
     def with_point(self, x: Tensor) -> "Process":
         (known,), count = self.whitened(x[None]), len(self.points)
@@ -68,15 +73,20 @@ class Process:
         errors, deviation = self.left_out(data)
         roughness = errors / deviation
         roughness = roughness.hypot(_LEAST_ROUGHNESS * roughness.mean() + 1e-16)
-        scaled = self.points * self.kernel.scales
+        scaled = self.kernel.scaled(self.points)
         reach = squared_distances(scaled, scaled).fill_diagonal_(1e3).amin(1) + 1e-12
         return KernelDeviation(self.kernel, self.points, self.root, roughness, reach, self.noise)
 
 
-def loss_and_gradient(parameters: Tensor, u: Tensor, data: Tensor) -> tuple[Tensor, Tensor]:
+def loss_and_gradient(
+    parameters: Tensor, metric: Metric, u: Tensor, data: Tensor
+) -> tuple[Tensor, Tensor]:
     """Return the negative log posterior, with the amplitude profiled out, at scaled points u."""
-    count, dimension = u.shape
-    scaled, (slope, noise) = u / parameters[:-2].exp(), (2 * parameters[-2:]).exp()
+    count, dimension = len(u), len(metric.units)
+    scaled, (slope, noise) = (
+        u / metric.by_column(parameters[:-2].exp()),
+        (2 * parameters[-2:]).exp(),
+    )
     r = (5 * squared_distances(scaled, scaled)).sqrt()
     decay, linear = (-r).exp(), slope * u @ u.T
     covariance = (1 + r * (1 + r / 3)) * decay + 1 + linear + noise * identity(count, u)
@@ -95,26 +105,26 @@ def loss_and_gradient(parameters: Tensor, u: Tensor, data: Tensor) -> tuple[Tens
     shared = offset[:-2].mean()
     restoring = torch.cat([(offset[:-2] - shared) / 1.5 + shared / 2 / dimension, offset[-2:] / 9])
     loss = count / 2 * energy.log() + lower.diag().log().sum() + offset @ restoring / 2
-    gradient = torch.cat([lengths, others]) + restoring
+    gradient = torch.cat([metric.by_axis(lengths), others]) + restoring
     return torch.where(failed > 0, 1e10, loss), torch.where(failed > 0, 0.0, gradient)
 
 
 def tuned(
-    start: list[float], units: Tensor, points: Tensor, data: Tensor
+    start: list[float], metric: Metric, points: Tensor, data: Tensor
 ) -> tuple[list[float], float]:
     """Return the likeliest parameters near `start` or the prior's mean, and their loss a row."""
     step = math.ceil(len(points) / _MOST_TUNING_ROWS)
-    u, data = points[::step] / units, (data - data.median(0).values)[::step]
+    u, data = metric(points[::step]), (data - data.median(0).values)[::step]
     if not data.any():
         return start, -math.inf
 
     def assess(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        loss, gradient = on_host(*loss_and_gradient(u.new_tensor(parameters), u, data))
+        loss, gradient = on_host(*loss_and_gradient(u.new_tensor(parameters), metric, u, data))
         return float(loss), gradient.numpy()
 
-    bounds = [(-3.0, 6.0)] * len(units) + [(-8.0, 1.0), (_LEAST_LOG_NOISE, 1.0)]
+    bounds = [(-3.0, 6.0)] * points.shape[1] + [(-8.0, 1.0), (_LEAST_LOG_NOISE, 1.0)]
     # Far below the true noise, the noise level has no gradient.
-    starts = (start, first_parameters(len(units)), [*start[:-1], -4.0])
+    starts = (start, first_parameters(points.shape[1]), [*start[:-1], -4.0])
     first = min(map(np.array, starts), key=lambda one: assess(one)[0])
     options = {"maxfun": 30, "ftol": 1e-4}
     found = optimize.minimize(assess, first, jac=True, bounds=bounds, options=options)
@@ -122,7 +132,7 @@ def tuned(
     return (np.round(found.x * 64) / 64).tolist(), float(found.fun) / len(u)
 
 
-def fitted_process(units: Tensor, points: Tensor, data: Tensor, rows: Tensor | slice) -> Process:
+def fitted_process(metric: Metric, points: Tensor, data: Tensor, rows: Tensor | slice) -> Process:
     """Return a process on all the points, which is tuned on these `rows` of them."""
-    parameters = tuned(first_parameters(len(units)), units, points[rows], data[rows])[0]
-    return Process.given(parameters, units, points)
+    parameters = tuned(first_parameters(points.shape[1]), metric, points[rows], data[rows])[0]
+    return Process.given(parameters, metric, points)

@@ -4,6 +4,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._fits.base import Fit
 from nippas_torch._fits.curves.aligned import AlignedFit, AlignedLocalFit
+from nippas_torch._fits.levels.corrected import CorrectedFit, CorrectedLocalFit, RatioFit
 from nippas_torch._fits.local.fit import LocalFit
 from nippas_torch._fits.local.jump import JumpFit
 from nippas_torch._fits.polynomial.chaos import BayesianChaosFit, TransformedChaosFit
@@ -32,6 +33,19 @@ def fits_of_curves(fit: str) -> tuple[type[Fit], ...]:
             f'fit="{fit}" cannot take curves; open the study with fit="auto"; its solves are kept'
         )
     return *(kind for kind in FITS[fit] if kind is not ReducedFit), *_ALIGNED[fit]
+
+
+_CORRECTED: dict[str, tuple[type[CorrectedFit], ...]] = {
+    "auto": (RatioFit, CorrectedFit, CorrectedLocalFit),
+    "learned": (RatioFit, CorrectedFit),
+    "local": (CorrectedLocalFit,),
+}
+
+
+def fits_of_levels(fit: str) -> tuple[type[CorrectedFit], ...]:
+    if fit not in _CORRECTED:
+        raise InputError(f'fit="{fit}" cannot use levels; use fit="auto"')
+    return _CORRECTED[fit]
 
 
 def checked_fit(fit: str, measure: str, model: object, gradients: bool) -> str:

@@ -8,6 +8,7 @@ from torch import Tensor
 from nippas_torch._base.errors import AccuracyWarning, DataWarning, warn
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._sampling.budget import Source
+from nippas_torch._sampling.coverage import unseen_categories
 from nippas_torch._sampling.curves import parts_of_curves
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.finish import Finished, entry_errors
@@ -42,7 +43,8 @@ def conclude(
     if finished.earlier_fit:
         family, advice, details = finished.earlier_fit[0], [], finished.earlier_fit[1]
     else:
-        family, advice = selected.fit.family, _outliers(sampler, number_of)
+        family = selected.fit.family
+        advice = [] if selected.fit.is_exact else _outliers(sampler, number_of)
     fits = [one.fit for one in sampler.selection.estimators]
     advice += [note for fit in fits for note in fit.advice(estimate)]
     if finished.gap_note:
@@ -68,7 +70,9 @@ def conclude(
             "extrapolates there, statistics include that part, and the error estimate does not. "
             "If the failures were by chance, call retry_failures() (`nippas retry`) and run again"
         )
-    advice += _constants(sampler, output_names)
+    advice += [] if selected.fit.is_exact else _constants(sampler, output_names)
+    advice += [f"{gap}, so the surrogate only guesses there" for gap in unseen_categories(sampler)]
+    advice += sampler.pool.domain.notation.notes()
     scatter = sampler.scatter([step.error_estimate for step in history])
     if scatter.is_floor and stop._reason is StopReason.BUDGET and estimate > _NOTEWORTHY_NOISE:
         stop = Stop._because(StopReason.NOISE_FLOOR)

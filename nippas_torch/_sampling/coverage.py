@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import nearest_distance, normal, seeded_generator
+from nippas_torch._base.tensors import nearest_distance, normal, seeded_generator, uniform
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.transform import Targets
 from nippas_torch._responses.process import fitted_process
@@ -19,6 +19,8 @@ from nippas_torch._solver.records import Role
 # A fit bridges a gap that holds less than this share of the probability.
 _WIDEST_GAP = 0.15
 _MOST_PAIRS = 64
+# No fit bridges the gap to a category, so only a rare one may lack rows.
+_RARE_CATEGORY = 0.005
 # With this many solves of its own choice, a study has looked where the table did not.
 _OWN_SOLVES = 8
 
@@ -27,14 +29,30 @@ def rests_on_a_table(sampler: Sampler) -> bool:
     """Tell whether only told rows stand behind the estimate. A reduced model has its equation."""
     told = sum(record.role is Role.TOLD for record in sampler.training.records)
     selected = sampler.selected()
-    is_reduced = selected is not None and selected.fit.family == "reduced"
-    return told > 0 and len(sampler.training) - told < _OWN_SOLVES and not is_reduced
+    is_sure = selected is not None and selected.fit.family in ("reduced", "enumerated")
+    return told > 0 and len(sampler.training) - told < _OWN_SOLVES and not is_sure
+
+
+def unseen_categories(sampler: Sampler, least: float = 0.0) -> list[str]:
+    """Name the categories without a solve that have more than the `least` probability."""
+    pool, found = sampler.pool, []
+    domain, tried = pool.domain, torch.cat([pool.solved, pool.failed])
+    for axis in pool.law.lattice.unordered:
+        column = int(domain.chart.outward[axis].abs().argmax())
+        name = domain.names[column]
+        codes, bulk = (domain.chart.inverse(x)[:, column] for x in (tried, pool.x))
+        for code in bulk[~torch.isin(bulk, codes)].unique().tolist():
+            if not least or (bulk[:MONITOR] == code).double().mean() > least:
+                found.append(f"no solve has {name} = {domain.notation.value(name, code)}")
+    return found
 
 
 def uncovered(sampler: Sampler) -> str | None:
     """Say where the solves leave a gap that as many random ones would not."""
     pool, count = sampler.pool, len(sampler.training)
     domain = pool.domain
+    for gap in unseen_categories(sampler, _RARE_CATEGORY):
+        return gap
     draws = domain.law.at_scores(
         normal(seeded_generator(pool.x.device, "design"), count, domain.law.dimension)
     )
@@ -43,10 +61,16 @@ def uncovered(sampler: Sampler) -> str | None:
     rows = torch.cat([rows, domain.chart.inverse(pool.failed)])
     inputs = (bulk.amax(0) > bulk.amin(0)).nonzero().flatten().tolist()
     ordered = bulk.T.sort().values.contiguous()
-    levels, bulk_levels, random_levels = (
-        torch.searchsorted(ordered, z.T.contiguous()).T.double() / MONITOR
-        for z in (rows, bulk, random)
-    )
+
+    def levels_of(z: Tensor) -> Tensor:
+        left, right = (
+            torch.searchsorted(ordered, z.T.contiguous(), right=side).T for side in (False, True)
+        )
+        # The rows at one value of a discrete input share that value's whole probability.
+        shares = uniform(seeded_generator(z.device, "ties"), *z.shape)
+        return (left + shares * (right - left - 1).clamp_min(0)) / MONITOR
+
+    levels, bulk_levels, random_levels = map(levels_of, (rows, bulk, random))
     by_chance = 1 - (1e-3 / count / len(inputs)) ** (1 / count)
     for column in inputs:
         ends = torch.cat([levels[:, column], levels.new_tensor([0, 1])]).sort().values
@@ -79,14 +103,16 @@ def error_between_levels(sampler: Sampler) -> Tensor:
     """
     training, worst = sampler.training, 0.0
     data, process = Targets(training, 1).balanced(), None
-    for column in sampler.pool.domain.chart.inverse(training.x).T:
+    domain = sampler.pool.domain
+    is_continuous = [name not in domain.notation.discrete for name in domain.names]
+    for column in domain.chart.inverse(training.x).T[is_continuous]:
         spread = column.max() - column.min()
         levels, groups = (
             (1e5 * (column - column.min()) / spread).round().unique(return_inverse=True)
         )
         if spread > 0 and 2 < len(levels) <= len(column) / 2:
             # A polynomial has no hold between a grid's levels, so a local fit stands in for any.
-            process = process or fitted_process(sampler.pool.units, training.x, data, slice(None))
+            process = process or fitted_process(sampler.pool.metric, training.x, data, slice(None))
             root = process.root
             errors = [_left_out(root, root @ data, groups == n) for n in range(1, len(levels) - 1)]
             worst = max(worst, math.fsum(errors) / len(errors))

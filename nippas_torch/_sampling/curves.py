@@ -6,7 +6,7 @@ from typing import Any
 from nippas_torch._curves.layout import Layout
 from nippas_torch._responses.export import Export
 from nippas_torch._sampling.finish import finish
-from nippas_torch._sampling.sampler import TESTED_ROWS, Sampler
+from nippas_torch._sampling.sampler import Sampler, rows_left_of
 from nippas_torch._solver.records import Record, Role
 from nippas_torch._surrogate.surrogate import Surrogate
 
@@ -39,10 +39,12 @@ def _ends(sampler: Sampler, layout: Layout) -> Surrogate:
     fit = "learned" if all(row == rows[0] for row in rows) else "auto"
     pool = sampler.pool
     own = Sampler(None, pool.domain, sampler.seed, training.measure, fit, names, sampler.weights)
-    for left, record, row in zip(reversed(range(len(rows))), training.records, rows, strict=True):
+    for left, record, row in zip(
+        rows_left_of(len(rows), _TESTED), training.records, rows, strict=True
+    ):
         role = record.role if record.role in (Role.CHECK, Role.REPEAT) else Role.GREEDY
         solve = Record(record.point, role, output=record.point.new_tensor(row))
-        own.add(solve, rows_left=left if left < _TESTED else left - _TESTED + TESTED_ROWS)
+        own.add(solve, rows_left=left)
     found = finish(own, math.inf)
     errors = found.budget.total, found.budget.errors.to(pool.x.device)
     return Surrogate._from_export(pool.domain, found.export, errors, None, names, len(rows), False)

@@ -33,6 +33,8 @@ _MOST_LEFT_OUT = 300
 # The deviations that steer a threshold are checked against this many of the latest solves.
 _RECENT_TESTS = 8
 _FORMER_SHARE = 1e-3
+# Held-out errors hold those of a coarser level. At least this share of them is the correction's.
+_OWN_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -148,6 +150,8 @@ class Estimator:
         )
 
     def _is_unknown(self) -> bool:
+        if self.fit.is_exact:
+            return False
         # If an output that was always zero is anywhere not, the relative error is 100%.
         return len(self.tests) < _FEWEST_TESTS or (
             len(self.fit.training) < _FEWEST_ZEROS and self.means().is_zero
@@ -156,8 +160,8 @@ class Estimator:
     def errors(self) -> Tensor:
         """Return the estimated mean error (groups,), in the outputs' units."""
         tests, sizes = self.tests[-self.fit.window() :], self.means().sizes
-        if self._is_unknown():
-            return torch.full_like(sizes, math.inf)
+        if self._is_unknown() or self.fit.is_exact:
+            return torch.full_like(sizes, 0.0 if self.fit.is_exact else math.inf)
         # Near a kink, rare solves carry most of the error, and a short window may hold none.
         longer = self.tests[-max(len(tests), len(self.tests) // 3) :]
         estimate = self._calibrated(tests).maximum(self._calibrated(longer))
@@ -184,6 +188,11 @@ class Estimator:
             parts[Source.BOUNDARY] = boundary
         if share := self.fit.interpolation_error():
             parts[Source.INTERPOLATION] = share * self.means().sizes
+        if (inherited := self.fit.inherited_errors(self.means().sizes)) is not None:
+            rest = (1 - (inherited / parts[Source.FIT]).nan_to_num(1.0).square()).clamp_min(
+                _OWN_SHARE**2
+            )
+            parts |= {Source.FIT: parts[Source.FIT] * rest.sqrt(), Source.COARSE: inherited}
         return ErrorBudget(self.means().sizes, parts)
 
     def estimate(self) -> float:

@@ -27,9 +27,7 @@ def are_checked(training: TrainingData) -> bool:
     if row is None:
         return False
     earlier = rows[: rows.index(row)]
-    twin = earlier[
-        int(((training.x[earlier] - training.x[row]) / training.pool.units).norm(dim=1).argmin())
-    ]
+    twin = earlier[int(training.pool.gaps(training.x[earlier], training.x[row]).argmin())]
     one, other = training.records[twin], training.records[row]
     assert one.output is not None
     assert other.output is not None

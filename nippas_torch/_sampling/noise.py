@@ -51,7 +51,7 @@ def close_pair(
     # The search puts solves close together on both sides of a jump.
     if record.role in (Role.GREEDY, Role.ASKED, Role.AIMED) or len(training) == 0:
         return None
-    distance, twin = ((training.x - x) / training.pool.units).norm(dim=1).min(0, keepdim=True)
+    distance, twin = training.pool.gaps(training.x, x).min(0, keepdim=True)
     if distance >= _CLOSE:
         return None
     solved = training.sketches
@@ -115,4 +115,5 @@ def scatter_of(
         return Scatter(is_quiet=True)
     has_stalled = ready[0].fit.is_tuned and estimate > max(_STALLED * halfway, 1e3 * ROUND_OFF)
     is_open = len(loud) + len(quiet) < _MOST_PAIRS and repeats < _MOST_REPEATS
+    is_open &= bool(ready[0].fit.pool.law.lattice.continuous)
     return Scatter(needs_a_repeat=is_open and bool(smoothed or has_stalled or loud))

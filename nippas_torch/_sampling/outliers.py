@@ -28,11 +28,11 @@ def contradicted(sampler: Sampler) -> list[int]:
     is_told = any(record.is_told for record in training.records)
     if is_told and not found and selected.fit.family != "reduced":
         # A fit bends to an outlier. One that is tuned without the worst rows does not.
-        data, units = targets.balanced(), sampler.pool.units
+        data, metric = targets.balanced(), sampler.pool.metric
         rows = torch.ones(len(data), dtype=torch.bool, device=data.device)
-        first = fitted_process(units, training.x, data, rows)
+        first = fitted_process(metric, training.x, data, rows)
         rows[_worst_rows(first.root, data, least)[0]] = False
-        found = _worst_rows(fitted_process(units, training.x, data, rows).root, data, least)[1]
+        found = _worst_rows(fitted_process(metric, training.x, data, rows).root, data, least)[1]
     return sorted(found)
 
 

@@ -28,18 +28,16 @@ def is_rough(training: TrainingData) -> bool:
 def log_bayes_factor(training: TrainingData) -> float:
     """Compare Matern kernels of order 1/2 and 3/2 with the Gaussian one, each at its best."""
     rows = [n for n, record in enumerate(training.records) if record.role is not Role.REPEAT]
-    rows, units = rows[:_MOST_SOLVES], training.pool.units
+    rows, metric = rows[:_MOST_SOLVES], training.pool.metric
     losses = []
     for power in (1.0, 0.0) if one_signed(training).any() else (1.0,):
         targets = Targets(training, power)
         x, data = training.x[rows], targets.balanced()[rows]
         if not data.any():
             return -math.inf
-        lengths = units.new_tensor(
-            tuned(first_parameters(len(units)), units, x, data)[0][:-2]
-        ).exp()
+        lengths = x.new_tensor(tuned(first_parameters(x.shape[1]), metric, x, data)[0][:-2]).exp()
         jacobian = targets.log_jacobian() * len(rows) / len(training)
-        losses.append(_losses(x / units, lengths, data - data.mean(0)) - jacobian)
+        losses.append(_losses(metric(x), metric.by_column(lengths), data - data.mean(0)) - jacobian)
     smooth, *rough = torch.stack(losses).amin(0).tolist()
     return smooth - min(rough)
 

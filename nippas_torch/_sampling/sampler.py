@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,11 +15,14 @@ from nippas_torch._base.swarm import maximise
 from nippas_torch._base.tensors import normal, seeded_generator
 from nippas_torch._equation.measures import Measure
 from nippas_torch._fits.base import Criterion, UnsuitableFitError
+from nippas_torch._fits.batches import batch, prior_covariance
 from nippas_torch._fits.candidates import BULK_DEPTH, MONITOR, Pool, Weights
 from nippas_torch._fits.curves.data import CurveData
+from nippas_torch._fits.enumerated import EnumeratedFit
+from nippas_torch._fits.levels.coarse import Coarse
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._sampling.budget import ErrorBudget, Source, relative
-from nippas_torch._sampling.choices import FITS, fits_of_curves
+from nippas_torch._sampling.choices import FITS, fits_of_curves, fits_of_levels
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
 from nippas_torch._sampling.gradients import check_distance
 from nippas_torch._sampling.noise import ClosePair, Scatter, close_pair, scatter_of
@@ -29,8 +33,16 @@ from nippas_torch._spaces.domain import Domain
 
 #: Of a long table only this many rows test the fits, which take in the others at once.
 TESTED_ROWS = 48
+#: A tail whose probability is this share of the error is left alone. A smaller share follows
+#: outputs that grow faster in the tails, and sooner meets inputs that make no sense to the solver.
+TAIL_SHARE = 1e-2
 # The search keeps this many deviations away from a wild solve.
 _WILD_MARGIN = 0.7
+
+
+def rows_left_of(count: int, tested: int) -> list[int]:
+    """Return the `rows_left` of so many solves, so that only the last `tested` test the fits."""
+    return [left if left < tested else left - tested + TESTED_ROWS for left in range(count)][::-1]
 
 
 @dataclass(frozen=True)
@@ -66,6 +78,7 @@ class Sampler:
         output_names: list[str] | None,
         weights: Weights,
         has_curves: bool = False,
+        coarse: Coarse | None = None,
     ) -> None:
         self.seed, self.weights, self._model = seed, weights, model
         self.is_aimed = weights.is_aimed
@@ -76,7 +89,13 @@ class Sampler:
             else TrainingData(model, self.pool, measure, output_names is not None)
         )
         kinds = fits_of_curves(fit) if has_curves else FITS[fit]
-        self.selection = ModelSelection([Estimator(kind(self.training)) for kind in kinds])
+        fits = [kind(self.training) for kind in kinds]
+        if coarse is not None:
+            first = sum(one.is_preferred for one in fits)
+            fits[first:first] = [
+                kind(self.training, coarse, output_names) for kind in fits_of_levels(fit)
+            ]
+        self.selection = ModelSelection([*map(Estimator, fits)], is_hasty=coarse is not None)
         #: The roles of all solves so far, failed ones included.
         self.roles: list[Role] = []
         #: The solves that the fits leave out, with their depth in a tail; see `is_wild`.
@@ -170,7 +189,9 @@ class Sampler:
                 selection.restore(None, {})
                 states |= self._extend(woken, {}, known, rows_left, must_tune=False)
             self.training.forget_trajectory()
-        if known is None and is_tested:
+        if len(self.training) and self.pool.is_exhausted():
+            selection.settle(Estimator(EnumeratedFit(self.training)))
+        elif known is None and is_tested:
             score = latest_errors if is_aimed else Estimator.estimate
             selection.review(len(self.training), typical_latest_error if self.is_aimed else score)
         elif known is not None:
@@ -268,6 +289,30 @@ class Sampler:
                 return chart.inverse(point[None])[0]
         return chart.inverse(self._draw(waiting, generator, spread=role is not Role.CHECK)[None])[0]
 
+    def propose_batch(self, count: int) -> Tensor:
+        """Return up to `count` points (B, d), at a small share of the cost of `propose`."""
+        pool, selected = self.pool, self.selected()
+        covariance = selected.fit.covariance if selected else partial(prior_covariance, pool)
+        pool.reach = self._reach(Role.GREEDY, TAIL_SHARE * max(self.error_estimate(), 1e-8))
+        try:
+            return pool.domain.chart.inverse(batch(pool, covariance, count))
+        finally:
+            pool.reach = math.inf
+
+    def inherited_share(self) -> float:
+        """Return the share of the error that a better coarse level could remove."""
+        total, shares = self.error_estimate(), [0.0]
+        for one in self.selection.ready():
+            inherited, own = one.budget().of(Source.COARSE), one.budget().of(Source.FIT)
+            # A fit that would still be the worse one has no use for it.
+            if Source.COARSE in one.budget().parts and own <= total < math.inf:
+                shares.append(
+                    min(inherited / total, 1.0)
+                    if one is self.selected()
+                    else min(inherited / total, 1 - own / total)
+                )
+        return max(shares)
+
     def _reach(self, role: Role, negligible: float) -> float:
         reach = -float(special.ndtri(min(negligible, 0.5)))
         if role is not Role.AIMED:
@@ -278,22 +323,24 @@ class Sampler:
         """Step from a solve towards the bulk. It is one with a gradient, if there are any."""
         pool, solved = self.pool, self.pool.solved[list(self.training.gradients) or slice(None)]
         draws = pool.domain.law.at_scores(normal(generator, 64, pool.law.dimension))
-        twins = solved[torch.cdist(draws / pool.units, solved / pool.units).argmin(1)]
+        twins = solved[torch.cdist(pool.metric(draws), pool.metric(solved)).argmin(1)]
         steps = draws - twins
-        lengths = (steps / pool.units).norm(dim=1, keepdim=True)
+        steps[:, pool.law.lattice.discrete] = 0
+        lengths = (steps / pool.metric.units).norm(dim=1, keepdim=True)
         x = twins + check_distance(self.training, self._model) * steps / lengths.clamp_min(1e-12)
         return x[(pool.domain.allows(x) & (lengths[:, 0] > 0)).int().argmax()]
 
     def _draw(self, pending: Tensor, generator: torch.Generator, *, spread: bool) -> Tensor:
         """Draw from the density; with `spread`, keep away from the points taken so far."""
         pool, law = self.pool, self.pool.domain.law
-        x = torch.cat([law.at_scores(normal(generator, 64, law.dimension)), pool.x[MONITOR:]])
+        others = pool.x[MONITOR:] if pool.unused is None else pool.unused
+        x = torch.cat([law.at_scores(normal(generator, 64, law.dimension)), others])
         distances = pool.distance(x, torch.cat([pool.solved, pool.failed, pending]))
         for allowed in (pool.is_open(pending, x), distances > 1e-9):
             rows = allowed.nonzero().flatten()[:16]
             if len(rows):
                 return x[rows[distances[rows].argmax() if spread else 0]]
-        raise InputError("every candidate point of the space has been solved already")
+        raise InputError("every point of the space has been solved or asked for already")
 
     def failure_probability(self) -> float:
         """Estimate the probability of the region where solves fail, by nearest neighbours."""

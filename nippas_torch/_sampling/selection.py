@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Callable
 
 from nippas_torch._fits.base import UnsuitableFitError
+from nippas_torch._sampling.budget import relative
 from nippas_torch._sampling.estimate import Estimator
 
 Score = Callable[[Estimator], float]
@@ -22,10 +23,13 @@ _PAUSES = ((1e3, 3.0), (30.0, 1.6), (3.0, 1.25))
 
 
 class ModelSelection:
-    """Fits that run side by side, the preferred one first."""
+    """Fits that run side by side, the preferred one first.
 
-    def __init__(self, estimators: list[Estimator]) -> None:
-        self.estimators = estimators
+    A study of levels may end after a few solves. It `is_hasty`, and selects by leaving them out.
+    """
+
+    def __init__(self, estimators: list[Estimator], *, is_hasty: bool = False) -> None:
+        self.estimators, self._is_hasty = estimators, is_hasty
         self.selected_name: str | None = None
         #: For each fit that is not kept up to date: its last estimate, and from and until when.
         self.paused: dict[str, list[float]] = {}
@@ -38,6 +42,11 @@ class ModelSelection:
             raise error
         self.estimators.remove(estimator)
         self.dropped[estimator.fit.name] = str(error)
+
+    def settle(self, estimator: Estimator) -> None:
+        """Keep this fit alone from now on."""
+        self.estimators = [estimator]
+        self.restore(estimator.fit.name, {})
 
     def active(self) -> list[Estimator]:
         """Return the fits that take in the next solve. If the selected fit was dropped, all do."""
@@ -70,6 +79,17 @@ class ModelSelection:
     def review(self, count: int, score: Score) -> None:
         """Select the fit with the least score after `count` solves, and pause or resume others."""
         ready = self.ready()
+        if (
+            self._is_hasty
+            and _TRIAL <= count < _FIRST_SOLVES
+            and ready
+            and not ready[0].fit.is_preferred
+        ):
+            errors = [
+                relative(one.means().left_out, one.means().sizes) or math.inf for one in ready
+            ]
+            is_clear = _MARGIN_OVER_PREFERRED * min(errors) < errors[0]
+            self.selected_name = ready[errors.index(min(errors)) * is_clear].fit.name
         if len(self.estimators) == 1 or count < _FIRST_SOLVES or not ready:
             return
         scores = {one.fit.name: score(one) for one in ready if len(one.tests) >= _TRIAL}

@@ -16,7 +16,9 @@ _FEWEST_SOLVES = 8
 def is_wild(selection: ModelSelection, x: Tensor, record: Record) -> bool:
     """Tell whether a solve lies in a far tail and far off every fit, as beside a pole."""
     training = selection.estimators[0].fit.training
-    if not training.pool.has_tails or len(training) < _FEWEST_SOLVES:
+    # A finite space ends as a table of all its solves.
+    is_finite = training.pool.every is not None
+    if is_finite or not training.pool.has_tails or len(training) < _FEWEST_SOLVES:
         return False
     solved, output = training.sketches, training.sketch(training.output_of(record))
     low, high = solved.amin(0), solved.amax(0)

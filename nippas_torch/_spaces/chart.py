@@ -1,11 +1,13 @@
 """The map between a user's inputs z and reference coordinates x."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from nippas_torch._base.parts import Part
+from nippas_torch._base.tensors import nearest, stacked
 
 
 @dataclass(frozen=True)
@@ -54,9 +56,17 @@ class Chart(Part, kind="chart"):
     bounds: Tensor
 
     def __init__(
-        self, warps: list[list], centre: Tensor, inward: Tensor, outward: Tensor, bounds: Tensor
+        self,
+        warps: list[list],
+        centre: Tensor,
+        inward: Tensor,
+        outward: Tensor,
+        bounds: Tensor,
+        **more: Any,
     ) -> None:
-        super().__init__(warps=warps, centre=centre, inward=inward, outward=outward, bounds=bounds)
+        super().__init__(
+            warps=warps, centre=centre, inward=inward, outward=outward, bounds=bounds, **more
+        )
         self._warps = [Warp(*warp) for warp in warps]
         self._is_linear = all(warp.kind == "linear" for warp in self._warps)
 
@@ -77,6 +87,17 @@ class Chart(Part, kind="chart"):
         moved = self.centre + centre @ self.outward
         return Chart.spanning(moved, axes @ self.outward, self.bounds, self._warps)
 
+    def with_values(self, values: dict[int, Tensor]) -> "Chart":
+        """Return the chart in which these inputs take only their given, ascending values."""
+        if not values:
+            return self
+        parts = {name: getattr(self, name) for name in self._argument_names}
+        return DiscreteChart(**parts, columns=list(values), values=stacked([*values.values()]))
+
+    def snapped(self, z: Tensor) -> Tensor:
+        """Move inputs (B, d) to the nearest value of each discrete one."""
+        return z
+
     def _warped(self, z: Tensor) -> Tensor:
         if self._is_linear:
             return z
@@ -89,7 +110,7 @@ class Chart(Part, kind="chart"):
         z = self.centre + x @ self.outward
         if not self._is_linear:
             z = torch.stack([warp.inverse(z[:, i]) for i, warp in enumerate(self._warps)], 1)
-        return z.clamp(self.bounds[0], self.bounds[1])
+        return self.snapped(z.clamp(self.bounds[0], self.bounds[1]))
 
     def jacobian(self, x: Tensor) -> Tensor:
         """Return dz/dx, shape (k, d), at one point (k,)."""
@@ -104,7 +125,33 @@ class Chart(Part, kind="chart"):
     def reaches(self, z: Tensor, x: Tensor) -> Tensor:
         """Tell whether z is the image of x, up to the round-off of float32 inputs."""
         warped = self._warped(z)
-        slack = 2e-7 * warped.abs() + 1e-6 * self.outward.abs().amax(0)
-        return ((self.centre + x @ self.outward - warped).abs() <= slack).all(1) & x.isfinite().all(
-            1
-        )
+        is_close = (self.centre + x @ self.outward - warped).abs() <= self._slack(warped)
+        return is_close.all(1) & x.isfinite().all(1)
+
+    def _slack(self, warped: Tensor) -> Tensor:
+        return 2e-7 * warped.abs() + 1e-6 * self.outward.abs().amax(0)
+
+
+class DiscreteChart(Chart, kind="discrete chart"):
+    """The inputs in `columns` take only their `values` (c, n)."""
+
+    columns: list[int]
+    values: Tensor
+
+    def snapped(self, z: Tensor) -> Tensor:
+        found = list(z.unbind(1))
+        for column, values in zip(self.columns, self.values, strict=True):
+            found[column] = values[nearest(values, z[:, column])].to(z)
+        return torch.stack(found, 1)
+
+    def reaches(self, z: Tensor, x: Tensor) -> Tensor:
+        steps = self.values.diff()
+        # A value may come back from a file with fewer digits, and is still far from the next one.
+        slack = 1e-3 * torch.where(steps > 0, steps, torch.inf).amin(1)
+        is_at_a_value = ((self.snapped(z) - z)[:, self.columns].abs() <= slack).all(1)
+        return is_at_a_value & super().reaches(z, x)
+
+    def _slack(self, warped: Tensor) -> Tensor:
+        slack = super()._slack(warped)
+        slack[:, self.columns] = torch.inf
+        return slack

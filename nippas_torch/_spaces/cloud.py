@@ -28,6 +28,10 @@ class CloudLaw(Law, kind="cloud law"):
     def factors(self) -> ProductLaw:
         return self.hull.factors
 
+    @property
+    def marginal_law(self) -> Law:
+        return self.hull
+
     def at_scores(self, scores: Tensor) -> Tensor:
         rows = (torch.special.ndtr(scores[:, 0]) * len(self.points)).long()
         return self.points[rows.clamp_max(len(self.points) - 1)]
@@ -49,6 +53,8 @@ class CloudLaw(Law, kind="cloud law"):
         points = self.points.detach().cpu().unique(dim=0).numpy()
         tree = KDTree(points)
         gaps = tree.query(points[:: max(1, len(points) // 2048)], k=2)[0][:, 1]
+        if not self.lattice.continuous:
+            return tree, 1e-6
         return tree, 2 * float(gaps.max())
 
     def covers(self, x: Tensor) -> Tensor:

@@ -98,6 +98,10 @@ class CopulaLaw(Law, kind="copula law"):
     def is_unbounded(self) -> bool:
         return self.marginals.is_unbounded
 
+    @property
+    def marginal_law(self) -> Law:
+        return self.marginals
+
     def place(self, factor_values: Tensor) -> Tensor:
         return self.marginals.at_scores(MAX_SCORE * factor_values @ self.root)
 
@@ -123,7 +127,8 @@ class CopulaLaw(Law, kind="copula law"):
 class GaussianCopula(Space):
     """Any marginals, whose normal scores have the given `correlation` (d, d).
 
-    inputs: the marginals, as for `Independent`.
+    inputs: the marginals, as for `Independent`. Discrete ones and fields must be uncorrelated, and
+        a field has one row and column.
 
     >>> nt.GaussianCopula({"wind": (0, 30), "wave": (0, 5)}, [[1, 0.7], [0.7, 1]]).names
     ['wind', 'wave']
@@ -132,19 +137,30 @@ class GaussianCopula(Space):
     def __init__(self, inputs: Mapping[str, Any], correlation: Any) -> None:
         self._marginals = Independent(inputs)
         plain = self._marginals._domain
-        matrix = square_by_name(correlation, plain.names, "correlation", CPU)
-        size = len(plain.names)
+        groups = plain.notation.groups
+        matrix = square_by_name(correlation, list(groups), "correlation", CPU)
+        size = len(groups)
         if len(_square_root(matrix, size, "correlation")) < size:
             raise InputError(
                 "correlation is singular; leave out the input that the others determine"
             )
         if (matrix.diag() - 1).abs().max() > 1e-7:
             raise InputError("correlation must have ones on its diagonal; is it a covariance?")
+        for name, row in zip(groups, matrix, strict=True):
+            is_special = name in plain.notation.discrete or name in plain.notation.fields
+            if is_special and (row != 0).sum() > 1:
+                raise InputError(
+                    f"correlation: {name!r} is discrete or a field, so it can have none; set "
+                    "it to 0"
+                )
+        owners = [row for row, columns in enumerate(groups.values()) for _ in columns]
+        is_same = torch.tensor(owners, device=CPU)[:, None] == torch.tensor(owners, device=CPU)
+        matrix = torch.where(is_same, identity(len(owners), matrix), matrix[owners][:, owners])
         free = plain.chart.outward.any(0)
         matrix = matrix[free][:, free]
         self._law = CopulaLaw(plain.law.factors, torch.linalg.cholesky(matrix).T.contiguous())
         is_plain = torch.equal(matrix, identity(len(matrix), matrix))
-        super().__init__(plain if is_plain else Domain(plain.names, plain.chart, self._law, False))
+        super().__init__(plain if is_plain else plain.with_law(plain.chart, self._law))
 
     def _log_prob(self, z: Tensor) -> Tensor:
         dependence = self._law.log_dependence(self._domain.chart(z).nan_to_num())

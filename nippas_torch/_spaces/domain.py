@@ -1,6 +1,7 @@
 """The part of a space that is stored."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -12,6 +13,8 @@ from nippas_torch._base.parts import Part
 from nippas_torch._base.tensors import sobol_scores
 from nippas_torch._polynomials.laws import Law
 from nippas_torch._spaces.chart import Chart
+from nippas_torch._spaces.cloud import CloudLaw
+from nippas_torch._spaces.notation import Notation, Special
 
 Predicate = Callable[[Tensor], Any]
 
@@ -23,10 +26,21 @@ class Domain(Part, kind="domain"):
     chart: Chart
     law: Law
     independent: bool
-    _code_attributes = ("predicate", "origin")
+    special: list[Special] | None = None
+    #: The random fields by name. They are large, so a stored domain has only their marks.
+    fields: Mapping[str, Any] = {}
+    _code_attributes = ("predicate", "origin", "fields")
 
-    def __init__(self, names: list[str], chart: Chart, law: Law, independent: bool) -> None:
-        super().__init__(names=names, chart=chart, law=law, independent=independent)
+    def __init__(
+        self,
+        names: list[str],
+        chart: Chart,
+        law: Law,
+        independent: bool,
+        special: list[Special] | None = None,
+    ) -> None:
+        more = {"special": special} if special else {}
+        super().__init__(names=names, chart=chart, law=law, independent=independent, **more)
         #: The exact test of a region. It is code, so a stored domain has only its law's points.
         self.predicate: Predicate | None = None
         #: The domain that the predicate cuts, and the probability that it keeps.
@@ -35,9 +49,20 @@ class Domain(Part, kind="domain"):
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "predicate": None, "origin": None}
 
+    @cached_property
+    def notation(self) -> Notation:
+        return Notation(self.names, self.special)
+
+    def with_law(self, chart: Chart, law: Law) -> "Domain":
+        """Return the same inputs under a law in which they depend on each other."""
+        domain = Domain(self.names, chart, law, False, self.special)
+        domain.fields = self.fields
+        return domain
+
     def as_points(
         self, z: Any, device: torch.device | None = None, dtype: torch.dtype = torch.float64
     ) -> Tensor:
+        z = z if isinstance(z, Tensor) else self.notation.coded(z)
         points = by_name(z, self.names, "points", device, dtype)
         if points.ndim == 0 or points.shape[-1] != len(self.names):
             raise InputError(
@@ -59,6 +84,22 @@ class Domain(Part, kind="domain"):
         if self.predicate is None:
             return inside & self.law.covers(x.nan_to_num())
         return inside & self.predicate(z) & self.law.hull.covers(x.nan_to_num())
+
+    def every_point(self, most: int) -> Tensor | None:
+        """Return all reference points (N, k), if the space is finite and has at most so many."""
+        law = self.law
+        if law.lattice.continuous:
+            return None
+        if isinstance(law, CloudLaw) and self.predicate is None:
+            x = law.snapped(law.points).unique(dim=0)
+        elif law.lattice.size > 100 * most:
+            return None
+        else:
+            x = torch.cartesian_prod(*map(law.nodes, law.lattice.discrete)).reshape(
+                -1, law.dimension
+            )
+            x = x[self.allows(x)]
+        return x if len(x) <= most else None
 
     def spread_evenly(self, count: int, seed: int) -> Tensor:
         """Return quasi-random reference points (count, k) that follow the law."""

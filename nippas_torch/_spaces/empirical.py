@@ -11,11 +11,14 @@ from torch import Tensor
 from nippas_torch._base.errors import DataWarning, InputError, warn
 from nippas_torch._base.labels import by_name, is_series, names_of
 from nippas_torch._base.tables import read_table
-from nippas_torch._base.tensors import CPU, in_chunks, seeded_generator
+from nippas_torch._base.tensors import CPU, in_chunks, nearest, seeded_generator
 from nippas_torch._polynomials.laws import Law, ProductLaw
 from nippas_torch._spaces.chart import Chart
 from nippas_torch._spaces.cloud import CloudLaw, enclosing_box
+from nippas_torch._spaces.discrete import Atoms
 from nippas_torch._spaces.domain import Domain
+from nippas_torch._spaces.notation import Notation, Special
+from nippas_torch._spaces.product import with_atoms
 from nippas_torch._spaces.space import Space, checked_names
 
 _KERNELS_FOR_PLACEMENT = 2048
@@ -47,6 +50,46 @@ class MeasuredLaw(CloudLaw, kind="measured law"):
         return CloudLaw(self.points, self.around)
 
 
+def shuffled(rows: Tensor) -> Tensor:
+    """Any stride through a sorted file is then a fair sample."""
+    return rows[torch.randperm(len(rows), generator=seeded_generator(CPU, "rows"), device=CPU)]
+
+
+def drawn(rows: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    return rows[torch.randint(len(rows), (count,), generator=generator, device=CPU)]
+
+
+def domain_of_rows(
+    rows: Tensor,
+    names: list[str],
+    special: list[Special] | None = None,
+    others: Tensor | None = None,
+) -> Domain:
+    """Return the domain of equally likely rows. A discrete input may also be as in `others`."""
+    bounds, atoms = torch.stack([rows.amin(0), rows.amax(0)]), {}
+    for name, one in Notation(names, special).discrete.items():
+        column = names.index(name)
+        values = torch.cat([rows, rows if others is None else others])[:, column].unique()
+        if not one["is_ordered"]:
+            values = torch.arange(int(values.max()) + 1, device=CPU).double()
+        # A value that no row has still needs a probability, or it would have no polynomial.
+        counts = nearest(values, rows[:, column]).bincount(minlength=len(values)) + 1
+        bounds[:, column] = values[[0, -1]]
+        if len(values) > 1:
+            shares = counts.double() / counts.sum()
+            atoms[column] = Atoms(values.numpy(), shares.numpy(), one["is_ordered"])
+    radii = (bounds[1] - bounds[0]) / 2
+    if not radii.any():
+        raise InputError("points are all the same: a space needs an uncertain input")
+    chart = Chart.spanning(bounds.mean(0), radii.diag()[radii > 0], bounds)
+    if atoms:
+        chart, hull = with_atoms(chart, ProductLaw.uniform(len(chart.outward)), atoms)
+        return Domain(names, chart, CloudLaw(hull.snapped(chart(rows)), hull), False, special)
+    chart = chart.within(*enclosing_box(chart(rows), margin=0))
+    law = MeasuredLaw(chart(rows), ProductLaw.uniform(len(chart.outward)))
+    return Domain(names, chart, law, False, special)
+
+
 class Empirical(Space):
     """The distribution of the rows of `points` (S, d).
 
@@ -70,18 +113,8 @@ class Empirical(Space):
         names = checked_names(names, rows.shape[1])
         for row, column in (~rows.isfinite()).nonzero()[:1].tolist():
             raise InputError(f"points: row {row + 1} of input {names[column]!r} is not finite")
-        bounds = torch.stack([rows.amin(0), rows.amax(0)])
-        radii = (bounds[1] - bounds[0]) / 2
-        if not radii.any():
-            raise InputError("points are all the same: a space needs an uncertain input")
-        scaled = Chart.spanning(bounds.mean(0), radii.diag()[radii > 0], bounds)
-        chart = scaled.within(*enclosing_box(scaled(rows), margin=0))
-        # Shuffled, so that any stride through a sorted file is a fair sample.
-        order = torch.randperm(len(rows), generator=seeded_generator(CPU, "rows"), device=CPU)
-        self._rows = rows[order]
-        x = chart(self._rows)
-        self._law = MeasuredLaw(x, ProductLaw.uniform(x.shape[1]))
-        super().__init__(Domain(names, chart, self._law, independent=False))
+        self._rows = shuffled(rows)
+        super().__init__(domain_of_rows(self._rows, names))
 
     @classmethod
     def from_csv(
@@ -101,10 +134,10 @@ class Empirical(Space):
         return cls(table.numbers(names), names)
 
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
-        return self._rows[torch.randint(len(self._rows), (count,), generator=generator, device=CPU)]
+        return drawn(self._rows, count, generator)
 
     def _log_prob(self, z: Tensor) -> Tensor:
         chart = self._domain.chart
         x = chart(z)
-        density = _kernel_log_density(x, self._law.points) - chart.log_volume()
+        density = _kernel_log_density(x, self._domain.chart(self._rows)) - chart.log_volume()
         return torch.where(chart.reaches(z, x), density, -torch.inf)

@@ -15,6 +15,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import CPU
 from nippas_torch._polynomials.laws import table_scores, uniform_quantiles
 from nippas_torch._spaces.chart import Warp
+from nippas_torch._spaces.discrete import TORCH_TO_SCIPY, Atoms, atoms_of
 from nippas_torch._spaces.kernel_estimate import KernelEstimate
 from nippas_torch._spaces.quadrature import adaptive_rule, table_suffices
 
@@ -54,6 +55,8 @@ class Marginal:
     log_pdf: _ArrayMap
     #: Nodes and weights (2, Q) in x, where the table alone would integrate poorly.
     rule: Tensor | None = None
+    #: The values of a discrete input, whose `quantiles` are then not used.
+    atoms: Atoms | None = None
 
     @property
     def is_fixed(self) -> bool:
@@ -66,7 +69,10 @@ def interval(name: str, bounds: Any) -> Marginal:
         pair = (bounds, bounds) if _is_number(bounds) else bounds
         lower, upper = (float(bound) for bound in pair)
     except (TypeError, ValueError):
-        raise InputError(f"input {name!r}: expected (lower, upper), got {bounds!r}") from None
+        raise InputError(
+            f"input {name!r}: expected (lower, upper), got {bounds!r:.80}; a distribution goes "
+            "into Independent"
+        ) from None
     if not (math.isfinite(lower) and math.isfinite(upper)):
         raise InputError(
             f"input {name!r}: bounds ({lower}, {upper}) must be finite; give an unbounded input "
@@ -93,6 +99,10 @@ def marginal(name: str, distribution: Any) -> Marginal:
     """Read a distribution without copying it: copies of some scipy objects lose parameters."""
     if _is_number(distribution) or isinstance(distribution, tuple | list):
         return interval(name, distribution)
+    is_torch = isinstance(distribution, torch.distributions.Distribution)
+    distribution = _in_scipy(name, distribution)
+    if (atoms := atoms_of(name, distribution)) is not None:
+        return replace(interval(name, atoms.values[[0, -1]]), log_pdf=atoms.log_pmf, atoms=atoms)
     if isinstance(distribution, stats.gaussian_kde):
         distribution = KernelEstimate(name, distribution)
     lower_tail, upper_tail, log_pdf = _functions(name, distribution)
@@ -117,9 +127,7 @@ def marginal(name: str, distribution: Any) -> Marginal:
     centre, radius = (lower + upper) / 2, (upper - lower) / 2
     table = ((warped - centre) / radius).clamp(-1, 1)
     found = Marginal(warp, centre, radius, support, table, log_pdf)
-    if isinstance(distribution, torch.distributions.Distribution) or not hasattr(
-        distribution, "cdf"
-    ):
+    if is_torch or not hasattr(distribution, "cdf"):
         return found
     is_exact = table_suffices(table) and not isinstance(distribution, KernelEstimate)
     return found if is_exact else replace(found, rule=_rule(found, distribution.cdf))
@@ -153,7 +161,10 @@ def _repaired(name: str, values: np.ndarray, scores: np.ndarray) -> Tensor:
     values[middle::-1] = np.minimum.accumulate(values[middle::-1])
     body = values[np.abs(scores) < 0.5]
     if (np.diff(body) == 0).mean() > 0.5:
-        raise _discrete(name)
+        raise InputError(
+            f"input {name!r} has much of its probability at one value; give a distribution that is "
+            "either continuous or discrete"
+        )
     return torch.from_numpy(values)
 
 
@@ -180,21 +191,26 @@ def _best_warp(quantiles: Tensor, support: tuple[float, float]) -> Warp:
     return min(costs, key=lambda warp: costs[warp])
 
 
-def _discrete(name: str) -> InputError:
-    return InputError(
-        f"input {name!r} is discrete, and only continuous inputs are supported; run one study "
-        "for each of its values"
-    )
+def _in_scipy(name: str, distribution: Any) -> Any:
+    """Return SciPy's version of a torch distribution, if it has one."""
+    if not isinstance(distribution, torch.distributions.Distribution):
+        return distribution
+    entries = (distribution.batch_shape + distribution.event_shape).numel()
+    if entries != 1:
+        raise InputError(f"input {name!r}: the distribution has {entries} entries, not one")
+    kind, known = type(distribution).__name__, _TORCH_TO_SCIPY | TORCH_TO_SCIPY
+    if type(distribution) is not getattr(torch.distributions, kind, None) or kind not in known:
+        return distribution
+    fields, build = known[kind]
+    # The shortest decimal of a float32 parameter is the number that the user typed.
+    arrays = (getattr(distribution, field).detach().cpu().numpy() for field in fields)
+    return build(*(float(str(array.flat[0])) for array in arrays))
 
 
 def _functions(name: str, distribution: Any) -> tuple[_ArrayMap, _ArrayMap, _ArrayMap]:
     """Return the quantile functions of both tails, and the log density."""
     if isinstance(distribution, torch.distributions.Distribution):
         return _torch_functions(name, distribution)
-    family = getattr(distribution, "dist", distribution)
-    ancestors = {ancestor.__name__ for ancestor in type(distribution).__mro__}
-    if isinstance(family, stats.rv_discrete) or "DiscreteDistribution" in ancestors:
-        raise _discrete(name)
     if isinstance(distribution, stats.rv_continuous) and distribution.numargs:
         raise InputError(f"input {name!r}: call {distribution.name}(...) with its parameters")
     for methods in (("ppf", "isf", "logpdf"), ("icdf", "iccdf", "logpdf")):
@@ -208,17 +224,9 @@ def _functions(name: str, distribution: Any) -> tuple[_ArrayMap, _ArrayMap, _Arr
 
 
 def _torch_functions(name: str, distribution: Any) -> tuple[_ArrayMap, _ArrayMap, _ArrayMap]:
-    if distribution.support.is_discrete:
-        raise _discrete(name)
-    entries = (distribution.batch_shape + distribution.event_shape).numel()
-    if entries != 1:
-        raise InputError(f"input {name!r}: the distribution has {entries} entries, not one")
     kind = type(distribution).__name__
-    if type(distribution) is getattr(torch.distributions, kind, None) and kind in _TORCH_TO_SCIPY:
-        fields, build = _TORCH_TO_SCIPY[kind]
-        # The shortest decimal of a float32 parameter is the number that the user typed.
-        arrays = (getattr(distribution, field).detach().cpu().numpy() for field in fields)
-        return _functions(name, build(*(float(str(array.flat[0])) for array in arrays)))
+    if distribution.support.is_discrete:
+        raise InputError(f"input {name!r}: torch's {kind} cannot be read; use scipy's version")
 
     def quantile(levels: np.ndarray) -> np.ndarray:
         flat = torch.tensor(levels, dtype=torch.float64, device=CPU).reshape(-1)

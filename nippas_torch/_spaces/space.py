@@ -57,7 +57,8 @@ class Space:
     def log_prob(self, z: Any) -> Tensor:
         """Return the log density (...) at z (..., d); -inf outside the space.
 
-        On a space that is flat in R^d it is the density per unit of surface.
+        On a space that is flat in R^d it is the density per unit of surface. A discrete input
+        counts with its probability.
 
         >>> round(nt.Box({"a": (0, 4)}).log_prob([1.0]).exp().item(), 6)
         0.25
@@ -75,6 +76,40 @@ class Space:
         """
         return self._pointwise(self._domain.contains, z)
 
+    def unpack(self, z: Any) -> dict[str, Any]:
+        """Return the inputs at z (d,) by name: numbers, labels, and a field's values at its points.
+
+        For points (B, d), each entry is a tensor or a list with B rows.
+
+        >>> plies = torch.distributions.Binomial(6, 0.5)
+        >>> nt.Independent({"plies": plies, "load": (1, 2)}).unpack([3.0, 1.5])
+        {'plies': 3, 'load': 1.5}
+        """
+        domain = self._domain
+        points, notation = domain.as_points(z), domain.notation
+        if points.ndim > 2:
+            raise InputError(f"unpack() takes one point or rows of them, got {tuple(points.shape)}")
+        rows, found = points.reshape(-1, points.shape[-1]), dict[str, Any]()
+        for name, columns in notation.groups.items():
+            if name in notation.fields:
+                if name not in domain.fields:
+                    raise InputError(
+                        f"the random field {name!r} is not stored; use the original space's unpack"
+                    )
+                found[name] = domain.fields[name](points[..., columns])
+                continue
+            column = rows[:, columns[0]]
+            one = notation.discrete.get(name, {})
+            labels, numbers = one.get("labels"), column.tolist() if one.get("is_whole") else []
+            values = [notation.value(name, number) for number in numbers]
+            for value in (v for v in values if not isinstance(v, str if labels else int)):
+                raise InputError(f"unpack(): input {name!r} cannot be {value}")
+            if points.ndim == 1:
+                found[name] = values[0] if values else column.item()
+            else:
+                found[name] = values if labels else column.long() if values else column
+        return found
+
     def _pointwise(self, function: Callable[[Tensor], Tensor], z: Any) -> Tensor:
         points = self._domain.as_points(z)
         flat = points.detach().reshape(-1, points.shape[-1]).cpu()
@@ -90,7 +125,7 @@ class Space:
         return Region(self, condition)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(self.names)})"
+        return f"{type(self).__name__}({', '.join(self._domain.notation.groups)})"
 
 
 def checked_names(names: Sequence[str] | None, count: int, prefix: str = "z") -> list[str]:
@@ -119,11 +154,11 @@ class Region(Space):
         outer = self._parent._domain
         points, self._share = self._cloud(outer)
         chart, hull = outer.chart, outer.law.hull
-        if self._share < _SMALL_SHARE:
+        if self._share < _SMALL_SHARE and not hull.lattice.discrete:
             centre, axes = enclosing_box(points, margin=0.02)
             chart, hull = chart.within(centre, axes), ZoomedLaw(hull, centre, axes)
             points = (points - centre) @ torch.linalg.pinv(axes)
-        super().__init__(Domain(outer.names, chart, CloudLaw(points, hull), independent=False))
+        super().__init__(outer.with_law(chart, CloudLaw(points, hull)))
         self._domain.predicate, self._domain.origin = self._holds, (outer, self._share)
 
     def _holds(self, z: Tensor) -> Tensor:

@@ -16,8 +16,9 @@ from torch import Tensor
 from nippas_torch._base.tensors import in_chunks, sobol_scores
 from nippas_torch._polynomials.bases import ProductBasis, SimplexBasis
 from nippas_torch._polynomials.expansion import Expansion, affordable
+from nippas_torch._polynomials.indices import MAX_DEGREE
 from nippas_torch._polynomials.laws import Law, ProductLaw
-from nippas_torch._polynomials.sparse import MAX_DEGREE, interpolate_adaptively
+from nippas_torch._polynomials.sparse import interpolate_adaptively
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.simplex import SimplexLaw
 
@@ -158,6 +159,9 @@ class Integrator:
             + 1e-300
         )
         budget = max(500, min(_MOST_NODES, 2**22 // self._width, self._most_points // 2))
+        if law.factors.lattice.size <= budget:
+            # With every point as a node, no rare combination is missed.
+            start = torch.tensor(list(law.factors.lattice.graded()), device=law.device)
         scaled = interpolate_adaptively(
             lambda v: of_factors(v) / spread,
             law.factors,

@@ -30,15 +30,16 @@ _Explained = Callable[[tuple[int, ...]], Tensor]
 def shapley_effects(quantity: Quantity) -> Tensor:
     """Return the shares (d, q) of the variance."""
     domain = quantity.domain
-    has_axis = domain.chart.outward != 0
+    has_axis, groups = domain.chart.outward != 0, list(domain.notation.groups.values())
     terms = quantity.integrator.terms() if domain.independent else None
     if terms is not None:
         # Each term's variance goes in equal parts to the inputs in it.
         active, coefficients = terms
+        active = torch.stack([active[:, has_axis[:, own].any(1)].any(1) for own in groups], 1)
         shared = coefficients / active.sum(1, keepdim=True).double().sqrt()
         parts = torch.stack([quantity.squares(shared[rows]) for rows in active.T])
-        return has_axis.T.double() @ parts / quantity.squares(coefficients)
-    inputs = has_axis.any(0).nonzero().flatten().tolist()
+        return parts / quantity.squares(coefficients)
+    inputs = [number for number, own in enumerate(groups) if has_axis[:, own].any()]
     count = min(2**15, max(2**8, quantity.points(30, 2**22) // min(2 ** len(inputs), _SUBSETS)))
     if isinstance(domain.law, CopulaLaw):
         explained = _by_conditioning(quantity, domain.law.root @ has_axis.double(), count)
@@ -46,10 +47,14 @@ def shapley_effects(quantity: Quantity) -> Tensor:
         explained = _by_conditioning(quantity, domain.chart.outward, count)
     else:
         explained = _by_regression(quantity, count)
-    explained = cache(explained)
-    effects = quantity.offset.new_zeros(len(domain.names), quantity.count)
+
+    @cache
+    def share(known: tuple[int, ...]) -> Tensor:
+        return explained(tuple(column for number in known for column in groups[number]))
+
+    effects = quantity.offset.new_zeros(len(groups), quantity.count)
     for weight, known, new in _steps(inputs, effects.device):
-        effects[new] += weight * (explained(tuple(sorted([*known, new]))) - explained(known))
+        effects[new] += weight * (share(tuple(sorted([*known, new]))) - share(known))
     return effects
 
 
@@ -95,6 +100,7 @@ def _by_regression(quantity: Quantity, count: int) -> _Explained:
     x = quantity.integrator.points()[:count]
     z, values = chart.inverse(x), in_chunks(quantity.core, 64, x)
     z, values = (z - z.mean(0)) / z.std(0), values - values.mean(0)
+    names, labels = quantity.domain.names, quantity.domain.notation.labels
     whole, room = quantity.squares(values), min(_MOST_FEATURES, len(x) // 20)
 
     def explained(known: tuple[int, ...]) -> Tensor:
@@ -102,10 +108,18 @@ def _by_regression(quantity: Quantity, count: int) -> _Explained:
         if not known or torch.linalg.matrix_rank(axes, rtol=1e-9) == law.dimension:
             return torch.full_like(whole, float(bool(known)))
         degree = max(n for n in range(1, 9) if n == 1 or math.comb(len(known) + n, n) <= room)
-        basis = ProductLaw.uniform(len(known), x.device).basis(
-            total_degree(len(known), degree, x.device)
+        basis = total_degree(
+            ProductLaw.uniform(len(known), x.device), degree, room + len(known) + 1
         )
-        frame = _frame(basis(z[:, known] / z[:, known].abs().amax(0)))
+        assert basis is not None
+        columns = basis(z[:, known] / z[:, known].abs().amax(0))
+        for column in (one for one in known if names[one] in labels):
+            # Each category gets a mean and slopes of its own.
+            members = (z[:, column, None] == z[:, column].unique()).double()
+            columns = torch.cat(
+                [columns, (members[..., None] * columns[:, None, : 1 + len(known)]).flatten(1)], 1
+            )
+        frame = _frame(columns)
         # The output at the expected values of the other inputs holds what is too wiggly for that.
         guess = in_chunks(quantity.core, 64, law.clamp(frame @ (frame.T @ x)))
         frame = _frame(torch.cat([frame, _frame(guess - guess.mean(0))[:, : room // 4 + 1]], 1))

@@ -1,6 +1,7 @@
 """The statistics that a surrogate, or a function of it, offers."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -26,6 +27,7 @@ from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._calibration.prior import prior_of
 from nippas_torch._calibration.problem import InverseProblem
 from nippas_torch._calibration.reading import Reading
+from nippas_torch._spaces.notation import Notation, recoded
 from nippas_torch._spaces.space import Space, checked_names
 from nippas_torch._statistics.answers import Exceedance, SobolIndices, Uncertainty
 from nippas_torch._statistics.exceedance import exceedance
@@ -101,6 +103,11 @@ class Statistics:
     def input_names(self) -> list[str]:
         """The names of the d inputs."""
         return list(self._quantity().domain.names)
+
+    @property
+    def sensitivity_names(self) -> list[str]:
+        """The rows of `sobol` and `shapley`: the inputs, with each random field as one."""
+        return list(self._quantity().domain.notation.groups)
 
     @property
     def output_names(self) -> list[str]:
@@ -295,7 +302,7 @@ class Statistics:
     def sobol(self, groups: Mapping[str, Sequence[str]] | None = None) -> SobolIndices:
         """Return first-order, pairwise and total Sobol indices, for independent inputs.
 
-        groups: names for lists of inputs. Each list then counts as one input.
+        groups: names for lists of inputs. Each list then counts as one input, as a field does.
 
         >>> surrogate.sobol().total.round(decimals=3).tolist()
         [[0.2], [0.8]]
@@ -305,9 +312,9 @@ class Statistics:
                 "Sobol indices are defined for independent inputs, and these depend on each other; "
                 "use shapley(), or .under(space).sobol() with an independent space inside this one"
             )
-        quantity, names = self._checked(2), self.input_names
-        groups = {name: [name] for name in names} if groups is None else groups
-        members = quantity.offset.new_tensor(_members(groups, names))
+        quantity = self._checked(2)
+        groups = {name: [name] for name in self.sensitivity_names} if groups is None else groups
+        members = quantity.offset.new_tensor(_members(groups, quantity.domain.notation))
         # Fixed inputs have no axis, and keep an index of zero.
         masks = members @ (quantity.domain.chart.outward != 0).T.double() > 0
 
@@ -440,12 +447,16 @@ class Statistics:
             )
         domain = rebuilt(space._domain, source.offset.device)
         order = [domain.names.index(name) for name in source.domain.names]
+        recoding = source.domain.notation.recoding(domain.notation, "under()")
 
         def inputs(x: Tensor) -> Tensor:
-            return domain.chart.inverse(x)[:, order]
+            return recoded(domain.chart.inverse(x)[:, order], recoding)
 
         z = inputs(domain.spread_evenly(4096, 0))
-        if not source.domain.chart.reaches(z, source.domain.chart(z)).all():
+        if (
+            any(-1 in codes for codes in recoding.values())
+            or not source.domain.chart.reaches(z, source.domain.chart(z)).all()
+        ):
             raise InputError(
                 "under(): the new space varies what the surrogate holds fixed, or leaves its "
                 "support"
@@ -472,7 +483,7 @@ class Statistics:
                 law_error=space._error,
             ),
             None,
-            lambda z: self(z[:, order]),
+            lambda z: self(recoded(z[:, order], recoding)),
         )
 
     def calibrate(
@@ -567,13 +578,19 @@ class _Derived(Statistics):
         return self._held
 
 
-def _members(groups: Mapping[str, Sequence[str]], names: list[str]) -> list[list[bool]]:
+def _members(groups: Mapping[str, Sequence[str]], notation: Notation) -> list[list[bool]]:
     """Return, for each group, which of the inputs belong to it."""
     if not isinstance(groups, Mapping) or not groups:
         raise InputError(f"groups must map names to lists of inputs, got {groups!r:.80}")
     lists = [[members] if isinstance(members, str) else members for members in groups.values()]
-    listed = [name for members in lists for name in members]
-    for name in listed:
-        if name not in names or listed.count(name) > 1:
-            raise InputError(f"groups: {name!r} must be one of {names}, and in one group only")
-    return [[name in members for name in names] for members in lists]
+    names = notation.names
+    columns = {name: [column] for column, name in enumerate(names)} | notation.groups
+    taken: list[int] = []
+    for name in itertools.chain(*lists):
+        if name not in columns or not {*taken}.isdisjoint(columns[name]):
+            raise InputError(
+                f"groups: {name!r} must be one of {list(notation.groups)}, and in one group only"
+            )
+        taken += columns[name]
+    owned = [{column for name in members for column in columns[name]} for members in lists]
+    return [[column in own for column in range(len(names))] for own in owned]

@@ -51,6 +51,8 @@ class Header:
     gradients_are_optional: bool = False
     #: For the report: a "title", the "inputs" as they were stated, and what a program runs.
     about: dict[str, Any] | None = None
+    #: For a study of levels, the cost of each, or None for each if they are measured.
+    costs: list[float | None] | None = None
 
 
 class Directory:
@@ -63,6 +65,7 @@ class Directory:
         self.header_path = path / "study.safetensors"
         self.surrogate_path = path / "surrogate.safetensors"
         self.result_path = path / "result.safetensors"
+        self.coarser_path = path / "coarser"
         self._goal = path / "goal.safetensors"
         self._solves = path / "solves"
         self._discarded = path / "discarded"

@@ -336,6 +336,7 @@ class Ledger:
         self.header = replace(
             self.header,
             is_region=stored.is_region,
+            costs=stored.costs,
             gradients_are_optional=stored.gradients_are_optional,
         )
         self._header_is_current = True

@@ -5,6 +5,7 @@ from torch import Tensor
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import CPU
 from nippas_torch._polynomials.laws import ProductLaw
+from nippas_torch._polynomials.mixed import MixedLaw
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.domain import Domain
 
@@ -15,6 +16,10 @@ def space_difference(stored: Domain, given: Domain) -> str | None:
     """Compare the distributions themselves, since coordinates may differ between releases."""
     if stored.names != given.names:
         return f"the inputs were {stored.names}, and are now {given.names}"
+    if difference := stored.notation.difference(given.notation):
+        return difference
+    if difference := _atoms_difference(stored, given):
+        return difference
     old, new = _draws(stored), _draws(given)
     levels = old.new_tensor(_LEVELS)
     is_cloud = isinstance(stored.law, CloudLaw) or isinstance(given.law, CloudLaw)
@@ -29,6 +34,26 @@ def space_difference(stored: Domain, given: Domain) -> str | None:
     gap = gap * (old.amax(0) > old.amin(0)).outer(old.amax(0) > old.amin(0))
     for first, second in (gap.abs() > 10 * tolerance).nonzero()[:1].tolist():
         return f"the correlation of {stored.names[first]!r} and {stored.names[second]!r} differs"
+    return None
+
+
+def _atoms_difference(stored: Domain, given: Domain) -> str | None:
+    """Quantiles would miss a small change in the probabilities of a discrete input."""
+    for name in stored.notation.discrete.keys() ^ given.notation.discrete.keys():
+        return f"input {name!r} is discrete in only one of them"
+    laws = (
+        next((one for one in domain.modules() if isinstance(one, MixedLaw)), None)
+        for domain in (stored, given)
+    )
+    old, new = laws
+    if (
+        old
+        and new
+        and not (
+            old.lattice == new.lattice and old.atoms.cpu().allclose(new.atoms.cpu(), 1e-6, 1e-9)
+        )
+    ):
+        return f"the values or probabilities of {list(given.notation.discrete)} differ"
     return None
 
 

@@ -4,24 +4,28 @@ import bisect
 import contextlib
 import queue
 import time
+from collections.abc import Iterator
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.progress import Progress, progress_bar, showing
+from nippas_torch._sampling.goals.accuracy import Accuracy
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.state import Pending
 from nippas_torch._sampling.goals.steps import next_step, wanted_error
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.placement import device_hint
-from nippas_torch._solver.records import Record
+from nippas_torch._solver.records import Record, Role
 from nippas_torch._solver.workers import Task, Workers
 from nippas_torch._storage.forms import FEWEST_ODD, SIZE_ADVICE
 from nippas_torch._storage.ledger import Ledger
+from nippas_torch._study.levels import Batches
 from nippas_torch._study.replay import Replay
 from nippas_torch._study.retries import RetryPolicy
 from nippas_torch._surrogate.result import StopReason
@@ -53,7 +57,9 @@ class Run:
         workers: Workers,
         solver_device: torch.device,
         patience: float | None,
+        batches: Batches | None = None,
     ) -> None:
+        self._batches = batches
         assert replay.stopping.max_solves is not None
         self._ledger, self._replay, self._goal, self._workers = ledger, replay, goal, workers
         self._max_solves, self._solver_device = replay.stopping.max_solves, solver_device
@@ -73,16 +79,38 @@ class Run:
         self._replay.catch_up(write=True, progress=progress)
         done = len(self._ledger.records)
         bar = progress_bar("solve", max(self._max_solves, done), done, progress)
-        with showing(bar):
-            try:
-                return self._loop(bar, fewest_solves)
-            except Exception:
-                # Solves that are under way may have taken hours.
-                while self._running:
-                    self._running.pop(self._ended.get()[0])
-                raise
-            finally:
-                self._abandon()
+        with showing(bar), self._winding_down():
+            return self._loop(bar, fewest_solves)
+
+    def solve_batch(self, points: Tensor, progress: bool) -> None:
+        """Solve at these points (B, d), and leave the fit for later."""
+        request = Request(_wanted_error=wanted_error(self._goal, self._replay.state))
+        waiting = list(points)
+        with (
+            progress_bar("solve", len(waiting), 0, progress, "a coarse level") as bar,
+            self._winding_down(),
+        ):
+            while waiting or self._running:
+                if waiting and len(self._running) < self._workers.capacity():
+                    self._start(waiting.pop(0), request)
+                elif not self._collect(timeout=_LOOK_SECONDS):
+                    self._workers.watch()
+                else:
+                    bar.update(len(points) - len(waiting) - len(self._running) - bar.n)
+                    self._retries.review_failures()
+                    self._check_hope(is_last=not (waiting or self._running))
+
+    @contextlib.contextmanager
+    def _winding_down(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception:
+            # Solves that are under way may have taken hours.
+            while self._running:
+                self._running.pop(self._ended.get()[0])
+            raise
+        finally:
+            self._abandon()
 
     def _abandon(self) -> None:
         """Call off the running solves, and give those that have just ended time to be stored."""
@@ -104,7 +132,14 @@ class Run:
                 step = next_step(
                     self._goal, state, pending, may_stop=len(state.roles) >= fewest_solves
                 )
-            if isinstance(step, Request) and len(self._running) < self._workers.capacity():
+            due = self._batches and _wants_more(step) and self._batches.due(len(pending.roles))
+            if self._batches and due and not pending.roles:
+                self._batches.solve(*due)
+            elif due:
+                # A batch has all workers, once the solves that are running have ended.
+                self._collect(timeout=_LOOK_SECONDS * bool(self._running))
+                self._workers.watch()
+            elif isinstance(step, Request) and len(self._running) < self._workers.capacity():
                 self._start(*self._replay.propose(step, pending))
             elif isinstance(step, Request) or self._running:
                 while not self._collect(timeout=_LOOK_SECONDS):
@@ -146,13 +181,20 @@ class Run:
             if self._retries.review_accuracy(replay.state):
                 replay.catch_up(write=True)
         replay.check_memory(self._max_solves)
+        if self._batches:
+            self._batches.charge()
+            bar.total = max(replay.stopping.max_solves or 0, len(replay.entries))
         if replay.entries:
             bar.summary = f"error {replay.entries[-1].error_estimate:.1e}"
             bar.set_postfix_str(bar.summary, refresh=False)
             bar.update(len(replay.entries) - bar.n)
+        self._check_hope(is_last=replay.sampler.count >= self._max_solves)
+
+    def _check_hope(self, *, is_last: bool) -> None:
+        ledger = self._ledger
         if failures := [record for record in self._own_solves() if record.cause]:
-            _check_lengths(ledger, replay.sampler)
-            is_hopeless = len(failures) >= _HOPELESS or replay.sampler.count >= self._max_solves
+            _check_lengths(ledger, self._replay.sampler)
+            is_hopeless = len(failures) >= _HOPELESS or is_last
             if is_hopeless and all(record.cause for record in ledger.records):
                 last = failures[-1]
                 raise SolveError(
@@ -186,7 +228,7 @@ class Run:
             return point
         inner = domain.chart.inverse(domain.spread_evenly(8, 0)).mean(0)
         for share in (0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2):
-            found = self._program.written(point.lerp(inner, share))
+            found = self._program.written(domain.chart.snapped(point.lerp(inner, share)))
             if domain.contains(found[None]):
                 return found
         return first
@@ -242,6 +284,37 @@ class Run:
                 self._submit(_Job(job.task, job.attempt + 1))
             elif job.number is None:
                 self._add(self._workers.outcome(future, job.task), job)
+
+
+def run_of(
+    ledgers: list[Ledger],
+    replay: Replay,
+    goal: Goal,
+    workers: list[Workers],
+    solver_device: torch.device,
+    patience: float | None,
+    progress: bool,
+) -> Run:
+    """Return the run of the finest of these levels, which go from coarse to fine."""
+    replays, budget = [replay], replay.stopping.max_solves
+    while replays[0].below is not None:
+        replays.insert(0, replays[0].below)
+    coarse = [
+        partial(
+            Run(ledger, own, Accuracy(), solvers, solver_device, patience).solve_batch,
+            progress=progress,
+        )
+        for ledger, own, solvers in zip(ledgers[:-1], replays, workers, strict=False)
+    ]
+    batches = Batches(ledgers, replays, coarse, budget) if coarse and budget else None
+    return Run(ledgers[-1], replay, goal, workers[-1], solver_device, patience, batches)
+
+
+def _wants_more(step: Stop | Request) -> bool:
+    """Tell whether the goal is still open. The solves that confirm a stop need no better fit."""
+    if isinstance(step, Stop):
+        return step._reason is StopReason.BUDGET
+    return step._role not in (Role.CHECK, Role.REPEAT)
 
 
 def _check_lengths(ledger: Ledger, sampler: Sampler) -> None:

@@ -7,6 +7,7 @@ import torch
 
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._sampling.budget import Source
 from nippas_torch._sampling.conclude import conclude
 from nippas_torch._sampling.finish import finish
 from nippas_torch._sampling.goals.base import Goal, Stop
@@ -15,6 +16,7 @@ from nippas_torch._sampling.goals.steps import check, next_step
 from nippas_torch._sampling.goals.view import View
 from nippas_torch._sampling.setbacks import better_of, count_before_a_setback
 from nippas_torch._storage.ledger import Ledger
+from nippas_torch._study.levels import coarse_cost, level_notes
 from nippas_torch._study.replay import Replay
 from nippas_torch._study.reuse import reuse_notes
 from nippas_torch._surrogate.result import Answer, Result, StopReason
@@ -25,7 +27,7 @@ _UNFINISHED = Stop._because(StopReason.BUDGET, "these are the solves so far, and
 def standing(replay: Replay, goal: Goal) -> Stop:
     """Return how a run with this goal would end now."""
     check(goal, replay.state)
-    if replay.stopping.max_solves is None:
+    if replay.stopping.max_solves is None and not replay.state.pool.is_exhausted():
         return _UNFINISHED
     with torch.no_grad():
         nothing = replay.state.pool.domain.chart.inverse(replay.state.pool.x[:0])
@@ -47,9 +49,19 @@ def _with_answer(result: Result, answer: Answer, tol: float | None) -> Result:
 
 
 def outcome(
-    ledger: Ledger, replay: Replay, goal: Goal, stop: Stop, progress: bool, *, may_go_on: bool
+    ledgers: list[Ledger],
+    replay: Replay,
+    goal: Goal,
+    stop: Stop,
+    progress: bool,
+    *,
+    may_go_on: bool,
 ) -> Result | None:
-    """Return the result, or None if the surrogate misses the goal and the run `may_go_on`."""
+    """Return the result, or None if the surrogate misses the goal and the run `may_go_on`.
+
+    `ledgers` are those of all levels, from coarse to fine.
+    """
+    ledger = ledgers[-1]
     sampler, state, most = replay.sampler, replay.state, replay.stopping.max_solves
     is_spent, tol = most is not None and sampler.count >= most, replay.stopping.tol
     with torch.no_grad():
@@ -76,6 +88,10 @@ def outcome(
         notes = [f"{outside} told point(s) lie outside the space"] * (outside > 0)
         notes += [ledger.form.describe_shapes()] if ledger.form.odd_count else []
         notes += _notes(goal, state) + reuse_notes(ledger)
+        if len(ledgers) > 1:
+            inherited = finished.budget.parts.get(Source.COARSE)
+            is_used = replay.base is None or (inherited is not None and bool(inherited.any()))
+            notes += level_notes(ledgers, is_used)
         rows = {number: row for row, number in enumerate(ledger.numbers)}
         solved = [rows[replay.numbers[row]] + 1 for row in sampler.fitted_rows]
         result = conclude(
@@ -87,6 +103,9 @@ def outcome(
             notes,
             solved.__getitem__,
         )
+    if len(ledgers) > 1:
+        counts = [len(one.records) for one in ledgers]
+        result = replace(result, level_solves=counts, _coarse_cost=coarse_cost(ledgers))
     result = _with_answer(result, answer, tol) if answer else result
     could_differentiate = not replay.gradients and any(
         r.is_differentiable or r.gradient is not None for r in ledger.records[-8:]

@@ -1,5 +1,6 @@
 """Keeps a sampler in step with a ledger."""
 
+import hashlib
 import itertools
 import random
 from dataclasses import replace
@@ -15,7 +16,8 @@ from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.goals.base import Request, Weights
 from nippas_torch._sampling.goals.state import Pending, State, Stopping
 from nippas_torch._sampling.gradients import are_checked
-from nippas_torch._sampling.sampler import ReplayEntry, Sampler
+from nippas_torch._sampling.levels import Coarse, coarse_of
+from nippas_torch._sampling.sampler import ReplayEntry, Sampler, rows_left_of
 from nippas_torch._solver.records import Record, Role
 from nippas_torch._spaces.space import Space
 from nippas_torch._storage.ledger import Ledger
@@ -24,13 +26,30 @@ from nippas_torch._surrogate.result import Step
 # Raise this when the entries of a release no longer suit its sampler; they are then made anew.
 _HISTORY_VERSION = 6
 _SHORTEST_TABLE = 8
+# So many solves test the fits after a batch of a coarse level: its own, and at least those of the
+# level above. More give a surer estimate, and each takes as long as placing a solve alone.
+_TESTS_A_BATCH, _TESTS_A_BASE = 6, 16
 
 
 class Replay:
-    """The sampler after the ledger's records, with the entry that each of them left."""
+    """The sampler after the ledger's records, with the entry that each of them left.
 
-    def __init__(self, ledger: Ledger, space: Space, weights: Weights) -> None:
-        self._ledger, self.weights = ledger, weights
+    A level that `is_coarse` gets its solves in batches, and may have another `below` it too.
+    """
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        space: Space,
+        weights: Weights,
+        below: "Replay | None" = None,
+        *,
+        is_coarse: bool = False,
+    ) -> None:
+        self._ledger, self.weights, self.below, self._is_coarse = ledger, weights, below, is_coarse
+        #: The surrogate of the level below that the fits build on, and this level's own.
+        self.base: Coarse | None = None
+        self._own: tuple[str, Coarse | None] = ("", None)
         self._space, self.stopping = space, Stopping()
         self._state: State | None = None
         self._has_checked_equation = False
@@ -48,6 +67,7 @@ class Replay:
         self._key = [_HISTORY_VERSION, header.seed, header.measure, header.fit, is_named]
         self._key += [ledger.model is None, self.gradients, self.weights.name]
         self._key += ["curves"] * self._has_curves
+        self._key += [self.base.mark] if self.base else []
         self._cached = self._lines or (ledger.directory.read_history() if ledger.directory else [])
         self._lines, self._written, self._state = [], 0, None
 
@@ -62,7 +82,15 @@ class Replay:
             header.output_names,
             self.weights,
             self._has_curves,
+            self.base,
         )
+
+    def _as_coarse(self, *, write: bool, progress: bool) -> Coarse | None:
+        self.catch_up(write=write, progress=progress)
+        solves = [self._key, *(line["solve"] for line in self._lines)]
+        if (mark := hashlib.sha256(repr(solves).encode()).hexdigest()[:12]) != self._own[0]:
+            self._own = mark, coarse_of(self.sampler, self._ledger.header.output_names, mark)
+        return self._own[1]
 
     def sampler_after(self, count: int) -> Sampler:
         """Return the sampler as it was after the first `count` solves."""
@@ -79,8 +107,16 @@ class Replay:
     def catch_up(self, *, write: bool, progress: bool = False) -> None:
         """Feed the sampler the records that it has not seen."""
         ledger = self._ledger
+        base = self.below._as_coarse(write=write, progress=progress) if self.below else None
         with ledger.mutex:
-            if (ledger.revision, ledger.form.has_curves) != (self._revision, self._has_curves):
+            is_same = (ledger.revision, ledger.form.has_curves) == (
+                self._revision,
+                self._has_curves,
+            )
+            if not is_same or base is not self.base:
+                # The lines of another base are of no use, and those on disk may be this one's.
+                self._lines = self._lines if base is self.base else []
+                self.base = base
                 self._restart()
             seen = len(self.numbers)
             fresh = dict(zip(ledger.numbers[seen:], ledger.records[seen:], strict=True))
@@ -90,7 +126,14 @@ class Replay:
                 break
             self._take_in(line["number"], fresh.pop(line["number"]), ReplayEntry(**line["entry"]))
         self._cached = self._cached if not self.numbers else []
-        if plan := _planned(fresh):
+        plan = _planned(fresh)
+        tested = _TESTS_A_BATCH if self._is_coarse else max(_TESTS_A_BASE, len(plan) // 3)
+        if (self._is_coarse or base) and len(plan) > tested:
+            plan = [
+                (number, left)
+                for (number, _), left in zip(plan, rows_left_of(len(plan), tested), strict=True)
+            ]
+        if plan:
             with progress_bar("solve", len(plan), 0, progress, "fitting") as bar:
                 for number, rows_left in plan:
                     self._take_in(number, fresh[number], None, rows_left)

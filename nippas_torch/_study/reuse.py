@@ -42,6 +42,8 @@ def solves_of(other: Ledger, ledger: Ledger) -> Iterator[Record]:
     found = []
     if theirs.domain.names != ours.domain.names:
         found = [f"its inputs are {theirs.domain.names}, not {ours.domain.names}"]
+    elif difference := theirs.domain.notation.difference(ours.domain.notation):
+        found = [difference]
     elif theirs.output_names and ours.output_names not in (None, theirs.output_names):
         found = [f"its outputs are {theirs.output_names}, not {ours.output_names}"]
     solved = [n for n, one in zip(other.numbers, other.records, strict=True) if one.cause is None]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,14 +12,15 @@ from torch import Tensor
 
 from nippas_torch._base.errors import DomainWarning, InputError, warn
 from nippas_torch._base.labels import data_frame
-from nippas_torch._base.limits import check_solves
+from nippas_torch._base.limits import MAX_SOLVES, check_solves
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.signals import unwinding_first
 from nippas_torch._base.tensors import as_count
 from nippas_torch._curves.family import Table
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._report.record import DEFAULT_TITLE, Filed
-from nippas_torch._sampling.choices import checked_fit, without_model
+from nippas_torch._sampling.choices import checked_fit, fits_of_levels, without_model
+from nippas_torch._sampling.goals.accuracy import Accuracy
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.choices import (
     SurrogateAlone,
@@ -33,15 +34,16 @@ from nippas_torch._sampling.goals.steps import UnsuitableGoalError, next_request
 from nippas_torch._solver.axis import Axis, output_axis
 from nippas_torch._solver.blackbox import BlackBox, output_label
 from nippas_torch._solver.capabilities import capabilities_of
+from nippas_torch._solver.levels import Levels, finest
 from nippas_torch._solver.placement import place
 from nippas_torch._solver.records import Failure, Model, Record
-from nippas_torch._solver.workers import workers_for
+from nippas_torch._solver.workers import Workers, workers_for
 from nippas_torch._spaces.space import Space, checked_names
 from nippas_torch._storage.directory import Directory, Header
 from nippas_torch._storage.identity import describe
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._storage.results import read_result, write_result
-from nippas_torch._study.loop import Run
+from nippas_torch._study.loop import run_of
 from nippas_torch._study.outcome import outcome, standing
 from nippas_torch._study.replay import Replay
 from nippas_torch._study.reuse import networks_of, solves_of
@@ -61,7 +63,7 @@ class Study:
     """Chooses where to solve, and turns the solves into a surrogate.
 
     model: a `BlackBox`; a function from z (d,) to a number, (q,), a `Curve` or a dictionary of
-        these; or None, for `ask` and `tell`.
+        these; `Levels` of such models; or None, for `ask` and `tell`.
     directory: where each solve is stored as it ends. A study that is there already goes on.
     space: the uncertain inputs.
     seed: of every random choice. The same seed gives the same points.
@@ -103,9 +105,14 @@ class Study:
             )
         if not isinstance(space, Space):
             raise InputError(f"space must be a Box, Independent or other Space, got {space!r:.80}")
+        levels, model = model if isinstance(model, Levels) else None, finest(model)
         is_offered = capabilities_of(model).has_useful_gradients and fit == measure == "auto"
         is_optional = gradients is None and is_offered
         fit = checked_fit(fit, measure, model, bool(gradients))
+        if fit.startswith("graded") and space._domain.law.lattice.discrete:
+            raise InputError(f'fit="{fit}" needs continuous inputs; use fit="auto"')
+        if levels:
+            fits_of_levels(fit)
         self._device = _checked_device(device)
         self._solver_device = (
             self._device
@@ -129,6 +136,7 @@ class Study:
             gradients_are_optional=is_optional,
             label=output_label(model),
             about=about or None,
+            costs=levels._stated_costs() if levels else None,
         )
         self._model = model
         if isinstance(model, BlackBox):
@@ -137,6 +145,21 @@ class Study:
         self._ledger = Ledger(self._model, header, folder, accept_changed_model)
         self._replay: Replay | None = None
         self._aim = goal_from(), Stopping()
+        #: The study of the levels below, whose solves and failures are its own.
+        self._coarser: Study | None = (
+            None
+            if levels is None
+            else Study(
+                levels._below(),
+                space,
+                folder.coarser_path if folder else None,
+                seed,
+                device=device,
+                output_names=output_names,
+                accept_changed_model=accept_changed_model,
+                solver_device=solver_device,
+            )
+        )
 
     @classmethod
     def open(cls, directory: str | PathLike[str], space: Space | None = None) -> "Study":
@@ -156,7 +179,15 @@ class Study:
             gradients=header.gradients,
         )
         study._ledger.keep_header(header)
+        coarser = Directory(Directory(Path(directory).expanduser()).coarser_path)
+        if header.costs and coarser.header_path.exists():
+            study._coarser = cls.open(coarser.path, space)
         return study
+
+    @property
+    def _levels(self) -> list["Study"]:
+        """The studies of all levels, from coarse to fine."""
+        return [*(self._coarser._levels if self._coarser else ()), self]
 
     @property
     def space(self) -> Space:
@@ -218,7 +249,7 @@ class Study:
         records = self._ledger.records
         names = self.space.names + self._ledger.column_names
         rows = [
-            r.point.tolist()
+            self._space._domain.notation.values(r.point.tolist())
             + ([math.nan] * (len(names) - len(r.point)) if r.output is None else r.output.tolist())
             + [r.seconds, r.cause]
             for r in records
@@ -248,14 +279,24 @@ class Study:
         return self._aim
 
     @contextmanager
-    def _replayed(self, goal: Goal, stopping: Stopping) -> Iterator[Replay]:
+    def _replayed(
+        self, goal: Goal, stopping: Stopping, *, is_coarse: bool = False
+    ) -> Iterator[Replay]:
         """Lend the sampler. An error may leave it half updated, so it is then made anew."""
         header, replay, self._replay = self._ledger.header, self._replay, None
         weights = goal._weights(header.domain, MEASURES[header.measure])
-        if replay is None or replay.weights.name != weights.name:
-            replay = Replay(self._ledger, self._space, weights)
-        replay.stopping = stopping
-        yield replay
+        # A coarse level serves any goal by being accurate everywhere.
+        tol = stopping.tol if type(goal) is Accuracy else None
+        own = Stopping(MAX_SOLVES, tol, relative_to=stopping.relative_to)
+        with (
+            self._coarser._replayed(Accuracy(), own, is_coarse=True)
+            if self._coarser
+            else nullcontext() as below
+        ):
+            if replay is None or replay.weights.name != weights.name or replay.below is not below:
+                replay = Replay(self._ledger, self._space, weights, below, is_coarse=is_coarse)
+            replay.stopping = stopping
+            yield replay
         self._replay = replay
 
     def run(
@@ -275,7 +316,8 @@ class Study:
     ) -> Result:
         """Solve until the estimated relative error is below `tol`, or the budget is used.
 
-        max_solves: the study's total, failed solves included, so a second call goes on.
+        max_solves: the study's total, failed solves included, so a second call goes on. With
+            `Levels`, it is the total cost in solves of the finest.
         tol: the mean error that is wanted, relative to the output. None uses the whole budget.
         progress: show a bar, or without a terminal a line every few seconds.
         executor: a `concurrent.futures` executor or a Dask client, for parallel solves.
@@ -300,18 +342,22 @@ class Study:
         if self._model is None:
             raise InputError("this study has no model to run; use ask() and tell(), then result()")
         is_serial = executor is None and workers in (None, 1)
-        with (
-            nullcontext() if is_serial else unwinding_first(),
-            ledger.writing(for_a_run=True),
-            closing(workers_for(self._model, executor, workers, solve_timeout)) as solvers,
-            self._replayed(goal, stopping) as replay,
-        ):
+        with nullcontext() if is_serial else unwinding_first(), ExitStack() as stack:
+            ledgers, solvers = [level._ledger for level in self._levels], list[Workers]()
+            for own in reversed(ledgers):
+                assert own.model is not None
+                stack.enter_context(own.writing(for_a_run=True))
+                solvers.insert(0, workers_for(own.model, executor, workers, solve_timeout))
+                stack.callback(solvers[0].close)
+            replay = stack.enter_context(self._replayed(goal, stopping))
             self._aim_at(goal, stopping)
-            run = Run(ledger, replay, goal, solvers, self._solver_device, outage_timeout)
+            run = run_of(
+                ledgers, replay, goal, solvers, self._solver_device, outage_timeout, progress
+            )
             result, fewest = None, 0
             while result is None:
                 stop = run.to_the_end(progress, fewest)
-                result = outcome(ledger, replay, goal, stop, progress, may_go_on=True)
+                result = outcome(ledgers, replay, goal, stop, progress, may_go_on=True)
                 fewest = math.ceil(_GROWTH_AFTER_A_MISS * replay.sampler.count)
             if ledger.directory:
                 write_result(ledger.directory, result)
@@ -357,7 +403,7 @@ class Study:
             pairs = zip(ledger.numbers, ledger.records, strict=True)
             numbers = [number for number, record in pairs if record.cause is not None]
             ledger.retry(numbers)
-        return len(numbers)
+        return len(numbers) + (self._coarser.retry_failures() if self._coarser else 0)
 
     def discard(self, z: Any) -> int:
         """Set aside every solve at z, (d,) or (B, d), and return how many there were.
@@ -389,7 +435,8 @@ class Study:
         14
         """
         ledger = self._ledger
-        ledger.refresh()
+        for level in self._levels:
+            level._ledger.refresh()
         # Without the model, the last run's surrogate is better than one that could be made now.
         directory = ledger.directory if goal is None and self._model is None else None
         if directory and (stored := read_result(directory)):
@@ -414,7 +461,8 @@ class Study:
         with self._replayed(goal, stopping) as replay:
             replay.catch_up(write=False, progress=True)
             stop = standing(replay, goal)
-            result = outcome(self._ledger, replay, goal, stop, progress=True, may_go_on=False)
+            ledgers = [level._ledger for level in self._levels]
+            result = outcome(ledgers, replay, goal, stop, progress=True, may_go_on=False)
         assert result is not None
         return result
 

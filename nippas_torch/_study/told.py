@@ -19,7 +19,9 @@ def told_records(
     model: Model | None, domain: Domain, z: Any, result: Any, outputs: Sequence[str] | None
 ) -> list[Record]:
     """Return a record for each point. `outputs` are the columns to read, if they are known."""
-    points = by_name(z, domain.names, "z", domain.law.device).detach().clone()
+    points = (
+        by_name(domain.notation.coded(z), domain.names, "z", domain.law.device).detach().clone()
+    )
     points = domain.as_points(torch.atleast_1d(points))
     if points.ndim == 1:
         is_table = hasattr(result, "columns") and len(result) == 1
@@ -30,6 +32,7 @@ def told_records(
         raise InputError(f"z of shape {tuple(points.shape)} needs one result for each row")
     points = points.reshape(-1, points.shape[-1])
     _check_reachable(domain, points)
+    points = domain.chart.snapped(points)
     return [
         recorded(model, point, Role.TOLD, one) for point, one in zip(points, answers, strict=True)
     ]
@@ -40,7 +43,8 @@ def _check_reachable(domain: Domain, points: Tensor) -> None:
     if unusable.any():
         raise InputError(
             f"z = {points[unusable][0].tolist()} cannot belong to this space: it is not "
-            "finite, or differs in a fixed input, or lies off the space's plane or support"
+            "finite, or differs in a fixed input, or is no value of a discrete one, or lies off "
+            "the space's plane or support"
         )
 
 

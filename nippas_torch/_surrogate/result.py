@@ -28,6 +28,7 @@ class StopReason(StrEnum):
     BUDGET = "budget"
     SURROGATE_FLOOR = "surrogate_floor"
     GOAL = "goal"
+    ENUMERATED = "enumerated"
 
     @property
     def message(self) -> str:
@@ -39,6 +40,7 @@ class StopReason(StrEnum):
             "surrogate_floor": "the fit met tol, but the stand-alone surrogate misses it; the "
             "notes say why, and more solves will not help",
             "goal": "the goal asks for no further solve",
+            "enumerated": "every point of the space has been tried",
             "budget": "max_solves is used up; raise it to go on from here",
         }[self]
 
@@ -71,6 +73,7 @@ class Result:
     failure_probability: the estimated probability of the region where the solver fails.
     notes: what a user can do, and then what was chosen and why.
     assemblies: the calls of a model's `system`, beside those of its solves.
+    level_solves: for `Levels`, the solves of each from the coarsest on; `solves` is the last.
     posterior, optimum: the answer of a `Calibration`, or of a `Design`.
 
     >>> result.solves, result.error_estimate < 1e-6
@@ -95,6 +98,14 @@ class Result:
     posterior: Posterior | None = field(default=None, repr=False, kw_only=True)
     optimum: Optimum | None = field(default=None, repr=False, kw_only=True)
 
+    level_solves: list[int] = field(default_factory=list, repr=False, kw_only=True)
+    _coarse_cost: float = field(default=0.0, repr=False, kw_only=True)
+
+    @property
+    def cost(self) -> float:
+        """What the solves of all levels cost, in solves of the finest."""
+        return self.solves + self._coarse_cost
+
     @property
     def _answer(self) -> Answer | None:
         return self.posterior or self.optimum
@@ -113,6 +124,9 @@ class Result:
             else "unknown (too few solves)"
         )
         cause = self._stop_message or self.stop_reason.message
+        if self.level_solves:
+            counts = ", ".join(f"{n} of level {k}" for k, n in enumerate(self.level_solves[:-1], 1))
+            failed += f" of the finest level, and {counts}, at a cost of {self.cost:.1f} in all"
         lines = [
             f"Stopped after {self.solves} solves{failed}: {cause}.",
             f"Estimated relative error: {error} (fit: {self.fit}, measure: {self.measure}).",
@@ -147,7 +161,9 @@ class Result:
             StopReason.SURROGATE_FLOOR: "more solves will not help, and the notes say why",
         }.get(self.stop_reason, "for more digits, lower the tolerance")
         limited = limited_by_sampling(self.surrogate)
-        if len(limited) == 3:
+        if self.stop_reason is StopReason.ENUMERATED:
+            step = "the space has no other point to solve"
+        elif len(limited) == 3:
             step = "sampling limits their digits, so more solves would add none"
         elif self.error_estimate < _ROUND_OFF:
             step = "the surrogate is exact to round-off, so more solves would add no digits"

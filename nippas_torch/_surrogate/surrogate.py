@@ -17,6 +17,7 @@ from nippas_torch._base.parts import Part, pack, rebuilt, unpack
 from nippas_torch._base.tensors import CPU, EPS, as_count, can_branch, float64_device, in_chunks
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
+from nippas_torch._solver.levels import finest
 from nippas_torch._solver.records import Model
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._statistics.memo import remembering
@@ -205,7 +206,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         is_inside = torch.cat([self.domain.contains(part) for part in z.split(2**15)])
         outside = z[~is_inside]
         if len(outside):
-            example = dict(zip(self.domain.names, outside[0].tolist(), strict=True))
+            example = self.domain.notation.by_name(outside[0].tolist())
             warn(
                 DomainWarning(
                     f"{len(outside)} of {len(z)} points lie outside the space, such as {example}; "
@@ -226,7 +227,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         z = z.to(quantity.offset.device)
         unsure = z[in_chunks(doubt, len(self.offset), z)]
         if len(unsure):
-            example = dict(zip(self.domain.names, unsure[0].tolist(), strict=True))
+            example = self.domain.notation.by_name(unsure[0].tolist())
             size = (
                 "exceeds the output's spread" if self.error_estimate < math.inf else "is not known"
             )
@@ -304,7 +305,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         """
         if as_count(count, "count") and not callable(model):
             raise InputError(f"validate() needs the model, got {model!r:.80}")
-        return validated(self._quantity(), model, count, seed, solver_device)
+        return validated(self._quantity(), finest(model), count, seed, solver_device)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one safetensors file to `path`, atomically.
@@ -314,7 +315,10 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         write_atomically(Path(path).expanduser(), self._encoded())
 
     def __repr__(self) -> str:
-        inputs, count = ", ".join(self.domain.names), len(self.offset) // (1 + self._is_complex)
+        inputs, count = (
+            ", ".join(self.domain.notation.groups),
+            len(self.offset) // (1 + self._is_complex),
+        )
         count = len(layout.lengths) if (layout := getattr(self, "layout", None)) else count
         return f"Surrogate({inputs} -> {count} output(s), error about {self.error_estimate:.1e})"
 

@@ -10,6 +10,7 @@ from support import SQUARE, run, tensor, true_error, wave
 
 import nippas_torch as nt
 from nippas_torch import models
+from nippas_torch._base.metric import Metric
 from nippas_torch._base.tensors import CPU, normal, seeded_generator
 from nippas_torch._responses.process import first_parameters, loss_and_gradient
 
@@ -40,7 +41,7 @@ def test_an_output_that_is_never_negative_stays_so():
 def test_the_matern_gradient_equals_autograd():
     u = normal(seeded_generator(CPU, 0), 20, 3)
     parameters = (tensor(first_parameters(3)) + tensor([0.3, -1, 0, 1, 6])).requires_grad_()
-    loss, gradient = loss_and_gradient(parameters, u, u[:, :2].sin())
+    loss, gradient = loss_and_gradient(parameters, Metric(torch.ones_like(u[0])), u, u[:, :2].sin())
     torch.testing.assert_close(gradient, torch.autograd.grad(loss, parameters)[0])
 
 

@@ -15,6 +15,7 @@ from nippas_torch._base.tensors import CPU, normal, seeded_generator, uniform
 from nippas_torch._fits.polynomial.prior import Decay
 from nippas_torch._fits.polynomial.tuning import _Likelihood
 from nippas_torch._fits.polynomial.updates import BorderedLU, Greville, append_column
+from nippas_torch._polynomials.indices import Lattice
 from nippas_torch._polynomials.laws import ProductLaw
 
 
@@ -66,7 +67,10 @@ def test_updates_equal_the_pseudo_inverse(size, seed):
 @pytest.mark.parametrize("seed", range(4))
 def test_the_tuners_gradient_equals_autograd(seed):
     generator = seeded_generator(CPU, seed)
-    x, decay = 2 * uniform(generator, 15, 3) - 1, Decay(torch.tensor([[1, 1, 1]]))
+    x, decay = (
+        2 * uniform(generator, 15, 3) - 1,
+        Decay(torch.tensor([[1, 1, 1]]), Lattice((0, 0, 0))),
+    )
     parameters = decay.start + normal(generator, len(decay.start)) * (0.1 + 0.2 * seed)
     parameters[-1] = -4
     indices = decay.select(parameters, 60)

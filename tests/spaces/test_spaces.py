@@ -71,7 +71,7 @@ def test_the_simplex_basis_is_orthonormal(alpha):
     grid, weight = (
         torch.cartesian_prod(*part).reshape(-1, len(nodes)) for part in (nodes, weights)
     )
-    values = law.basis(total_degree(len(nodes), 4, "cpu"))(law.place(grid))
+    values = total_degree(law, 4, 100)(law.place(grid))
     torch.testing.assert_close(
         values.T @ (values * weight.prod(1, True)), torch.eye(values.shape[1]).double()
     )

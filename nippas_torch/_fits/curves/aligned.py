@@ -122,7 +122,7 @@ class AlignedFit(Fit):
         return bool(self._alignments) and len(self._used) > 1
 
     def _chosen(self) -> list[Any]:
-        u = (self._data.x / self.pool.units).cpu()
+        u = self.pool.metric(self._data.x).cpu()
         found = (chosen_alignment(family, u) for family in self._data.table.families.values())
         return [[list(one.kinds), one.mode] for one in found]
 

@@ -50,7 +50,7 @@ class LocalFit(Fit):
         for power in (1.0, 0.0) if one_signed(self.training).any() else (1.0,):
             targets = Targets(self.training, power)
             parameters, loss = tuned(
-                self._parameters, self.pool.units, self.training.x, targets.balanced()
+                self._parameters, self.pool.metric, self.training.x, targets.balanced()
             )
             found.append((loss - targets.log_jacobian() / len(self.training), -power, parameters))
         _, power, parameters = min(found)
@@ -59,7 +59,7 @@ class LocalFit(Fit):
     def _conditioned(self) -> Process:
         x = self.training.x
         if self._process is None:
-            self._process = Process.given(self._parameters, self.pool.units, x[: self._tuned_at])
+            self._process = Process.given(self._parameters, self.pool.metric, x[: self._tuned_at])
         for point in x[len(self._process.points) :]:
             self._process = self._process.with_point(point)
         return self._process
@@ -95,6 +95,9 @@ class LocalFit(Fit):
             return torch.where(self.pool.is_open(pending, x), removed, -1.0)
 
         return Criterion(goals[gain(goals).topk(PARTICLES).indices], gain, effort=0.5)
+
+    def covariance(self, x: Tensor) -> tuple[Tensor, float]:
+        return self._conditioned().covariance(x), self._conditioned().noise
 
     def precision(self) -> tuple[Tensor, Tensor]:
         data = self._solution()[0].balanced()

@@ -79,22 +79,22 @@ class JumpFit(Fit):
     def _processes(self) -> list[Process]:
         sides = self._sides(self._split["sides"])
         return [
-            Process.given(parameters, self.pool.units, self.training.x[: len(sides)][rows])
+            Process.given(parameters, self.pool.metric, self.training.x[: len(sides)][rows])
             for parameters, rows in zip(self._split["parameters"], (~sides, sides), strict=True)
         ]
 
     def _searched(self, known: str | None) -> dict[str, Any]:
-        x, units, data = self.training.x, self.pool.units, Targets(self.training, 1).balanced()
+        x, metric, data = self.training.x, self.pool.metric, Targets(self.training, 1).balanced()
         if len(x) > _MOST_SOLVES or not data.any():
             return {}
 
         def fitted(rows: Tensor) -> tuple[list[float], float]:
-            parameters = tuned(first_parameters(len(units)), units, x[rows], data[rows])[0]
-            errors = Process.given(parameters, units, x[rows]).left_out(data[rows])[0]
+            parameters = tuned(first_parameters(x.shape[1]), metric, x[rows], data[rows])[0]
+            errors = Process.given(parameters, metric, x[rows]).left_out(data[rows])[0]
             return parameters, float(errors.sum())
 
-        pairs = [p for p in steepest_pairs(x, data, units, 2) if (data[p[0]] != data[p[1]]).any()]
-        trials = [grown_sides(x, data, units, pair) for pair in pairs]
+        pairs = [p for p in steepest_pairs(x, data, metric, 2) if (data[p[0]] != data[p[1]]).any()]
+        trials = [grown_sides(x, data, metric, pair) for pair in pairs]
         trials += [] if known is None else [self._sides(known)]
         found = []
         for sides in torch.stack([one ^ one[0] for one in trials]).unique(dim=0):
@@ -109,7 +109,7 @@ class JumpFit(Fit):
         return {
             "sides": "".join(str(int(side)) for side in sides.tolist()),
             "parameters": both,
-            "length": max(_LENGTHS, key=lambda length: boundary(x, sides, units, length)[2]),
+            "length": max(_LENGTHS, key=lambda length: boundary(x, sides, metric, length)[2]),
         }
 
     def _solution(self) -> tuple[Targets, list[Process], Switch, SwitchSpread]:
@@ -117,7 +117,7 @@ class JumpFit(Fit):
             targets, sides = Targets(self.training, 1), self._sides(self._split["sides"])
             processes, data = self._processes(), targets.balanced()
             edge, doubt, _ = boundary(
-                self.training.x, sides, self.pool.units, self._split["length"]
+                self.training.x, sides, self.pool.metric, self._split["length"]
             )
             below, above = processes
             spread = SwitchSpread(
@@ -191,11 +191,13 @@ class JumpFit(Fit):
         spread, x = self._solution()[3], self.pool.x[:MONITOR]
         share, doubt = map(float, self._doubt()[1:])
         nearest = x[spread.values.boundary(x).abs().argmin(), None]
-        point = zip(self.pool.domain.names, self.pool.domain.chart.inverse(nearest)[0], strict=True)
+        domain = self.pool.domain
+        cells = domain.notation.cells(domain.chart.inverse(nearest)[0].tolist(), ".4g")
+        point = zip(domain.names, cells, strict=True)
         return [
             f"the output jumps along a boundary that cuts off {min(share, 1 - share):.0%} ± "
             f"{max(2 * doubt, 0.01):.0%} of the probability, and passes near "
-            f"{', '.join(f'{name} = {v:.4g}' for name, v in point)}; "
+            f"{', '.join(f'{name} = {v}' for name, v in point)}; "
             "close to it, a prediction may be off by the whole jump"
         ]
 

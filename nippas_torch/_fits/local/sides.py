@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from nippas_torch._base.metric import Metric
 from nippas_torch._base.tensors import identity
 from nippas_torch._responses.kernel import Kernel, KernelDeviation, KernelSum, squared_distances
 
@@ -13,18 +14,19 @@ _SWEEPS, _DAMPING = 24, 0.6
 _SHARPNESS = 3e-4
 
 
-def _kernel(units: Tensor, length: float) -> Kernel:
-    return Kernel(1 / (length * len(units) ** 0.5 * units), 0.5 / len(units) ** 0.5 / units)
+def _kernel(metric: Metric, length: float) -> Kernel:
+    root = len(metric.units) ** 0.5
+    return Kernel.of(metric, length * root, 0.5 / root)
 
 
-def steepest_pairs(x: Tensor, data: Tensor, units: Tensor, count: int) -> list[tuple[int, int]]:
+def steepest_pairs(x: Tensor, data: Tensor, metric: Metric, count: int) -> list[tuple[int, int]]:
     """Return the pairs of solves that are most likely to lie across a jump."""
-    distances = squared_distances(x / units, x / units).sqrt() + 1e-3
+    distances = squared_distances(metric(x), metric(x)).sqrt() + 1e-3
     steepness = (squared_distances(data, data) / distances).triu(1)
     return [divmod(place, len(x)) for place in steepness.flatten().topk(count).indices.tolist()]
 
 
-def grown_sides(x: Tensor, data: Tensor, units: Tensor, pair: tuple[int, int]) -> Tensor:
+def grown_sides(x: Tensor, data: Tensor, metric: Metric, pair: tuple[int, int]) -> Tensor:
     """Return which solves (N,) lie on the side of pair[1] rather than that of pair[0].
 
     The model is a smooth function plus, on one side, a smooth jump. Starting from the pair, the
@@ -33,7 +35,7 @@ def grown_sides(x: Tensor, data: Tensor, units: Tensor, pair: tuple[int, int]) -
     count, (first, second) = len(x), pair
     jump = data[second] - data[first]
     values = (data - data[first]) @ jump / (jump @ jump)
-    smooth = _kernel(units, 2.0)(x, x)
+    smooth = _kernel(metric, 2.0)(x, x)
     # Entry i is solve i on the first side, and entry N + i the same solve on the second.
     covariance = (4 * values.var() * smooth).repeat(2, 2)
     covariance[count:, count:] += smooth / 4
@@ -56,14 +58,14 @@ def grown_sides(x: Tensor, data: Tensor, units: Tensor, pair: tuple[int, int]) -
 
 
 def boundary(
-    x: Tensor, sides: Tensor, units: Tensor, length: float
+    x: Tensor, sides: Tensor, metric: Metric, length: float
 ) -> tuple[KernelSum, KernelDeviation, float]:
     """Return a function that is positive on one side, its deviation, and its log score.
 
     This is Gaussian process classification by expectation propagation, as in Rasmussen and
     Williams, Gaussian Processes for Machine Learning (2006), with all sites updated at once.
     """
-    kernel, signs, unit = _kernel(units, length), 2 * sides.double() - 1, identity(len(x), x)
+    kernel, signs, unit = _kernel(metric, length), 2 * sides.double() - 1, identity(len(x), x)
     covariance = kernel(x, x)
     precisions, shifts = torch.full_like(signs, 1e-3), 1e-3 * signs
     for _ in range(_SWEEPS):

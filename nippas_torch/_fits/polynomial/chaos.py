@@ -1,6 +1,5 @@
 """Bayesian polynomial chaos: orthogonal polynomials with a tuned prior on their coefficients."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -43,7 +42,10 @@ class BayesianChaosFit(PolynomialFit):
 
     def __init__(self, training: TrainingData) -> None:
         super().__init__(training)
-        decay = Decay(torch.zeros(0, self.pool.law.dimension, dtype=torch.long, device=CPU))
+        self._lattice = lattice = self.pool.law.lattice
+        decay = Decay(torch.zeros(0, lattice.dimension, dtype=torch.long, device=CPU), lattice)
+        #: Derivatives are taken over half the spread of each continuous input, shape (c, k).
+        self._steps = self.pool.metric.units.diag()[lattice.continuous] / 2
         self._prior = Prior(decay, decay.start)
         self._power = self._powers[0]
         self._factorised_at = self._conditioned_on = 0
@@ -57,7 +59,7 @@ class BayesianChaosFit(PolynomialFit):
         if derivatives is None:
             return values
         solves = range(start, start + len(values))
-        owners = [n for n in solves if n in self.training.gradients for _ in self.pool.units]
+        owners = [n for n in solves if n in self.training.gradients for _ in self._steps]
         order = values.new_tensor([*solves, *owners]).argsort(stable=True)
         return torch.cat([values, derivatives])[order]
 
@@ -65,15 +67,15 @@ class BayesianChaosFit(PolynomialFit):
         x, derivatives = self.training.x[start:stop], None
         if known := [n for n in range(len(x)) if start + n in self.training.gradients]:
             # A complex step differentiates a polynomial to round-off.
-            steps = x[known, None] + 1e-30j * self.pool.units.diag() / 2
+            steps = x[known, None] + 1e-30j * self._steps
             derivatives = basis(steps.flatten(0, 1)).imag * 1e30
         return self._interleaved(basis(x), derivatives, start)
 
     def _derivatives(self, targets: Targets, *, sketched: bool = True) -> Tensor | None:
-        """Return the rows (G k, s) of the derivatives, over half of each input's spread."""
+        """Return the rows (G c, s) of the derivatives."""
         if not self.training.gradients:
             return None
-        rows = torch.stack(list(self.training.gradients.values())) * self.pool.units[:, None] / 2
+        rows = self._steps @ torch.stack(list(self.training.gradients.values()))
         if targets.power is not None:
             rows = rows / targets.power.slope(targets.values[list(self.training.gradients), None])
         return self.training.sketch(rows.flatten(0, 1)) if sketched else rows.flatten(0, 1)
@@ -92,14 +94,15 @@ class BayesianChaosFit(PolynomialFit):
             self._factorised_at, self._posterior, self._planned = count, None, None
         if not is_due:
             return None
-        rows = count + len(self.training.gradients) * self.pool.law.dimension
+        rows = count + len(self.training.gradients) * len(self._steps)
         self._tuned_rows, self.must_tune = next_tuning(rows), False
         self._next_tuning = max(count + 1, count * self._tuned_rows // rows)
         if state is not None:
             known = self._prior.decay.own_weight_indices
             indices = known.new_tensor(state["own_weights"]).reshape(-1, known.shape[1])
             self._prior = Prior(
-                Decay(indices), self._prior.parameters.new_tensor(state["parameters"])
+                Decay(indices, self._lattice),
+                self._prior.parameters.new_tensor(state["parameters"]),
             )
             self._power = state["power"]
         elif count > 2:
@@ -207,6 +210,11 @@ class BayesianChaosFit(PolynomialFit):
         weights[:, 0] += 1 - weights.sum(1)
         return weights
 
+    def covariance(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        posterior = self.design()
+        rest = posterior.split(posterior.basis(x))[1]
+        return rest @ rest.T, posterior.noise
+
     def precision(self) -> tuple[Tensor, Tensor] | None:
         if self.training.gradients:
             return None
@@ -233,14 +241,13 @@ class BayesianChaosFit(PolynomialFit):
 
     def _exact_basis(self, data: Tensor) -> Basis | None:
         """Return a basis with fewer terms than rows that reproduces them all, if one exists."""
-        dimension = self.pool.law.dimension
         # Rows that repeat, or nearly so, do not confirm a polynomial.
-        distinct = len((100 * self.training.x / self.pool.units).round().unique(dim=0))
+        distinct = len((100 * self.pool.metric(self.training.x)).round().unique(dim=0))
         rows = len(data) * distinct // len(self.training)
         for degree in range(1, 9):
-            if math.comb(dimension + degree, degree) >= min(rows, _MOST_EXACT_TERMS):
+            basis = total_degree(self.pool.law, degree, min(rows, _MOST_EXACT_TERMS) - 1)
+            if basis is None:
                 break
-            basis = self.pool.law.basis(total_degree(dimension, degree, data.device))
             matrix = self._features(basis)
             misfit = (matrix @ least_squares(matrix, data) - data).abs().max()
             if misfit < 1e-12 and torch.linalg.cond(matrix) < 1e4:

@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import identity, seeded_generator
-from nippas_torch._polynomials.indices import graded_indices
-from nippas_torch._polynomials.sparse import MAX_DEGREE
+from nippas_torch._polynomials.indices import MAX_DEGREE, Index, Lattice
 
 _MOST_INPUTS_WITH_PAIRS = 24
 _MOST_STEPS = 48
@@ -48,8 +47,8 @@ class Decay:
     on an accelerator each of them would wait.
     """
 
-    def __init__(self, own_weight_indices: Tensor) -> None:
-        self.own_weight_indices = own_weight_indices
+    def __init__(self, own_weight_indices: Tensor, lattice: Lattice) -> None:
+        self.own_weight_indices, self.lattice = lattice.degrees(own_weight_indices), lattice
         dimension = self._dimension = own_weight_indices.shape[1]
         like = own_weight_indices.double()
         has_pairs = 2 < dimension <= _MOST_INPUTS_WITH_PAIRS
@@ -91,13 +90,15 @@ class Decay:
 
     def matches(self, indices: Tensor) -> Tensor:
         """Return (M, E): one where a multi-index is that of an own weight."""
-        return (self._keys(indices)[:, None] == self._keys(self.own_weight_indices)).double()
+        keys = self._keys(self.lattice.degrees(indices))
+        return (keys[:, None] == self._keys(self.own_weight_indices)).double()
 
     def _keys(self, indices: Tensor) -> Tensor:
         return (indices * self._hash).sum(1)
 
     def index_features(self, indices: Tensor) -> Tensor:
         """Return (M, parameters - 1) for multi-indices (M, k)."""
+        indices = self.lattice.degrees(indices)
         active, is_alone, whole = self._whole(indices)
         each = self._table[is_alone, indices]
         pairs = active[:, self._pairs[0]] * active[:, self._pairs[1]]
@@ -105,7 +106,7 @@ class Decay:
 
     def log_weights(self, indices: Tensor, parameters: Tensor) -> Tensor:
         """Return index_features(indices) @ parameters[:-1], capped, without forming the former."""
-        count, dimension = len(_PER_INPUT), self._dimension
+        count, dimension, indices = len(_PER_INPUT), self._dimension, self.lattice.degrees(indices)
         shared, each, overall, pairs, excesses = parameters[:-1].split(
             [
                 count,
@@ -123,7 +124,7 @@ class Decay:
             coupling = pairs.new_zeros(dimension, dimension).index_put(tuple(self._pairs), pairs)
             free = free + (active @ coupling * active).sum(1)
         free = free + self.matches(indices) @ excesses
-        return free.minimum(self.constant @ parameters[:-1] + headroom(indices))
+        return free.minimum(self.constant @ parameters[:-1] + self.headroom(indices))
 
     def select(self, parameters: Tensor, count: int) -> Tensor:
         """Return the `count` multi-indices of largest weight, and some of low degree.
@@ -132,11 +133,26 @@ class Decay:
         """
         key = (parameters.tolist(), count)
         if self._selected is None or self._selected[0] != key:
-            low = list(itertools.islice(graded_indices(self._dimension), count // 6))
-            largest = self._largest(parameters, count)
-            both = torch.cat([largest, self._hash.new_tensor(low), self.own_weight_indices])
+            low = self.lattice.degrees(self._hash.new_tensor(self.lattice.first(count // 6)))
+            parts = self._largest(parameters, count), self.own_weight_indices
+            largest, own = (self._alike(part, count) for part in parts)
+            both = torch.cat([largest, self._alike(self.distinct(low), count), own])
             self._selected = (key, self.distinct(both))
         return self._selected[1]
+
+    def _alike(self, degrees: Tensor, count: int) -> Tensor:
+        """Return about `count` multi-indices of the first degrees, with all contrasts of each."""
+        if not self.lattice.unordered:
+            return degrees
+        found: list[Index] = []
+        for row in degrees.tolist():
+            if len(found) >= count:
+                break
+            found += itertools.islice(self.lattice.alike(row), count)
+        return degrees.new_tensor(found).reshape(-1, self._dimension)
+
+    def headroom(self, indices: Tensor) -> Tensor:
+        return _HEADROOM - _SLOWEST_DECAY * self.lattice.degrees(indices).sum(1).double()
 
     def distinct(self, indices: Tensor) -> Tensor:
         keys, group = self._keys(indices).unique(return_inverse=True)
@@ -147,6 +163,8 @@ class Decay:
         unit = identity(self._dimension, self._hash)
         # Steps of two pass over vanishing odd terms; with few inputs, longer ones save rounds.
         steps = torch.cat([length * unit for length in range(1, max(3, 17 // self._dimension))])
+        highest = unit.new_tensor(self.lattice.highest_degrees)
+        steps = steps[(steps <= highest).all(1)]
         chosen = fresh = 0 * unit[:1]
         ranks = fresh_ranks = self.log_weights(chosen, parameters)
         seen, valley = self._keys(chosen), ranks[0] - _VALLEY
@@ -154,7 +172,9 @@ class Decay:
             if self._dimension > _MOST_INPUTS_WITH_PAIRS and len(chosen) > 1:
                 # With many inputs, far more neighbours exist than can be weighed. The heaviest
                 # come from heavy polynomials and heavy steps.
-                steps = steps[self.log_weights(steps, parameters).topk(_MOST_STEPS).indices]
+                steps = steps[
+                    self.log_weights(steps, parameters).topk(min(_MOST_STEPS, len(steps))).indices
+                ]
                 fresh, fresh_ranks = fresh[: 2 * _MOST_STEPS], fresh_ranks[: 2 * _MOST_STEPS]
             keys, group = (self._keys(fresh)[:, None] + self._keys(steps)).unique(
                 return_inverse=True
@@ -165,7 +185,7 @@ class Decay:
                 0, group.flatten(), origins, "amin", include_self=False
             )[~torch.isin(keys, seen, assume_unique=True)]
             children = fresh[first // len(steps)] + steps[first % len(steps)]
-            is_valid = children.amax(1) <= MAX_DEGREE
+            is_valid = (children <= highest).all(1)
             children, above = children[is_valid], fresh_ranks[first[is_valid] // len(steps)]
             weights = self.log_weights(children, parameters)
             is_reached = (weights <= above) | (above > valley) | (children.sum(1) <= _LOW_DEGREE)
@@ -176,10 +196,6 @@ class Decay:
             fresh, fresh_ranks = chosen[kept[kept >= known]], ranks[kept[kept >= known]]
             chosen, ranks = chosen[kept], ranks[kept]
         return chosen
-
-
-def headroom(indices: Tensor) -> Tensor:
-    return _HEADROOM - _SLOWEST_DECAY * indices.sum(1).double()
 
 
 def scaled_weights(log_weights: Tensor) -> Tensor:

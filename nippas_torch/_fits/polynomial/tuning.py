@@ -1,6 +1,5 @@
 """Tunes the decay of polynomial coefficients by marginal likelihood."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,9 +8,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import CPU, identity, on_host
-from nippas_torch._fits.polynomial.prior import Decay, factorise, headroom, scaled_weights
-from nippas_torch._polynomials.indices import graded_indices
-from nippas_torch._polynomials.sparse import MAX_DEGREE
+from nippas_torch._fits.polynomial.prior import Decay, factorise, scaled_weights
 
 _ITERATIONS, _ATTEMPTS = 12, 3
 # The priors are Student's t: most parameters stay near their means, and a few go far.
@@ -44,7 +41,8 @@ class Prior:
 
     def with_own_weights(self, own_weight_indices: Tensor, excesses: Tensor) -> "Prior":
         trend = self.parameters[: -1 - len(self.decay.own_weight_indices)]
-        return Prior(Decay(own_weight_indices), torch.cat([trend, excesses, self.parameters[-1:]]))
+        decay = Decay(own_weight_indices, self.decay.lattice)
+        return Prior(decay, torch.cat([trend, excesses, self.parameters[-1:]]))
 
 
 @dataclass(frozen=True)
@@ -127,16 +125,15 @@ class Tuner:
         """
         decay, solves = prior.decay, len(self.data)
         dimension = decay.own_weight_indices.shape[1]
-        low = itertools.islice(graded_indices(dimension), min(_OWN_WEIGHT_CANDIDATES, 20 * solves))
+        low = decay.lattice.first(min(_OWN_WEIGHT_CANDIDATES, 20 * solves))
         neighbours = decay.own_weight_indices[:, None] + identity(
             dimension, decay.own_weight_indices
         )
-        candidates = torch.cat(
-            [neighbours.flatten(0, 1), decay.own_weight_indices.new_tensor(list(low))]
-        )
-        candidates = candidates[
-            (candidates.amax(1) <= MAX_DEGREE) & ~decay.matches(candidates).any(1)
-        ]
+        candidates = torch.cat([neighbours.flatten(0, 1), decay.own_weight_indices.new_tensor(low)])
+        exists = (candidates <= candidates.new_tensor(decay.lattice.highest)).all(1)
+        candidates = candidates[exists & ~decay.matches(candidates).any(1)]
+        if len(candidates) == 0:
+            return prior, -math.inf, 0.0
         indices = prior.select(self.count)
         log_weights = prior.log_weights(indices)
         weights = scaled_weights(log_weights)
@@ -172,7 +169,10 @@ class _Likelihood:
 
     def __init__(self, decay: Decay, indices: Tensor, features: Tensor, data: Tensor) -> None:
         self._decay, self._features, self._data = decay, features, data
-        self._index_features, self._headroom = decay.index_features(indices), headroom(indices)
+        self._index_features, self._headroom = (
+            decay.index_features(indices),
+            decay.headroom(indices),
+        )
 
     def _log_weights(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log weights with the noise last, and which are below their ceiling."""

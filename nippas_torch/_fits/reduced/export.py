@@ -98,7 +98,7 @@ def _linear_forms(
 
 def _copies(model: ReducedModel, training: TrainingData, sizes: Tensor) -> Iterator[Export]:
     """Fit a user's nonlinear output, which is code, to its values at many reduced solutions."""
-    law, units = model.domain.law, training.pool.units
+    law, metric = model.domain.law, training.pool.metric
     scores = sobol_scores(_COPY_POINTS[-1], law.dimension, 13, law.device)
     # Wider draws reach the edges, where a fit would otherwise swing.
     scores[::3] *= 1.5
@@ -126,5 +126,5 @@ def _copies(model: ReducedModel, training: TrainingData, sizes: Tensor) -> Itera
         if count > _COPY_POINTS[0]:
             # A largest value has kinks, which a local fit follows better.
             yield Export(
-                fitted_process(units, x, values, slice(None)).mean(values), zero, lift, None
+                fitted_process(metric, x, values, slice(None)).mean(values), zero, lift, None
             )

@@ -144,8 +144,7 @@ class _Survey:
 
     @cached_property
     def _predictor(self) -> Predictor:
-        units = self._state.pool.units
-        return self._state.predictor(self.reading.entries, lambda x: x / units)
+        return self._state.predictor(self.reading.entries, self._state.pool.metric)
 
     @cached_property
     def solver_errors(self) -> Tensor:
@@ -232,4 +231,6 @@ def _with_failures(posterior: Posterior, state: State) -> Posterior:
         f"about {share:.0%} of the posterior lies where the solver fails; the surrogate "
         "extrapolates there"
     )
-    return Posterior(replace(posterior._found, notes=[*posterior.notes, note]))
+    posterior.notes.append(note)
+    posterior._found = replace(posterior._found, notes=list(posterior.notes))
+    return posterior

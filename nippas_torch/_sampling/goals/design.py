@@ -55,7 +55,7 @@ _FLOOR = Stop._because(
 class Design(Goal):
     """Aims the solves at the best values of the `chosen` inputs. The others stay uncertain.
 
-    chosen: the names of inputs that have a range. With all of them, it is plain optimisation.
+    chosen: inputs that have a range, or are discrete. With all of them, it is plain optimisation.
     minimize, maximize: a name, or a function f(z, u) -> (B,) of the inputs and the outputs.
     statistic: "mean", or the level of a quantile, such as 0.95.
     limits: the `Limit`s that the design must meet.
@@ -182,7 +182,7 @@ class _Survey:
         if not is_worth_emulating(predict.work, state.training.output_count):
             return self._bracket(predict, predict.work, predict.solver_errors)
         known = pool.solved, state.training.outputs()
-        emulator = Emulator(predict, predict.work, pool.units, known)
+        emulator = Emulator(predict, predict.work, pool.metric.units, known)
         generator = seeded_generator(pool.x.device, "emulator", state.seed, len(state.roles))
 
         def emulated() -> Bracket:
@@ -208,7 +208,7 @@ class _Survey:
         """Return the domain's points for a design, and for `count` others next to it."""
         near = best.design + _SCATTER * normal(generator, count, len(best.design))
         return self.split.joined(
-            torch.cat([near.clamp(-1, 1), best.design[None]]), torch.cat(points)
+            torch.cat([self.split.snapped(near), best.design[None]]), torch.cat(points)
         )
 
     def _bracket(self, predict: Predict, work: int, solver_errors: Tensor) -> Bracket:
@@ -247,10 +247,9 @@ class _Survey:
         state = self._state
         if len(state.training) < state.first_solves + _FEWEST_LATER:
             return False
-        gaps = (self.split.designs_of(state.pool.solved) - self.rough.recommended.design).norm(
-            dim=1
-        )
-        return int((gaps < _NEAR).sum()) >= (1 if self.split.is_plain else _FEWEST_NEAR)
+        solved, best = self.split.designs_of(state.pool.solved), self.rough.recommended.design
+        is_near = ((solved - best).norm(dim=1) < _NEAR) & self.split.shares_choice(solved, best)
+        return int(is_near.sum()) >= (1 if self.split.is_plain else _FEWEST_NEAR)
 
     def criterion(self, pending: Tensor) -> Criterion:
         state, bracket = self._state, self.rough
@@ -279,7 +278,7 @@ class _Survey:
         x = torch.stack([one.design for one in both])
         scales = x.new_tensor([0.003, 0.01, 0.03, 0.1]).repeat(16)[:, None]
         near = (x[:, None] + scales * normal(generator, len(scales), x.shape[1])).flatten(0, 1)
-        others = torch.cat([near.clamp(-1, 1), pool.probes()[:128]])
+        others = torch.cat([self.split.snapped(near), pool.probes()[:128]])
         hopes = search.problem.moved(search.problem.screened(others), -MARGIN) / search.scales
         order = (hopes[:, 0] + 1e3 * hopes[:, 1:].clamp_min(0).sum(1)).argsort(stable=True)
         x = torch.cat([x, others[order]])

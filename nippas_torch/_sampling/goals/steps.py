@@ -14,6 +14,7 @@ from nippas_torch._fits.base import Criterion
 from nippas_torch._sampling.goals.base import Goal, Request, Stop, confirmed
 from nippas_torch._sampling.goals.state import Pending, State
 from nippas_torch._sampling.goals.view import View
+from nippas_torch._sampling.sampler import TAIL_SHARE
 from nippas_torch._solver.capabilities import WantedError
 from nippas_torch._solver.records import Role
 from nippas_torch._surrogate.result import StopReason
@@ -22,9 +23,9 @@ from nippas_torch._surrogate.result import StopReason
 _RESIDUAL_SLACK = 100.0
 # A solve next to an earlier one may fail or lack a gradient, so the check gets a few tries.
 _GRADIENT_CHECKS = 3
-# A tail whose probability is this share of the error is left alone. A smaller share follows outputs
-# that grow faster in the tails, and sooner meets inputs that make no sense to the solver.
-_TAIL_SHARE, _SMALLEST_ERROR = 1e-2, 1e-8
+_SMALLEST_ERROR = 1e-8
+# A finite space of at most so many points is solved whole: an estimate would need nearly as many.
+_SMALL_SPACE = 32
 
 
 class UnsuitableGoalError(InputError):
@@ -43,6 +44,13 @@ def next_step(
 ) -> Stop | Request:
     """Return the next solve, or why there is none. Without `may_stop`, use the whole budget."""
     check(goal, state)
+    pool = state.pool
+    if pool.is_exhausted():
+        return Stop._because(StopReason.ENUMERATED)
+    if pool.every is not None:
+        if pool.is_exhausted(pool.domain.chart(pending.points)):
+            return Stop("every point of the space is solved, or was asked for and not told yet")
+        may_stop &= len(pool.every) > min(_SMALL_SPACE, state.stopping.max_solves or 0)
     step = goal._judge(state) if goal._is_ready(state) else None
     if step is None or _is_repeat(step) or step == Stop._because(StopReason.NOISE_FLOOR):
         step = _judge_residual(state) or step
@@ -94,7 +102,7 @@ def _own_step(goal: Goal, state: State, pending: Pending) -> Stop | Request:
 def _completed(request: Request, state: State, pending: Pending) -> Request:
     if request._negligible is None and request._role is Role.GREEDY:
         wanted = max(state.error_estimate, state.stopping.tol or 0.0, _SMALLEST_ERROR)
-        request = replace(request, _negligible=_TAIL_SHARE * wanted)
+        request = replace(request, _negligible=TAIL_SHARE * wanted)
     if (criterion := request.criterion) is None:
         return request
     return replace(

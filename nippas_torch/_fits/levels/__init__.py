@@ -1,0 +1,1 @@
+"""Fits that build on a coarser model of the same problem."""
