@@ -129,10 +129,9 @@ class Replay:
         plan = _planned(fresh)
         tested = _TESTS_A_BATCH if self._is_coarse else max(_TESTS_A_BASE, len(plan) // 3)
         if (self._is_coarse or base) and len(plan) > tested:
-            plan = [
-                (number, left)
-                for (number, _), left in zip(plan, rows_left_of(len(plan), tested), strict=True)
-            ]
+            # The failures go first, as the fits catch up at the last success before the tests.
+            numbers = sorted(dict(plan), key=lambda number: fresh[number].output is not None)
+            plan = list(zip(numbers, rows_left_of(len(plan), tested), strict=True))
         if plan:
             with progress_bar("solve", len(plan), 0, progress, "fitting") as bar:
                 for number, rows_left in plan:

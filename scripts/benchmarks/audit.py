@@ -50,7 +50,10 @@ def goals(options: Namespace) -> None:
     for seed in _seeds(options):
         for name, runs in found.items():
             runs.append(cached(options, f"goals/{name}-{seed}", partial(audit, name, seed)))
-    for title, names in ("calibration", goal_claims.INVERSE), ("design", goal_claims.DESIGNS):
+    for title, names in (
+        ("calibration", [*goal_claims.INVERSE, "choice"]),
+        ("design", goal_claims.DESIGNS),
+    ):
         found[title] = [run for name in names for run in found.get(name, ())]
     print("| family |", " | ".join(limits), "| solves |")
     for name, runs in found.items():

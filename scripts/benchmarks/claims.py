@@ -99,7 +99,8 @@ def _sobol_indices(values: np.ndarray) -> np.ndarray:
 def _sobol_score(problem: Problem, surrogate: nt.Surrogate, shown: list[int]) -> np.ndarray:
     size, indices = len(problem.laws), surrogate.sobol()
     one, other = map(problem.at_levels, np.hsplit(_levels(2 * size, _SOBOL_POINTS), 2))
-    points = [one, other, *(np.where(np.arange(size) == n, other, one) for n in range(size))]
+    owners = np.array([name.partition("[")[0] for name in problem.space.names])
+    points = [one, other, *(np.where(owners == name, other, one) for name in indices.input_names)]
     truth, predicted = (
         np.stack([np.split(np.asarray(function(z))[:, shown], _REPLICATES) for z in points], 1)
         for function in (problem.truth, surrogate)

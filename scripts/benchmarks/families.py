@@ -31,9 +31,12 @@ class Problem:
     solver: Callable[[Tensor], Any] | None = None
     #: The step at which the output ends, if it is a curve.
     end: Formula | None = None
+    #: The space's inputs, if they are not just the laws.
+    inputs: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        self.space = nt.Independent({f"x{n + 1}": law for n, law in enumerate(self.laws)})
+        named = {f"x{n + 1}": law for n, law in enumerate(self.laws)}
+        self.space = nt.Independent(self.inputs or named)
         self._centre, self._spread = _moments(self.laws)
 
     def at_levels(self, levels: np.ndarray) -> np.ndarray:
@@ -399,12 +402,72 @@ def curves(seed: list[int]) -> Problem:
     return problem
 
 
+def choices(seed: list[int]) -> Problem:
+    """A count, and a choice that shifts one more input and scales the output."""
+    draw = Draw(seed, fewest=3)
+    random, base = draw.random, draw.smooth()
+    size = int(random.integers(2, 7))
+    shares, shifts = random.dirichlet(np.full(size, 2.0)), random.normal(size=size)
+    factors = np.exp(random.normal(size=size) * draw.size_between(0.02, 0.5))
+    counts = stats.randint(2, random.integers(4, 12)), stats.poisson(4), stats.binom(12, 0.3)
+    codes = stats.rv_discrete(values=(range(size), shares))
+    laws = [counts[seed[1] % 3], codes, *draw.laws[2:]]
+    labels = nt.Categorical({f"kind {n}": share for n, share in enumerate(shares)})
+
+    def formula(t: np.ndarray) -> np.ndarray:
+        own, t = np.rint(t[:, 1] * codes.std() + codes.mean()).astype(int), t.copy()
+        t[:, 1] = shifts[own]
+        return factors[own] * base(t)
+
+    inputs = {f"x{n + 1}": labels if n == 1 else law for n, law in enumerate(laws)}
+    return Problem(laws, formula, inputs=inputs)
+
+
+def random_field(seed: list[int]) -> Problem:
+    """The head halfway through a layer of log-normal conductivity, and a gradient across it."""
+    random = np.random.default_rng(seed)
+    kernel = ("exponential", "matern32", "matern52", "gaussian")[seed[1] % 4]
+    length, std, x = random.uniform(0.2, 0.8), random.uniform(0.2, 1), (np.arange(40) + 0.5) / 40
+    layer = nt.RandomField(x, length, std, kernel, 0.9, lognormal=True)
+
+    def head(t: np.ndarray) -> np.ndarray:
+        resistance = 1 / layer(t[:, :-1]).numpy()
+        flux = ((resistance @ x) / 40 + 0.05 * t[:, -1]) / resistance.mean(1)
+        return 1 + ((flux[:, None] - x) * resistance)[:, :20].sum(1) / 10
+
+    laws = [stats.norm()] * layer.count + [stats.uniform()]
+    return Problem(laws, head, inputs={"k": layer, "gradient": laws[-1]})
+
+
+def levels(seed: list[int]) -> Problem:
+    """A smooth or kinked output. Its coarse model is close, far off, unrelated, or one of two."""
+    draw, kind = Draw(seed), seed[1] % 4
+    base, other, plane = draw.smooth(), draw.smooth(), draw.plane()
+    bend, miss = draw.random.choice([0, 0, 1]), draw.size_between(0.02, 0.1) * (1, 5, 0, 1)[kind]
+    problem = Problem(
+        draw.laws, lambda t: base(t) + bend * abs(plane(t)), {"rough"} if bend else set()
+    )
+
+    def level(share: float, size: float) -> Callable[[Tensor], np.ndarray]:
+        def solve(z: Tensor) -> np.ndarray:
+            t = problem.standardised(z.numpy()[None])
+            return share * problem.formula(t) + size * other(t)
+
+        return solve
+
+    coarse = [level(0.0, 1.0) if kind == 2 else level(1 - miss, miss)]
+    coarse = [level(1 - 4 * miss, 4 * miss)] * (kind == 3) + coarse
+    costs = draw.size_between(3, 10) ** np.linspace(0, 1, len(coarse) + 1)
+    problem.solver = nt.Levels([*coarse, level(1.0, 0.0)], costs)
+    return problem
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
         *(smooth, kinks, straight_jump, curved_jump, jump_with_corners, several_jumps),
         *(wrapped_angle, narrow_peak, far_pole, even_noise, uneven_noise, uneven_field, equation),
-        *(matrices, curves),
+        *(matrices, curves, choices, random_field, levels),
     )
 }
 

@@ -5,6 +5,7 @@ As in claims.py, a score is the true error over the claimed one.
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ LIMITS = {
     "evidence": 3,
     "prediction": 3,
     "interval": 1,
+    "probability": 3,
     "value": 3,
     "gap": 3,
     "bounds": 1,
@@ -135,6 +137,62 @@ def judged_posterior(
     return scores | ({"stop": [shift / tol]} if tol and result.stop_reason == "tolerance" else {})
 
 
+def _choice(seed: int, tol: float | None) -> tuple[nt.Result, dict[str, list[float]]]:
+    """Calibrate a decay whose rate depends on a label, and whose amount on a count."""
+    random = np.random.default_rng([seed, 20])
+    rates, shares = np.exp(0.3 * random.normal(size=3)), random.dirichlet([4, 4, 4])
+    times, laws = np.linspace(0, 3, 6), {"a": stats.lognorm(0.15), "b": stats.lognorm(0.15)}
+
+    def decay(z: np.ndarray, label: int, count: int) -> np.ndarray:
+        return count * z[..., [0]] * np.exp(-rates[label] * z[..., [1]] * times) + z[..., [1]] / 9
+
+    pairs, noise = (
+        [(label, count) for label in range(3) for count in (3, 4, 5)],
+        10 ** random.uniform(-2, -1),
+    )
+    cases = [
+        Inverse(
+            laws,
+            partial(decay, label=label, count=count),
+            noise,
+            [random.normal(size=2)],
+            is_batched=True,
+            noise_seed=seed,
+        )
+        for label, count in pairs
+    ]
+    measured = cases[3 * random.choice(3, p=shares) + random.integers(3)].measured()
+    truths = [case.reference(measured) for case in cases]
+    logs = np.array([one["log_evidence"] for one in truths]) + np.log(shares.repeat(3) / 3)
+    weights, (means, stds) = (
+        special.softmax(logs),
+        (np.array([one[key] for one in truths]) for key in ("mean", "std")),
+    )
+    labels = nt.Categorical(dict(zip("xyz", shares, strict=True)))
+    space = nt.Independent(laws | {"label": labels, "count": stats.randint(3, 6)})
+    study = nt.Study(lambda z: decay(z[:2].numpy(), *map(int, z[2:])), space, seed=seed)
+    result = study.run(80 if tol else 25, tol, goal=nt.Calibration(measured, noise), progress=False)
+    p, mean = result.posterior, weights @ means
+    std, error = (weights @ (stds**2 + (means - mean) ** 2)) ** 0.5, p.shift + 2 * p.sampling_error
+    shift = abs(np.r_[(p.mean()[:2].numpy() - mean) / std, p.std()[:2].numpy() / std - 1]).max()
+    stated = [
+        *p.probabilities["label"].values(),
+        *(p.probabilities["count"].get(n, 0) for n in (3, 4, 5)),
+    ]
+    stated, true = (
+        np.array(stated),
+        np.r_[weights.reshape(3, 3).sum(1), weights.reshape(3, 3).sum(0)],
+    )
+    scores = {
+        "shift": [shift / error],
+        "evidence": [abs(p.log_evidence - special.logsumexp(logs)) / p.log_evidence_margin],
+        "probability": (
+            abs(stated - true) / (2 * error * (stated * (1 - stated) + 1e-3) ** 0.5)
+        ).tolist(),
+    }
+    return result, scores | ({"stop": [shift / tol]} if result.stop_reason == "tolerance" else {})
+
+
 class Structure:
     """Two chosen sizes. A cost and a load depend on them, and on three normal inputs or none.
 
@@ -171,8 +229,8 @@ class Structure:
         return np.array([cost, load]), self._spreads[2] * np.array([1 + 0 * cost, load])
 
     def model(self, z: Any) -> dict[str, float]:
-        p, q, r = [0.0] * 3 if self.is_plain else z[2:].tolist()
-        centres, factors = self._parts(z[:2].numpy(), p, q)
+        p, q, r = [0.0] * 3 if self.is_plain else z[-3:].tolist()
+        centres, factors = self._parts((z if self.is_plain else z[:-3]).numpy(), p, q)
         return dict(zip(("cost", "load"), centres + factors * r, strict=True))
 
     def beyond(self, design: np.ndarray, output: int, bound: float) -> float:
@@ -208,16 +266,41 @@ class Structure:
 
     def goal(self) -> nt.Design:
         limits = [nt.Limit("load", at_most=self.bound, risk=self.risk)]
-        return nt.Design(["a", "b"], "cost", statistic=self.level or "mean", limits=limits)
+        return nt.Design(
+            [name for name in self.space.names if name not in ("p", "q", "r")],
+            "cost",
+            statistic=self.level or "mean",
+            limits=limits,
+        )
 
 
-DESIGNS = ["optimisation", "reliability", "quantile"]
+class Catalogue(Structure):
+    """The second size is a whole number, and a choice of three sets a price and a strength."""
+
+    def __init__(self, family: str, seed: int) -> None:
+        self._grades = np.exp(0.15 * np.random.default_rng([seed, 21]).normal(size=(3, 2)))
+        super().__init__(family, seed)
+        inputs = {"a": (1, 3), "b": stats.randint(1, 4), "grade": nt.Categorical(list("xyz"))}
+        self.space = nt.Independent(inputs | dict.fromkeys("pqr", stats.norm()))
+
+    def _parts(self, design: Any, p: Any, q: Any) -> tuple[np.ndarray, np.ndarray]:
+        grade = self._grades[int(design[2])] if len(design) > 2 else self._grades[0]
+        return tuple((part.T * grade).T for part in super()._parts(design[:2], p, q))
+
+    def least_cost(self) -> float:
+        designs = [(a, b, n) for a in np.linspace(1, 3, 201) for b in (1, 2, 3) for n in range(3)]
+        safe = (one for one in np.array(designs) if self.beyond(one, 1, self.bound) <= self.risk)
+        return min(map(self.cost, safe), default=np.inf)
+
+
+DESIGNS = ["optimisation", "reliability", "quantile", "catalogue"]
 
 
 def judged_optimum(problem: Structure, result: nt.Result, tol: float | None) -> dict[str, Any]:
     best, least = result.optimum, problem.least_cost()
     assert best is not None
-    design, risk = np.array(list(best.point.values())), best.risks["load"]
+    values = ["xyz".index(one) if isinstance(one, str) else one for one in best.point.values()]
+    design, risk = np.array(values, dtype=float), best.risks["load"]
     cost, beyond = problem.cost(design), problem.beyond(design, 1, problem.bound * (1 + 1e-12))
     scores = {
         "value": [abs(cost - best.value) / (best.margin + 1e-10)],
@@ -233,7 +316,7 @@ def judged_optimum(problem: Structure, result: nt.Result, tol: float | None) -> 
     return scores
 
 
-FAMILIES = [*INVERSE, *DESIGNS]
+FAMILIES = [*INVERSE, "choice", *DESIGNS]
 
 
 def audited(family: str, seed: int) -> dict[str, Any]:
@@ -248,8 +331,12 @@ def audited(family: str, seed: int) -> dict[str, Any]:
             truth = problem.reference(measured, 60_000)
             scores = judged_posterior(problem, result, truth, tol)
             details = {"effective": truth["effective"], "shift": result.posterior.shift}
+        elif family == "choice":
+            result, scores = _choice(seed, 0.1 if has_tol else None)
+            details = {"shift": result.posterior.shift}
         else:
-            structure, tol = Structure(family, seed), 0.01 if has_tol else None
+            kind = Catalogue if family == "catalogue" else Structure
+            structure, tol = kind(family, seed), 0.01 if has_tol else None
             study = nt.Study(structure.model, structure.space, seed=seed)
             result = study.run(50 if has_tol else 18, tol, goal=structure.goal(), **options)
             scores, details = judged_optimum(structure, result, tol), {"gap": result.optimum.gap}

@@ -52,7 +52,16 @@ def wave(z: Tensor, labels: list[str]) -> Tensor:
     return (1 + density / 10) * phase.cos() * (0.3 * z[..., 4]).exp()
 
 
-MIXED = {one.__name__: one for one in (panel, heat_sink, wave)}
+def leaf_spring(z: Tensor, labels: list[str]) -> Tensor:
+    """The sag of a stack of leaves. Here the labels stand for four steels, which differ little."""
+    steels = dict(zip(METALS, [(210, 0.3), (200, 0.28), (193, 0.33), (205, 0.29)], strict=True))
+    modulus, ratio = z.new_tensor([steels[one] for one in labels])[z[..., 1].long()].movedim(-1, 0)
+    depth, load = z[..., 0] * (1 + 0.1 * z[..., 2]), 1 + 0.3 * z[..., 3]
+    bending = (1 - ratio**2) * (1 + 0.1 * z[..., 4]) ** 3 / depth**3
+    return load / modulus * (bending + 0.04 * (1 + ratio) / depth)
+
+
+MIXED = {one.__name__: one for one in (leaf_spring, panel, heat_sink, wave)}
 
 
 def mixed_space(labels: list[str]) -> nt.Space:

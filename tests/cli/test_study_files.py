@@ -204,3 +204,48 @@ def test_openfoam_agrees_with_plain_sampling(tmp_path):
     s = example("openfoam", "simpleFoam", tmp_path)
     assert moments(s["drag"]) == pytest.approx((13.54, 3.93), rel=0.04)
     assert moments(s["velocity"]) == pytest.approx((-0.1861, 0.0267), abs=5e-4)
+
+
+CHOICES = """\
+[inputs]
+plies = { integers = [2, 4] }
+steel = { choices = { "S 235" = 0.7, "=304" = 0.3 } }
+bolt = { choices = [8, 12.5] }
+[program]
+files = ["deck.awk"]
+commands = ["awk -f deck.awk"]
+[outputs]
+sag = { file = "stdout.txt", after = "sag" }
+"""
+
+
+def test_counts_and_choices_from_the_deck_to_the_tables(nippas, tmp_path):
+    deck = 'BEGIN { print "sag", ("{{steel}}" == "=304" ? 2 : 1) * length("{{plies}}")'
+    deck += " * {{plies}} + {{bolt}} }"
+    (tmp_path / "deck.awk").write_text(deck)
+    assert '"S 235" ==' in nippas("check study.toml", study=CHOICES)
+    assert "after 12 solves: every point" in nippas("run study.toml --no-progress")
+    found = json.loads(nippas("stats study.toml --json"))
+    assert found["mean"] == pytest.approx([1.3 * 3 + 10.25])
+    assert "S 235" in nippas("status study.toml")
+    assert "<td>=304</td>" in (tmp_path / "runs/study/report.html").read_text()
+    table = nippas("predict study.toml --at plies=3 steel==304 bolt=8")
+    assert table.splitlines()[1].startswith("3,'=304,8.0,14")
+    nippas("ask told --problem study.toml -n 3 -o asked.csv")
+    nippas("predict study.toml asked.csv -o done.csv")
+    assert "Added 3 solve(s) of sag" in nippas("tell told done.csv")
+    (tmp_path / "bad.csv").write_text("plies,steel,bolt\n3,S 253,8\n")
+    assert "row 2, column 'steel': 'S 253' is none" in nippas("predict study.toml bad.csv", 2)
+
+
+def test_levels_in_a_study_file(nippas, tmp_path):
+    levels = "".join(f"[[levels]]\ncost = {n}\nconstants = {{ cells = {n} }}\n" for n in (4, 40))
+    text = STUDY.replace("cells = 40\n", "").replace('must_print = "cells 40 done"\n', "") + levels
+    (tmp_path / "deck.awk").write_text(DECK.replace("{{k}};", "{{k}} * (1 + 1 / {{cells}});"))
+    assert '"cells 4 done"' in nippas("check study.toml", study=text).partition("Level 2")[0]
+    assert "of the finest level, and" in nippas("run study.toml --no-progress --no-report")
+    assert "Level 1: " in nippas("status study.toml")
+    assert nt.load("runs/study")([10, 1.6]).item() == pytest.approx(6.25 * 1.025, rel=1e-3)
+    assert "every level, or for none" in nippas(
+        "check study.toml", 2, text.replace("cost = 4\n", "")
+    )

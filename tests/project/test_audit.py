@@ -78,7 +78,7 @@ def test_the_audit_sees_false_claims_of_goals(claims):
         )
         scores |= goal_claims.judged_optimum(structure, replace(result, optimum=best), None)
     false = set(false_claims(goal_claims, {"scores": scores}))
-    assert false >= set(goal_claims.LIMITS) - {"gap"}
+    assert false >= set(goal_claims.LIMITS) - {"gap", "probability"}
 
 
 @pytest.mark.slow

@@ -114,13 +114,6 @@ def test_empirical_density_is_scipys_kernel_estimate():
         (lambda: nt.Box({f"z{i}": (0, 1) for i in range(101)}), "101.*limit of 100"),
         (lambda: nt.Box(SQUARE).where(lambda z: z[:, 0] > 2), "region is empty"),
         (lambda: nt.Box(SQUARE).where(lambda z: z[0] > 0.5), r"z\[:, i\]"),
-        (lambda: nt.Independent({"n": stats.poisson(3)}), "'n' is discrete"),
-        pytest.param(
-            lambda: nt.Independent({"n": stats.Binomial(n=4, p=0.5)}),
-            "'n' is discrete",
-            marks=pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16"),
-        ),
-        (lambda: nt.Independent({"n": td.Bernoulli(0.3)}), "'n' is discrete"),
         (lambda: nt.Independent({"s": stats.norm(0, -1)}), "'s'.*invalid"),
         (lambda: nt.Independent({"v": td.Normal(torch.zeros(2), 1)}), "'v'.*2 entries"),
         (lambda: nt.Simplex([(0, 0), (1, 1), (2, 2)], (1, 1, 1)), "do not span"),
