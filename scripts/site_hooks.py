@@ -15,8 +15,10 @@ PACKAGES = ("nippas_torch", "nippas_torch.models", "nippas_torch.trainers")
 def on_files(files: Files, config: Any) -> Files:
     front = (ROOT / "README.md").read_text().replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=front))
-    for path in (ROOT / "examples").glob("*.py"):
-        files.append(File.generated(config, f"examples/{path.name}", abs_src_path=str(path)))
+    for pattern in ("*.py", "*/*.toml", "*/*.inp"):
+        for path in (ROOT / "examples").glob(pattern):
+            name = path.relative_to(ROOT).as_posix()
+            files.append(File.generated(config, name, abs_src_path=str(path)))
     return files
 
 
@@ -25,7 +27,7 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         for package in PACKAGES:
             names = importlib.import_module(package).__all__
             markdown += f"\n## {package}\n\n" + "".join(f"::: {package}.{n}\n\n" for n in names)
-    return markdown.replace("](../examples/", "](examples/")
+    return re.sub(r"\]\(\.\./((\.\./)*examples/)", r"](\1", markdown)
 
 
 class Verbatim(griffe.Extension):

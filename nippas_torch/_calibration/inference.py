@@ -10,8 +10,9 @@ from nippas_torch._base.tensors import in_chunks, normal, seeded_generator, unif
 from nippas_torch._calibration import diagnosis
 from nippas_torch._calibration.findings import Findings
 from nippas_torch._calibration.posterior import ROUGH_SHIFT, Posterior
-from nippas_torch._calibration.problem import UNSEEN, InverseProblem
+from nippas_torch._calibration.problem import InverseProblem
 from nippas_torch._calibration.smc import THOROUGH, Particles
+from nippas_torch._calibration.strata import Strata
 from nippas_torch._polynomials.expansion import affordable
 
 _DRAWS, _MOST_SWEEPS, _MOVES_A_SWEEP = 8192, 8, 5
@@ -38,8 +39,10 @@ def posterior_of(
     ):
         exact, problem = problem, problem.quick(generator, known, is_final=True)
         count = max(affordable(problem.work, 0.08, 128, 2048), 16 * problem.prior.dimension)
-        particles = problem.sample(count, THOROUGH, generator)
-        u, sampling_error = _sweeps(particles)
+        particles = problem.sample_apart(count, THOROUGH, generator)
+        u, sampling_error = (
+            _merged(particles) if isinstance(particles, Strata) else _sweeps(particles)
+        )
         log_evidence, evidence_error = particles.log_evidence
         few = u[-count:][:512]
         found = problem.assess(few)
@@ -51,7 +54,7 @@ def posterior_of(
         if problem is not exact:
             own_shift, copy_shift, copy_bias = _tested(exact, problem, few, generator)
     solver_shift = 0.0 if solver_errors is None else problem.shift(found, solver_errors)
-    unseen = unseen if unseen > UNSEEN and not problem.excess(found) else 0.0
+    unseen = unseen if unseen > problem.most_unseen and not problem.excess(found) else 0.0
     shift = math.hypot(own_shift, solver_shift, copy_shift)
     shift = shift if shift < 1e40 else math.inf
     prior = problem.prior.place(problem.prior.draw(_DRAWS, generator))
@@ -73,8 +76,10 @@ def posterior_of(
         else diagnosis.Shape([], [], [], [])
     )
     notes += shape.notes
-    # A mode of this share, three deviations away, would move the mean so far.
-    shift = max(shift, 3 * unseen)
+    # A mode of this share, three deviations away, would move the mean so far. That of another
+    # choice is often ten away, and then widens a deviation by more.
+    widening = math.sqrt(1 + 100 * unseen) - 1 if domain.law.lattice.discrete else 0.0
+    shift = max(shift, 3 * unseen, widening)
     if problem.prior.is_smoothed:
         notes.append("the prior is known through points, so a smooth fit of them stood in for it")
     posterior = Posterior(
@@ -135,6 +140,19 @@ def _quantiles(values: Tensor, levels: Tensor) -> Tensor:
     return torch.cat([part.quantile(levels, 0) for part in values.split(4096, 1)], 1)
 
 
+def _merged(strata: Strata) -> tuple[Tensor, float]:
+    """Return `_sweeps` of all strata together. The error of their shares adds to that of each."""
+    draws, errors = zip(*(_sweeps(part) for _, part in strata.parts), strict=True)
+    shares = strata.shares
+    squares = shares.new_tensor(errors).clamp_max(10).square()
+    squares += (1 - shares) * shares.new_tensor(
+        [one.log_evidence[1] for _, one in strata.parts]
+    ) ** 2
+    return strata.merged(list(draws), shares, 2 * _DRAWS), float(
+        shares @ squares.nan_to_num(1.0)
+    ) ** 0.5
+
+
 def _sweeps(particles: Particles) -> tuple[Tensor, float]:
     """Return draws from chains that start at the particles, and their error in deviations.
 
@@ -175,6 +193,7 @@ def _accuracy_notes(
     if unseen and shift <= ROUGH_SHIFT:
         notes.append(
             "the surrogate is too unsure elsewhere to rule out another mode, which may hold about "
-            f"{unseen:.0%} of the posterior; more solves for this calibration would settle that"
+            f"{100 * unseen:.2g}% of the posterior; more solves for this calibration would settle "
+            "that"
         )
     return notes

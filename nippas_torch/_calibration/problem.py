@@ -12,14 +12,20 @@ from nippas_torch._base.tensors import in_chunks, normal, uniform
 from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.prior import Prior, log_normal
 from nippas_torch._calibration.smc import ROUGH, THOROUGH, Effort, Particles
+from nippas_torch._calibration.strata import Strata, Stratum, strata_of
 from nippas_torch._polynomials.expansion import affordable
 from nippas_torch._responses.emulator import Emulator, Predict, is_worth_emulating
 
 #: Maps the log levels (B, 1 + L) of the noise to the chi squared (B,) that no error can explain.
 Floor = Callable[[Tensor], Tensor]
 
-#: A larger chance of a mode that the fit has not seen is worth a note, and forbids a stop.
-UNSEEN = 0.02
+# With discrete inputs, small modes far from the main one are the rule, so less may go unseen.
+_UNSEEN, _UNSEEN_CHOICE = 0.02, 0.002
+# The solves in one combination understate the error in another, where a mode may hide. So the
+# search for modes takes the error to be this many times larger, which costs solves.
+_DOUBT_OF_A_CHOICE = 3.0
+# A combination whose rough share is below this is not sampled thoroughly.
+_NEGLIGIBLE = 1e-6
 # Solves a little outside the posterior pin the fit's slopes better than those inside it.
 _WIDENING = 1.3
 # An emulator is good enough once it moves the posterior by less than so many deviations.
@@ -90,8 +96,9 @@ class InverseProblem:
         found = self.assess(u, with_error=floor is not None)
         misfit = found.misfit
         if floor is not None:
-            rank = min(self.prior.dimension, len(self.likelihood.entries))
-            growth = 1 + found.error.square() / rank
+            inputs = len(self.prior.domain.law.lattice.continuous)
+            rank = min(max(inputs, 1), len(self.likelihood.entries))
+            growth = 1 + (self._doubt * found.error).square() / rank
             least = floor(found.log_levels)
             misfit = misfit.minimum(least) + (misfit - least).clamp_min(0) / growth
             misfit = misfit + rank * growth.log()
@@ -106,8 +113,41 @@ class InverseProblem:
         particles = Particles(partial(self.target, floor=floor), draws, effort, generator).temper()
         return particles.settle() if floor is None else particles
 
-    def widened(self, particles: Particles) -> Tensor:
+    def sample_apart(
+        self, count: int, effort: Effort, generator: torch.Generator, floor: Floor | None = None
+    ) -> Particles | Strata:
+        """The same, with particles of their own for each combination of discrete inputs."""
+        if not (strata := strata_of(self.prior, generator)):
+            return self.sample(count, effort, generator, floor)
+
+        def sampled(strata: list[Stratum], count: int, effort: Effort) -> Strata:
+            problems = (replace(self, prior=one) for one in strata)
+            parts = [one.sample(count, effort, generator, floor) for one in problems]
+            return Strata(list(zip(strata, parts, strict=True)), generator)
+
+        rough = sampled(strata, max(64, self.rough_count // 2), ROUGH)
+        if effort is ROUGH:
+            return rough
+        kept = [
+            one
+            for one, share in zip(strata, rough.rough_shares, strict=True)
+            if share > _NEGLIGIBLE
+        ]
+        return sampled(kept, max(count // 2, self.rough_count), effort)
+
+    @property
+    def most_unseen(self) -> float:
+        """A larger chance of a mode that the fit has not seen forbids a stop, and gets a note."""
+        return _UNSEEN_CHOICE if self.prior.domain.law.lattice.discrete else _UNSEEN
+
+    @property
+    def _doubt(self) -> float:
+        return _DOUBT_OF_A_CHOICE if self.prior.domain.law.lattice.discrete else 1.0
+
+    def widened(self, particles: Particles | Strata) -> Tensor:
         """Return the particles, moved a little out from the centres of their clusters."""
+        if isinstance(particles, Strata):
+            return particles.points
         mixture, u = particles.mixture, particles.points
         centres = mixture.centres[mixture.shares(u).argmax(1)]
         wide = centres + _WIDENING * (u - centres)
@@ -144,7 +184,7 @@ class InverseProblem:
                 own = problem.shift(found, emulator.own_errors(problem.place(plain.points)))
                 if own < max(problem.shift(found) / 6, _CLOSE):
                     hedged = problem.hedged(found, generator)
-                    if problem.unseen(plain, found, hedged) <= UNSEEN / 2:
+                    if problem.unseen(plain, found, hedged) <= problem.most_unseen / 2:
                         return None
                     u = hedged.points
             u = u[uniform(generator, len(u)).argsort()[:count]].unique(dim=0)
@@ -158,7 +198,7 @@ class InverseProblem:
         scatter, count = self.likelihood.scatter(found.log_levels), len(self.likelihood.entries)
         return max(float((found.misfit - scatter).min()) - count - 3 * math.sqrt(2 * count), 0)
 
-    def hedged(self, found: Assessment, generator: torch.Generator) -> Particles:
+    def hedged(self, found: Assessment, generator: torch.Generator) -> Particles | Strata:
         """Sample where the posterior may lie, given the prediction's error.
 
         If the model misses the measurements, a place that explains them may not be known yet.
@@ -174,13 +214,15 @@ class InverseProblem:
                 likelihood.scatter(log_levels)
             )
 
-        return self.sample(self.rough_count, ROUGH, generator, floor)
+        return self.sample_apart(self.rough_count, ROUGH, generator, floor)
 
     def is_unseen(self, found: Assessment, other: Assessment) -> Tensor:
         """Tell which `other` points are plausible only because the prediction is unsure there."""
-        return (other.error > 1) & (other.misfit > self.bulk(found))
+        return (self._doubt * other.error > 1) & (other.misfit > self.bulk(found))
 
-    def unseen(self, plain: Particles, found: Assessment, hedged: Particles) -> float:
+    def unseen(
+        self, plain: Particles | Strata, found: Assessment, hedged: Particles | Strata
+    ) -> float:
         """Return the share of the posterior that is expected at such points.
 
         Tempering may lose a narrow mode beside a wide unsure region, so the evidences are compared.

@@ -60,6 +60,11 @@ class Law(Part):
         assert self.marginal_law is not self
         return self.marginal_law.nodes(axis)
 
+    def thresholds(self, axis: int) -> Tensor:
+        """Return the normal scores (n - 1,) at which a discrete axis moves to its next value."""
+        assert self.marginal_law is not self
+        return self.marginal_law.thresholds(axis)
+
     @property
     def device(self) -> torch.device:
         return next(self.buffers()).device

@@ -61,10 +61,13 @@ class MixedLaw(ProductLaw, kind="mixed law"):
         above = weights.flip(0).cumsum(0).flip(0) - share * weights
         return torch.where(below < 0.5, 1, -1) * torch.special.ndtri(below.minimum(above))
 
+    def thresholds(self, axis: int) -> Tensor:
+        return self._scores(axis, 1.0)[:-1]
+
     def at_scores(self, scores: Tensor) -> Tensor:
         x = super().at_scores(scores)
         for axis in self._discrete:
-            places = torch.searchsorted(self._scores(axis, 1.0)[:-1], scores[:, axis].contiguous())
+            places = torch.searchsorted(self.thresholds(axis), scores[:, axis].contiguous())
             x[:, axis] = self.nodes(axis)[places]
         return x
 

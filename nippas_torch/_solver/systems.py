@@ -9,6 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
+from nippas_torch._base.tensors import as_tensor
 from nippas_torch._solver.placement import call
 
 
@@ -44,6 +45,7 @@ def system_of(
 
     The load may have so many `rows`. `starts` names the model's methods for the initial values.
     """
+    z = as_tensor(z, "z")
     parts, form = call(model, "system", z.clone()), f"({', '.join(names)})"
     if not isinstance(parts, tuple | list) or len(parts) != len(names):
         what = "the pair " * (len(names) == 2) + form

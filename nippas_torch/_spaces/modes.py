@@ -68,8 +68,8 @@ def leading_modes(
     centres, sums = _cells(points[weights > 0].numpy(), weights[weights > 0].numpy())
     roots, size = sums.sqrt(), len(centres)
     matrix = torch.cat([between(part, centres) for part in centres.split(512)])
-    matrix = matrix.mul_(roots).mul_(roots[:, None]).numpy()
-    found = linalg.eigh(matrix, subset_by_index=(max(0, size - count), size - 1))
+    matrix.mul_(roots).mul_(roots[:, None])
+    found = linalg.eigh(matrix.numpy(), subset_by_index=(max(0, size - count), size - 1))
     values, vectors = map(torch.from_numpy, found)
     kept = values > 1e-12 * values[-1]
     extension = roots[:, None] * vectors[:, kept] / values[kept].sqrt()

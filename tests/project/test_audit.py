@@ -1,5 +1,6 @@
 """A small part of the audit of claims, and a check that the audit can fail."""
 
+import copy
 import warnings
 from dataclasses import replace
 
@@ -102,8 +103,9 @@ def test_the_audit_sees_false_claims_of_networks(claims, tmp_path):
     problem, z = network_claims.problem_of("Diffusivity")
     solver = PINNSolver(problem, tmp_path, tol=1e-3)
     solution, truth = solver(z), problem.truth
-    problem.truth = lambda points: 1.1 * truth(points)
-    problem.true_output = 1.1 * solver.qoi(solution.values).item()
-    problem.true_unknowns = {name: 1.1 * one for name, one in problem.true_unknowns.items()}
-    run = network_claims.judged(problem, z, solver, solution)
+    other = copy.copy(problem)
+    other.truth = lambda points: 1.1 * truth(points)
+    other.true_output = 1.1 * solver.qoi(solution.values).item()
+    other.true_unknowns = {name: 1.1 * one for name, one in problem.true_unknowns.items()}
+    run = network_claims.judged(other, z, solver, solution)
     assert set(false_claims(network_claims, run)) == set(network_claims.LIMITS)

@@ -14,9 +14,10 @@ from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.measurements import Measurements, measurements_of
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._calibration.prior import prior_of
-from nippas_torch._calibration.problem import UNSEEN, Assessment, InverseProblem
+from nippas_torch._calibration.problem import Assessment, InverseProblem
 from nippas_torch._calibration.reading import Reading
 from nippas_torch._calibration.smc import ROUGH, Particles
+from nippas_torch._calibration.strata import Strata
 from nippas_torch._fits.base import Criterion
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.predictor import Predictor
@@ -183,7 +184,7 @@ class _Survey:
         return self.problem.assess(self._particles.points)
 
     @cached_property
-    def _hedged(self) -> Particles:
+    def _hedged(self) -> Particles | Strata:
         return self.problem.hedged(self._found, self._generator("hedged"))
 
     @property
@@ -204,7 +205,10 @@ class _Survey:
         if self.problem.excess(self._found):
             inputs = self.problem.prior.dimension
             return len(self._state.training) >= _SOLVES_BEFORE_A_MISS * (inputs + 2)
-        return self.problem.unseen(self._particles, self._found, self._hedged) <= UNSEEN
+        return (
+            self.problem.unseen(self._particles, self._found, self._hedged)
+            <= self.problem.most_unseen
+        )
 
     def criterion(self, pending: Tensor) -> Criterion:
         problem, pool, turn = self.problem, self._state.pool, len(self._state.roles) + len(pending)
