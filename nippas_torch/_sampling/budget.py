@@ -27,8 +27,8 @@ class Source(StrEnum):
     RESAMPLING = "the interpolation between a curve's steps"
     #: What the stand-alone surrogate loses against a reduced model.
     EXPORT = "the stand-alone copy"
-    #: The fine solves see this one too, but seldom where it is largest.
     COARSE = "the surrogate of the coarser level"
+    UNTRIED = "choices that have had too few solves"
     #: Held-out rows of a table say nothing of where it has none.
     COVERAGE = "gaps between told rows"
 

@@ -71,7 +71,10 @@ def conclude(
             "If the failures were by chance, call retry_failures() (`nippas retry`) and run again"
         )
     advice += [] if selected.fit.is_exact else _constants(sampler, output_names)
-    advice += [f"{gap}, so the surrogate only guesses there" for gap in unseen_categories(sampler)]
+    advice += [
+        f"{gap}, so the surrogate only guesses there"
+        for gap in unseen_categories(sampler)[:_MOST_NAMED_ROWS]
+    ]
     advice += sampler.pool.domain.notation.notes()
     scatter = sampler.scatter([step.error_estimate for step in history])
     if scatter.is_floor and stop._reason is StopReason.BUDGET and estimate > _NOTEWORTHY_NOISE:

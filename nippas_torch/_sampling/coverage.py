@@ -35,15 +35,12 @@ def rests_on_a_table(sampler: Sampler) -> bool:
 
 def unseen_categories(sampler: Sampler, least: float = 0.0) -> list[str]:
     """Name the categories without a solve that have more than the `least` probability."""
-    pool, found = sampler.pool, []
-    domain, tried = pool.domain, torch.cat([pool.solved, pool.failed])
-    for axis in pool.law.lattice.unordered:
-        column = int(domain.chart.outward[axis].abs().argmax())
-        name = domain.names[column]
-        codes, bulk = (domain.chart.inverse(x)[:, column] for x in (tried, pool.x))
-        for code in bulk[~torch.isin(bulk, codes)].unique().tolist():
-            if not least or (bulk[:MONITOR] == code).double().mean() > least:
-                found.append(f"no solve has {name} = {domain.notation.value(name, code)}")
+    domain, gap, found = sampler.pool.domain, sampler.untried(), []
+    for axis, node, share in gap.categories if gap else ():
+        column, x = int(domain.chart.outward[axis].abs().argmax()), sampler.pool.x[:1].clone()
+        x[0, axis] = node
+        value = domain.notation.values(domain.chart.inverse(x)[0].tolist())[column]
+        found += [f"no solve has {domain.names[column]} = {value}"] * (share > least)
     return found
 
 

@@ -33,8 +33,6 @@ _MOST_LEFT_OUT = 300
 # The deviations that steer a threshold are checked against this many of the latest solves.
 _RECENT_TESTS = 8
 _FORMER_SHARE = 1e-3
-# Held-out errors hold those of a coarser level. At least this share of them is the correction's.
-_OWN_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -188,11 +186,9 @@ class Estimator:
             parts[Source.BOUNDARY] = boundary
         if share := self.fit.interpolation_error():
             parts[Source.INTERPOLATION] = share * self.means().sizes
+        # Held-out solves see some of this too. They are few, and seldom lie where it is largest.
         if (inherited := self.fit.inherited_errors(self.means().sizes)) is not None:
-            rest = (1 - (inherited / parts[Source.FIT]).nan_to_num(1.0).square()).clamp_min(
-                _OWN_SHARE**2
-            )
-            parts |= {Source.FIT: parts[Source.FIT] * rest.sqrt(), Source.COARSE: inherited}
+            parts[Source.COARSE] = inherited
         return ErrorBudget(self.means().sizes, parts)
 
     def estimate(self) -> float:

@@ -79,7 +79,7 @@ def next_batch(
     for own, cost in zip(reversed(samplers), reversed(costs), strict=True):
         below = share * own.inherited_share()
         gains.append(
-            max(share**2 - below**2, share**2 / 4) / max(own.count, 1) / (cost or math.inf)
+            max(share**2 - below**2, share**2 / 16) / max(own.count, 1) / (cost or math.inf)
         )
         share = below
     growths = [min((gain / gains[0]) ** (1 / 3), _MOST_GROWTH) for gain in reversed(gains[1:])]

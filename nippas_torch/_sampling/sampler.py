@@ -21,6 +21,7 @@ from nippas_torch._fits.curves.data import CurveData
 from nippas_torch._fits.enumerated import EnumeratedFit
 from nippas_torch._fits.levels.coarse import Coarse
 from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._fits.untried import Untried, untried
 from nippas_torch._sampling.budget import ErrorBudget, Source, relative
 from nippas_torch._sampling.choices import FITS, fits_of_curves, fits_of_levels
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
@@ -36,6 +37,8 @@ TESTED_ROWS = 48
 #: A tail whose probability is this share of the error is left alone. A smaller share follows
 #: outputs that grow faster in the tails, and sooner meets inputs that make no sense to the solver.
 TAIL_SHARE = 1e-2
+# Chance is taken to lower the estimate of the best correction by at most this factor.
+_LUCK = 2.0
 # The search keeps this many deviations away from a wild solve.
 _WILD_MARGIN = 0.7
 
@@ -101,6 +104,7 @@ class Sampler:
         #: The solves that the fits leave out, with their depth in a tail; see `is_wild`.
         self.wild: list[tuple[Record, float]] = []
         self.pairs: list[ClosePair] = []
+        self._untried: tuple[int, Untried | None] = (-1, None)
         #: The place among all solves of each one that was fitted.
         self.fitted_rows: list[int] = []
         for estimator in list(self.selection.estimators):
@@ -129,11 +133,25 @@ class Sampler:
         sizes = self.training.sizes(self.training.sketches).norm(dim=1) + 1e-300
         return float(sizes.new_tensor(errors) @ sizes / sizes.sum())
 
+    def untried(self) -> Untried | None:
+        if self._untried[0] != self.count:
+            self._untried = self.count, untried(self.pool)
+        return self._untried[1]
+
     def budget(self, estimator: Estimator) -> ErrorBudget:
         """Return the error budget of a fit, before it is exported."""
         budget = estimator.budget()
         if errors := self.training.resampling_errors():
             budget = budget.plus(Source.RESAMPLING, budget.sizes.new_tensor(errors))
+        rivals = [one for one in self.selection.ready() if one.fit.family == "corrected"]
+        if estimator in rivals and len(rivals) > 1:
+            # The least of several estimates from few solves is low by luck, so the next one counts.
+            others = torch.stack([one.errors() for one in rivals if one is not estimator]).amin(0)
+            budget = budget.at_least(Source.FIT, others.minimum(_LUCK * budget.errors))
+        if gap := self.untried():
+            spreads = estimator.means().spreads
+            unknown = gap.probability * torch.where(spreads > 0, spreads, budget.sizes)
+            budget = budget.plus(Source.UNTRIED, unknown)
         return budget.plus(Source.SOLVER, self.solver_error() * budget.sizes)
 
     def error_estimate(self) -> float:
@@ -276,6 +294,11 @@ class Sampler:
         waiting, selected = chart(pending), self.selected()
         if role is Role.REPEAT:
             return chart.inverse(self._next_to_a_solve(generator)[None])[0]
+        # The fit's own criterion tries most categories early, unless they have seemed all alike.
+        is_late = role is Role.GREEDY and self.count >= pool.law.dimension + 4 and self.untried()
+        if is_late and (gap := untried(pool, waiting)):
+            row = (gap.counts * (1 + 100 * pool.is_open(waiting))).argmax()
+            return chart.inverse(pool.x[row, None])[0]
         if selected is not None and role is not Role.CHECK:
             pool.reach = math.inf if selected.fit.needs_tails else self._reach(role, negligible)
             try:
@@ -301,16 +324,14 @@ class Sampler:
 
     def inherited_share(self) -> float:
         """Return the share of the error that a better coarse level could remove."""
-        total, shares = self.error_estimate(), [0.0]
-        for one in self.selection.ready():
-            inherited, own = one.budget().of(Source.COARSE), one.budget().of(Source.FIT)
-            # A fit that would still be the worse one has no use for it.
-            if Source.COARSE in one.budget().parts and own <= total < math.inf:
-                shares.append(
-                    min(inherited / total, 1.0)
-                    if one is self.selected()
-                    else min(inherited / total, 1 - own / total)
-                )
+        selected, shares = self.selected(), [0.0]
+        total = math.inf if selected is None else selected.budget().of(Source.FIT)
+        for budget in (one.budget() for one in self.selection.ready()):
+            if Source.COARSE in budget.parts and total < math.inf:
+                seen, inherited = budget.of(Source.FIT), budget.of(Source.COARSE)
+                # What that fit would have left is at least half of what its solves have seen.
+                left = math.sqrt(max(seen**2 - inherited**2, seen**2 / 4))
+                shares.append(min(inherited / total, math.sqrt(max(1 - (left / total) ** 2, 0))))
         return max(shares)
 
     def _reach(self, role: Role, negligible: float) -> float:

@@ -112,6 +112,26 @@ def reduced_models():
         same_as_on_the_host(model, model.space(), 4, fit="graded", measure=measure)
 
 
+def inputs_and_levels():
+    space = nt.Independent(
+        {"n": stats.poisson(2), "kind": nt.Categorical(["a", "b", "c"]), "x": (0, 1)}
+    )
+
+    def fine(z):
+        return 2 + torch.sin(z[2] * z[1]) + z[0] / 9
+
+    same_as_on_the_host(fine, space, 8)
+    levels = nt.Levels([lambda z: fine(z) + z[2] / 9, fine], [1, 10])
+    result = run(levels, space, 8, device=DEVICE)
+    assert result.surrogate.validate(fine).error < 3 * result.error_estimate
+    posterior = result.surrogate.calibrate([3.0], 0.1, progress=False)
+    assert posterior.probabilities["kind"]["a"] < 0.2
+    finite = nt.Independent({"n": stats.randint(1, 4)})
+    assert run(torch.square, finite, 5, device=DEVICE).surrogate.mean().item() == pytest.approx(
+        14 / 3
+    )
+
+
 def statistics():
     study = nt.Study(None, BOX, "study", device=DEVICE)
     z = study.ask(12)

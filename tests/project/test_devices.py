@@ -26,6 +26,7 @@ SPACE = nt.Box(SQUARE)
         "reduced_models",
         "goals",
         "curves",
+        "inputs_and_levels",
         "statistics numpy_solvers few_waits",
         "networks without_float64",
     ],

@@ -95,13 +95,14 @@ def executed(page):
         "pinns",
         "long-runs",
         "programs",
+        pytest.param("levels", marks=pytest.mark.slow),
         pytest.param("curves", marks=pytest.mark.slow),
         pytest.param("goals", marks=pytest.mark.slow),
     ],
 )
 def test_the_code_of_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert any(isinstance(value, nt.Space) for value in vars(executed(page)).values())
+    assert any(isinstance(value, nt.Space | nt.Result) for value in vars(executed(page)).values())
 
 
 def test_the_first_tutorial(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ import shutil
 import pytest
 import torch
 from interface import flags, printed_names, public_names
+from problems import levels
 from problems.curves import SPACE as PLACES
 from problems.curves import STEPS, drained, short_tank
 from released_models import SPACE, scaled
@@ -175,6 +176,15 @@ def test_a_stored_study_of_curves_goes_on(path, tmp_path):
     assert study.run(4, progress=False).surrogate["level"].axis.tolist() == STEPS[::16].tolist()
     exact = drained(study.points.numpy(), STEPS[::16])
     assert study.outputs[:, :-1].numpy() == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-*/levels")))
+def test_a_stored_study_of_levels_goes_on(path, tmp_path):
+    stored = nt.Study.open(path).result()
+    study = nt.Study(levels.LEVELS, levels.SPACE, shutil.copytree(path, tmp_path / "study"))
+    result = study.run(5, progress=False)
+    assert result.cost == pytest.approx(stored.cost + 1, abs=0.1)
+    assert study.points[: stored.solves].equal(nt.Study.open(path).points)
 
 
 def test_the_fixtures_hold_every_kind_of_part():

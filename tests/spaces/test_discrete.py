@@ -146,6 +146,23 @@ def test_categories_share_what_they_have_in_common():
     assert true_error(run(model, space, 48, fit="learned"), model, space) < 2e-3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_run_does_not_stop_before_it_has_tried_each_choice(seed):
+    def rare(z):
+        return z[1].exp() + (z[0] == 2) * (2 * z[1]).sin()
+
+    def pair(z):
+        return (z.sum() / 3).exp() + z[0] * z[3]
+
+    kinds = nt.Independent({"kind": nt.Categorical({"a": 0.6, "b": 0.39, "c": 0.01}), "x": (0, 1)})
+    study = nt.Study(rare, kinds, seed=seed, fit="learned")
+    study.run(14, 1e-3, progress=False)
+    assert (study.points[:, 0] == 2).sum() >= 2
+    switches = nt.Independent(dict.fromkeys("abcdefg", stats.bernoulli(0.3)))
+    result = run(pair, switches, 20, 1e-2, seed=seed, fit="local")
+    assert true_error(result, pair, switches) < 3 * result.error_estimate
+
+
 def test_a_small_finite_space_is_enumerated(tmp_path):
     table = torch.rand(4, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     space = nt.Independent({"n": stats.binom(3, 0.02), "steel": nt.Categorical(STEELS)})

@@ -89,7 +89,8 @@ class State:
 
     @property
     def knows_the_bulk(self) -> bool:
-        return len(self.training) >= self.first_solves and math.isfinite(self.error_estimate)
+        is_enough = len(self.training) >= self.first_solves and not self._sampler.untried()
+        return is_enough and math.isfinite(self.error_estimate)
 
     @property
     def budget(self) -> ErrorBudget | None:
