@@ -29,6 +29,6 @@ nav:
       - tutorials/finite-elements.md
       - tutorials/pinn-zoo.md
       - tutorials/tables-and-clusters.md
-  - Manual: [solvers.md, programs.md, curves.md, inputs.md, statistics.md, goals.md, pinns.md, long-runs.md]
+  - Manual: [solvers.md, programs.md, curves.md, levels.md, inputs.md, statistics.md, goals.md, pinns.md, long-runs.md]
   - Background: [method.md, benchmarks.md, comparison.md, paper.md, architecture.md]
   - Reference: [reference.md, formats.md, upgrading.md]

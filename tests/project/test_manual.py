@@ -78,7 +78,7 @@ def test_the_example_of_a_goal(example):
 def executed(page):
     blocks = re.findall(
         r"(?<!<!-- not run -->\n)```python\n(.*?)```",
-        (ROOT / "docs" / f"{page}.md").read_text(),
+        (ROOT / "docs" / f"{page}.md").read_text().partition("## Fewer solves, from")[0],
         re.DOTALL,
     )
     variables = {}
@@ -103,6 +103,18 @@ def executed(page):
 def test_the_code_of_the_manual_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert any(isinstance(value, nt.Space | nt.Result) for value in vars(executed(page)).values())
+
+
+@pytest.mark.slow
+def test_the_readme_matches_its_picture_and_its_equations(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, drawn = executed("../README"), executed("tutorials/first-study").sag
+    assert page.sag.solves == drawn.solves
+    torch.testing.assert_close(
+        page.sag.quantile([0.5, 0.96]), drawn.quantile([0.5, 0.96]), rtol=1e-3, atol=0
+    )
+    assert page.tip([2.25]).item() == pytest.approx(1 / math.cosh(1.5), rel=3e-3)
+    assert page.beam(page.posterior.sample(500).T).mean().item() == pytest.approx(25.75, abs=0.2)
 
 
 def test_the_first_tutorial(tmp_path, monkeypatch):
