@@ -1,5 +1,8 @@
 """From a solution to the model's output."""
 
+import itertools
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -57,6 +60,28 @@ class Readout:
             )
         return value
 
+    def in_rows(self, rows: Sequence[int], count: int, fields: Tensor) -> Tensor:
+        """Return the outputs (R, B, q) of solutions of `count` rows, with a field in just one."""
+        found = []
+        for batch in in_batches(fields, count):
+            values, own = batch.new_zeros(len(batch), count, batch.shape[1]), []
+            for row in rows:
+                values[:, row] = batch
+                own.append(self.linear(values).clone())
+                values[:, row] = 0
+            found.append(torch.stack(own))
+        return torch.cat(found, 1)
+
+    def rows_read(self, count: int, probe: Tensor) -> list[int]:
+        """Return the rows that the output depends on, as a random field (n,) shows them."""
+        found: list[int] = []
+        # The outputs of all rows at once could be as large as many trajectories.
+        for start in range(0, count, 16):
+            rows = range(start, min(start + 16, count))
+            is_read = self.in_rows(rows, count, probe[None]).flatten(1).any(1).tolist()
+            found += itertools.compress(rows, is_read)
+        return found or [0]
+
     def differentiable(self, v: Tensor) -> Tensor | None:
         """Return `linear` with its autograd graph, or None if qoi leaves torch."""
         try:
@@ -75,6 +100,11 @@ class Readout:
         except (ArithmeticError, ValueError):
             return z.new_full((self.count,), torch.nan)
         return as_real(flattened(value, "nonlinear_qoi(z, v)", z.device)[0])
+
+
+def in_batches(fields: Tensor, rows: int) -> tuple[Tensor, ...]:
+    """Split fields (B, n), so that solutions with so many rows of each stay small."""
+    return fields.split(max(1, 2**21 // (rows * fields.shape[1])))
 
 
 def _as_batch(value: object, device: torch.device) -> Tensor:

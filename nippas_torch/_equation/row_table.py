@@ -4,10 +4,8 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import normal, pad, seeded_generator
-from nippas_torch._equation.readout import Readout
+from nippas_torch._equation.readout import Readout, in_batches
 from nippas_torch._equation.rowspace import RowSpace
-
-_BATCH_VALUES = 2**21
 
 
 class RowTable:
@@ -28,25 +26,15 @@ class RowTable:
         found = readout.linear(signs.outer(other)[None])[0]
         self._is_single = bool(((found - expected).abs() <= 1e-6 * expected.abs()).all())
         if not self._is_single:
-            read = [row for row in range(shape[0]) if self._of_row(row, one[None]).any()]
-            rows = rows.new_tensor(read)[:, None]
+            rows = rows.new_tensor(readout.rows_read(shape[0], one))[:, None]
         self.rows = rows if rows.ndim == 2 else rows[None, : 1 if rows.eq(rows[0]).all() else None]
         self._table = like.new_zeros(len(self.rows), readout.count, parts, 0)
 
-    def _batches(self, fields: Tensor) -> tuple[Tensor, ...]:
-        return fields.split(max(1, _BATCH_VALUES // (self._shape[0] * self._shape[1])))
-
     def _of_all_rows(self, fields: Tensor) -> Tensor:
-        batches = (one[:, None].expand(-1, *self._shape) for one in self._batches(fields))
+        batches = (
+            one[:, None].expand(-1, *self._shape) for one in in_batches(fields, self._shape[0])
+        )
         return torch.cat([self._readout.linear(one).clone() for one in batches])
-
-    def _of_row(self, row: int, fields: Tensor) -> Tensor:
-        found = []
-        for batch in self._batches(fields):
-            values = batch.new_zeros(len(batch), *self._shape)
-            values[:, row] = batch
-            found.append(self._readout.linear(values))
-        return torch.cat(found)
 
     def table(self, space: RowSpace, scales: Tensor) -> Tensor:
         """Return the outputs (m, q, parts, K) of the basis, which is `space` times `scales`."""
@@ -56,7 +44,7 @@ class RowTable:
             if self._is_single:
                 found = self._of_all_rows(fields)[None]
             else:
-                found = torch.stack([self._of_row(row, fields) for row in self.rows[:, 0].tolist()])
+                found = self._readout.in_rows(self.rows[:, 0].tolist(), self._shape[0], fields)
             new = found.mT.unflatten(2, (self._parts, -1))
             self._table = torch.cat([self._table, new], 3)
         return self._table

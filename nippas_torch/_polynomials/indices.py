@@ -12,13 +12,6 @@ Index = tuple[int, ...]
 MAX_DEGREE = 200
 
 
-def graded_indices(dimension: int) -> Iterator[Index]:
-    """Yield all multi-indices by total degree, lexicographically within a degree."""
-    for degree in itertools.count():
-        for factors in itertools.combinations_with_replacement(range(dimension), degree):
-            yield tuple(factors.count(axis) for axis in range(dimension))
-
-
 def shifted(index: Index, axis: int, step: int) -> Index:
     return (*index[:axis], index[axis] + step, *index[axis + 1 :])
 
@@ -34,6 +27,7 @@ class Lattice:
     #: Each axis's number of values, or zero if it is continuous.
     counts: tuple[int, ...]
     unordered: tuple[int, ...] = ()
+    max_degree: int = MAX_DEGREE
 
     @property
     def dimension(self) -> int:
@@ -55,7 +49,9 @@ class Lattice:
     @cached_property
     def highest(self) -> list[int]:
         """Each axis's last polynomial."""
-        return [min(count - 1, MAX_DEGREE) if count else MAX_DEGREE for count in self.counts]
+        return [
+            min(count - 1, self.max_degree) if count else self.max_degree for count in self.counts
+        ]
 
     @cached_property
     def highest_degrees(self) -> list[int]:
@@ -89,7 +85,7 @@ class Lattice:
                 yield from ((own, *rest) for rest in self._of_degree(total - own, axis + 1))
 
     def graded(self, degree: int | None = None) -> Iterator[Index]:
-        """Yield the multi-indices in the order of `graded_indices`, up to a total `degree`."""
+        """Yield the multi-indices by total degree up to `degree`, and in lexical order in each."""
         for total in range(1 + (sum(self.highest_degrees) if degree is None else degree)):
             for degrees in self._of_degree(total):
                 yield from self.alike(degrees) if self.unordered else [degrees]

@@ -48,6 +48,11 @@ def fits_of_levels(fit: str) -> tuple[type[CorrectedFit], ...]:
     return _CORRECTED[fit]
 
 
+def has_own_nodes(fit: str) -> bool:
+    """Tell whether a fit interpolates, and so can use only points of its own choice."""
+    return issubclass(FITS[fit][0], GradedFit)
+
+
 def checked_fit(fit: str, measure: str, model: object, gradients: bool) -> str:
     """Return the fit to run, and refuse a choice that does not suit the measure or the model."""
     for what, choice, known in (("measure", measure, MEASURES), ("fit", fit, FITS)):

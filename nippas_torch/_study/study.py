@@ -19,7 +19,7 @@ from nippas_torch._base.tensors import as_count
 from nippas_torch._curves.family import Table
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._report.record import DEFAULT_TITLE, Filed
-from nippas_torch._sampling.choices import checked_fit, fits_of_levels, without_model
+from nippas_torch._sampling.choices import checked_fit, fits_of_levels, has_own_nodes, without_model
 from nippas_torch._sampling.goals.accuracy import Accuracy
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.choices import (
@@ -109,7 +109,7 @@ class Study:
         is_offered = capabilities_of(model).has_useful_gradients and fit == measure == "auto"
         is_optional = gradients is None and is_offered
         fit = checked_fit(fit, measure, model, bool(gradients))
-        if fit.startswith("graded") and space._domain.law.lattice.discrete:
+        if has_own_nodes(fit) and space._domain.law.lattice.discrete:
             raise InputError(f'fit="{fit}" needs continuous inputs; use fit="auto"')
         if levels:
             fits_of_levels(fit)
@@ -257,7 +257,7 @@ class Study:
         return data_frame(rows, [*names, "seconds", "failure"], self._ledger.numbers)
 
     def _aimable(self, goal: Goal) -> Goal:
-        if goal._is_aimed and (fit := self._ledger.header.fit).startswith("graded"):
+        if goal._is_aimed and has_own_nodes(fit := self._ledger.header.fit):
             raise InputError(
                 f'fit="{fit}" interpolates on nodes of its own, so it cannot learn from the solves '
                 f'of a {type(goal).__name__}; open the study with fit="auto"; its solves are kept'

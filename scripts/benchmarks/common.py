@@ -10,7 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -132,6 +132,23 @@ def cached(options: argparse.Namespace, key: str, measure: Callable[[], Any]) ->
 def spread(values: Sequence[float], form: str = "g") -> str:
     """Return 'median (worst)'."""
     return f"{statistics.median(values):{form}} ({max(values):{form}})"
+
+
+def print_looks(
+    options: argparse.Namespace,
+    folder: str,
+    problems: dict[str, tuple[int, ...]],
+    run: Callable[[str, int], Any],
+) -> None:
+    """Print what `run(name, seed)` gives after each of a problem's numbers of solves."""
+    for name in options.only or problems:
+        runs = [
+            cached(options, f"{folder}/{name}-{seed}", partial(run, name, seed))
+            for seed in range(options.seeds)
+        ]
+        for count, looks in zip(problems[name], zip(*runs, strict=True), strict=True):
+            figures = (f"{key} {spread([one[key] for one in looks], '.3g')}" for key in looks[0])
+            print(f"{name}, {count} solves:", "; ".join(figures))
 
 
 def peak_memory() -> float:

@@ -2,11 +2,11 @@
 
 import tempfile
 from argparse import Namespace
-from functools import cache, partial
+from functools import cache
 
 import curve_problems
 import numpy as np
-from common import cached, run_parts, sampler_seconds, spread
+from common import print_looks, run_parts, sampler_seconds
 from torch import Tensor
 
 import nippas_torch as nt
@@ -51,14 +51,7 @@ def _run(name: str, seed: int) -> list[dict[str, float]]:
 
 def accuracy(options: Namespace) -> None:
     """The saved surrogate's error at the problem's own steps, and the sampler's time."""
-    for name in options.only or PROBLEMS:
-        runs = [
-            cached(options, f"curves/{name}-{seed}", partial(_run, name, seed))
-            for seed in range(options.seeds)
-        ]
-        for count, looks in zip(PROBLEMS[name], zip(*runs, strict=True), strict=True):
-            figures = (f"{key} {spread([one[key] for one in looks], '.2g')}" for key in looks[0])
-            print(f"{name}, {count} solves:", "; ".join(figures), flush=True)
+    print_looks(options, "curves", PROBLEMS, _run)
 
 
 if __name__ == "__main__":

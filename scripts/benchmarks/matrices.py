@@ -4,13 +4,13 @@ import statistics
 import tempfile
 import time
 from argparse import Namespace
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import matrix_problems
 import torch
-from common import cached, peak_memory, run_parts, sampler_seconds, spread
+from common import peak_memory, print_looks, run_parts, sampler_seconds
 
 import nippas_torch as nt
 
@@ -46,14 +46,7 @@ def _run(name: str, seed: int) -> list[dict[str, float]]:
 
 def accuracy(options: Namespace) -> None:
     """The saved surrogate's error, and the sampler's time with its making; median (worst)."""
-    for name in options.only or PROBLEMS:
-        runs = [
-            cached(options, f"matrices/{name}-{seed}", partial(_run, name, seed))
-            for seed in range(options.seeds)
-        ]
-        for count, looks in zip(PROBLEMS[name], zip(*runs, strict=True), strict=True):
-            figures = (f"{key} {spread([one[key] for one in looks], '.3g')}" for key in looks[0])
-            print(f"{name}, {count} solves:", "; ".join(figures))
+    print_looks(options, "matrices", PROBLEMS, _run)
 
 
 def reports(options: Namespace) -> None:

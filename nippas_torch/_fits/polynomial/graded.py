@@ -1,6 +1,5 @@
 """The paper's fit: interpolation in the first N Chebyshev polynomials, ordered by degree."""
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar
@@ -16,7 +15,7 @@ from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion
-from nippas_torch._polynomials.indices import graded_indices
+from nippas_torch._polynomials.indices import Lattice
 from nippas_torch._responses.export import PROBES, Export
 
 # A solve that the search did not place for this basis function joins only if its pivot is this
@@ -35,7 +34,7 @@ class _Sequence:
         self._grow(32)
 
     def _grow(self, count: int) -> None:
-        indices = list(itertools.islice(graded_indices(self.pool.law.dimension), count))
+        indices = Lattice((0,) * self.pool.law.dimension, max_degree=count).first(count)
         self.indices = torch.tensor(indices, device=self.pool.x.device)
         self.at_pool = self.basis(slice(None))(self.pool.x).T.contiguous()
 

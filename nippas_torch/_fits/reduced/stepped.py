@@ -145,16 +145,9 @@ class TimeModel(ReducedModel):
 
     def _linear_readout(self, budget: int) -> tuple[list[int], Tensor, Tensor | None]:
         """Return the times that the output reads, and the matrix and the lift that give it."""
-        size, buffer = len(self.basis), self.basis.new_zeros(1, self._times, self.basis.shape[1])
-
-        def output(time: int, field: Tensor) -> Tensor:
-            buffer[0, time] = field
-            found = self.readout.linear(buffer)[0].clone()
-            buffer[0, time] = 0
-            return found
-
-        probe = normal(seeded_generator(buffer.device, "readout"), size) @ self.basis
-        read = [time for time in range(self._times) if output(time, probe).any()] or [0]
+        size = len(self.basis)
+        probe = normal(seeded_generator(self.basis.device, "readout"), size) @ self.basis
+        read = self.readout.rows_read(self._times, probe)
         if len(read) * size * self.readout.count > _MOST_READOUT_VALUES:
             # So long an output, such as the whole trajectory, is written in its own main
             # directions.
@@ -166,11 +159,7 @@ class TimeModel(ReducedModel):
         rows = self._adjoint() if self.readout.count < len(read) * size / 8 else None
         if rows is not None:
             return read, rows[read].flatten(0, 1), None
-        return (
-            read,
-            torch.stack([output(time, field) for time in read for field in self.basis]),
-            None,
-        )
+        return read, self.readout.in_rows(read, self._times, self.basis).flatten(0, 1), None
 
     def _adjoint(self) -> Tensor | None:
         """Return the outputs' derivatives (T, K, q) by autograd, if qoi is written in torch."""
