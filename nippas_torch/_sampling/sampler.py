@@ -20,10 +20,12 @@ from nippas_torch._fits.candidates import BULK_DEPTH, MONITOR, Pool, Weights
 from nippas_torch._fits.curves.data import CurveData
 from nippas_torch._fits.enumerated import EnumeratedFit
 from nippas_torch._fits.levels.coarse import Coarse
+from nippas_torch._fits.levels.corrected import CorrectedFit
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.untried import Untried, untried
 from nippas_torch._sampling.budget import ErrorBudget, Source, relative
 from nippas_torch._sampling.choices import FITS, fits_of_curves, fits_of_levels
+from nippas_torch._sampling.corrections import floor_of, inherited_share
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
 from nippas_torch._sampling.gradients import check_distance
 from nippas_torch._sampling.noise import ClosePair, Scatter, close_pair, scatter_of
@@ -37,8 +39,6 @@ TESTED_ROWS = 48
 #: A tail whose probability is this share of the error is left alone. A smaller share follows
 #: outputs that grow faster in the tails, and sooner meets inputs that make no sense to the solver.
 TAIL_SHARE = 1e-2
-# Chance is taken to lower the estimate of the best correction by at most this factor.
-_LUCK = 2.0
 # The search keeps this many deviations away from a wild solve.
 _WILD_MARGIN = 0.7
 
@@ -104,6 +104,7 @@ class Sampler:
         #: The solves that the fits leave out, with their depth in a tail; see `is_wild`.
         self.wild: list[tuple[Record, float]] = []
         self.pairs: list[ClosePair] = []
+        self._floor: tuple[object, Tensor] = (None, self.pool.x[:0, 0])
         self._untried: tuple[int, Untried | None] = (-1, None)
         #: The place among all solves of each one that was fitted.
         self.fitted_rows: list[int] = []
@@ -143,11 +144,10 @@ class Sampler:
         budget = estimator.budget()
         if errors := self.training.resampling_errors():
             budget = budget.plus(Source.RESAMPLING, budget.sizes.new_tensor(errors))
-        rivals = [one for one in self.selection.ready() if one.fit.family == "corrected"]
-        if estimator in rivals and len(rivals) > 1:
-            # The least of several estimates from few solves is low by luck, so the next one counts.
-            others = torch.stack([one.errors() for one in rivals if one is not estimator]).amin(0)
-            budget = budget.at_least(Source.FIT, others.minimum(_LUCK * budget.errors))
+        if self._corrections():
+            if (key := (self.count, estimator.fit.name)) != self._floor[0]:
+                self._floor = key, floor_of(estimator, self._corrections())
+            budget = budget.at_least(Source.FIT, self._floor[1])
         if gap := self.untried():
             spreads = estimator.means().spreads
             unknown = gap.probability * torch.where(spreads > 0, spreads, budget.sizes)
@@ -322,17 +322,13 @@ class Sampler:
         finally:
             pool.reach = math.inf
 
+    def _corrections(self) -> list[Estimator]:
+        return [one for one in self.selection.ready() if isinstance(one.fit, CorrectedFit)]
+
     def inherited_share(self) -> float:
         """Return the share of the error that a better coarse level could remove."""
-        selected, shares = self.selected(), [0.0]
-        total = math.inf if selected is None else selected.budget().of(Source.FIT)
-        for budget in (one.budget() for one in self.selection.ready()):
-            if Source.COARSE in budget.parts and total < math.inf:
-                seen, inherited = budget.of(Source.FIT), budget.of(Source.COARSE)
-                # What that fit would have left is at least half of what its solves have seen.
-                left = math.sqrt(max(seen**2 - inherited**2, seen**2 / 4))
-                shares.append(min(inherited / total, math.sqrt(max(1 - (left / total) ** 2, 0))))
-        return max(shares)
+        selected = self.selected()
+        return 0.0 if selected is None else inherited_share(selected, self._corrections())
 
     def _reach(self, role: Role, negligible: float) -> float:
         reach = -float(special.ndtri(min(negligible, 0.5)))
