@@ -17,6 +17,8 @@ __all__ = ["Coarse", "check_outputs", "coarse_of", "next_batch"]
 MOST_SOLVES = 1000
 # A level's first batch takes this share of the budget, with at most so many solves an input.
 _FIRST_SHARE, _FIRST_SOLVES = 0.1, 8
+# So many solves show what a level costs, before it gets more.
+_TIMED_SOLVES = 2
 # The coarse levels together take at most this share, in case their error has a floor.
 _LARGEST_SHARE = 0.6
 # A batch multiplies a level's solves by a factor between these. Each batch has the finer levels
@@ -60,7 +62,9 @@ def next_batch(
     def affordable(level: int, wanted: float) -> tuple[int, int] | None:
         own, cost = samplers[level], costs[level]
         count = math.ceil(wanted) - own.count
-        if cost is not None:
+        if cost is None:
+            count = _TIMED_SOLVES
+        else:
             # The budget counts whole solves of the finest level, so the last one is filled up.
             whole = min(math.ceil(spent + count * cost - 1e-9) - spent, room)
             count = min(int(whole / cost + 1e-9), 2 * count)

@@ -98,7 +98,7 @@ class Run:
                 else:
                     bar.update(len(points) - len(waiting) - len(self._running) - bar.n)
                     self._retries.review_failures()
-                    self._check_hope(is_last=not (waiting or self._running))
+                    self._check_hope(is_last=False)
 
     @contextlib.contextmanager
     def _winding_down(self) -> Iterator[None]:

@@ -97,6 +97,38 @@ def test_three_levels_with_measured_costs_and_workers():
     assert true_error(result, level(0, 0), LINE) < 3 * result.error_estimate
 
 
+def test_a_coarse_level_that_is_no_cheaper_keeps_to_the_budget():
+    slow, quick = (
+        lambda z, seconds=seconds: time.sleep(seconds) or fine(z) for seconds in (0.03, 0.02)
+    )
+    result = run(nt.Levels([slow, quick]), SPACE, 8)
+    assert result.cost < 9
+    assert any("takes longer than the finest" in note for note in result.notes)
+
+
+KILLED = """
+import os, sys, nippas_torch as nt
+from problems.levels import SPACE, coarse, fine
+def cheap(z):
+    print(*z.tolist(), file=open("calls", "a"), flush=True)
+    if sys.argv[1] == "die" and len(open("calls").readlines()) == 12:
+        os._exit(0)
+    return coarse(z)
+if __name__ == "__main__":
+    study = nt.Study(nt.Levels([cheap, fine], [1, 20]), SPACE, "study")
+    print(*study.run(7, workers=int(sys.argv[2]), progress=False).level_solves)
+"""
+
+
+@pytest.mark.slow
+def test_a_kill_in_a_batch_loses_nothing_and_worker_processes_go_on(tmp_path):
+    python("-c", KILLED, "die", 1, cwd=tmp_path)
+    assert len(nt.Study.open(tmp_path / "study" / "coarser").points) == 11
+    cheap, dear = map(int, python("-c", KILLED, "live", 2, cwd=tmp_path).split())
+    assert len((tmp_path / "calls").read_text().splitlines()) == cheap + 1
+    assert 6 < dear + cheap / 20 <= 7
+
+
 X = torch.linspace(0, 1, 200, dtype=torch.float64)
 
 
