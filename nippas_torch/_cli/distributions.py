@@ -183,7 +183,7 @@ def _chosen(keys: dict[str, Any], where: str) -> tuple[Any, str]:
     )
     if is_text:
         return Categorical(dict(zip(given, shares, strict=True))), words
-    return stats.rv_discrete(values=(values, shares)), words
+    return stats.rv_discrete(values=(given, shares)), words
 
 
 def _median(law: Any) -> float:

@@ -9,7 +9,7 @@ from nippas_torch._sampling.budget import Source
 from nippas_torch._sampling.estimate import Estimator
 
 # Chance is taken to lower the estimate of the best correction by at most this factor.
-_LUCK = 2.0
+_LUCK = 4.0
 _COMPARED = 256
 
 

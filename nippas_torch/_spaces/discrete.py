@@ -90,6 +90,8 @@ class Atoms:
     #: Whether values of no weight were left out, so that the last ones lie in a far tail.
     has_tails: bool = False
     labels: list[str] | None = None
+    #: Whether they are integers. A deck gets 8.0 with its point, as some programs need that.
+    is_whole: bool = True
 
     def log_pmf(self, z: np.ndarray) -> np.ndarray:
         places = np.searchsorted((self.values[1:] + self.values[:-1]) / 2, z)
@@ -131,7 +133,8 @@ def atoms_of(name: str, distribution: Any) -> Atoms | None:
         )
     has_tails = not hasattr(family, "xk") and not (kept[0] and kept[-1])
     values, weights = (np.asarray(part[kept], dtype=float) for part in (values, weights))
-    return Atoms(values, weights / weights.sum(), has_tails=has_tails)
+    is_whole = (values == values.round()).all() and getattr(family, "xk", kept).dtype.kind != "f"
+    return Atoms(values, weights / weights.sum(), has_tails=has_tails, is_whole=bool(is_whole))
 
 
 def _categories(where: str, probabilities: list[float], labels: list[str] | None) -> Atoms:

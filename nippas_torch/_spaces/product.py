@@ -23,10 +23,9 @@ from nippas_torch._spaces.space import Space, checked_names
 
 
 def _special(name: str, atoms: Atoms) -> Special:
-    is_whole = bool((atoms.values == atoms.values.round()).all())
     return {
         "name": name,
-        "is_whole": is_whole,
+        "is_whole": atoms.is_whole,
         "is_ordered": atoms.is_ordered,
         "labels": atoms.labels,
     }

@@ -228,7 +228,7 @@ class Run:
             return point
         inner = domain.chart.inverse(domain.spread_evenly(8, 0)).mean(0)
         for share in (0, 1e-10, 1e-8, 1e-6, 1e-4, 1e-3, 1e-2):
-            found = self._program.written(domain.chart.snapped(point.lerp(inner, share)))
+            found = self._program.written(domain.chart.snapped(point.lerp(inner, share)[None])[0])
             if domain.contains(found[None]):
                 return found
         return first

@@ -238,6 +238,13 @@ def test_counts_and_choices_from_the_deck_to_the_tables(nippas, tmp_path):
     assert "row 2, column 'steel': 'S 253' is none" in nippas("predict study.toml bad.csv", 2)
 
 
+def test_choices_beside_a_rounded_input_keep_their_spelling(nippas, tmp_path):
+    text = STUDY.replace("k = { uniform = [1, 2] }", "k = { choices = [1.0, 2.0] }")
+    nippas("run study.toml -n 3 --no-report", study=text.replace("= 40", "= { choices = [40] }"))
+    deck = (tmp_path / "runs/study/work/solve-000002/deck.awk").read_text()
+    assert "/ 1.0;" in deck or "/ 2.0;" in deck
+
+
 def test_levels_in_a_study_file(nippas, tmp_path):
     levels = "".join(f"[[levels]]\ncost = {n}\nconstants = {{ cells = {n} }}\n" for n in (4, 40))
     text = STUDY.replace("cells = 40\n", "").replace('must_print = "cells 40 done"\n', "") + levels
