@@ -111,6 +111,7 @@ def test_mistakes_end_with_a_message(nippas, arguments, message):
     assert message in nippas(*arguments, status=2)
 
 
+@pytest.mark.slow
 def test_a_field_gets_a_band(nippas, tmp_path):
     nippas("run", "steady", "-n", 5, "-d", "field")
     assert "Mean and band" in (tmp_path / "field/report.html").read_text()

@@ -219,6 +219,7 @@ sag = { file = "stdout.txt", after = "sag" }
 """
 
 
+@pytest.mark.slow
 def test_counts_and_choices_from_the_deck_to_the_tables(nippas, tmp_path):
     deck = 'BEGIN { print "sag", ("{{steel}}" == "=304" ? 2 : 1) * length("{{plies}}")'
     deck += " * {{plies}} + {{bolt}} }"
@@ -245,6 +246,7 @@ def test_choices_beside_a_rounded_input_keep_their_spelling(nippas, tmp_path):
     assert "/ 1.0;" in deck or "/ 2.0;" in deck
 
 
+@pytest.mark.slow
 def test_levels_in_a_study_file(nippas, tmp_path):
     levels = "".join(f"[[levels]]\ncost = {n}\nconstants = {{ cells = {n} }}\n" for n in (4, 40))
     text = STUDY.replace("cells = 40\n", "").replace('must_print = "cells 40 done"\n', "") + levels

@@ -23,6 +23,7 @@ def tanks():
     return study, study.run(18, progress=False)
 
 
+@pytest.mark.slow
 def test_a_moving_pulse_is_aligned_and_has_statistics_on_its_axis():
     result = run(pulse, SPACE, 16)
     s, truth = result.surrogate, bump(Z.numpy(), STEPS)

@@ -28,6 +28,7 @@ def test_affine_terms_are_found_and_assemblies_counted(convert):
     assert true_error(result, model, SPACE, 20) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_log_normal_field_resumes_to_the_same_points(tmp_path):
     model = models.LogNormalDarcy(3, 8)
     whole = nt.Study(model, model.space())

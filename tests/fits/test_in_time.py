@@ -117,6 +117,7 @@ def test_the_whole_trajectory_and_a_nonlinear_function_of_it():
 
 
 @pytest.mark.parametrize("has_directory", [False, True])
+@pytest.mark.slow
 def test_long_trajectories_leave_memory_and_come_back(has_directory, tmp_path):
     model = models.BlockHeat(40)
     study = nt.Study(model, model.space(), tmp_path if has_directory else None)

@@ -126,6 +126,7 @@ def test_wrong_gradients_are_refused_and_the_solves_kept(model, message):
     assert 1 <= len(study.points) <= 3
 
 
+@pytest.mark.slow
 def test_a_threshold_draws_the_solves_to_both_failure_regions():
     study = nt.Study(lambda z: z[0].abs() + z[1].tanh() / 10, NORMALS)
     result = study.run(60, tol=0.02, progress=False, threshold=3.5)

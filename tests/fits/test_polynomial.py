@@ -32,11 +32,13 @@ def test_graded_interpolation_stays_at_round_off():
     assert true_error(run(torch.exp, space, 90, fit="graded"), torch.exp, space) < 1e-14
 
 
+@pytest.mark.slow
 def test_the_learned_fit_finds_the_inputs_that_matter():
     space = nt.Box({f"z{i}": (0, 1) for i in range(8)})
     assert true_error(run(wave, space, 70), wave, space) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_learned_fit_finds_a_product_of_inputs_that_do_not_matter_alone():
     def model(z):
         return torch.exp(z[0] / 4 + (z[1:] ** 2).sum() / 300) + 1e-3 * z[3:6].prod()

@@ -70,6 +70,7 @@ def test_a_wrong_claim_of_linearity_is_found(kind):
     assert "declares linear = True" in result.summary()
 
 
+@pytest.mark.slow
 def test_a_reduced_model_that_affords_few_candidates_does_not_solve_its_own_test_points(
     monkeypatch,
 ):

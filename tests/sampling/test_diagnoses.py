@@ -19,6 +19,7 @@ def stress(z):
     return 6 * z[..., 0] / z[..., 1] ** 2
 
 
+@pytest.mark.slow
 def test_noise_of_uneven_size_is_found():
     generator = np.random.default_rng(0)
     result = run(lambda z: 2 + wave(z) + generator.normal(0, 0.03) * 4 * z[1], SPACE, 60, tol=1e-3)

@@ -95,6 +95,7 @@ def test_noise_is_smoothed_and_named():
     [lambda z: (z[0] - 0.4).abs() + z[1], lambda z: 1.0 + (z.sum() > 0.8)],
     ids=["kink", "jump"],
 )
+@pytest.mark.slow
 def test_kinks_and_jumps_neither_blow_up_nor_converge(rough):
     space = nt.Box(SQUARE)
     result = run(rough, space, 60, tol=1e-5)

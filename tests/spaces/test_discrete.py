@@ -194,6 +194,7 @@ def test_a_finite_region_with_a_failure_and_workers():
     assert result.failure_probability == pytest.approx(1 / 6, abs=0.03)
 
 
+@pytest.mark.slow
 def test_told_rows_must_have_values_and_cover_the_categories():
     study, z = nt.Study(None, mixed()), mixed().sample(60)
     with pytest.raises(nt.InputError, match="no value of a discrete one"):
@@ -234,6 +235,7 @@ def test_correlated_inputs_beside_a_choice():
 
 
 @pytest.mark.parametrize("is_cut", [False, True])
+@pytest.mark.slow
 def test_calibration_gives_each_label_its_probability(is_cut):
     space = mixed().where(lambda z: z[:, 0] > 2) if is_cut else mixed()
     posterior = run(beam, space, 16).surrogate.calibrate([5.8], noise=0.2, progress=False)

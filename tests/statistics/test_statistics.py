@@ -88,6 +88,7 @@ def test_ishigami_indices():
     )
 
 
+@pytest.mark.slow
 def test_three_standard_normals():
     def model(z):
         return z[0].exp() * z[1].cos() + z[2] ** 4 - 3 * z[2] ** 2
@@ -109,6 +110,7 @@ def test_a_lognormal_input():
     )
 
 
+@pytest.mark.slow
 def test_a_moment_that_does_not_exist_warns():
     surrogate = run(
         lambda z: z[0], nt.Independent({"load": stats.t(1.5)}), 50, fit="learned"

@@ -57,6 +57,7 @@ def test_points_from_outside_are_flagged():
         study.tell([0.2, 0.5, 1.62], 1.0)
 
 
+@pytest.mark.slow
 def test_a_failing_region_is_learned_and_reported():
     def model(z):
         if z[0] > 0.68 and z[1] > 0.68:

@@ -72,6 +72,7 @@ def test_an_unrelated_model_is_soon_left_alone():
     assert any("does without it" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_a_failure_of_one_level_leaves_the_point_open_for_the_other():
     def fragile(z):
         return math.nan if z[0] > 0.6 else z[0].exp()
@@ -85,6 +86,7 @@ def test_a_failure_of_one_level_leaves_the_point_open_for_the_other():
     assert study.retry_failures() > 0
 
 
+@pytest.mark.slow
 def test_three_levels_with_measured_costs_and_workers():
     def level(miss, seconds):
         return lambda z: time.sleep(seconds) or torch.sin(9 * z[0]) + miss * z[0]

@@ -69,6 +69,7 @@ def test_a_pickle_holds_the_versioned_format(surrogate):
     assert (loaded.remark, loaded.training) == ("mine", False)
 
 
+@pytest.mark.slow
 def test_it_loads_in_a_new_process_without_heavy_imports(unsteady, tmp_path):
     unsteady.surrogate.save(tmp_path / "model.safetensors")
     code = (
