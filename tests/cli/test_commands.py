@@ -150,6 +150,7 @@ def test_status_discard_and_retry(nippas, tmp_path):
     assert nt.load("study").mean().item() == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_threshold_and_gradients(nippas, tmp_path):
     (tmp_path / "p.py").write_text(
         "import nippas_torch as nt\n"
@@ -164,6 +165,7 @@ def test_a_threshold_and_gradients(nippas, tmp_path):
     assert len(rows(nippas("ask", "s", "-n", 2, "--threshold", 1.9))) == 2
 
 
+@pytest.mark.slow
 def test_complex_outputs_and_dependent_inputs(nippas):
     triangle = nt.Simplex([(0, 0), (1, 0), (0, 1)], (1, 1, 1), names=["a", "b"])
     nt.Study(lambda z: z[0] + 2j * z[1], triangle, "s").run(10, progress=False)

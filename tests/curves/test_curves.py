@@ -192,6 +192,7 @@ def test_the_command_reads_curves_from_long_tables(tmp_path, capsys):
     assert found == pytest.approx({"place": 0.5, "height": 1.2}, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_report_says_how_many_outputs_it_leaves_out(tmp_path):
     study = nt.Study(lambda z: {f"u{n}": n * z[0] for n in range(1, 26)}, nt.Box({"a": (1, 2)}))
     study.report(tmp_path / "page.html", study.run(6, progress=False))

@@ -96,6 +96,7 @@ def test_the_axis_resolves_a_front_over_decades_in_any_order_of_the_solves():
     assert error(np.interp(at, axis, study.outputs[0]), front(at, 10)) < 1e-3
 
 
+@pytest.mark.slow
 def test_coarse_steps_are_named_as_the_floor():
     def coarse(z):
         x = np.linspace(0, 1, 12 + int(1e3 * z[0]) % 5)

@@ -37,6 +37,7 @@ def designed(tmp_path_factory):
     return study, study.run(40, tol=0.02, goal=lightest(), progress=False), folder
 
 
+@pytest.mark.slow
 def test_the_lightest_safe_bar(designed, tmp_path):
     study, result, _ = designed
     best, load = result.optimum, stats.lognorm(0.2, scale=400)
@@ -58,6 +59,7 @@ def test_a_new_process_has_the_optimum(designed):
     assert python("-c", code, cwd=designed[2]).strip() == repr(designed[1].optimum)
 
 
+@pytest.mark.slow
 def test_asking_takes_the_points_of_a_run(designed, tmp_path):
     for _ in range(10):
         study = nt.Study(None, BAR, tmp_path)

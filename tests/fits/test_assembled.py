@@ -53,6 +53,7 @@ def test_a_saddle_point_in_physical_units():
     assert result.surrogate.validate(Mixed()).error < min(1e-6, 3 * result.error_estimate)
 
 
+@pytest.mark.slow
 def test_slow_assemblies_are_not_made_without_end(monkeypatch):
     class Slow(models.LogNormalDarcy):
         def system(self, z):

@@ -27,6 +27,7 @@ def test_a_product_of_powers_is_exact_and_its_statistics_are_in_its_own_units(si
     assert result.surrogate.std()[0] == pytest.approx(exact.std(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_solves_after_an_exact_fit_do_not_spoil_it():
     # Each new row then lies in the span of the others, to round-off.
     result = run(lambda z: (z - 0.3).square().sum(), nt.Box(SQUARE), 110, fit="learned")
@@ -69,6 +70,7 @@ def test_a_jump_is_found_and_spoils_nothing_else(tmp_path):
     assert errors.mean() < 1e-2
 
 
+@pytest.mark.slow
 def test_a_kink_is_not_called_noise():
     result = run(lambda z: 3 - z.abs().max(), NORMALS, 60, tol=1e-4, seed=1)
     assert result.stop_reason == "budget"

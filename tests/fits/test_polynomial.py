@@ -19,6 +19,7 @@ from nippas_torch._polynomials.indices import Lattice
 from nippas_torch._polynomials.laws import ProductLaw
 
 
+@pytest.mark.slow
 def test_the_guard_keeps_the_papers_rule_convergent_on_a_triangle():
     model = models.UnsteadyAdvectionDiffusion(points=16)
     space = model.space().where(lambda z: z[:, 1] <= 3**0.5 * (math.pi - (z[:, 0] - math.pi).abs()))

@@ -42,6 +42,7 @@ def test_a_subclass_with_other_outputs_does_not_inherit_a_name():
 
 
 @pytest.mark.parametrize("is_series", [True, False])
+@pytest.mark.slow
 def test_a_series_is_shown_over_time_and_a_field_of_the_same_length_is_not(is_series, tmp_path):
     class Sensor(models.UnsteadyBurgers):
         def qoi(self, v):

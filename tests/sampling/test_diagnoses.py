@@ -43,6 +43,7 @@ def test_a_smooth_output_that_is_not_resolved_yet_gets_no_diagnosis():
     assert not re.search("noise|is rough|jumps", result.summary())
 
 
+@pytest.mark.slow
 def test_the_doubt_about_a_jump_is_part_of_the_error():
     def step(z):
         return z[0] * z[1] + 2.0 * (z[0] - z[1] > 0.2)

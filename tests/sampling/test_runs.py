@@ -45,6 +45,7 @@ def test_a_blind_residual_is_reported_and_never_taken_for_convergence():
     assert "residual is blind" in result.summary()
 
 
+@pytest.mark.slow
 def test_the_dam_break_uses_the_other_equations_rows():
     model = models.DamBreakFiniteVolume(60)
     result = run(model, model.space(), 25, measure="weighted", fit="learned")
@@ -52,6 +53,7 @@ def test_the_dam_break_uses_the_other_equations_rows():
     assert result.surrogate.mean()[0] == pytest.approx(0.889, abs=0.01)
 
 
+@pytest.mark.slow
 def test_auto_leaves_a_reduced_model_that_misses_an_input():
     class HiddenInput(Reaction):
         def forward(self, z):

@@ -30,6 +30,7 @@ def result_of(z, outputs=None):
 @pytest.mark.parametrize(
     "copy", [lambda z: z.float().double(), lambda z: z + 1e-9], ids=["float32", "shifted"]
 )
+@pytest.mark.slow
 def test_rows_that_nearly_repeat(copy):
     z = spread_rows(70)
     result = result_of(torch.cat([z, copy(z[:20])]), torch.cat([wave(z), copy(wave(z[:20]))]))

@@ -206,6 +206,7 @@ def test_told_rows_must_have_values_and_cover_the_categories():
     assert study.result().error_estimate < 1e-3
 
 
+@pytest.mark.slow
 def test_gradients_serve_the_continuous_inputs():
     def model(z):
         return STRENGTH[z[1].long()] * z[0] * z[2].exp()
@@ -249,6 +250,7 @@ def test_calibration_gives_each_label_its_probability(is_cut):
     assert asked[:, :2].equal(asked[:, :2].round())
 
 
+@pytest.mark.slow
 def test_a_design_chooses_a_count_and_a_label(study):
     def price(z, u):
         return z[:, 0] * tensor([1.0, 2.6, 1.3])[z[:, 1].long()]

@@ -34,6 +34,7 @@ def test_the_extremes_have_no_margin(total):
     assert total.surrogate.uncertainty(1.0).quantile.isinf().all()
 
 
+@pytest.mark.slow
 def test_sampled_indices_and_deviations_have_margins(total):
     # For the sign of a sum of normals, two copies with correlation r have the covariance below.
     sign = total.surrogate.map(lambda u: u.sign() + 1e-3)

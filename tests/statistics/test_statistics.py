@@ -44,6 +44,7 @@ def test_a_narrow_normal_keeps_its_deviation_after_any_number_of_solves(fit):
         assert (surrogate.mean()[0], surrogate.std()[0]) == pytest.approx((10, 0.1), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_units_change_nothing():
     units = tensor([5e7, 4e-9])
     plain = run(wave, nt.Box({"a": (0.9, 1.1), "b": (0.5, 2)}), 80, tol=1e-6)
@@ -73,6 +74,7 @@ def test_constants_are_exact(fit, value):
     assert not surrogate.sobol().first[:, 0].any()
 
 
+@pytest.mark.slow
 def test_ishigami_indices():
     def ishigami(z):
         return z[0].sin() + 7 * z[1].sin() ** 2 + 0.1 * z[2] ** 4 * z[0].sin()
@@ -100,6 +102,7 @@ def test_three_standard_normals():
     assert surrogate.variance()[0] == pytest.approx((math.e**2 + 1) / 2 - 1 + 42, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_lognormal_input():
     surrogate = run(
         lambda z: 1 / (1 + z[0]), nt.Independent({"x": stats.lognorm(1)}), 40, tol=1e-6
@@ -119,6 +122,7 @@ def test_a_moment_that_does_not_exist_warns():
         surrogate.variance()
 
 
+@pytest.mark.slow
 def test_a_bounded_response_to_a_cauchy_input():
     surrogate = run(lambda z: z[0].atan(), nt.Independent({"x": stats.cauchy()}), 40).surrogate
     assert surrogate.variance()[0] == pytest.approx(math.pi**2 / 12, rel=1e-3)
@@ -153,6 +157,7 @@ def test_an_infinite_density():
         assert surrogate.moment(k)[0] == pytest.approx(math.exp(k / 2) * np.i0(k / 2), rel=1e-11)
 
 
+@pytest.mark.slow
 def test_empirical_statistics_average_the_rows():
     rows = torch.from_numpy(np.random.default_rng(1).beta(2, 4, (300, 2)))
     surrogate = run(wave, nt.Empirical(rows), 45).surrogate
@@ -180,6 +185,7 @@ def test_a_region_of_a_thousandth(shape, fit):
     assert result.surrogate.mean()[0] == pytest.approx(exact, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_quantiles_and_exceedance():
     surrogate = run(
         lambda z: z.sum(), nt.Independent({"a": stats.norm(1, 3), "b": stats.norm(0, 4)}), 25
@@ -264,6 +270,7 @@ def test_rare_events_with_one_region_and_with_two(coordinates, probability):
     ],
     ids=["simplex", "copula", "region"],
 )
+@pytest.mark.slow
 def test_rare_events_on_other_inputs(space, limit, exact):
     risk = run(lambda z: z[0], space, 12).surrogate.exceedance(limit)
     assert risk.probability[0] == pytest.approx(exact, rel=0.06)
@@ -331,6 +338,7 @@ def test_histograms_mixtures_and_kernel_estimates_have_exact_moments():
         assert space.log_prob(space.sample(5000)).isfinite().all()
 
 
+@pytest.mark.slow
 def test_a_small_spread_on_a_large_offset():
     weights, space = tensor([1, 0.7, 0.5, 0.3, 0.2]), nt.Box({f"x{i}": (0, 1) for i in range(5)})
     study = nt.Study(lambda z: 1e5 + weights @ z.sin(), space)

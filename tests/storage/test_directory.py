@@ -15,6 +15,7 @@ from nippas_torch import models
 
 
 @pytest.mark.parametrize("fit", ["graded", "learned", "reduced", "auto"])
+@pytest.mark.slow
 def test_a_resumed_study_takes_the_same_points(fit, tmp_path):
     model = Reaction()
     whole = nt.Study(model, model.space(), fit=fit)
@@ -28,6 +29,7 @@ def test_a_resumed_study_takes_the_same_points(fit, tmp_path):
     assert result.history == expected.history
 
 
+@pytest.mark.slow
 def test_a_study_with_failures_resumes_to_the_same_points(tmp_path):
     def model(z):
         return wave(z) if z[0] < 0.7 else float("nan")

@@ -47,6 +47,7 @@ def test_it_opens_without_its_models_in_a_new_process(stored):
     assert [cheap, dear] == stored[1].level_solves
 
 
+@pytest.mark.slow
 def test_levels_join_a_study_and_leave_it_again(tmp_path):
     first = nt.Study(fine, SPACE, tmp_path)
     first.run(6, progress=False)
@@ -66,6 +67,7 @@ def test_levels_join_a_study_and_leave_it_again(tmp_path):
     assert nt.Study(fine, SPACE, tmp_path).result().level_solves == []
 
 
+@pytest.mark.slow
 def test_an_unrelated_model_is_soon_left_alone():
     result = run(nt.Levels([lambda z: torch.cos(5 * z[0] - 7 * z[2]), fine], [1, 20]), SPACE, 20)
     assert result.solves >= 16
@@ -155,6 +157,7 @@ def test_each_kind_of_output_is_corrected(models):
     assert result.surrogate.validate(models[1]).error < min(3e-3, 3 * result.error_estimate)
 
 
+@pytest.mark.slow
 def test_a_reduced_model_as_the_coarse_level_of_a_choice():
     class Springs(nt.LinearSystem):
         def system(self, z):

@@ -60,6 +60,7 @@ def test_failures_by_chance_leave_no_failing_region(threads):
     assert true_error(result, wave, SPACE) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_run_does_not_meet_tol_by_leaving_out_failures_by_chance():
     result = run(down_at([3, 6]), SPACE, 60, tol=1e-3)
     assert (result.stop_reason, result.failure_probability) == ("tolerance", 0)

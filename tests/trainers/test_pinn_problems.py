@@ -217,6 +217,7 @@ def test_the_shock_tube_conserves_mass_momentum_and_energy():
     torch.testing.assert_close(torch.stack(flux, 1), whole[channels.index((0,)), :, 3:])
 
 
+@pytest.mark.slow
 def test_gradients_that_fail_their_check_are_dropped_unless_they_were_asked_for(tmp_path):
     def conditions(_, z):
         # A staircase has no slope, and yet it rises.

@@ -178,6 +178,7 @@ def test_windows_train_on_in_a_users_trainer(swung):
     ],
     ids=["growth after a dip to 1e-5", "a switch after a rest"],
 )
+@pytest.mark.slow
 def test_solutions_that_one_network_would_miss(terms, exact, tmp_path):
     changes = {
         "terms": lambda _, u: terms(u),
