@@ -104,7 +104,7 @@ def outcome(
             solved.__getitem__,
         )
     if len(ledgers) > 1:
-        counts = [len(one.records) for one in ledgers]
+        counts = tuple(len(one.records) for one in ledgers)
         result = replace(result, level_solves=counts, _coarse_cost=coarse_cost(ledgers))
     result = _with_answer(result, answer, tol) if answer else result
     could_differentiate = not replay.gradients and any(

@@ -98,7 +98,7 @@ class Result:
     posterior: Posterior | None = field(default=None, repr=False, kw_only=True)
     optimum: Optimum | None = field(default=None, repr=False, kw_only=True)
 
-    level_solves: list[int] = field(default_factory=list, repr=False, kw_only=True)
+    level_solves: tuple[int, ...] = field(default=(), repr=False, kw_only=True)
     _coarse_cost: float = field(default=0.0, repr=False, kw_only=True)
 
     @property

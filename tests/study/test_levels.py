@@ -44,7 +44,7 @@ def test_it_opens_without_its_models_in_a_new_process(stored):
     )
     *values, cheap, dear = map(float, python("-c", code, cwd=stored[0]).split())
     assert values == pytest.approx([stored[1].surrogate([0.5] * 3).item()] * 2, rel=1e-3)
-    assert [cheap, dear] == stored[1].level_solves
+    assert (cheap, dear) == stored[1].level_solves
 
 
 @pytest.mark.slow
@@ -64,7 +64,7 @@ def test_levels_join_a_study_and_leave_it_again(tmp_path):
         nt.Study(nt.Levels([torch.sum, fine]), SPACE, tmp_path)
     z = study.ask()
     study.tell(z, fine(z))
-    assert nt.Study(fine, SPACE, tmp_path).result().level_solves == []
+    assert nt.Study(fine, SPACE, tmp_path).result().level_solves == ()
 
 
 @pytest.mark.slow
