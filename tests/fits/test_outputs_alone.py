@@ -128,6 +128,15 @@ def test_wrong_gradients_are_refused_and_the_solves_kept(model, message):
     assert 1 <= len(study.points) <= 3
 
 
+def test_a_threshold_has_an_error_though_few_points_lie_in_its_band_of_doubt():
+    result = nt.Study(lambda z: (z[0] / 3).exp() + z[1].sin() / 9, NORMALS).run(
+        24, tol=1e-12, progress=False, threshold=1.6
+    )
+    (note,) = (one for one in result.notes if "placed for the threshold" in one)
+    assert 0 < float(note.split("about ")[1].split(";")[0]) < 0.01
+    assert result.stop_reason == "budget"
+
+
 @pytest.mark.slow
 def test_a_threshold_draws_the_solves_to_both_failure_regions():
     study = nt.Study(lambda z: z[0].abs() + z[1].tanh() / 10, NORMALS)

@@ -23,7 +23,7 @@ from nippas_torch._surrogate.result import StopReason
 #: The first entry of an output, the entry after its last, and the limit on its peak.
 _Event = tuple[int, int, float]
 
-_POINTS = 512
+_POINTS, _IN_BAND = 512, 8
 # A point may be on the other side if it lies within this many deviations of the threshold.
 _REACH = 2.5
 _FEWEST_SOLVES = 8
@@ -140,7 +140,11 @@ def _survey(state: State, predict: Predictor, event: _Event) -> _Survey:
         found = subset(margin, law.dimension, _POINTS, generator)
         points = law.at_scores(found.scores)
         excess, deviation = _distance(predict, event, points)
-        wrong = found.level_probability * torch.special.ndtr(-excess.abs() / deviation).mean()
+        # A narrow band of doubt may hold none of the points. Its probability goes with its width.
+        distances = excess.abs() / deviation
+        widening = distances.kthvalue(min(_IN_BAND, len(points))).values.clamp(1, 1e300)
+        wrong = torch.special.ndtr(-distances / widening).mean() / widening
+        wrong = found.level_probability * wrong
         rarer = found.level_probability * ((excess > 0) == is_rare).double().mean()
         error = float(wrong / (rarer if is_rare else 1 - rarer))
         return _Survey(points, error if error >= 0 else math.inf, found.level_probability)
