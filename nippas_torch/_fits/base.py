@@ -58,6 +58,8 @@ class Fit:
     #: own. At 1, errors that the indicator does not foresee go uncounted; at 0, the worst points
     #: stand for the mean.
     indicator_exponent: ClassVar[float] = 0.5
+    #: Scatter below this share of the output may be the fit's own round-off, and is no noise.
+    round_off: ClassVar[float] = 1e-11
 
     def __init__(self, training: TrainingData) -> None:
         self.training = training

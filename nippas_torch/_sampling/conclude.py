@@ -23,8 +23,6 @@ from nippas_torch._surrogate.result import Result, Step, StopReason
 from nippas_torch._surrogate.surrogate import Surrogate
 
 _MOST_NAMED_ROWS = 10
-# Noise below this share of the output is round-off.
-_NOTEWORTHY_NOISE = 1e-11
 
 
 def conclude(
@@ -77,9 +75,9 @@ def conclude(
     ]
     advice += sampler.pool.domain.notation.notes()
     scatter = sampler.scatter([step.error_estimate for step in history])
-    if scatter.is_floor and stop._reason is StopReason.BUDGET and estimate > _NOTEWORTHY_NOISE:
+    if scatter.is_floor and stop._reason is StopReason.BUDGET and estimate > selected.fit.round_off:
         stop = Stop._because(StopReason.NOISE_FLOOR)
-    if scatter.noise and scatter.noise > _NOTEWORTHY_NOISE:
+    if scatter.noise and scatter.noise > selected.fit.round_off:
         advice.append(
             f"the outputs carry noise of about {scatter.noise:.1e} relative to their size; the "
             "statistics describe the mean response, without that noise"

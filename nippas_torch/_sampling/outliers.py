@@ -1,13 +1,16 @@
 """Finds the solves that the others contradict. It names them, and drops nothing."""
 
+import statistics
+
 import torch
 from torch import Tensor
 
 from nippas_torch._fits.transform import Targets
 from nippas_torch._responses.process import fitted_process
+from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.sampler import Sampler
 
-_FEWEST_SOLVES = 12
+_FEWEST_SOLVES, _LATEST = 12, 8
 # Outliers stand this far above the worst of the other leave-one-out errors.
 _GAP = 6.0
 # A value that several solves share, this many ranges away from all others, marks missing data.
@@ -20,11 +23,12 @@ def contradicted(sampler: Sampler) -> list[int]:
     if selected is None or len(training) < _FEWEST_SOLVES or selected.estimate() < 1e-9:
         return []
     precision, targets = selected.fit.precision(), Targets(training, 1)
-    found = _marks_of_missing_data(training.sketches)
+    missing = _marks_of_missing_data(training.sketches)
     # A solve that is off by what the solver admits to is no outlier. Fits scale outputs by range.
     sizes = training.column_sizes(training.sketches).mean(0) * targets.balance
     least = max(1e-6, 3 * sampler.solver_error() * float(sizes.max()))
-    found |= set() if precision is None else _worst_rows(*precision, least)[1]
+    found = set() if precision is None else _worst_rows(*precision, least)[1]
+    found = (found - _foreseen(selected)) | missing
     is_told = any(record.is_told for record in training.records)
     if is_told and not found and selected.fit.family != "reduced":
         # A fit bends to an outlier. One that is tuned without the worst rows does not.
@@ -34,6 +38,17 @@ def contradicted(sampler: Sampler) -> list[int]:
         rows[_worst_rows(first.root, data, least)[0]] = False
         found = _worst_rows(fitted_process(metric, training.x, data, rows).root, data, least)[1]
     return sorted(found)
+
+
+def _foreseen(estimator: Estimator) -> set[int]:
+    """Return the latest solves that were predicted about as well as is usual for this fit.
+
+    Tuned on few solves, a fit can be so sure of itself that such a solve stands out afterwards.
+    """
+    errors = {test.row: max(test.errors) for test in estimator.tests[-_LATEST:]}
+    if len(errors) < _LATEST:
+        return set()
+    return {row for row, error in errors.items() if error <= 2 * statistics.median(errors.values())}
 
 
 def _worst_rows(root: Tensor, data: Tensor, least: float) -> tuple[list[int], set[int]]:

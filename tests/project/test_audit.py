@@ -35,6 +35,12 @@ def test_claims_hold_on_each_family(half, claims):
     assert "stop" not in false
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "seed"), [("curves", 1), ("random_field", 1005)])
+def test_a_nearly_exact_fit_finds_no_noise_and_no_outlier(family, seed, claims):
+    assert claims.audited(family, seed)["diagnoses"] == {}
+
+
 def test_the_audit_sees_false_claims(claims):
     from families import problem_of
 

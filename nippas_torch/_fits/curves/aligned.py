@@ -92,6 +92,7 @@ class AlignedFit(Fit):
 
     name = family = "aligned"
     catches_up = may_be_paused = is_tuned = True
+    round_off = 1e-5
     _kinds: ClassVar[tuple[type[Fit], ...]] = BayesianChaosFit, _GapFit, _ChaosOrLogarithm
 
     def __init__(self, training: TrainingData) -> None:
