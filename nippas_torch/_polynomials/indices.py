@@ -28,6 +28,8 @@ class Lattice:
     counts: tuple[int, ...]
     unordered: tuple[int, ...] = ()
     max_degree: int = MAX_DEGREE
+    #: The axes of categories whose contrasts are rotated into components of different weight.
+    rotated: tuple[int, ...] = ()
 
     @property
     def dimension(self) -> int:
@@ -67,6 +69,13 @@ class Lattice:
         if not self.unordered:
             return indices
         return indices.minimum(indices.new_tensor(self.highest_degrees))
+
+    def is_rotated(self, indices: Tensor) -> Tensor:
+        """Tell which multi-indices (M, k) hold components. Those of categories alone do not.
+
+        So the constant stays in the basis, and a fit does not depend on the output's zero.
+        """
+        return indices.sum(1) > indices[:, list(self.rotated)].sum(1)
 
     def alike(self, degrees: Index) -> Iterator[Index]:
         """Yield the multi-indices that count as these degrees."""

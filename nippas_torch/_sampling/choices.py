@@ -7,9 +7,15 @@ from nippas_torch._fits.curves.aligned import AlignedFit, AlignedLocalFit
 from nippas_torch._fits.levels.corrected import CorrectedFit, CorrectedLocalFit, RatioFit
 from nippas_torch._fits.local.fit import LocalFit
 from nippas_torch._fits.local.jump import JumpFit
-from nippas_torch._fits.polynomial.chaos import BayesianChaosFit, TransformedChaosFit
+from nippas_torch._fits.polynomial.chaos import (
+    BayesianChaosFit,
+    RotatedChaosFit,
+    TransformedChaosFit,
+)
+from nippas_torch._fits.polynomial.components import axes_to_rotate
 from nippas_torch._fits.polynomial.graded import GradedFit, GrevilleFit
 from nippas_torch._fits.reduced.fit import ReducedFit
+from nippas_torch._polynomials.indices import Lattice
 
 #: The fits that each choice runs side by side, the preferred one first.
 FITS: dict[str, tuple[type[Fit], ...]] = {
@@ -25,6 +31,10 @@ _ALIGNED: dict[str, tuple[type[Fit], ...]] = {
     "learned": (AlignedFit,),
     "local": (AlignedLocalFit,),
 }
+
+
+def fits_of_numbers(fit: str, lattice: Lattice) -> tuple[type[Fit], ...]:
+    return FITS[fit] + (RotatedChaosFit,) * (fit == "auto" and bool(axes_to_rotate(lattice)))
 
 
 def fits_of_curves(fit: str) -> tuple[type[Fit], ...]:

@@ -24,7 +24,7 @@ from nippas_torch._fits.levels.corrected import CorrectedFit
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.untried import Untried, untried
 from nippas_torch._sampling.budget import ErrorBudget, Source, relative
-from nippas_torch._sampling.choices import FITS, fits_of_curves, fits_of_levels
+from nippas_torch._sampling.choices import fits_of_curves, fits_of_levels, fits_of_numbers
 from nippas_torch._sampling.corrections import floor_of, inherited_share
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
 from nippas_torch._sampling.gradients import check_distance
@@ -91,7 +91,7 @@ class Sampler:
             if has_curves
             else TrainingData(model, self.pool, measure, output_names is not None)
         )
-        kinds = fits_of_curves(fit) if has_curves else FITS[fit]
+        kinds = fits_of_curves(fit) if has_curves else fits_of_numbers(fit, self.pool.law.lattice)
         fits = [kind(self.training) for kind in kinds]
         if coarse is not None:
             first = sum(one.is_preferred for one in fits)

@@ -61,7 +61,14 @@ def leaf_spring(z: Tensor, labels: list[str]) -> Tensor:
     return load / modulus * (bending + 0.04 * (1 + ratio) / depth)
 
 
-MIXED = {one.__name__: one for one in (leaf_spring, panel, heat_sink, wave)}
+def strain(z: Tensor, labels: list[str]) -> Tensor:
+    """A bending strain beside a thermal one. The choice scales one response, and shifts it."""
+    modulus, density, _, _ = _properties(z, labels)
+    moment = (1 + 0.3 * z[..., 2]) * (0.3 + 0.6 * z[..., 3]).sin()
+    return 400 * moment / (modulus * (z[..., 0] + 3) * (1 + 0.2 * z[..., 4]) ** 2) + density / 20
+
+
+MIXED = {one.__name__: one for one in (leaf_spring, strain, panel, heat_sink, wave)}
 
 
 def mixed_space(labels: list[str]) -> nt.Space:

@@ -10,6 +10,7 @@ from nippas_torch._base.tensors import CPU, EPS, normal, seeded_generator
 from nippas_torch._fits.base import UnsuitableFitError, next_tuning
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.polynomial.base import PolynomialFit
+from nippas_torch._fits.polynomial.components import Components, axes_to_rotate
 from nippas_torch._fits.polynomial.posterior import Posterior
 from nippas_torch._fits.polynomial.prior import Decay, factorise, scaled_weights
 from nippas_torch._fits.polynomial.tuning import Prior, Tuner
@@ -26,6 +27,7 @@ _MOST_EXACT_TERMS = 300
 _MOST_UPDATES = 128
 # The decay is known well enough from this many rows, and tuning on more would take minutes.
 _MOST_TUNING_ROWS = 800
+_FEWEST_TO_ROTATE = 10
 # The fit leaves the range of the solves only where its deviation is below this share of theirs.
 _TRUSTED_DEVIATION = 0.25
 
@@ -39,14 +41,17 @@ class BayesianChaosFit(PolynomialFit):
     name = family = "learned"
     catches_up = may_be_paused = is_tuned = True
     _powers: tuple[float, ...] = (1.0,)
+    _rotates = False
 
     def __init__(self, training: TrainingData) -> None:
         super().__init__(training)
-        self._lattice = lattice = self.pool.law.lattice
+        lattice = self.pool.law.lattice
+        self._lattice = lattice = replace(lattice, rotated=axes_to_rotate(lattice) * self._rotates)
         decay = Decay(torch.zeros(0, lattice.dimension, dtype=torch.long, device=CPU), lattice)
         #: Derivatives are taken over half the spread of each continuous input, shape (c, k).
         self._steps = self.pool.metric.units.diag()[lattice.continuous] / 2
         self._prior = Prior(decay, decay.start)
+        self._components = Components.first(self.pool.law, lattice)
         self._power = self._powers[0]
         self._factorised_at = self._conditioned_on = 0
         self._next_tuning = self._tuned_rows = 1
@@ -105,13 +110,14 @@ class BayesianChaosFit(PolynomialFit):
                 self._prior.parameters.new_tensor(state["parameters"]),
             )
             self._power = state["power"]
+            self._components = self._components.restored(state.get("components", []))
         elif count > 2:
             self._tune()
         return {
             "parameters": self._prior.parameters.tolist(),
             "own_weights": self._prior.decay.own_weight_indices.tolist(),
             "power": self._power,
-        }
+        } | ({"components": self._components.state} if self._lattice.rotated else {})
 
     def _tune(self) -> None:
         if len(self._powers) > 1 and len(self.training) > self.pool.law.dimension + 2:
@@ -123,11 +129,18 @@ class BayesianChaosFit(PolynomialFit):
             shuffled = normal(seeded_generator(data.device, "rows"), len(rows)).argsort()
             rows = shuffled[:_MOST_TUNING_ROWS]
 
+        def at_rows(basis: Basis) -> Tensor:
+            return self._features(basis)[rows]
+
         def features(indices: Tensor) -> Tensor:
-            return self._features(self.pool.law.basis(indices))[rows]
+            return at_rows(self._components.basis(indices))
 
         if data[rows].any():
             count = min(self._feature_count(), 3 * _MOST_TUNING_ROWS + 8 * self.pool.law.dimension)
+            if self._lattice.rotated and len(rows) >= _FEWEST_TO_ROTATE:
+                indices = self._prior.select(count)
+                weights = self._prior.log_weights(indices)
+                self._components = self._components.tuned(indices, weights, at_rows, data[rows])
             self._prior = Tuner(count, features, data[rows]).tuned(self._prior)
 
     def _likeliest_power(self) -> float:
@@ -150,7 +163,7 @@ class BayesianChaosFit(PolynomialFit):
         weights = scaled_weights(self._prior.log_weights(indices))
         order = weights[:-1].argsort(descending=True, stable=True)
         placed = torch.cat([weights[order], weights[-1:]]).to(self.pool.x)
-        return self.pool.law.basis(indices[order]), placed[:-1], placed[-1]
+        return self._components.basis(indices[order]), placed[:-1], placed[-1]
 
     def design(self) -> Posterior:
         # Built on demand, so that resuming a study factorises once.
@@ -262,7 +275,7 @@ class BayesianChaosFit(PolynomialFit):
             draws = draws - posterior.frame.T @ (posterior.frame @ draws)
         deviations = posterior.weights[:, None] * draws[: len(posterior.weights)]
         deviations = deviations * amplitude / PROBES**0.5 / self._trusted_deviation(targets)
-        spread = Expansion(posterior.basis, deviations)
+        spread = self._components.expansion(posterior.basis, deviations)
         offset, changes, lift = targets.whole(self._derivatives(targets, sketched=False))
         values, derivatives = changes.tensor_split([len(self.training)])
         data = self._interleaved(values, derivatives if len(derivatives) else None)
@@ -270,7 +283,9 @@ class BayesianChaosFit(PolynomialFit):
         if (basis := self._exact_basis(self._data(targets) * targets.balance)) is not None:
             response = Expansion(basis, least_squares(self._features(basis), data))
         else:
-            response = self._trimmed(Expansion(posterior.basis, posterior.coefficients(data)))
+            response = self._trimmed(
+                self._components.expansion(posterior.basis, posterior.coefficients(data))
+            )
             limited = Tamed(response, spread, torch.stack([values.amin(0), values.amax(0)]))
             if targets.power is not None or self._strays(limited, values):
                 response = limited
@@ -304,3 +319,14 @@ class TransformedChaosFit(BayesianChaosFit):
         if not one_signed(self.training).any():
             raise UnsuitableFitError("the output does not keep one sign")
         return super().extend(state)
+
+
+class RotatedChaosFit(BayesianChaosFit):
+    """The same with components of categories. It has more to learn, so it can be the worse fit."""
+
+    name = "rotated"
+    _powers = (1.0, 0.0, 0.5)
+    _rotates = True
+
+    def describe(self) -> str:
+        return f"{super().describe()} with responses that the categories share"

@@ -5,6 +5,7 @@ describe a multi-index: its degree in each input, how many inputs it couples, an
 """
 
 import itertools
+import math
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ _PER_INPUT = (
 )
 # The log factorial of the total degree (sum-like responses), the constant, and high interactions.
 _WHOLE = ((0.3, 0.7), (1.0, 2.0), (0.0, 0.5))
-_PAIR_DEVIATION, _OWN_WEIGHT_DEVIATION = 0.5, 4.0
+_PAIR_DEVIATION, _COMPONENT_DEVIATION, _OWN_WEIGHT_DEVIATION = 0.5, 1.0, 4.0
 # The prior leans towards little noise, which would otherwise excuse a poor choice of the rest.
 _NOISE = (-12.0, 3.0)
 # Whatever the features say, a log weight is at most the constant's plus 2 - 0.1 * total degree.
@@ -58,7 +59,11 @@ class Decay:
         shared = [(mean, deviation) for mean, deviation, _ in _PER_INPUT]
         pairs = [(0.0, _PAIR_DEVIATION)] * self._pairs.shape[1]
         own = [(0.0, _OWN_WEIGHT_DEVIATION)] * len(own_weight_indices)
-        priors = [*shared, *each, *_WHOLE, *pairs, *own, _NOISE]
+        components = [(a, n) for a in lattice.rotated for n in range(1, lattice.counts[a])]
+        #: The axis and the number of each component of categories, other than the first ones.
+        self._components = own_weight_indices.new_tensor(components).reshape(-1, 2).T
+        sizes = [(0.0, _COMPONENT_DEVIATION)] * len(components)
+        priors = [*shared, *each, *_WHOLE, *pairs, *sizes, *own, _NOISE]
         self.start, deviations = like.new_tensor(priors).T
         self.precision = deviations**-2
         self._hash = torch.randint(
@@ -88,6 +93,11 @@ class Decay:
         active = active / (order - 1).clamp_min(1).sqrt()[:, None]
         return active, (order == 1).long()[:, None], torch.stack(whole, 1)
 
+    def _owners(self, indices: Tensor) -> Tensor:
+        """Return (M, C): one where a multi-index holds a component."""
+        axes, numbers = self._components
+        return ((indices[:, axes] == numbers) & self.lattice.is_rotated(indices)[:, None]).double()
+
     def matches(self, indices: Tensor) -> Tensor:
         """Return (M, E): one where a multi-index is that of an own weight."""
         keys = self._keys(self.lattice.degrees(indices))
@@ -98,21 +108,25 @@ class Decay:
 
     def index_features(self, indices: Tensor) -> Tensor:
         """Return (M, parameters - 1) for multi-indices (M, k)."""
-        indices = self.lattice.degrees(indices)
+        owners, indices = self._owners(indices), self.lattice.degrees(indices)
         active, is_alone, whole = self._whole(indices)
         each = self._table[is_alone, indices]
         pairs = active[:, self._pairs[0]] * active[:, self._pairs[1]]
-        return torch.cat([each.sum(1), each.mT.flatten(1), whole, pairs, self.matches(indices)], 1)
+        return torch.cat(
+            [each.sum(1), each.mT.flatten(1), whole, pairs, owners, self.matches(indices)], 1
+        )
 
     def log_weights(self, indices: Tensor, parameters: Tensor) -> Tensor:
         """Return index_features(indices) @ parameters[:-1], capped, without forming the former."""
-        count, dimension, indices = len(_PER_INPUT), self._dimension, self.lattice.degrees(indices)
-        shared, each, overall, pairs, excesses = parameters[:-1].split(
+        owners, indices = self._owners(indices), self.lattice.degrees(indices)
+        count, dimension = len(_PER_INPUT), self._dimension
+        shared, each, overall, pairs, sizes, excesses = parameters[:-1].split(
             [
                 count,
                 count * dimension,
                 len(_WHOLE),
                 self._pairs.shape[1],
+                owners.shape[1],
                 len(self.own_weight_indices),
             ]
         )
@@ -123,7 +137,7 @@ class Decay:
         if len(pairs):
             coupling = pairs.new_zeros(dimension, dimension).index_put(tuple(self._pairs), pairs)
             free = free + (active @ coupling * active).sum(1)
-        free = free + self.matches(indices) @ excesses
+        free = free + owners @ sizes + self.matches(indices) @ excesses
         return free.minimum(self.constant @ parameters[:-1] + self.headroom(indices))
 
     def select(self, parameters: Tensor, count: int) -> Tensor:
@@ -134,8 +148,8 @@ class Decay:
         key = (parameters.tolist(), count)
         if self._selected is None or self._selected[0] != key:
             low = self.lattice.degrees(self._hash.new_tensor(self.lattice.first(count // 6)))
-            parts = self._largest(parameters, count), self.own_weight_indices
-            largest, own = (self._alike(part, count) for part in parts)
+            largest = self._heaviest_alike(self._largest(parameters, count), parameters, count)
+            own = self._alike(self.own_weight_indices, count)
             both = torch.cat([largest, self._alike(self.distinct(low), count), own])
             self._selected = (key, self.distinct(both))
         return self._selected[1]
@@ -150,6 +164,27 @@ class Decay:
                 break
             found += itertools.islice(self.lattice.alike(row), count)
         return degrees.new_tensor(found).reshape(-1, self._dimension)
+
+    def _heaviest_alike(self, degrees: Tensor, parameters: Tensor, count: int) -> Tensor:
+        """The same, where the components of a rotated axis have weights of their own."""
+        if not self.lattice.rotated:
+            return self._alike(degrees, count)
+        every = self._alike(
+            degrees, count * math.prod(self.lattice.counts[a] for a in self.lattice.rotated)
+        )
+        ranks = self.log_weights(every, parameters)
+        return every[ranks >= ranks.topk(min(count, len(ranks))).values[-1]]
+
+    def _ranks(self, degrees: Tensor, parameters: Tensor) -> Tensor:
+        """Return the log weights of degrees, each with its heaviest components."""
+        if not self.lattice.rotated:
+            return self.log_weights(degrees, parameters)
+        axes, numbers = self._components
+        sizes = parameters[: -1 - len(self.own_weight_indices)][-len(axes) :]
+        heaviest = degrees.new_ones(self._dimension)
+        for axis in self.lattice.rotated:
+            heaviest[axis] = numbers[axes == axis][sizes[axes == axis].argmax()]
+        return self.log_weights(degrees * heaviest, parameters)
 
     def headroom(self, indices: Tensor) -> Tensor:
         return _HEADROOM - _SLOWEST_DECAY * self.lattice.degrees(indices).sum(1).double()
@@ -166,14 +201,14 @@ class Decay:
         highest = unit.new_tensor(self.lattice.highest_degrees)
         steps = steps[(steps <= highest).all(1)]
         chosen = fresh = 0 * unit[:1]
-        ranks = fresh_ranks = self.log_weights(chosen, parameters)
+        ranks = fresh_ranks = self._ranks(chosen, parameters)
         seen, valley = self._keys(chosen), ranks[0] - _VALLEY
         while len(fresh):
             if self._dimension > _MOST_INPUTS_WITH_PAIRS and len(chosen) > 1:
                 # With many inputs, far more neighbours exist than can be weighed. The heaviest
                 # come from heavy polynomials and heavy steps.
                 steps = steps[
-                    self.log_weights(steps, parameters).topk(min(_MOST_STEPS, len(steps))).indices
+                    self._ranks(steps, parameters).topk(min(_MOST_STEPS, len(steps))).indices
                 ]
                 fresh, fresh_ranks = fresh[: 2 * _MOST_STEPS], fresh_ranks[: 2 * _MOST_STEPS]
             keys, group = (self._keys(fresh)[:, None] + self._keys(steps)).unique(
@@ -187,7 +222,7 @@ class Decay:
             children = fresh[first // len(steps)] + steps[first % len(steps)]
             is_valid = (children <= highest).all(1)
             children, above = children[is_valid], fresh_ranks[first[is_valid] // len(steps)]
-            weights = self.log_weights(children, parameters)
+            weights = self._ranks(children, parameters)
             is_reached = (weights <= above) | (above > valley) | (children.sum(1) <= _LOW_DEGREE)
             known, seen = len(chosen), torch.cat([seen, self._keys(children[is_reached])])
             chosen = torch.cat([chosen, children[is_reached]])
