@@ -23,6 +23,8 @@ _SAMPLE = 24
 # The axis is the first of these whose straight lines miss the curves by less than this share.
 _COUNTS, _FINE_ENOUGH = (128, 256, 512, 1024, 2048), 1e-4
 _LEAST_LOG_RATIO = 30.0
+# Where the ends vary, the axis goes on by this share of their range.
+_BEYOND = 0.25
 
 
 class Family:
@@ -42,7 +44,10 @@ class Family:
         bisect.insort(self._marks, mark)
         if self._chosen is not None:
             axis, most = self._chosen[0], max(len(one.x) for one in self.curves)
-            is_served = axis[0] <= curve.x[0] and curve.x[-1] <= axis[-1] and len(curve.x) <= most
+            first, last = self._range_of_ends()
+            is_served = (
+                axis[0] <= curve.x[0] and first <= curve.x[-1] <= last and len(curve.x) <= most
+            )
             is_served = is_served and (not self._is_shared or _lies_on(curve, axis))
             if not is_served or mark in self._marks[:_SAMPLE]:
                 self._chosen = None
@@ -84,6 +89,20 @@ class Family:
             self._chosen = self._choose()
         return self._chosen
 
+    def _range_of_ends(self) -> Tensor:
+        return torch.stack(torch.stack([one.x[-1] for one in self.curves]).aminmax())
+
+    def _extended(self, axis: Tensor, is_log: bool) -> Tensor:
+        """Add steps for the curves that end later than any so far."""
+        at, (first, last) = scaled(axis, is_log), scaled(self._range_of_ends(), is_log)
+        if not (last > first and len(at) > 2):
+            return axis
+        # The last step is often a part of one.
+        step = at.diff()[:-1][at[1:-1] >= first.minimum(at[-2])].median()
+        count = int(min(_BEYOND * (last - first) / step, _BEYOND * len(at)))
+        more = last + step * torch.arange(1, count + 1, dtype=at.dtype, device=at.device)
+        return torch.cat([axis, more.exp() if is_log else more])
+
     def _choose(self) -> tuple[Tensor, bool, float]:
         longest = max(self.curves, key=lambda one: (len(one.x), float(one.x[-1])))
         steps = torch.stack([one.x[[0, -1]] for one in self.curves])
@@ -93,11 +112,11 @@ class Family:
         self._is_shared = axis is None and all(_lies_on(one, longest.x) for one in self.curves)
         sample = [self.spline(number, is_log) for number in self.sample()]
         if self._is_shared:
-            return torch.cat([longest.x, ends]).unique(), is_log, 0.0
+            return self._extended(torch.cat([longest.x, ends]).unique(), is_log), is_log, 0.0
         if axis is None:
             axis, lost = _own_axis(sample, scaled(ends, is_log))
             inner = (axis.exp() if is_log else axis)[1:-1].clamp(*ends)
-            axis = torch.cat([ends, inner]).unique()
+            axis = self._extended(torch.cat([ends, inner]).unique(), is_log)
         at = scaled(axis, is_log)
         errors = torch.cat([interpolation_errors(x, y[None], at) for x, y, _ in sample])
         return axis, is_log, float(_mean_size(errors).hypot(errors.new_tensor(lost)))

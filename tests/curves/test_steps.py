@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from problems.curves import SPACE, error
+from problems.curves import SPACE, STEPS, drained, error
 from support import run, tensor
 
 import nippas_torch as nt
@@ -124,3 +124,16 @@ def test_an_array_of_changing_length_points_to_curves():
 def test_what_cannot_take_curves_says_so(options, words):
     with pytest.raises(nt.NippasError, match=words):
         run(lambda z: nt.Curve([0, 1], z), SPACE, 4, **options)
+
+
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_curve_that_ends_after_all_solves_is_not_cut_off(is_shared):
+    z = nt.Box({"place": (0.3, 0.65), "height": (1, 2)}).sample(24).numpy()
+    steps = [
+        np.r_[STEPS[end > STEPS], end] if is_shared else np.linspace(0, end, 80) for end in z[:, 0]
+    ]
+    study, late = nt.Study(None, SPACE), np.array([z[:, 0].max() + 0.03, 1.5])
+    study.tell(z, [nt.Curve(t, drained(one, t)) for one, t in zip(z, steps, strict=True)])
+    s = study.result().surrogate
+    found = np.interp(STEPS, s.axis, s(late))
+    assert error(found, drained(late, STEPS)) < 5e-3
