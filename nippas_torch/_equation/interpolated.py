@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nippas_torch._equation.monomials import exact_monomials
+from nippas_torch._equation.monomials import exact_monomials, monomials_by_choice
 from nippas_torch._polynomials.expansion import Expansion, Response
 from nippas_torch._polynomials.laws import Law
 from nippas_torch._polynomials.regression import regression
@@ -66,7 +66,7 @@ def interpolate(
     rank = int((sizes > _ROUND_OFF * sizes[0]).sum())
     modes, is_affine = (frame @ turn[:, :rank]).T, rank + _CONFIRMING <= len(x)
     weights = samples @ modes.T
-    exact = exact_monomials(domain.chart.inverse(x), weights) if is_affine else None
+    exact = _exact_weights(domain.chart.inverse(x), weights, law) if is_affine else None
     modes = modes if basis is None else modes @ basis
     if exact is not None:
         return Interpolation(modes, exact, weights, True, 0.0, 1.0)
@@ -101,6 +101,11 @@ def interpolate(
         float(errors.square().mean().sqrt()),
         max(1.0, float(errors.norm(dim=1).mean() / errors.norm(dim=1).median().clamp_min(1e-300))),
     )
+
+
+def _exact_weights(z: Tensor, weights: Tensor, law: Law) -> Monomials | None:
+    found, categories = exact_monomials(z, weights), law.lattice.categories
+    return monomials_by_choice(z, weights, categories) if found is None and categories else found
 
 
 def telling_entries(modes: Tensor) -> Tensor:

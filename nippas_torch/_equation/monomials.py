@@ -64,3 +64,42 @@ def exact_monomials(z: Tensor, weights: Tensor) -> Monomials | None:
             coefficients = torch.linalg.solve_triangular(triangle, frame.T @ weights, upper=True)
             return Monomials(units=units, powers=powers[chosen], coefficients=coefficients)
     return None
+
+
+def monomials_by_choice(
+    z: Tensor, weights: Tensor, categories: list[list[int]]
+) -> Monomials | None:
+    """The same, where each combination of `categories` has its own products and factors.
+
+    A polynomial in the labels' numbers picks the combination, so the result is one sum of products.
+    """
+    axes, counts = [axis for axis, _ in categories], [count for _, count in categories]
+    if math.prod(counts) * _SPARE_SAMPLES > len(z):
+        return None
+    codes = z.new_tensor([*itertools.product(*map(range, counts))])
+    units, parts = z.abs().mean(0).clamp_min(1e-300), []
+    for code in codes:
+        rows = (z[:, axes] == code).all(1)
+        if rows.sum() <= _SPARE_SAMPLES:
+            return None
+        # One choice may leave out some of the fixed matrices, or tie them together.
+        turn, sizes, mixing = torch.linalg.svd(weights[rows], full_matrices=False)
+        rank = int((sizes > 1e-13 * sizes[0]).sum())
+        if rank == 0:
+            parts.append((z[:0], weights[:0]))
+            continue
+        found = exact_monomials(z[rows], turn[:, :rank] * sizes[:rank])
+        if found is None:
+            return None
+        factors = ((units / found.units) ** found.powers).prod(1, True)
+        parts.append((found.powers, factors * found.coefficients @ mixing[:rank]))
+    powers, places = torch.cat([own for own, _ in parts]).unique(dim=0, return_inverse=True)
+    table = z.new_zeros(len(codes), len(powers), weights.shape[1])
+    for number, own in enumerate(places.split([len(own) for own, _ in parts])):
+        table[number, own] = parts[number][1]
+    vandermonde = ((codes / units[axes])[:, None] ** codes).prod(2)
+    coefficients = torch.linalg.solve(vandermonde, table.flatten(1)).reshape(-1, weights.shape[1])
+    powers = powers.repeat(len(codes), 1, 1)
+    powers[..., axes] = codes[:, None]
+    whole = Monomials(units=units, powers=powers.flatten(0, 1), coefficients=coefficients)
+    return whole if (whole(z, z) - weights).norm() < 1e-11 * weights.norm() else None

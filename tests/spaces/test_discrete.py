@@ -225,6 +225,24 @@ def test_a_reduced_model_takes_a_choice():
     assert true_error(run(Springs(), mixed(), 8), Springs(), mixed()) < 1e-6
 
 
+@pytest.mark.parametrize("shares", [STEELS, {"S235": 0.7, "S355": 0.299, "=304": 0.001}])
+def test_matrices_are_exact_where_a_choice_sets_the_factors_of_powers(shares):
+    class Leaves(nt.Eigenproblem):
+        count = 2
+
+        def system(self, z):
+            plies, steel, x = z.tolist()
+            springs = np.diag([1.0, 2, 3]) * STRENGTH[int(steel)].item() * plies
+            return springs / x**3 + (steel == 1) * np.ones((3, 3)), np.eye(3)
+
+    space = nt.Independent(
+        {"plies": stats.randint(2, 7), "steel": nt.Categorical(shares), "x": (0.5, 1.5)}
+    )
+    s = run(Leaves(), space, 12).surrogate
+    for z in tensor([[2, 0, 0.6], [6, 1, 1.4], [3, 2, 0.9]]):
+        assert s(z).tolist() == pytest.approx(np.linalg.eigvalsh(Leaves().system(z)[0])[:2], 1e-9)
+
+
 def test_correlated_inputs_beside_a_choice():
     inputs = {"a": stats.norm(), "steel": nt.Categorical(STEELS), "b": stats.norm()}
     space = nt.GaussianCopula(inputs, [[1, 0, 0.5], [0, 1, 0], [0.5, 0, 1]])

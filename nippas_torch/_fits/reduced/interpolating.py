@@ -1,10 +1,12 @@
 """What all reductions of assembled matrices share: they sample, interpolate, and sample more."""
 
+import math
 import statistics
 import time
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
@@ -16,6 +18,7 @@ from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._solver.blackbox import defines
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.systems import System
+from nippas_torch._spaces.domain import Domain
 
 # Assemblies come in batches that grow the sample by this factor, since each costs an interpolation.
 _GROWTH = 1.25
@@ -25,6 +28,7 @@ _SAVED_SOLVES, _FREE_SECONDS = 5, 0.25
 # The assemblies reach farther out than the inputs do, so they overstate very heavy tails.
 _HEAVIEST_TAIL = 10.0
 _MOST_ASSEMBLIES, _MOST_STORED_VALUES = 1200, 2**28
+_MOST_COMBINATIONS = 32
 
 
 class Misses(NamedTuple):
@@ -34,6 +38,20 @@ class Misses(NamedTuple):
     interpolation: float
     #: The ratio of two projections' errors, where there is a choice; zero for Galerkin's.
     galerkin_over_least: float = 0.0
+
+
+def _with_each_choice(x: Tensor, domain: Domain) -> Tensor:
+    """Give points (S, k) the combinations of categories in turn: a rare one has matrices too."""
+    categories, even = domain.law.lattice.categories, x.clone()
+    turns = torch.arange(len(x), device=x.device)
+    if not categories or math.prod(count for _, count in categories) > _MOST_COMBINATIONS:
+        return x
+    # Sobol points that are a power of two apart lie in the same part of the space.
+    period = math.prod(count for _, count in categories)
+    turns = turns + turns // period
+    for axis, count in categories:
+        even[:, axis], turns = domain.law.nodes(axis)[turns % count], turns // count
+    return torch.where(domain.allows(even)[:, None], even, x)
 
 
 class InterpolatingReduction(Reduction):
@@ -146,7 +164,7 @@ class InterpolatingReduction(Reduction):
         # The search also looks at the edges and into the tails. The first point sets the scales.
         scores[::3] *= 1.4
         scores[0] *= 0.1
-        for x in law.at_scores(scores)[self._held :]:
+        for x in _with_each_choice(law.at_scores(scores), domain)[self._held :]:
             try:
                 system = self._assemble(domain.chart.inverse(x[None])[0])
             except ModelError:
