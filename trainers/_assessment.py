@@ -218,7 +218,7 @@ class Assessment:
 
     @torch.no_grad()
     def gradient(self, steps: Tensor) -> Tensor | None:
-        """Return d(output)/dz, shape (q, d), by differences of `steps` (d,)."""
+        """Return d(output)/dz (q, d) by differences of `steps` (d,), which may be zero."""
         problem, z, columns = self.objective.problem, self.objective.z, []
         for shift in steps.diag():
             if (step := self._response(shift)) is None:
@@ -227,7 +227,7 @@ class Assessment:
                 Outputs(problem.at(one), one)(self.network) for one in (z + shift, z - shift)
             )
             columns.append((ahead - behind) / 2 + self.change_of_output(step))
-        return torch.stack(columns, 1) / steps
+        return torch.stack(columns, 1) / steps.where(steps > 0, torch.inf)
 
 
 class ShockAssessment(Assessment):

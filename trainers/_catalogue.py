@@ -64,11 +64,17 @@ class Catalogue:
             )
             return with_unknowns(self._problem, network.double())
 
+    def _is_solved_by(self, entry: ZooEntry) -> bool:
+        try:
+            found = signature(self._problem, self._units.new_tensor(entry.point))
+        except Exception:
+            # Another problem's point may lie where this one is not defined.
+            return False
+        return same_signature(entry.signature, found)
+
     def _suits(self, entry: ZooEntry, zoo: Zoo) -> bool:
         if entry.name not in self._suitable:
-            is_same_problem = len(entry.point) == len(self._units) and same_signature(
-                entry.signature, signature(self._problem, self._units.new_tensor(entry.point))
-            )
+            is_same_problem = len(entry.point) == len(self._units) and self._is_solved_by(entry)
             is_suitable = self._suitable[entry.name] = is_same_problem and (
                 entry.architecture == self._architecture
                 or (self.widest > 0 and isinstance(entry.architecture["layers"], float | int))

@@ -136,4 +136,4 @@ class WindowsAssessment(Assessment):
             direct = (output(self._z + shift) - output(self._z - shift)) / 2
             self.network.pose(problem, self._z)
             columns.append(direct + self.change_of_output(torch.cat(found)))
-        return torch.stack(columns, 1) / steps
+        return torch.stack(columns, 1) / steps.where(steps > 0, torch.inf)

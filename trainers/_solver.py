@@ -82,6 +82,7 @@ class PINNSolver(BlackBox, Capable):
         objective = Objective(problem, example)
         self._shape, self._channels = objective.shape, objective.channels
         self._steps = 1e-4 * space.sample(256).std(0).maximum(1e-6 * example.abs() + 1e-300)
+        self._steps[space._domain.notation.is_discrete] = 0
         self._outputs, self._is_moving = _checked_outputs(problem, example), is_moving(problem)
         _check_kinds(objective)
         outputs = self._outputs.points

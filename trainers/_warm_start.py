@@ -75,7 +75,9 @@ class WarmStarter:
         self._problem, self._recipe, self._catalogue = problem, recipe, catalogue
         self._seed, self._options, self._widest = seed, options, catalogue.widest
         self._is_linearisable = strategy_of(problem).is_linearisable
-        equations = Objective(problem, problem.space().sample(1)[0]).shape[1]
+        space = problem.space()
+        self._is_discrete = space._domain.notation.is_discrete
+        equations = Objective(problem, space.sample(1)[0]).shape[1]
         self._seeks_a_field = equations < len(problem.fields)
         self._callbacks = FreshCallbacks(options["callbacks"])
 
@@ -227,6 +229,8 @@ class WarmStarter:
         count = 0 if neighbour is None else max(1, math.ceil(neighbour.distance / recipe.reach))
         if neighbour is not None and count <= _LONGEST_CONTINUATION:
             origin, parent = z.new_tensor(neighbour.entry.point), neighbour.entry
+            # A problem need not exist between two counts or choices.
+            origin[self._is_discrete] = z[self._is_discrete]
             start = "warm" if count == 1 else "continuation"
             stages = recipe.warm_for(neighbour.distance / count)
             limit = min(

@@ -32,6 +32,7 @@ class Notation:
         self.labels: dict[str, list[str]] = {
             name: one["labels"] for name, one in self.discrete.items() if one["labels"]
         }
+        self.is_discrete = [name in self.discrete for name in names]
         owners = {
             column: name
             for name, one in self.fields.items()

@@ -3,6 +3,7 @@
 import math
 import runpy
 import shutil
+from dataclasses import replace
 
 import pytest
 import torch
@@ -14,7 +15,7 @@ import nippas_torch as nt
 from nippas_torch import models
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.models import Condition, Disc, PINNProblem, Polygon
-from nippas_torch.trainers import PINNSolver
+from nippas_torch.trainers import PINNSolver, Recipe
 from nippas_torch.trainers._derivatives import jets, with_lower_orders
 from nippas_torch.trainers._perceptron import Perceptron
 
@@ -246,3 +247,30 @@ def test_new_studies_take_gradients_and_stored_ones_go_on_as_they_began(
     notes = study.run(2, progress=False).summary()
     assert (study._ledger.records[-1].gradient is not None) == uses
     assert "failed their check" not in notes
+
+
+def test_a_network_is_never_posed_between_two_choices(tmp_path):
+    class Cooling(PINNProblem):
+        domain, fields, output_points = {"t": (0, 1)}, ("v",), [[1.0]]
+
+        def space(self):
+            # The shipped zoo has three inputs too, whose values mean nothing here.
+            inputs = {"fluid": nt.Categorical(["air", "oil"]), "rate": (1, 2), "start": (1, 2)}
+            return nt.Independent(inputs)
+
+        def terms(self, u):
+            return [
+                u["v", "t"],
+                {0: 0.5, 1: 1.5}[u["fluid"].flatten()[0].item()] * u["rate"] * u["v"],
+            ]
+
+        def conditions(self, z):
+            return [Condition({"t": 0}, lambda u: u["v"] - u["start"])]
+
+    recipe = replace(Recipe.default(Cooling()), reach=0.4)
+    study = nt.Study(PINNSolver(Cooling(), tmp_path, recipe=recipe, tol=1e-4), Cooling().space())
+    study.run(6, progress=False)
+    fluid, rate, start = study.points.T
+    assert (study.failures, set(fluid.tolist())) == ([], {0, 1})
+    exact = start * (-(0.5 + fluid) * rate).exp()
+    torch.testing.assert_close(study.outputs[:, 0], exact, rtol=0, atol=1e-3)
