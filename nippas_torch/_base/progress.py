@@ -11,6 +11,8 @@ from tqdm import tqdm as Progress
 from tqdm.auto import tqdm
 
 _SECONDS_A_LINE = 5.0
+# While a long solve runs, a line says no more than that the study is alive.
+_SECONDS_A_REPEAT = 300.0
 _CURRENT: ContextVar[Progress | None] = ContextVar("progress", default=None)
 
 
@@ -18,12 +20,14 @@ class _Lines(Progress):
     """A log file keeps every redraw of a bar, so it gets whole lines, and few of them."""
 
     _shown_at = 0.0
+    _shown: tuple[float, object] | None = None
     disable: bool
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         latest = max(self._shown_at, getattr(self, "start_t", time.time()))
-        if time.time() - latest >= _SECONDS_A_LINE:
-            self._shown_at = time.time()
+        state = self.n, self.postfix
+        if time.time() - latest >= (_SECONDS_A_REPEAT if state == self._shown else _SECONDS_A_LINE):
+            self._shown_at, self._shown = time.time(), state
             print(self, file=sys.stderr, flush=True)
         return True
 

@@ -285,7 +285,11 @@ class _Dask(Workers):
     def _death(self, task: Task, error: BaseException) -> Record:
         if type(error).__name__ != "KilledWorker":
             raise self._lost(error) from error
-        return super()._death(task, error)
+        cause = (
+            "the worker died each time that this solve was tried. It may have crashed, or need "
+            "more memory or wall time than a job has"
+        )
+        return failed(task.z, task.role, SolveError(cause))
 
 
 class _Process:

@@ -112,6 +112,38 @@ def test_killing_a_dask_worker_loses_nothing(cluster, tmp_path):
 
 
 @pytest.mark.slow
+def test_a_solve_that_ends_every_dask_worker_fails_with_the_likely_causes(cluster, tmp_path):
+    def model(z):
+        fatal = tmp_path / "fatal"
+        if not fatal.exists():
+            fatal.write_text(str(z.tolist()))
+        if fatal.read_text() == str(z.tolist()):
+            os.kill(os.getpid(), 9)
+        return z.sum()
+
+    study = nt.Study(model, nt.Box(SQUARE))
+    with Client(cluster) as client:
+        study.run(4, executor=client, workers=1, progress=False)
+        client.wait_for_workers(2)
+    assert (len(study.points), len(study.failures)) == (3, 1)
+    assert "memory or wall time" in study.failures[0].cause
+
+
+@pytest.mark.slow
+def test_a_log_does_not_fill_up_while_a_solve_runs(capsys):
+    calls = []
+
+    def model(z):
+        calls.append(z)
+        time.sleep(18 if len(calls) == 2 else 0)
+        return z.sum()
+
+    with ThreadPoolExecutor(1) as executor:
+        nt.Study(model, nt.Box(SQUARE)).run(3, executor=executor)
+    assert capsys.readouterr().err.count("1 of 3 solves") == 1
+
+
+@pytest.mark.slow
 def test_a_run_says_so_when_all_workers_are_gone_and_goes_on_with_a_new_one(cluster):
     study = nt.Study(lambda z: time.sleep(0.5) or z.sum(), nt.Box(SQUARE))
 
