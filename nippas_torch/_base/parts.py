@@ -1,11 +1,13 @@
 """Modules that are rebuilt from their constructor's arguments, so that no code is stored."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import StorageError
+
+_P = TypeVar("_P", bound="Part")
 
 
 class Part(torch.nn.Module):
@@ -69,3 +71,8 @@ def rebuilt(value: Any, device: torch.device) -> Any:
     for name in value._code_attributes:
         setattr(copy, name, getattr(value, name))
     return copy
+
+
+def replaced(part: _P, **changes: Any) -> _P:
+    """Return a part of the same kind, which shares all other arguments with this one."""
+    return type(part)(**{name: getattr(part, name) for name in part._argument_names} | changes)

@@ -102,6 +102,9 @@ class InterpolatedMatrix:
     def at(self, x: Tensor, z: Tensor) -> sparse.csr_array:
         return self._matrix(self.fit.weights(x[None], z[None])[0] @ self.fit.modes)
 
+    def first_sample(self) -> sparse.csr_array:
+        return self._matrix(self.fit.samples[0] @ self.fit.modes)
+
 
 class _SampledMatrix(_Samples):
     """The stored entries, on the union of the samples' patterns."""

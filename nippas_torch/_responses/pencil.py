@@ -39,6 +39,38 @@ class Pencil(Response, kind="pencil"):
         return found, rest
 
 
+class FactoredPencil(Pencil, kind="factored pencil"):
+    """A pencil whose `turned` matrices are T^T A T, for A from the parts and T = L^-1 `frame`.
+
+    The first weights combine the `factors` (M, K, K). That gives the logarithms of L's diagonal,
+    and below it the entries of each column over its diagonal one.
+    """
+
+    factors: Tensor
+    frame: Tensor
+    turned: list[bool]
+
+    @property
+    def own_work(self) -> int:
+        return super().own_work + self.factors.numel() + (1 + 2 * sum(self.turned)) * self.size**3
+
+    def matrices(self, weights: Tensor) -> tuple[list[Tensor], Tensor]:
+        own, weights = weights.tensor_split([len(self.factors)], 1)
+        factor = (own @ self.factors.flatten(1)).unflatten(1, self.factors.shape[1:])
+        unit = factor.tril(-1) + identity(self.size, factor)
+        turn = torch.linalg.solve_triangular(unit, self.frame, upper=False, unitriangular=True)
+        turn = turn * factor.diagonal(0, 1, 2).neg().clamp(-40, 40).exp()[..., None]
+        found, rest = super().matrices(weights)
+        pairs = zip(found, self.turned, strict=True)
+        return [congruent(one, turn) if is_turned else one for one, is_turned in pairs], rest
+
+
+def congruent(matrices: Tensor, turn: Tensor) -> Tensor:
+    """Return T^T A T for matrices (..., K + r, K). The r further rows get only the right factor."""
+    square, sketch = (matrices @ turn).tensor_split([turn.shape[-1]], -2)
+    return torch.cat([turn.mT @ square, sketch], -2)
+
+
 def _kept_passive(matrices: Tensor) -> Tensor:
     """Mirror the negative eigenvalues that interpolation has caused. They would grow in time."""
     size = matrices.shape[2]
@@ -78,6 +110,37 @@ class ProjectedSystem(Response):
             return self.solve(*self.pencil.matrices(weights))[0]
 
         return in_chunks(solve, self.width, self.pencil.weights(x, z))
+
+
+class Balance(ProjectedSystem, kind="balance"):
+    """A v = b, where b is the weighted `sides` (Q, K + r). The solution has shape (B, 1, K)."""
+
+    sides: Tensor
+
+    @property
+    def width(self) -> int:
+        return 8 * self.pencil.parts[0].numel()
+
+    @property
+    def own_work(self) -> int:
+        return self.pencil.size**3
+
+    def solve(self, matrices: list[Tensor], weights: Tensor) -> tuple[Tensor, Tensor]:
+        size, (matrix,), side = self.pencil.size, matrices, weights @ self.sides
+        v = torch.linalg.solve_ex(matrix[:, :size], side[:, :size, None]).result
+        return v.mT, (matrix[:, size:] @ v)[..., 0] - side[:, size:]
+
+
+class Imbalance(Response, kind="imbalance"):
+    """The sketch of the residual that a system leaves."""
+
+    system: ProjectedSystem
+
+    def forward(self, x: Tensor, z: Tensor) -> Tensor:
+        def residual(weights: Tensor) -> Tensor:
+            return self.system.solve(*self.system.pencil.matrices(weights))[1]
+
+        return in_chunks(residual, self.system.width, self.system.pencil.weights(x, z))
 
 
 class Sweep(ProjectedSystem, kind="sweep"):

@@ -7,16 +7,20 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from nippas_torch._base.tensors import identity, normal, seeded_generator
+from nippas_torch._base.parts import replaced
+from nippas_torch._base.tensors import identity, in_chunks, normal, seeded_generator
 from nippas_torch._equation.complex_form import times_i
 from nippas_torch._equation.readout import Readout
 from nippas_torch._equation.rowspace import RowSpace
 from nippas_torch._fits.base import ContradictionError
-from nippas_torch._fits.reduced.interpolating import InterpolatingReduction, Misses
+from nippas_torch._fits.reduced.choosing import ChoosingReduction
+from nippas_torch._fits.reduced.factored import FACTORED, MOST_FACTORED_VECTORS, Factoring, Roles
+from nippas_torch._fits.reduced.interpolating import Misses
 from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel
 from nippas_torch._fits.reduced.projector import Projector, Sketch
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.export import PROBES, Export
+from nippas_torch._responses.pencil import Balance, Imbalance, Pencil, Reading
 from nippas_torch._responses.projection import (
     Projection,
     ProjectionResidual,
@@ -28,7 +32,7 @@ from nippas_torch._solver.systems import System
 from nippas_torch._spaces.domain import Domain
 
 
-class AssembledReduction(InterpolatingReduction):
+class AssembledReduction(ChoosingReduction):
     def __init__(self, training: TrainingData, first: Record) -> None:
         super().__init__(training, first)
         assert first.values is not None
@@ -55,19 +59,14 @@ class AssembledReduction(InterpolatingReduction):
         assert v is not None
         if state is None and self._has_own_solver:
             self._check(x, record)
-        is_tested = state is None and self.size > 0
-        before, ratio = (self._output_at(x), self._ratio(x, record)) if is_tested else (None, 0.0)
+        before = self._outputs(x) if state is None else []
+        ratio = self._ratio(x, record) if before else 0.0
         self._space.add(torch.stack([v, times_i(v)] if self._is_complex else [v]) / scales)
-        if before is None:
+        self._kept = None
+        if state is not None or not self.size:
             return None, True
-        truth, after = self._readout(record.point, v), self._output_at(x)
-        return Misses(
-            self._miss(truth, truth + before - after), self._miss(truth, after), ratio
-        ), True
-
-    def _output_at(self, x: Tensor) -> Tensor:
-        model = self.model()
-        return model.outputs(x[None], model.coordinates(x[None]))[0]
+        misses = self._misses_at(x, self._readout(record.point, v), before)
+        return misses and misses._replace(galerkin_over_least=ratio), True
 
     def _check(self, x: Tensor, record: Record) -> None:
         assert record.values is not None
@@ -125,16 +124,33 @@ class AssembledReduction(InterpolatingReduction):
         scales = self._pool.x.new_tensor(self._assemblies.column_scales)
         return self._space.combine(identity(self.size, scales)) * scales
 
-    def model(self) -> ReducedModel:
+    def _plain(self) -> ReducedModel:
         return AssembledModel(
             self._basis(), self._readout, self._pool.domain, self._current(), self._uses_galerkin
         )
 
+    def _build_factored(self) -> ReducedModel | None:
+        projector, size = self._current(), self.size
+        if size > MOST_FACTORED_VECTORS or not len(projector.system.loads.signals):
+            return None
+        system, parts = projector.system, projector.parts()
+        plain = Pencil(weights=system.weights, parts=parts, counts=[len(parts)], passive=[False])
+        points = torch.stack(self._assemblies.points)
+        pencil = Factoring(system, Roles(0), points, self._pool.law).of(plain)
+        if pencil is None:
+            return None
+        balance = Balance(pencil=pencil, sides=_sides(projector))
+        return FactoredModel(self._basis(), self._readout, self._pool.domain, balance)
+
+
+def _sides(projector: Projector) -> Tensor:
+    loads = projector.system.loads
+    return loads.signals[:, 0] @ projector.tested(loads.patterns)
+
 
 def _projections(projector: Projector, basis: Tensor) -> list[tuple[Tensor, Tensor]]:
     """Return the matrices and the sides of least squares in the sketch, and then Galerkin's."""
-    loads, parts, size = projector.system.loads, projector.parts(), len(basis)
-    sides = loads.signals[:, 0] @ projector.tested(loads.patterns)
+    parts, sides, size = projector.parts(), _sides(projector), len(basis)
     return [(parts[:, rows], sides[:, rows]) for rows in (slice(size, None), slice(size))]
 
 
@@ -171,3 +187,42 @@ class AssembledModel(ReducedModel):
         mixing = normal(seeded_generator(self.basis.device, "probes"), PROBES, self._whole.shape[1])
         spread = ProjectionResidual(self._response, mixing @ self._whole, self._source @ mixing.T)
         return self.lifted(self._response, spread)
+
+
+class FactoredModel(ReducedModel):
+    method = "Galerkin projection" + FACTORED
+
+    def __init__(self, basis: Tensor, readout: Readout, domain: Domain, sketched: Balance) -> None:
+        super().__init__(basis, readout, domain)
+        rows = torch.zeros(1, dtype=torch.long, device=basis.device)
+        self._sketched = sketched
+        self._response = Reading(system=self._probed(0), rows=rows, table=None)
+
+    def _probed(self, count: int) -> Balance:
+        """Return the system with so many random mixtures of its sketch's rows."""
+        system, size = self._sketched, self.size
+        generator = seeded_generator(self.basis.device, "probes")
+        mixing = normal(generator, count, system.sides.shape[1] - size)
+        rows = torch.block_diag(identity(size, mixing), mixing)
+        pencil = replaced(system.pencil, parts=rows @ system.pencil.parts)
+        return Balance(pencil=pencil, sides=system.sides @ rows.T)
+
+    @property
+    def work(self) -> int:
+        return 1 + self._sketched.work // PRODUCTS_PER_VALUE // 4
+
+    def _solve(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        system = self._sketched
+
+        def solve(weights: Tensor) -> Tensor:
+            solution, residual = system.solve(*system.pencil.matrices(weights))
+            return torch.cat([solution[:, 0], residual], 1)
+
+        found = in_chunks(solve, system.width, system.pencil.weights(x, z))
+        return found[:, : self.size], found[:, self.size :]
+
+    def coordinates(self, x: Tensor) -> Tensor:
+        return self._response(x, self.domain.chart.inverse(x))
+
+    def exact_export(self) -> Export:
+        return self.lifted(self._response, Imbalance(system=self._probed(PROBES)))

@@ -23,7 +23,7 @@ from nippas_torch._responses.marching import Marching
 from nippas_torch._responses.stepping import Stages
 from nippas_torch._solver.dynamics import Vibration
 from nippas_torch._solver.records import Record
-from nippas_torch._solver.systems import System, start_of
+from nippas_torch._solver.systems import start_of
 
 # The scheme is sought on so many times after the solution has begun to move.
 _SEARCHED_TIMES = 16
@@ -32,7 +32,7 @@ _SEARCHED_TIMES = 16
 class SteppedReduction(RowsReduction):
     """A vibration is projected in its second-order form, which keeps it symmetric and stable."""
 
-    _leading = -1
+    _leading, _bearable_shift = -1, 0.01
 
     def __init__(self, training: TrainingData, first: Record) -> None:
         super().__init__(training, first)
@@ -53,9 +53,9 @@ class SteppedReduction(RowsReduction):
     def _floor(self) -> float:
         return self._scheme.misfit
 
-    def _typical_matrix(self, system: System) -> sparse.csr_array:
-        rate = 8 / float(self._times[-1] - self._times[0])
-        return system.matrices[-1] + rate**self._order * system.matrices[0]
+    @property
+    def _shift(self) -> float:
+        return (8 / float(self._times[-1] - self._times[0])) ** self._order
 
     @cached_property
     def _is_held(self) -> Tensor:

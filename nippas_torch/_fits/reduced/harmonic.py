@@ -16,6 +16,7 @@ from nippas_torch._base.tensors import identity
 from nippas_torch._equation.readout import Readout
 from nippas_torch._fits.reduced.projector import LARGEST_FACTORISED
 from nippas_torch._fits.reduced.rows import Projected, RowsReduction
+from nippas_torch._fits.reduced.system_model import SystemModel
 from nippas_torch._responses.pencil import Ritz, Sweep
 from nippas_torch._solver.eigen import check_symmetry, lowest_modes
 from nippas_torch._solver.equations import frequencies_of
@@ -50,8 +51,9 @@ class SweptReduction(RowsReduction):
         sizes = (record.values / self._scales.repeat(2)).norm(dim=1, keepdim=True)
         yield (record.values / sizes.clamp_min(1e-300)).reshape(2 * len(sizes), -1)
 
-    def _typical_matrix(self, system: System) -> sparse.csr_array:
-        return system.matrices[2] + float(self._frequencies.median()) ** 2 * system.matrices[0]
+    @property
+    def _shift(self) -> float:
+        return float(self._frequencies.median()) ** 2
 
     def _reduced(self, projected: Projected) -> Sweep:
         signals = projected.signals
@@ -67,7 +69,9 @@ class SweptReduction(RowsReduction):
         counts = [len(one.fit.modes) for one in self._system.matrices]
         if not self.size or counts[1] or any(counts[3:]):
             return super().advice(error)
-        pencil, x = self._projected().first(self.size, has_sketch=False).pencil, self._pool.x[:32]
+        model, x = self.model(), self._pool.x[:32]
+        assert isinstance(model, SystemModel)
+        pencil = model.forms.system(model.size, False).pencil
         mass, _, stiffness, *_ = pencil.matrices(
             pencil.weights(x, self._pool.domain.chart.inverse(x))
         )[0]
@@ -85,7 +89,7 @@ class SweptReduction(RowsReduction):
 class ModalReduction(RowsReduction):
     """Rayleigh-Ritz on the modes of all solves, for which crossings cost nothing."""
 
-    _lowest_cut = 1e-8
+    _mass, _lowest_cut = 1, 1e-8
     #: How many rigid-body modes all solves have had.
     _rigid: int | None = None
     _likely_slips = "check the order (K, M), and that the modes are the lowest ones"
@@ -139,8 +143,9 @@ class ModalReduction(RowsReduction):
         size = float(abs(values[np.isfinite(values)]).max())
         return size + 2 * max(-float(values[0]), 0.0), 1e-11 * size
 
-    def _typical_matrix(self, system: System) -> sparse.csr_array:
-        return system.matrices[0] + self._spectrum[0] * system.matrices[1]
+    @property
+    def _shift(self) -> float:
+        return self._spectrum[0]
 
     def _reduced(self, projected: Projected) -> Ritz:
         shift, zero = self._spectrum

@@ -38,6 +38,8 @@ class Misses(NamedTuple):
     interpolation: float
     #: The ratio of two projections' errors, where there is a choice; zero for Galerkin's.
     galerkin_over_least: float = 0.0
+    #: The same for the plain and the factored form of the matrices; zero if they were not compared.
+    plain_over_factored: float = 0.0
 
 
 def _with_each_choice(x: Tensor, domain: Domain) -> Tensor:

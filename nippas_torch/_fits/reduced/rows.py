@@ -6,20 +6,22 @@ Its proper orthogonal decomposition is made in its own coordinates.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
-from scipy import sparse
 from torch import Tensor
 
+from nippas_torch._base.parts import replaced
 from nippas_torch._base.tensors import identity, pad
 from nippas_torch._equation.assemblies import Assemblies, InterpolatedSystem
 from nippas_torch._equation.readout import Readout
 from nippas_torch._equation.row_table import RowTable
 from nippas_torch._equation.rowspace import RowSpace
 from nippas_torch._fits.base import ContradictionError
-from nippas_torch._fits.reduced.interpolating import InterpolatingReduction, Misses
+from nippas_torch._fits.reduced.choosing import ChoosingReduction
+from nippas_torch._fits.reduced.factored import FACTORED, MOST_FACTORED_VECTORS, Factoring, Roles
+from nippas_torch._fits.reduced.interpolating import Misses
 from nippas_torch._fits.reduced.projector import Projector, Sketch
 from nippas_torch._fits.reduced.system_model import SystemModel, Truncations
 from nippas_torch._fits.training_data import TrainingData
@@ -48,23 +50,23 @@ class Projected:
     starts: Tensor
 
     def first(self, size: int, *, has_sketch: bool) -> "Projected":
+        """Keep the leading vectors. A factored pencil can only lose its sketch."""
         pencil = self.pencil
         rows = torch.arange(pencil.parts.shape[1], device=self.starts.device)
         rows = rows[(rows < size) | (has_sketch & (rows >= pencil.size))]
-        parts = pencil.parts[:, rows, :size]
-        own = Pencil(
-            weights=pencil.weights, parts=parts, counts=pencil.counts, passive=pencil.passive
-        )
+        own = replaced(pencil, parts=pencil.parts[:, rows, :size])
         return Projected(
             own, self.signals, self.patterns[:, rows], self.starts[..., :size].contiguous()
         )
 
 
-class RowsReduction(InterpolatingReduction):
+class RowsReduction(ChoosingReduction):
     # A solve of many steps or frequencies is worth more assemblies than one of a single system.
     _assemblies_a_solve = 25
     #: Whether interpolation must not make a matrix indefinite, and how many parts a value has.
     _keeps_passive, _parts = True, 1
+    #: The number of the mass matrix, and the share of `_shift` that its lowest modes can bear.
+    _mass, _bearable_shift = 0, 1e-4
     #: The shares of a solve that it may miss at best; a mode's error counts squared.
     _lowest_cut = _LOWEST_CUT
 
@@ -88,8 +90,9 @@ class RowsReduction(InterpolatingReduction):
         """Yield blocks of fields (S, n) that the basis should hold, each on its own scale."""
         raise NotImplementedError
 
-    def _typical_matrix(self, system: System) -> sparse.csr_array:
-        """Return a regular matrix whose inverse turns residuals into something like errors."""
+    @property
+    def _shift(self) -> float:
+        """With so much of the mass, the stiffness's inverse makes residuals look like errors."""
         raise NotImplementedError
 
     def _reduced(self, projected: Projected) -> ProjectedSystem:
@@ -105,11 +108,6 @@ class RowsReduction(InterpolatingReduction):
     def _method(self) -> str:
         return "Galerkin projection"
 
-    @property
-    def _floor(self) -> float:
-        """The relative error that is known to have another cause than basis and interpolation."""
-        return 0.0
-
     def _real_form(self, system: System) -> System:
         self._check_size(system, self._shape[1] // self._parts)
         return system
@@ -124,28 +122,19 @@ class RowsReduction(InterpolatingReduction):
 
     def _typical(self) -> System:
         x = self._assemblies.points[0]
-        return self._system.at(x, self._pool.domain.chart.inverse(x[None])[0])
+        system = self._system.at(x, self._pool.domain.chart.inverse(x[None])[0])
+        return replace(system, matrices=[one.first_sample() for one in self._system.matrices])
 
     def _take_in(self, x: Tensor, record: Record, state: Any) -> tuple[Misses | None, Any]:
         assert record.output is not None
-        before = self._output(self.model(), x) if state is None and self.size else None
+        before = self._outputs(x) if state is None else []
         for fields in self._snapshots(x, record):
             self._grow(fields)
         if not self.size:
             return None, None
         own = self._match(x, record, state)
-        self._built = None
-        if before is None:
-            return None, own
-        truth, after = record.output, self._output(self.model(), x)
-        left = self._miss(truth, after)
-        return Misses(
-            self._miss(truth, truth + before - after), left * (left > 3 * self._floor)
-        ), own
-
-    @staticmethod
-    def _output(model: SystemModel, x: Tensor) -> Tensor:
-        return model.outputs(x[None], model.coordinates(x[None]))[0]
+        self._built = self._kept = None
+        return self._misses_at(x, record.output, before) if state is None else None, own
 
     def _grow(self, fields: Tensor) -> None:
         scales, known = 1 / self._scales, self._space.rank
@@ -164,7 +153,7 @@ class RowsReduction(InterpolatingReduction):
     def _projector_of(self, system: InterpolatedSystem) -> Projector:
         if self._sketch is None:
             typical = self._typical()
-            matrix = self._typical_matrix(typical)
+            matrix = typical.matrices[self._leading] + self._shift * typical.matrices[self._mass]
             self._sketch = Sketch(matrix, self._assemblies, _SKETCH_ROWS, self._sizes)
             forces = self._sizes.new_tensor(typical.loads[:: 1 + len(typical.loads) // 16])
             self.term_size = float(self._sketch(forces).norm()) / max(len(forces), 1) ** 0.5 or 1.0
@@ -234,10 +223,34 @@ class RowsReduction(InterpolatingReduction):
         forms = Truncations(self.size, system, self._table_of, self._values)
         return SystemModel(forms, self._readout, self._pool.domain, self._method)
 
-    def model(self) -> SystemModel:
+    def _plain(self) -> SystemModel:
         if self._built is None or self._built[0] is not self._system:
             self._built = self._system, self._model_of(self._projected())
         return self._built[1]
+
+    def _build_factored(self) -> SystemModel | None:
+        roles = Roles(self._leading, self._mass, self._bearable_shift * self._shift)
+        points, plain = torch.stack(self._assemblies.points), self._projected()
+        factoring = Factoring(self._system, roles, points, self._pool.law)
+
+        def factored(size: int, has_sketch: bool) -> Projected | None:
+            part = plain.first(size, has_sketch=has_sketch)
+            pencil = factoring.of(part.pencil)
+            return None if pencil is None else replace(part, pencil=pencil)
+
+        most = min(self.size, MOST_FACTORED_VECTORS)
+        if (whole := factored(most, True)) is None:
+            return None
+
+        def system(size: int, has_sketch: bool) -> ProjectedSystem:
+            if size == most:
+                return self._reduced(whole.first(size, has_sketch=has_sketch))
+            found = factored(size, has_sketch)
+            return self._reduced(found or plain.first(size, has_sketch=has_sketch))
+
+        forms = Truncations(most, system, self._table_of, self._values)
+        method = self._method + FACTORED
+        return SystemModel(forms, self._readout, self._pool.domain, method)
 
     def advice(self, error: float) -> list[str]:
         left_out = float(self._sizes[_MOST_VECTORS:].norm())
