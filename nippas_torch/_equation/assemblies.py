@@ -47,9 +47,9 @@ class _Samples:
     def _add(self, rows: np.ndarray) -> None:
         self._waiting.append(torch.from_numpy(rows).to(self._device))
         if sum(one.numel() for one in self._waiting) >= _BATCH_VALUES:
-            self._take_in()
+            self.take_in()
 
-    def _take_in(self) -> None:
+    def take_in(self) -> None:
         waiting, self._waiting = self._waiting, []
         if not waiting:
             return
@@ -70,7 +70,7 @@ class _Samples:
 
     def _coordinates(self) -> tuple[Tensor, Tensor]:
         """Return all samples (S, T, A), and the basis (A, m)."""
-        self._take_in()
+        self.take_in()
         rank, rows = self._space.rank, max(map(len, self._known))
         samples = torch.stack(
             [pad(one, rank).repeat(rows // max(len(one), 1), 1) for one in self._known]
@@ -228,6 +228,11 @@ class Assemblies:
             samples.add(matrix)
         self._loads.add(system.loads)
         self._starts.add(system.starts)
+
+    def settle(self) -> None:
+        """End a batch, so that the round-off does not depend on when the sample is next used."""
+        for samples in *self._matrices, self._loads, self._starts:
+            samples.take_in()
 
     def interpolated(self, domain: Domain, law: Law) -> InterpolatedSystem:
         x = torch.stack(self.points)

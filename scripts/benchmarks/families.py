@@ -261,7 +261,10 @@ class _Rod:
         return self.factors((np.atleast_2d(z.numpy()) - self.centre) / self.spread)
 
     def matrix(self, z: Tensor) -> np.ndarray:
-        return np.tensordot(self.factors_at(z)[0], self.matrices, 1)
+        return self.stiffness((z.numpy()[None] - self.centre) / self.spread)[0]
+
+    def stiffness(self, t: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.factors(t), self.matrices, 1)
 
     def output(self, t: np.ndarray) -> np.ndarray:
         """Solve at all points at once, by Thomas's algorithm."""
@@ -275,6 +278,20 @@ class _Rod:
         for row in range(_CELLS - 2, self.sensor - 1, -1):
             v = (side[row] + faces[row + 1] * v) / diagonal[row]
         return v
+
+
+class _Beam(_Rod):
+    """A cantilever on nodes that move with the inputs. One shape's fields strain another."""
+
+    def stiffness(self, t: np.ndarray) -> np.ndarray:
+        factors = self.factors(t)[:, self.blocks]
+        steps = factors[:, ::-1] ** 0.2 / _CELLS
+        slopes = np.diff(np.eye(_CELLS + 2), axis=0)[:, 2:] / steps[..., None]
+        bends = np.diff(slopes, axis=1) * _CELLS
+        return bends.transpose(0, 2, 1) @ (factors[:, 1:, None] ** 0.5 * bends)
+
+    def output(self, t: np.ndarray) -> np.ndarray:
+        return np.linalg.solve(self.stiffness(t), np.ones((1, _CELLS, 1)))[:, self.sensor, 0]
 
 
 class _WithTerms(nt.BlackBox):
@@ -337,11 +354,7 @@ class _Chain:
         return type("Chain", (self.kind,), {"system": system, "qoi": qoi, **axes})()
 
     def output(self, t: np.ndarray) -> np.ndarray:
-        faces = self.rod.factors(t)[:, self.rod.blocks] * (_CELLS + 1) ** 2
-        matrices = np.zeros((len(t), _CELLS, _CELLS))
-        rows = np.arange(_CELLS)
-        matrices[:, rows, rows] = faces[:, :-1] + faces[:, 1:] + self.rod.decay
-        matrices[:, rows[1:], rows[:-1]] = -faces[:, 1:-1]
+        matrices = self.rod.stiffness(t)
         if self.kind is nt.Eigenproblem:
             return np.linalg.eigvalsh(matrices)[:, :4]
         values, modes = np.linalg.eigh(matrices)
@@ -367,6 +380,15 @@ def matrices(seed: list[int]) -> Problem:
     draw = Draw(seed)
     kinds = nt.TransientSystem, nt.Vibration, nt.FrequencyResponse, nt.Eigenproblem
     chain = _Chain(_Rod(draw), kinds[seed[1] % 4])
+    return Problem(draw.laws, chain.output, solver=chain.model())
+
+
+def shapes(seed: list[int]) -> Problem:
+    draw = Draw(seed)
+    beam, kinds = _Beam(draw), (nt.Vibration, nt.FrequencyResponse, nt.Eigenproblem)
+    if seed[1] % 4 == 3:
+        return Problem(draw.laws, beam.output, solver=_Assembled(beam))
+    chain = _Chain(beam, kinds[seed[1] % 4])
     return Problem(draw.laws, chain.output, solver=chain.model())
 
 
@@ -467,7 +489,7 @@ FAMILIES = {
     for family in (
         *(smooth, kinks, straight_jump, curved_jump, jump_with_corners, several_jumps),
         *(wrapped_angle, narrow_peak, far_pole, even_noise, uneven_noise, uneven_field, equation),
-        *(matrices, curves, choices, random_field, levels),
+        *(matrices, curves, choices, random_field, levels, shapes),
     )
 }
 

@@ -7,7 +7,7 @@ import warnings
 
 import pytest
 import torch
-from problems import assembled, in_time, matrices
+from problems import assembled, in_time, matrices, slender
 from problems.curves import SPACE as PLACES
 from problems.curves import short_tank
 from problems.steady import InNumPy, Reaction, ReactionWithOperators
@@ -101,6 +101,8 @@ def reduced_models():
             (kind(), matrices.SPACE, "cpu")
             for kind in (matrices.Struck, matrices.Shaken, matrices.Ringing)
         ),
+        (slender.Bent(), slender.SPACE, "cpu"),
+        (slender.Free(), slender.SPACE, "cpu"),
         (in_time.Rod(), in_time.SPACE, "cpu"),
         (in_time.Reacting(lambda v: v * v), in_time.SPACE, "cpu"),
     ):

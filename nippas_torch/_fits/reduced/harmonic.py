@@ -92,6 +92,9 @@ class ModalReduction(RowsReduction):
     _mass, _lowest_cut = 1, 1e-8
     #: How many rigid-body modes all solves have had.
     _rigid: int | None = None
+    #: The shift for `Ritz`, and the size below which an eigenvalue is zero. The first solve sets
+    #: them, so that a resumed study has the same.
+    _spectrum: tuple[float, float]
     _likely_slips = "check the order (K, M), and that the modes are the lowest ones"
 
     @property
@@ -127,12 +130,12 @@ class ModalReduction(RowsReduction):
         # Interpolated matrices move these off zero, and their roots far more.
         values = np.sort(record.info.get("eigenvalues", [1.0]))
         rigid = int(np.cumprod(abs(values) <= 1e-10 * abs(values).max()).sum())
+        if self._rigid is None:
+            self._spectrum = self._first_spectrum()
         self._rigid = rigid if self._rigid is None else min(self._rigid, rigid)
         return super()._match(x, record, state)
 
-    @cached_property
-    def _spectrum(self) -> tuple[float, float]:
-        """The shift for `Ritz`, and the size below which an eigenvalue is zero."""
+    def _first_spectrum(self) -> tuple[float, float]:
         basis = (self._space.columns(slice(None)) * self._scales).cpu().numpy()
         stiffness, mass = (basis @ (one @ basis.T) for one in self._typical().matrices)
         masses = np.linalg.eigvalsh(mass)

@@ -179,6 +179,7 @@ class InterpolatingReduction(Reduction):
                 self._sample.add(x, system)
         if self._sample is None or len(self._sample.points) < 3:
             raise ContradictionError("system(z) fails at nearly every point of the space")
+        self._sample.settle()
         self._held, self._interpolated = self._wanted, None
         return self._sample
 
