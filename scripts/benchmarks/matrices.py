@@ -15,7 +15,13 @@ from common import peak_memory, print_looks, run_parts, sampler_seconds
 import nippas_torch as nt
 
 #: Each problem's numbers of solves.
-PROBLEMS = {"Dynamics": (6,), "PlateModes": (10, 18), "BeamSweep": (6,), "Aquifer": (12,)}
+PROBLEMS = {
+    "Dynamics": (6,),
+    "PlateModes": (10, 18),
+    "BeamSweep": (6,),
+    "Aquifer": (12,),
+    "Bulge": (6, 12),
+}
 
 
 @cache

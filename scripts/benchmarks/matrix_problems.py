@@ -143,3 +143,35 @@ class Aquifer(nt.TransientSystem):
 
     def qoi(self, v: Tensor) -> Tensor:
         return v[..., 1:, [128, 285, 215, 315, 63]].flatten(-2)
+
+
+class Bulge(nt.Vibration):
+    """A slender steel strip under a sudden load. Its mesh follows its length, and a bulge."""
+
+    times = np.linspace(0, 0.3, 151)
+    space = nt.Independent(
+        {
+            "modulus": stats.lognorm(0.05, scale=2.1e11),
+            "length": (0.9, 1.1),
+            "height": (0, 0.4),
+            "place": (0.3, 0.5),
+        }
+    )
+
+    def system(self, z: Tensor) -> tuple[Any, ...]:
+        modulus, length, height, place = z.tolist()
+        plain = skfem.MeshQuad.init_tensor(np.linspace(0, 1, 25), np.linspace(-0.025, 0.025, 4))
+        x, y = plain.p
+        nodes = np.stack([length * x, y * (1 + height * np.exp(-(((x - place) / 0.2) ** 2)))])
+        element = skfem.ElementVector(skfem.ElementQuad2())
+        basis = skfem.Basis(skfem.MeshQuad(nodes, plain.t), element)
+        free = basis.complement_dofs(basis.get_dofs(lambda p: p[0] == 0))
+        forms = (
+            skfem.BilinearForm(lambda u, v, _: 7800 * dot(u, v)),
+            linear_elasticity(*lame_parameters(modulus, 0.3)),
+        )
+        mass, stiffness = (form.assemble(basis)[free][:, free] for form in forms)
+        return mass, 2 * mass + 2e-5 * stiffness, stiffness, 1.0 * (free == free[-1])
+
+    def qoi(self, u: Tensor) -> Tensor:
+        return u[..., -1]
