@@ -9,7 +9,7 @@ from nippas_torch._fits.reduced.interpolating import InterpolatingReduction, Mis
 from nippas_torch._fits.reduced.model import ReducedModel
 
 # So many of the latest comparisons decide. The first few solves all make one, and a factored form
-# that is behind then waits for the solves to double.
+# that is behind then waits for the solves to double, or for assemblies that it might use better.
 _COMPARISONS = 3
 # The factored form takes longer, so it must be this many times as accurate.
 _ADVANTAGE = 2.0
@@ -41,6 +41,12 @@ class ChoosingReduction(InterpolatingReduction):
         ratios = [one.plain_over_factored for one in self._misses] + [newest]
         return math.prod([one / _ADVANTAGE for one in ratios if one][-_COMPARISONS:]) > 1
 
+    @property
+    def _is_comparing(self) -> bool:
+        count, (basis, interpolation) = len(self._misses) + 1, self._blame(1)
+        is_due = count <= _COMPARISONS or count.bit_count() == 1
+        return is_due or (self._has_grown and interpolation > basis) or self._prefers_factors()
+
     def model(self) -> ReducedModel:
         return (self._factored() if self._prefers_factors() else None) or self._plain()
 
@@ -52,9 +58,7 @@ class ChoosingReduction(InterpolatingReduction):
         """Return the plain form's output at x, and the factored one's if they are compared now."""
         if not self.size:
             return []
-        count = len(self._misses) + 1
-        is_due = count <= _COMPARISONS or count.bit_count() == 1 or self._prefers_factors()
-        forms = self._plain(), self._factored() if is_due else None
+        forms = self._plain(), self._factored() if self._is_comparing else None
         return [self._output(form, x) for form in forms if form is not None]
 
     def _misses_at(self, x: Tensor, truth: Tensor, before: list[Tensor]) -> Misses | None:

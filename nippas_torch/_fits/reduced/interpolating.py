@@ -79,6 +79,8 @@ class InterpolatingReduction(Reduction):
         #: At how many points the matrices are to be sampled, and have been.
         self._wanted, self._held = self._first_drawn, 0
         self._repeats, self._is_out_of_time = 0, False
+        #: Whether the latest solve has asked for more assemblies.
+        self._has_grown = False
 
     @classmethod
     def suits(cls, model: object) -> bool:
@@ -131,6 +133,7 @@ class InterpolatingReduction(Reduction):
             "misses": new,
             "own": own,
         }
+        self._has_grown = state["drawn"] > self._wanted
         self._wanted, self._repeats = state["drawn"], state["repeats"]
         return state
 
@@ -142,7 +145,8 @@ class InterpolatingReduction(Reduction):
 
     def _blame(self, count: int) -> tuple[float, float]:
         latest = self._misses[-count:]
-        return sum(one.basis for one in latest), sum(one.interpolation for one in latest)
+        # A prediction that was far off says no more about the basis than one of zero.
+        return sum(min(one.basis, 1.0) for one in latest), sum(one.interpolation for one in latest)
 
     def _to_draw(self) -> int:
         drawn, solves = self._wanted, len(self._solve_seconds)
