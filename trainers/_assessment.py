@@ -219,15 +219,22 @@ class Assessment:
     @torch.no_grad()
     def gradient(self, steps: Tensor) -> Tensor | None:
         """Return d(output)/dz (q, d) by differences of `steps` (d,), which may be zero."""
-        problem, z, columns = self.objective.problem, self.objective.z, []
+        columns = []
         for shift in steps.diag():
-            if (step := self._response(shift)) is None:
+            if (change := self._difference(shift)) is None:
                 return None
-            ahead, behind = (
-                Outputs(problem.at(one), one)(self.network) for one in (z + shift, z - shift)
-            )
-            columns.append((ahead - behind) / 2 + self.change_of_output(step))
+            columns.append(change)
         return torch.stack(columns, 1) / steps.where(steps > 0, torch.inf)
+
+    def _difference(self, shift: Tensor) -> Tensor | None:
+        """Return the change of the output (q,) that a `shift` (d,) of the inputs makes."""
+        if (step := self._response(shift)) is None:
+            return None
+        problem, z = self.objective.problem, self.objective.z
+        ahead, behind = (
+            Outputs(problem.at(one), one)(self.network) for one in (z + shift, z - shift)
+        )
+        return (ahead - behind) / 2 + self.change_of_output(step)
 
 
 class ShockAssessment(Assessment):

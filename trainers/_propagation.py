@@ -122,18 +122,13 @@ class WindowsAssessment(Assessment):
     def amplification(self) -> float:
         return 0.0
 
-    @torch.no_grad()
-    def gradient(self, steps: Tensor) -> Tensor | None:
-        problem, columns = self._problem, []
-
+    def _difference(self, shift: Tensor) -> Tensor | None:
         def output(z: Tensor) -> Tensor:
-            self.network.pose(problem, z)
-            return Outputs(problem, z)(self.network)
+            self.network.pose(self._problem, z)
+            return Outputs(self._problem, z)(self.network)
 
-        for shift in steps.diag():
-            if (found := self._steps(shift)) is None:
-                return None
-            direct = (output(self._z + shift) - output(self._z - shift)) / 2
-            self.network.pose(problem, self._z)
-            columns.append(direct + self.change_of_output(torch.cat(found)))
-        return torch.stack(columns, 1) / steps.where(steps > 0, torch.inf)
+        if (found := self._steps(shift)) is None:
+            return None
+        direct = (output(self._z + shift) - output(self._z - shift)) / 2
+        self.network.pose(self._problem, self._z)
+        return direct + self.change_of_output(torch.cat(found))

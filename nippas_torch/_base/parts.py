@@ -33,6 +33,10 @@ class Part(torch.nn.Module):
                 setattr(self, name, value)
 
 
+def arguments_of(part: Part) -> dict[str, Any]:
+    return {name: getattr(part, name) for name in part._argument_names}
+
+
 def pack(value: Any, tensors: dict[str, Tensor], path: str) -> Any:
     """Return a JSON description of `value`, and put its tensors into `tensors`."""
     if isinstance(value, Tensor):
@@ -40,8 +44,8 @@ def pack(value: Any, tensors: dict[str, Tensor], path: str) -> Any:
         return {"tensor": path}
     if isinstance(value, Part):
         arguments = {
-            name: pack(getattr(value, name), tensors, f"{path}.{name}")
-            for name in value._argument_names
+            name: pack(item, tensors, f"{path}.{name}")
+            for name, item in arguments_of(value).items()
         }
         return {"part": value.kind, "arguments": arguments}
     return value
@@ -66,7 +70,7 @@ def rebuilt(value: Any, device: torch.device) -> Any:
         return value.detach().to(device).to(dtype=dtype, copy=True)
     if not isinstance(value, Part):
         return value
-    arguments = {name: rebuilt(getattr(value, name), device) for name in value._argument_names}
+    arguments = {name: rebuilt(item, device) for name, item in arguments_of(value).items()}
     copy = type(value)(**arguments)
     for name in value._code_attributes:
         setattr(copy, name, getattr(value, name))
@@ -75,4 +79,4 @@ def rebuilt(value: Any, device: torch.device) -> Any:
 
 def replaced(part: _P, **changes: Any) -> _P:
     """Return a part of the same kind, which shares all other arguments with this one."""
-    return type(part)(**{name: getattr(part, name) for name in part._argument_names} | changes)
+    return type(part)(**arguments_of(part) | changes)

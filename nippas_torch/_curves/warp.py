@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from nippas_torch._base.parts import Part
+from nippas_torch._base.parts import Part, arguments_of
 from nippas_torch._base.tensors import in_chunks
 from nippas_torch._curves.interpolation import cells, linear
 from nippas_torch._polynomials.expansion import Response
@@ -47,7 +47,7 @@ class Warp(Part, kind="warp"):
         return len(self.knots) - self.is_pinned
 
     def narrowed(self, entries: Tensor) -> "Warp":
-        parts = {name: getattr(self, name) for name in self._argument_names}
+        parts = arguments_of(self)
         cut = ("axis",) if self.gap_count else ("axis", "steps", "offset", "lift", "profile")
         return Warp(**parts | {name: parts[name][..., entries] for name in cut})
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from nippas_torch._base.parts import Part
+from nippas_torch._base.parts import Part, arguments_of
 from nippas_torch._base.tensors import CPU, pad
 from nippas_torch._polynomials import recurrences
 from nippas_torch._polynomials.bases import Basis, ProductBasis
@@ -252,7 +252,7 @@ class ProductLaw(Law, kind="product law"):
         flat = torch.where(self.unbounded[:, None], self.quantiles, uniform_quantiles(self.device))
         kept = [row for row, axis in enumerate(self.rule_axes) if self.unbounded[axis]]
         rules = self.rules[kept] if kept and self.rules is not None else None
-        arguments = {name: getattr(self, name) for name in self._argument_names}
+        arguments = arguments_of(self)
         arguments |= {
             "quantiles": flat,
             "rules": rules,

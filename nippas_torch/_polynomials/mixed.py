@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nippas_torch._base.parts import arguments_of
 from nippas_torch._base.tensors import nearest, pad, stacked
 from nippas_torch._polynomials import recurrences
 from nippas_torch._polynomials.bases import Basis, MixedBasis
@@ -34,7 +35,7 @@ class MixedLaw(ProductLaw, kind="mixed law"):
         if not atoms:
             return law
         counts = [atoms[axis].shape[1] if axis in atoms else 0 for axis in range(law.dimension)]
-        parts = {name: getattr(law, name) for name in law._argument_names}
+        parts = arguments_of(law)
         return cls(**parts, atoms=stacked([*atoms.values()]), counts=counts, unordered=unordered)
 
     @property

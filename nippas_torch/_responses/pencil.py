@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import can_branch, identity, in_chunks
+from nippas_torch._base.tensors import can_branch, fold, identity, in_chunks
 from nippas_torch._polynomials.expansion import Response
 
 
@@ -57,8 +57,7 @@ class FactoredPencil(Pencil, kind="factored pencil"):
     def matrices(self, weights: Tensor) -> tuple[list[Tensor], Tensor]:
         own, weights = weights.tensor_split([len(self.factors)], 1)
         factor = (own @ self.factors.flatten(1)).unflatten(1, self.factors.shape[1:])
-        unit = factor.tril(-1) + identity(self.size, factor)
-        turn = torch.linalg.solve_triangular(unit, self.frame, upper=False, unitriangular=True)
+        turn = torch.linalg.solve_triangular(factor, self.frame, upper=False, unitriangular=True)
         turn = turn * factor.diagonal(0, 1, 2).neg().clamp(-40, 40).exp()[..., None]
         found, rest = super().matrices(weights)
         pairs = zip(found, self.turned, strict=True)
@@ -111,6 +110,19 @@ class ProjectedSystem(Response):
 
         return in_chunks(solve, self.width, self.pencil.weights(x, z))
 
+    def with_residuals(
+        self, x: Tensor, z: Tensor, longest: int | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the solutions, and their residuals (B, r), which are folded to the `longest`."""
+        found = []
+
+        def solve(weights: Tensor) -> Tensor:
+            solution, residual = self.solve(*self.pencil.matrices(weights))
+            found.append(fold(residual.flatten(1), longest) if longest else residual.flatten(1))
+            return solution
+
+        return in_chunks(solve, self.width, self.pencil.weights(x, z)), torch.cat(found)
+
 
 class Balance(ProjectedSystem, kind="balance"):
     """A v = b, where b is the weighted `sides` (Q, K + r). The solution has shape (B, 1, K)."""
@@ -137,10 +149,7 @@ class Imbalance(Response, kind="imbalance"):
     system: ProjectedSystem
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
-        def residual(weights: Tensor) -> Tensor:
-            return self.system.solve(*self.system.pencil.matrices(weights))[1]
-
-        return in_chunks(residual, self.system.width, self.system.pencil.weights(x, z))
+        return self.system.with_residuals(x, z)[1]
 
 
 class Sweep(ProjectedSystem, kind="sweep"):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.parts import Part
+from nippas_torch._base.parts import Part, arguments_of
 from nippas_torch._base.tensors import nearest, stacked
 
 
@@ -91,7 +91,7 @@ class Chart(Part, kind="chart"):
         """Return the chart in which these inputs take only their given, ascending values."""
         if not values:
             return self
-        parts = {name: getattr(self, name) for name in self._argument_names}
+        parts = arguments_of(self)
         return DiscreteChart(**parts, columns=list(values), values=stacked([*values.values()]))
 
     def snapped(self, z: Tensor) -> Tensor:

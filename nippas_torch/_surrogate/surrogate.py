@@ -13,7 +13,7 @@ from torch import Tensor
 from nippas_torch._base import markup
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
 from nippas_torch._base.files import decoded, encoded, read_file, write_atomically
-from nippas_torch._base.parts import Part, pack, rebuilt, unpack
+from nippas_torch._base.parts import Part, arguments_of, pack, rebuilt, unpack
 from nippas_torch._base.tensors import CPU, EPS, as_count, can_branch, float64_device, in_chunks
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
@@ -123,7 +123,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         """Return the surrogate of some entries, which are in order. It shares this one's parts."""
         columns = entries + [entry + len(self.offset) // 2 for entry in entries] * self._is_complex
         index = torch.tensor(columns, device=self.offset.device)
-        parts = {name: getattr(self, name) for name in self._argument_names}
+        parts = arguments_of(self)
         vectors = parts.keys() & {"offset", "error_scales", "error_floor"}
         parts |= {name: parts[name][index] for name in vectors}
         parts["names"] = self.names and [self.names[entry] for entry in entries]

@@ -138,8 +138,7 @@ class BayesianChaosFit(PolynomialFit):
         if data[rows].any():
             count = min(self._feature_count(), 3 * _MOST_TUNING_ROWS + 8 * self.pool.law.dimension)
             if self._lattice.rotated and len(rows) >= _FEWEST_TO_ROTATE:
-                indices = self._prior.select(count)
-                weights = self._prior.log_weights(indices)
+                indices, weights = self._heaviest_first(count)
                 self._components = self._components.tuned(indices, weights, at_rows, data[rows])
             self._prior = Tuner(count, features, data[rows]).tuned(self._prior)
 
@@ -157,13 +156,18 @@ class BayesianChaosFit(PolynomialFit):
 
         return min(self._powers, key=loss)
 
-    def _selected(self) -> tuple[Basis, Tensor, Tensor]:
-        """Return the prior's polynomials, the heaviest first, with their weights and the noise."""
-        indices = self._prior.select(self._feature_count())
+    def _heaviest_first(self, count: int) -> tuple[Tensor, Tensor]:
+        """Return the prior's multi-indices in that order, and their weights and then the noise."""
+        indices = self._prior.select(count)
         weights = scaled_weights(self._prior.log_weights(indices))
         order = weights[:-1].argsort(descending=True, stable=True)
-        placed = torch.cat([weights[order], weights[-1:]]).to(self.pool.x)
-        return self._components.basis(indices[order]), placed[:-1], placed[-1]
+        return indices[order], torch.cat([weights[order], weights[-1:]])
+
+    def _selected(self) -> tuple[Basis, Tensor, Tensor]:
+        """Return the prior's polynomials, the heaviest first, with their weights and the noise."""
+        indices, weights = self._heaviest_first(self._feature_count())
+        placed = weights.to(self.pool.x)
+        return self._components.basis(indices), placed[:-1], placed[-1]
 
     def design(self) -> Posterior:
         # Built on demand, so that resuming a study factorises once.

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import CPU, identity, on_host
-from nippas_torch._fits.polynomial.prior import factorise, scaled_weights
+from nippas_torch._fits.polynomial.prior import factorise
 from nippas_torch._polynomials.bases import Basis, MixedBasis
 from nippas_torch._polynomials.expansion import Expansion
 from nippas_torch._polynomials.indices import Lattice
@@ -97,16 +97,10 @@ class Components:
         return Expansion(self.law.basis(indices), coefficients)
 
     def tuned(
-        self,
-        indices: Tensor,
-        log_weights: Tensor,
-        features: Callable[[Basis], Tensor],
-        data: Tensor,
+        self, indices: Tensor, weights: Tensor, features: Callable[[Basis], Tensor], data: Tensor
     ) -> "Components":
-        """Return the likeliest components near these, for polynomials with these log weights."""
-        weights = scaled_weights(log_weights)
-        order = weights[:-1].argsort(descending=True, stable=True)
-        likelihood = _Likelihood(indices[order], weights[order], weights[-1], features, data)
+        """Return the likeliest components near these. The last of the `weights` is the noise."""
+        likelihood = _Likelihood(indices, weights[:-1], weights[-1], features, data)
         found = self
         for axis in self.rotations:
             found = likelihood.descend(found, axis)

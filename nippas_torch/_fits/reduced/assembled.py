@@ -8,7 +8,7 @@ from scipy import sparse
 from torch import Tensor
 
 from nippas_torch._base.parts import replaced
-from nippas_torch._base.tensors import identity, in_chunks, normal, seeded_generator
+from nippas_torch._base.tensors import identity, normal, seeded_generator
 from nippas_torch._equation.complex_form import times_i
 from nippas_torch._equation.readout import Readout
 from nippas_torch._equation.rowspace import RowSpace
@@ -212,14 +212,8 @@ class FactoredModel(ReducedModel):
         return 1 + self._sketched.work // PRODUCTS_PER_VALUE // 4
 
     def _solve(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        system = self._sketched
-
-        def solve(weights: Tensor) -> Tensor:
-            solution, residual = system.solve(*system.pencil.matrices(weights))
-            return torch.cat([solution[:, 0], residual], 1)
-
-        found = in_chunks(solve, system.width, system.pencil.weights(x, z))
-        return found[:, : self.size], found[:, self.size :]
+        solution, residual = self._sketched.with_residuals(x, z)
+        return solution[:, 0], residual
 
     def coordinates(self, x: Tensor) -> Tensor:
         return self._response(x, self.domain.chart.inverse(x))

@@ -44,12 +44,12 @@ class Misses(NamedTuple):
 
 def _with_each_choice(x: Tensor, domain: Domain) -> Tensor:
     """Give points (S, k) the combinations of categories in turn: a rare one has matrices too."""
-    categories, even = domain.law.lattice.categories, x.clone()
-    turns = torch.arange(len(x), device=x.device)
-    if not categories or math.prod(count for _, count in categories) > _MOST_COMBINATIONS:
-        return x
-    # Sobol points that are a power of two apart lie in the same part of the space.
+    categories = domain.law.lattice.categories
     period = math.prod(count for _, count in categories)
+    if not categories or period > _MOST_COMBINATIONS:
+        return x
+    even, turns = x.clone(), torch.arange(len(x), device=x.device)
+    # Sobol points that are a power of two apart lie in the same part of the space.
     turns = turns + turns // period
     for axis, count in categories:
         even[:, axis], turns = domain.law.nodes(axis)[turns % count], turns // count

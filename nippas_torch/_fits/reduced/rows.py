@@ -81,7 +81,7 @@ class RowsReduction(ChoosingReduction):
         self._projector: Projector | None = None
         self._sketch: Sketch | None = None
         self._table: RowTable | None = None
-        self._built: tuple[InterpolatedSystem, SystemModel] | None = None
+        self._built: tuple[InterpolatedSystem, Projected, SystemModel] | None = None
 
     def _readout_for(self, first: Record) -> Readout:
         return Readout(self._model, first, self._parts == 2)
@@ -121,9 +121,10 @@ class RowsReduction(ChoosingReduction):
         return self._sizes.new_tensor(self._assemblies.column_scales)
 
     def _typical(self) -> System:
-        x = self._assemblies.points[0]
-        system = self._system.at(x, self._pool.domain.chart.inverse(x[None])[0])
-        return replace(system, matrices=[one.first_sample() for one in self._system.matrices])
+        system, x = self._system, self._assemblies.points[0]
+        z = self._pool.domain.chart.inverse(x[None])[0]
+        matrices = [one.first_sample() for one in system.matrices]
+        return System(matrices, system.loads.at(x, z), system.starts.at(x, z))
 
     def _take_in(self, x: Tensor, record: Record, state: Any) -> tuple[Misses | None, Any]:
         assert record.output is not None
@@ -148,7 +149,6 @@ class RowsReduction(ChoosingReduction):
             self._cut = max(self._cut, self._lowest_cut)
         earlier = pad(self._sizes[:, None] * self._directions, self._space.rank)
         _, self._sizes, self._directions = torch.linalg.svd(torch.cat([earlier, found]), False)
-        self._built = None
 
     def _projector_of(self, system: InterpolatedSystem) -> Projector:
         if self._sketch is None:
@@ -223,14 +223,19 @@ class RowsReduction(ChoosingReduction):
         forms = Truncations(self.size, system, self._table_of, self._values)
         return SystemModel(forms, self._readout, self._pool.domain, self._method)
 
-    def _plain(self) -> SystemModel:
+    def _current(self) -> tuple[Projected, SystemModel]:
+        """Return the projection that both forms start from, and its plain model."""
         if self._built is None or self._built[0] is not self._system:
-            self._built = self._system, self._model_of(self._projected())
-        return self._built[1]
+            projected = self._projected()
+            self._built = self._system, projected, self._model_of(projected)
+        return self._built[1:]
+
+    def _plain(self) -> SystemModel:
+        return self._current()[1]
 
     def _build_factored(self) -> SystemModel | None:
         roles = Roles(self._leading, self._mass, self._bearable_shift * self._shift)
-        points, plain = torch.stack(self._assemblies.points), self._projected()
+        points, plain = torch.stack(self._assemblies.points), self._current()[0]
         factoring = Factoring(self._system, roles, points, self._pool.law)
 
         def factored(size: int, has_sketch: bool) -> Projected | None:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import fold, in_chunks
 from nippas_torch._equation.readout import Readout
 from nippas_torch._fits.reduced.model import LONGEST_RESIDUAL, PRODUCTS_PER_VALUE, ReducedModel
 from nippas_torch._fits.reduced.recognition import recognised
@@ -59,14 +58,7 @@ class SystemModel(ReducedModel):
         return self._table is not None
 
     def _solve(self, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        system, found = self._sketched, []
-
-        def solve(weights: Tensor) -> Tensor:
-            solution, residual = system.solve(*system.pencil.matrices(weights))
-            found.append(fold(residual.flatten(1), LONGEST_RESIDUAL))
-            return solution
-
-        return in_chunks(solve, system.width, system.pencil.weights(x, z)), torch.cat(found)
+        return self._sketched.with_residuals(x, z, LONGEST_RESIDUAL)
 
     def coordinates(self, x: Tensor) -> Tensor:
         return self._plain.solutions(x, self.domain.chart.inverse(x))
