@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError, ModelError
-from nippas_torch._base.labels import by_name
 from nippas_torch._base.tensors import as_tensor
+from nippas_torch._tables.labels import by_name
 
 
 def choice(value: Any, what: str, known: Collection[Any]) -> Any:

@@ -16,13 +16,13 @@ from nippas_torch._base.plotting import BLUE, GREY, ORANGE, RED, panels, plain
 from nippas_torch._base.tensors import CPU
 from nippas_torch._study.study import Study
 from nippas_torch.models import DamBreak, DamBreakFiniteVolume
-from nippas_torch.trainers._outputs import Outputs
-from nippas_torch.trainers._places import is_inside
-from nippas_torch.trainers._posed import Posed
-from nippas_torch.trainers._recipe import Recipe
+from nippas_torch.trainers._loss.outputs import Outputs
+from nippas_torch.trainers._loss.places import is_inside
+from nippas_torch.trainers._loss.posed import Posed
 from nippas_torch.trainers._solver import PINNSolver
-from nippas_torch.trainers._trained import TrainedNetwork
-from nippas_torch.trainers._zoo import Zoo, ZooEntry, shipped_zoo
+from nippas_torch.trainers._training.recipe import Recipe
+from nippas_torch.trainers._zoo.trained import TrainedNetwork
+from nippas_torch.trainers._zoo.zoo import Zoo, ZooEntry, shipped_zoo
 
 _COLOURS = {"cold": RED, "continuation": ORANGE, "warm": BLUE, "hit": GREY}
 

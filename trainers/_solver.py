@@ -16,24 +16,24 @@ from nippas_torch._solver.capabilities import WANTED_ERROR, Capabilities, Capabl
 from nippas_torch._solver.reads import unobserved
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import inputs
-from nippas_torch.trainers._catalogue import Catalogue
-from nippas_torch.trainers._collocation import (
+from nippas_torch.trainers._loss.collocation import (
     Collocation,
     equation_at,
     named_inputs,
     stacked_terms,
 )
-from nippas_torch.trainers._objective import Objective
-from nippas_torch.trainers._outputs import Outputs
-from nippas_torch.trainers._places import spread_points
-from nippas_torch.trainers._posed import is_moving
-from nippas_torch.trainers._recipe import Recipe
-from nippas_torch.trainers._signature import signature
-from nippas_torch.trainers._strategies import strategy_of
-from nippas_torch.trainers._trained import TrainedNetwork
-from nippas_torch.trainers._training import Aim
-from nippas_torch.trainers._warm_start import DOUBTFUL, Obtained, WarmStarter
-from nippas_torch.trainers._zoo import Zoo, shipped_zoo
+from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._loss.outputs import Outputs
+from nippas_torch.trainers._loss.places import spread_points
+from nippas_torch.trainers._loss.posed import is_moving
+from nippas_torch.trainers._loss.strategies import strategy_of
+from nippas_torch.trainers._training.recipe import Recipe
+from nippas_torch.trainers._training.training import Aim
+from nippas_torch.trainers._zoo.catalogue import Catalogue
+from nippas_torch.trainers._zoo.signature import signature
+from nippas_torch.trainers._zoo.trained import TrainedNetwork
+from nippas_torch.trainers._zoo.warm_start import DOUBTFUL, Obtained, WarmStarter
+from nippas_torch.trainers._zoo.zoo import Zoo, shipped_zoo
 
 
 class PINNSolver(BlackBox, Capable):

@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 
-from nippas_torch._base import cells
 from nippas_torch._base.errors import InputError, SolveError
 from nippas_torch._solver.capabilities import KeptSolves
 from nippas_torch._solver.records import Record, Role
+from nippas_torch._tables import cells
 from nippas_torch.models._outside.commands import Command
 from nippas_torch.models._outside.deck import Deck
 from nippas_torch.models._outside.templates import Field, Template

@@ -17,7 +17,6 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._base.files import digest_of_file
-from nippas_torch._base.labels import check_same_places
 from nippas_torch._base.options import table_of, text_of, texts_of
 from nippas_torch._base.secrets import credentials_in, looks_random, masked, secrets_among
 from nippas_torch._solver.blackbox import BlackBox, Solution, defines
@@ -34,6 +33,7 @@ from nippas_torch._solver.records import ProgramError, Record, Role, recorded
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.notation import Notation
 from nippas_torch._spaces.space import Space, checked_names
+from nippas_torch._tables.labels import check_same_places
 from nippas_torch.models._checks import inputs
 from nippas_torch.models._outside.commands import LOGS, Command, run_in_turn
 from nippas_torch.models._outside.deck import Deck, Watched, inside

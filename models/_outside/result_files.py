@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from nippas_torch._base.decoding import decoded
 from nippas_torch._base.errors import InputError, ModelError, SolveError
-from nippas_torch._base.labels import name_key
 from nippas_torch._base.options import suggestion
-from nippas_torch._base.tables import read_table
 from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._solver.records import flattened
+from nippas_torch._tables.decoding import decoded
+from nippas_torch._tables.labels import name_key
+from nippas_torch._tables.tables import read_table
 
 FORMATS = (".npz", ".npy", ".json", ".csv", ".tsv", ".txt", ".dat", ".xlsx")
 # Dry cells of MODFLOW, netCDF's fill value, the limits of single precision and of two digits.

@@ -6,9 +6,9 @@ import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
-from nippas_torch._base.cells import NUMBER_IN_TEXT
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.options import suggestion
+from nippas_torch._tables.cells import NUMBER_IN_TEXT
 
 _DOUBLE = r"\{\{[ \t]*(NAMED[^{}:\r\n]+?)[ \t]*(?::([^{}\r\n]*))?\}\}"
 _SINGLE = r"\{(NAMED[^{}:\r\n]+)(?::([^{}\r\n]*))?\}"

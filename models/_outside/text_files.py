@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from nippas_torch._base.decoding import marked_encoding
+from nippas_torch._tables.decoding import marked_encoding
 
 _PIECE, _SHOWN = 2**20, 2000
 _ALARM = re.compile(r"error|fatal|abort|fail", re.IGNORECASE)

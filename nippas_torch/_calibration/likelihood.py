@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import current_name, order_of
 from nippas_torch._base.tensors import identity
 from nippas_torch._calibration.measurements import Measurements
 from nippas_torch._polynomials.laws import MAX_SCORE
+from nippas_torch._tables.labels import current_name, order_of
 
 
 class Likelihood:

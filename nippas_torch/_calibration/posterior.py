@@ -11,7 +11,6 @@ from torch import Tensor
 from nippas_torch._base.answer import Summarised
 from nippas_torch._base.digits import known_digits
 from nippas_torch._base.errors import AccuracyWarning, DataWarning, InputError, warn
-from nippas_torch._base.labels import data_frame
 from nippas_torch._base.tensors import as_levels
 from nippas_torch._calibration.diagnosis import UNEXPLAINED
 from nippas_torch._calibration.findings import Findings
@@ -19,6 +18,7 @@ from nippas_torch._calibration.mixture import Mixture
 from nippas_torch._calibration.prior import smoothed
 from nippas_torch._spaces.empirical import domain_of_rows, drawn, shuffled
 from nippas_torch._spaces.space import Space
+from nippas_torch._tables.labels import data_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,7 +14,7 @@ from nippas_torch._calibration.prior import Prior, log_normal
 from nippas_torch._calibration.smc import ROUGH, THOROUGH, Effort, Particles
 from nippas_torch._calibration.strata import Strata, Stratum, strata_of
 from nippas_torch._polynomials.expansion import affordable
-from nippas_torch._responses.emulator import Emulator, Predict, is_worth_emulating
+from nippas_torch._processes.emulator import Emulator, Predict, is_worth_emulating
 
 #: Maps the log levels (B, 1 + L) of the noise to the chi squared (B,) that no error can explain.
 Floor = Callable[[Tensor], Tensor]

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import current_name, order_of
 from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.measurements import Measurements
 from nippas_torch._curves.interpolation import cells, cubic, interpolation_errors, linear
 from nippas_torch._curves.layout import Layout, scaled
+from nippas_torch._tables.labels import current_name, order_of
 
 
 class Reading:

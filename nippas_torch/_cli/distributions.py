@@ -11,12 +11,12 @@ from scipy import optimize, special, stats
 
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.options import number_of, positive_of, table_of, text_of
-from nippas_torch._base.tables import read_table
 from nippas_torch._spaces.correlated import GaussianCopula
 from nippas_torch._spaces.discrete import Categorical, checked_probabilities
 from nippas_torch._spaces.empirical import Empirical
 from nippas_torch._spaces.product import Independent
 from nippas_torch._spaces.space import Space
+from nippas_torch._tables.tables import read_table
 
 
 def _between(lower: float, upper: float) -> float:

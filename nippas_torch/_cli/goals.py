@@ -8,7 +8,6 @@ from typing import Any
 from scipy import stats
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.tables import Table, read_table
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._cli.output import emit
 from nippas_torch._cli.values import typed_levels, typed_number
@@ -18,6 +17,7 @@ from nippas_torch._sampling.goals.calibration import Calibration
 from nippas_torch._sampling.goals.design import Design
 from nippas_torch._solver.curve import Curve
 from nippas_torch._surrogate.result import Answer
+from nippas_torch._tables.tables import Table, read_table
 
 _CALIBRATION = ("measured", "measured_column", "noise", "noise_covariance")
 _DESIGN = ("choose", "minimize", "maximize", "statistic", "at_most", "at_least")

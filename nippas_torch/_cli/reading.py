@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.tables import read_table
 from nippas_torch._cli.goals import answer_as_json, typed_measurements, write_samples
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.values import typed_point
@@ -17,6 +16,7 @@ from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import shown_outputs, shown_statistics, statistics_table
 from nippas_torch._study.study import load, stored_result
 from nippas_torch._surrogate.surrogate import Surrogate
+from nippas_torch._tables.tables import read_table
 
 
 def predict(options: Namespace) -> None:

@@ -10,7 +10,6 @@ from torch import Tensor
 from nippas_torch import models
 from nippas_torch._base.errors import InputError, NippasError
 from nippas_torch._base.limits import check_solves
-from nippas_torch._base.tables import read_table
 from nippas_torch._cli.cluster import cluster_of
 from nippas_torch._cli.goals import typed_goal, write_samples
 from nippas_torch._cli.output import emit, print_table
@@ -24,6 +23,7 @@ from nippas_torch._spaces.product import Box
 from nippas_torch._storage.directory import Directory
 from nippas_torch._study.study import Study
 from nippas_torch._surrogate.result import Result
+from nippas_torch._tables.tables import read_table
 
 
 def _settings(options: Namespace, directory: Path) -> dict[str, Any]:

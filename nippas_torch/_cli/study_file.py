@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from nippas_torch._base.decoding import marked_encoding
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.files import digest_of_file
 from nippas_torch._base.options import number_of, positive_of, table_of, text_of, texts_of
@@ -17,6 +16,7 @@ from nippas_torch._cli.distributions import Inputs
 from nippas_torch._solver.levels import Levels
 from nippas_torch._spaces.space import Space
 from nippas_torch._storage.directory import Directory
+from nippas_torch._tables.decoding import marked_encoding
 from nippas_torch.models import ExternalProgram
 from nippas_torch.models._outside.program import IS_TO_BE_RUN
 

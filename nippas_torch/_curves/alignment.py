@@ -12,7 +12,7 @@ from nippas_torch._curves.family import Family
 from nippas_torch._curves.interpolation import linear, steps_for
 from nippas_torch._curves.layout import scaled
 from nippas_torch._curves.warp import Warp, moved
-from nippas_torch._responses.kernel import squared_distances
+from nippas_torch._processes.kernel import squared_distances
 
 # The choice looks at so many curves, on so many steps.
 _TRIED_CURVES, _TRIED_STEPS = 64, 384

@@ -10,7 +10,7 @@ from torch import Tensor
 from nippas_torch._base.tensors import in_chunks, sobol_scores, uniform
 from nippas_torch._design.split import Split
 from nippas_torch._design.terms import Reader, Term
-from nippas_torch._responses.emulator import Predict
+from nippas_torch._processes.emulator import Predict
 from nippas_torch._statistics.rare import upper_tail
 
 # A tail below this probability is sampled on its own.

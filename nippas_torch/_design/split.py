@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import order_of
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import nearest
 from nippas_torch._polynomials.laws import ProductLaw
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.correlated import CopulaLaw
 from nippas_torch._spaces.domain import Domain
+from nippas_torch._tables.labels import order_of
 
 
 class Split:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import current_name, matches
 from nippas_torch._base.tensors import as_tensor
 from nippas_torch._statistics.quantity import propagated
+from nippas_torch._tables.labels import current_name, matches
 
 #: An output's or an input's name, or a function of the inputs (B, d) and the outputs (B, q).
 Subject = str | Callable[[Tensor, Tensor], Any]

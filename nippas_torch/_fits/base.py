@@ -10,7 +10,7 @@ from torch import Tensor
 from nippas_torch._base.errors import ModelError
 from nippas_torch._fits.batches import prior_covariance
 from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._responses.emulator import kernel_work
+from nippas_torch._processes.emulator import kernel_work
 from nippas_torch._responses.export import Export
 
 

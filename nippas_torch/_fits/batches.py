@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import seeded_generator, uniform
 from nippas_torch._fits.candidates import MONITOR, Pool
-from nippas_torch._responses.process import Process, first_parameters
+from nippas_torch._processes.process import Process, first_parameters
 
 Covariance = Callable[[Tensor], tuple[Tensor, Tensor | float]]
 

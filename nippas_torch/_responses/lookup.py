@@ -5,7 +5,7 @@ from torch import Tensor
 from nippas_torch._base.metric import Categories, Metric
 from nippas_torch._base.tensors import in_chunks
 from nippas_torch._polynomials.expansion import Response
-from nippas_torch._responses.kernel import squared_distances
+from nippas_torch._processes.kernel import squared_distances
 
 
 class Lookup(Response, kind="lookup"):

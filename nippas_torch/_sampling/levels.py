@@ -8,7 +8,7 @@ import torch
 from nippas_torch._base.errors import ModelError
 from nippas_torch._fits.base import UnsuitableFitError
 from nippas_torch._fits.levels.coarse import Base, Coarse
-from nippas_torch._sampling.finish import finish
+from nippas_torch._sampling.finishing.finish import finish
 from nippas_torch._sampling.sampler import Sampler
 
 __all__ = ["Coarse", "check_outputs", "coarse_of", "next_batch"]

@@ -26,11 +26,11 @@ from nippas_torch._fits.untried import Untried, untried
 from nippas_torch._sampling.budget import ErrorBudget, Source, relative
 from nippas_torch._sampling.choices import fits_of_curves, fits_of_levels, fits_of_numbers
 from nippas_torch._sampling.corrections import floor_of, inherited_share
+from nippas_torch._sampling.diagnostics.gradients import check_distance
+from nippas_torch._sampling.diagnostics.noise import ClosePair, Scatter, close_pair, scatter_of
+from nippas_torch._sampling.diagnostics.wild import is_wild
 from nippas_torch._sampling.estimate import Estimator, HeldOutError
-from nippas_torch._sampling.gradients import check_distance
-from nippas_torch._sampling.noise import ClosePair, Scatter, close_pair, scatter_of
 from nippas_torch._sampling.selection import ModelSelection, latest_errors, typical_latest_error
-from nippas_torch._sampling.wild import is_wild
 from nippas_torch._solver.records import Model, Record, Role
 from nippas_torch._spaces.domain import Domain
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError, SolveError
-from nippas_torch._base.labels import is_series
 from nippas_torch._base.tensors import CPU, as_tensor
+from nippas_torch._tables.labels import is_series
 
 # The two sides of a jump are set apart by this share of the smaller step beside it.
 _JUMP_WIDTH = 1e-6

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError, SolveError
-from nippas_torch._base.labels import labelled
 from nippas_torch._base.options import positive_of
 from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._solver.blackbox import BlackBox, Solution
@@ -21,6 +20,7 @@ from nippas_torch._solver.equations import frequencies_of, times_of
 from nippas_torch._solver.single_steps import bdf2, newmark
 from nippas_torch._solver.systems import System, system_of
 from nippas_torch._solver.time_control import controlled
+from nippas_torch._tables.labels import labelled
 
 # An output of zero has no relative error, and a study weighs each error by its output's size.
 _MOST_ERROR = 1e6

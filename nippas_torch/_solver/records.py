@@ -16,16 +16,16 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError, ModelError, SolveError
-from nippas_torch._base.labels import current_name, labelled, matches, name_key, order_of
 from nippas_torch._base.secrets import masked
 from nippas_torch._base.tensors import as_tensor
-from nippas_torch._base.titles import is_remark
 from nippas_torch._solver.blackbox import BlackBox, Solution, defines, has_qoi
 from nippas_torch._solver.curve import Curve, packed, tidied, unpacked
 from nippas_torch._solver.dynamics import Eigenproblem, mode_count
 from nippas_torch._solver.equations import frequencies_of, times_of
 from nippas_torch._solver.kinds import Kind, kind_of
 from nippas_torch._solver.reads import Reads
+from nippas_torch._tables.labels import current_name, labelled, matches, name_key, order_of
+from nippas_torch._tables.titles import is_remark
 
 Model = BlackBox | Callable[[Tensor], Any]
 NO_CURVE_GRADIENTS = "a study of curves cannot use gradients; leave them out"

@@ -15,12 +15,12 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError, SolveError
-from nippas_torch._base.labels import labelled
 from nippas_torch._solver.blackbox import BlackBox, Solution
 from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.curve import Curve
 from nippas_torch._solver.reads import Reads, observed
 from nippas_torch._solver.records import NO_CURVE_GRADIENTS, Model, Record, Role, failed, recorded
+from nippas_torch._tables.labels import labelled
 
 #: Set while a solve runs. A model that waits for a program ends it once one of these is set.
 CANCELLED: ContextVar[tuple[threading.Event, ...]] = ContextVar("cancelled", default=())

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import by_name, names_of, square_by_name
 from nippas_torch._base.tensors import CPU, identity
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.laws import MAX_SCORE, Law, ProductLaw
@@ -16,6 +15,7 @@ from nippas_torch._spaces.chart import Chart
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.product import Independent
 from nippas_torch._spaces.space import Space, check_rank, checked_names
+from nippas_torch._tables.labels import by_name, names_of, square_by_name
 
 
 def _square_root(matrix: Tensor, size: int, what: str) -> Tensor:

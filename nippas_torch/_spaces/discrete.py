@@ -12,7 +12,7 @@ import torch
 from scipy import stats
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import name_key
+from nippas_torch._tables.labels import name_key
 
 _MOST_VALUES, _MOST_CATEGORIES = 20_000, 100
 # Less than this cannot be added to one in float64, as for a continuous input's tails.

@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import by_name
 from nippas_torch._base.parts import Part
 from nippas_torch._base.tensors import sobol_scores
 from nippas_torch._polynomials.laws import Law
 from nippas_torch._spaces.chart import Chart
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.notation import Notation, Special
+from nippas_torch._tables.labels import by_name
 
 Predicate = Callable[[Tensor], Any]
 

@@ -9,8 +9,6 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import DataWarning, InputError, warn
-from nippas_torch._base.labels import by_name, is_series, names_of
-from nippas_torch._base.tables import read_table
 from nippas_torch._base.tensors import CPU, in_chunks, nearest, seeded_generator
 from nippas_torch._polynomials.laws import Law, ProductLaw
 from nippas_torch._spaces.chart import Chart
@@ -20,6 +18,8 @@ from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.notation import Notation, Special
 from nippas_torch._spaces.product import with_atoms
 from nippas_torch._spaces.space import Space, check_rank, checked_names
+from nippas_torch._tables.labels import by_name, is_series, names_of
+from nippas_torch._tables.tables import read_table
 
 _KERNELS_FOR_PLACEMENT = 2048
 

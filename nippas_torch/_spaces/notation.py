@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import code_of, labelled, matches, paired
-from nippas_torch._base.tables import format_table
+from nippas_torch._tables.labels import code_of, labelled, matches, paired
+from nippas_torch._tables.tables import format_table
 
 #: An input that is more than a real number. It is JSON, as it is stored with a domain.
 #: A discrete one has "name", "is_whole", "is_ordered" and "labels".

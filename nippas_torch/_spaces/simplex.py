@@ -8,7 +8,6 @@ from scipy import stats
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import by_name, names_of
 from nippas_torch._base.limits import check_inputs
 from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._polynomials.bases import Basis, SimplexBasis
@@ -16,6 +15,7 @@ from nippas_torch._polynomials.laws import Law, ProductLaw, table_scores
 from nippas_torch._spaces.chart import Chart
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.space import Space, checked_names
+from nippas_torch._tables.labels import by_name, names_of
 
 
 def _barycentric(x: Tensor) -> Tensor:

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
-from nippas_torch._base.labels import by_name, current_name, data_frame, labelled, matches, order_of
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import (
     CPU,
@@ -36,6 +35,14 @@ from nippas_torch._statistics.integrator import Integrator
 from nippas_torch._statistics.quantiles import FEWEST_BEYOND, Quantiles
 from nippas_torch._statistics.quantity import UNKNOWN, Quantity, propagated
 from nippas_torch._statistics.shapley import shapley_effects
+from nippas_torch._tables.labels import (
+    by_name,
+    current_name,
+    data_frame,
+    labelled,
+    matches,
+    order_of,
+)
 
 
 class Statistics:

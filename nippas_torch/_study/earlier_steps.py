@@ -5,7 +5,7 @@ from dataclasses import replace
 from nippas_torch._base.errors import AccuracyWarning, warn
 from nippas_torch._migrations.headers import LAST_WITH_SINGLE_STEPS
 from nippas_torch._sampling.budget import Source
-from nippas_torch._sampling.finish import Finished
+from nippas_torch._sampling.finishing.finish import Finished
 from nippas_torch._storage.ledger import Ledger
 
 

@@ -8,13 +8,13 @@ import torch
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._sampling.budget import Source
-from nippas_torch._sampling.conclude import conclude
-from nippas_torch._sampling.finish import finish
+from nippas_torch._sampling.finishing.conclude import conclude
+from nippas_torch._sampling.finishing.finish import finish
+from nippas_torch._sampling.finishing.setbacks import better_of, count_before_a_setback
 from nippas_torch._sampling.goals.base import Goal, Stop
 from nippas_torch._sampling.goals.state import Pending, State
 from nippas_torch._sampling.goals.steps import check, next_step
 from nippas_torch._sampling.goals.view import View
-from nippas_torch._sampling.setbacks import better_of, count_before_a_setback
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._study.earlier_steps import with_step_error
 from nippas_torch._study.levels import coarse_cost, level_notes

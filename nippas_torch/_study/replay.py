@@ -14,9 +14,9 @@ from nippas_torch._base.limits import check_memory
 from nippas_torch._base.progress import progress_bar
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._sampling.choices import has_own_nodes
+from nippas_torch._sampling.diagnostics.gradients import are_checked
 from nippas_torch._sampling.goals.base import Request, Weights
 from nippas_torch._sampling.goals.state import Pending, State, Stopping
-from nippas_torch._sampling.gradients import are_checked
 from nippas_torch._sampling.levels import Coarse, coarse_of
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler, rows_left_of
 from nippas_torch._solver.records import Record, Role

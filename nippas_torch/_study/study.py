@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import DomainWarning, InputError, warn
-from nippas_torch._base.labels import check_same_places, data_frame
 from nippas_torch._base.limits import MAX_SOLVES, check_solves
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.signals import unwinding_first
@@ -53,6 +52,7 @@ from nippas_torch._study.told import matching_rows, told_records
 from nippas_torch._surrogate.result import Result
 from nippas_torch._surrogate.surrogate import Surrogate, read_surrogate
 from nippas_torch._surrogate.validation import Validation, compared, validation_points
+from nippas_torch._tables.labels import check_same_places, data_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

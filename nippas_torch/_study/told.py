@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import DataWarning, InputError, warn
-from nippas_torch._base.labels import by_name, is_series, labelled, matches, paired, rows_like
 from nippas_torch._base.limits import check_solves
-from nippas_torch._base.titles import is_remark, is_row_index
 from nippas_torch._solver.curve import Curve
 from nippas_torch._solver.records import Model, Record, Role, recorded
 from nippas_torch._spaces.domain import Domain
+from nippas_torch._tables.labels import by_name, is_series, labelled, matches, paired, rows_like
+from nippas_torch._tables.titles import is_remark, is_row_index
 
 
 def told_records(

@@ -7,7 +7,7 @@ module, and not the whole package.
 import importlib
 import pkgutil
 
-_FOLDERS = ("_polynomials", "_spaces", "_responses", "_curves")
+_FOLDERS = ("_polynomials", "_spaces", "_processes", "_responses", "_curves", "_reduced.systems")
 
 
 def register_kinds() -> None:

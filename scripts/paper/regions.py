@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import torch
-from benchmarks.common import REGIONS
 from matplotlib.figure import Figure
 
+from benchmarks.common import REGIONS
 from nippas_torch.models import UnsteadyAdvectionDiffusion
 from paper import curves
 from paper.page import Claim, Finding

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import nippas_torch as nt
-from nippas_torch._base.tables import read_table
 from nippas_torch._cli.main import main
+from nippas_torch._tables.tables import read_table
 
 NAMES = ["angle", "speed"]
 DATA = [[1.5, 25.5], [3.5, 58.25], [5.75, 33.0], [7.0, 47.5], [9.25, 21.5], [2.25, 40.25]]

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nippas_torch as nt
-from nippas_torch._base.tables import format_table, read_table
+from nippas_torch._tables.tables import format_table, read_table
 
 NAMES = ["Länge", "k"]
 CLEAN = "Länge,k\n1.5,2\n-0.25,3e-9\n4,0.125\n"

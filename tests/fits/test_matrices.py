@@ -24,7 +24,7 @@ from scipy.integrate import solve_ivp
 from support import python, run
 
 import nippas_torch as nt
-from nippas_torch._responses.pencil import Pencil
+from nippas_torch._reduced.systems.pencil import Pencil
 from nippas_torch._solver.axis import output_axis
 
 KINDS = [Heated, Struck, Shaken, Ringing]

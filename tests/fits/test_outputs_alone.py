@@ -12,7 +12,7 @@ import nippas_torch as nt
 from nippas_torch import models
 from nippas_torch._base.metric import Metric
 from nippas_torch._base.tensors import CPU, normal, seeded_generator
-from nippas_torch._responses.process import first_parameters, loss_and_gradient
+from nippas_torch._processes.process import first_parameters, loss_and_gradient
 
 NORMALS = nt.Independent({"a": stats.norm(), "b": stats.norm()})
 

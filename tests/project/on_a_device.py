@@ -16,8 +16,8 @@ from support import ROOT, SQUARE, run, wave
 
 import nippas_torch as nt
 
-sys.path.append(str(ROOT / "scripts" / "benchmarks"))
-from simulated_device import install
+sys.path.append(str(ROOT / "scripts"))
+from benchmarks.simulated_device import install
 
 ACCELERATOR = install()
 DEVICE, BOX = ACCELERATOR.device, nt.Box(SQUARE)
@@ -179,7 +179,7 @@ def few_waits():
 
 def trained_on_the_device(problem, z, stages, dtype, network=None):
     from nippas_torch.trainers import PINNModule
-    from nippas_torch.trainers._training import Aim
+    from nippas_torch.trainers._training.training import Aim
 
     torch.manual_seed(0)
     sizes, losses = (len(problem.domain), 8, len(problem.fields)), []
@@ -216,7 +216,7 @@ def without_float64():
 
     from nippas_torch.models import DamBreak
     from nippas_torch.trainers import Stage
-    from nippas_torch.trainers._perceptron import Perceptron
+    from nippas_torch.trainers._networks.perceptron import Perceptron
 
     cases = (wave, BOX), (Reaction(), Reaction.space())
     surrogates = [run(*case, 8).surrogate for case in cases]

@@ -5,31 +5,22 @@ import warnings
 from dataclasses import replace
 
 import pytest
-from support import ROOT
 
 import nippas_torch as nt
+from benchmarks.audit import claims, goal_claims, network_claims
+from benchmarks.problems.families import FAMILIES, problem_of
 
 
-@pytest.fixture
-def claims(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "scripts" / "benchmarks")
-    import claims
-
-    return claims
-
-
-def false_claims(claims, run):
+def false_claims(run):
     pairs = ((kind, score) for kind, scores in run["scores"].items() for score in scores)
     return [kind for kind, score in pairs if not score <= claims.LIMITS[kind]]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("half", [0, 1])
-def test_claims_hold_on_each_family(half, claims):
-    from families import FAMILIES
-
+def test_claims_hold_on_each_family(half):
     runs = [claims.audited(family, 1) for family in list(FAMILIES)[half::2]]
-    false = [kind for run in runs for kind in false_claims(claims, run)]
+    false = [kind for run in runs for kind in false_claims(run)]
     # At the documented rates, more false claims than this are rare on any seed.
     assert len(false) <= 3, false
     assert "stop" not in false
@@ -37,13 +28,11 @@ def test_claims_hold_on_each_family(half, claims):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "seed"), [("curves", 1), ("random_field", 1005)])
-def test_a_nearly_exact_fit_finds_no_noise_and_no_outlier(family, seed, claims):
+def test_a_nearly_exact_fit_finds_no_noise_and_no_outlier(family, seed):
     assert claims.audited(family, seed)["diagnoses"] == {}
 
 
-def test_the_audit_sees_false_claims(claims):
-    from families import problem_of
-
+def test_the_audit_sees_false_claims():
     problem, options = problem_of("smooth", 1), {"max_solves": 12, "tol": 1e-6}
     with warnings.catch_warnings(action="ignore"):
         result = claims.studied(problem, 0, options)
@@ -52,24 +41,20 @@ def test_the_audit_sees_false_claims(claims):
         boastful = replace(
             result, error_estimate=1e-7, stop_reason="tolerance", notes=["the output jumps"]
         )
-        false = false_claims(claims, claims.judged(problem, boastful, options))
+        false = false_claims(claims.judged(problem, boastful, options))
     assert set(false) >= set(claims.LIMITS) - {"std", "sobol"}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("half", [0, 1])
-def test_claims_of_goals_hold_on_each_family(half, claims):
-    import goal_claims
-
+def test_claims_of_goals_hold_on_each_family(half):
     runs = [goal_claims.audited(family, 5) for family in goal_claims.FAMILIES[half::2]]
     false = [kind for run in runs for kind in false_claims(goal_claims, run) if kind != "interval"]
     assert len(false) <= 1, false
 
 
 @pytest.mark.slow
-def test_the_audit_sees_false_claims_of_goals(claims):
-    import goal_claims
-
+def test_the_audit_sees_false_claims_of_goals():
     with warnings.catch_warnings(action="ignore"):
         problem = goal_claims.inverse_of("source", 1)
         goal = nt.Calibration(problem.measured(), problem.noise)
@@ -92,18 +77,14 @@ def test_the_audit_sees_false_claims_of_goals(claims):
 @pytest.mark.parametrize(
     "name", ["AllenCahn", "Predator", "NoisyDiffusivity", "String", "FewGauges"]
 )
-def test_claims_of_networks_hold_or_come_with_a_warning(name, claims):
-    import network_claims
-
+def test_claims_of_networks_hold_or_come_with_a_warning(name):
     run = network_claims.audited(name, 1004, network_claims.TOLERANCES[name])
     assert bool(run["said"]) == (name == "FewGauges"), run["said"]
     assert run["said"] or not false_claims(network_claims, run), run["scores"]
 
 
 @pytest.mark.slow
-def test_the_audit_sees_false_claims_of_networks(claims, tmp_path):
-    import network_claims
-
+def test_the_audit_sees_false_claims_of_networks(tmp_path):
     from nippas_torch.trainers import PINNSolver
 
     problem, z = network_claims.problem_of("Diffusivity")
@@ -118,7 +99,7 @@ def test_the_audit_sees_false_claims_of_networks(claims, tmp_path):
 
 
 @pytest.mark.slow
-def test_risks_hold_where_a_solver_has_failed(claims):
+def test_risks_hold_where_a_solver_has_failed():
     runs = [run for run in map(claims.failure_bounds, range(4)) if run["failed"]]
     assert runs
     assert all(run["truth"] <= run["upper"] for run in runs)

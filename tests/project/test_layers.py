@@ -8,13 +8,15 @@ from support import ROOT
 
 LAYERS = [
     ["_base", "_moved"],
-    ["_solver", "_polynomials"],
+    ["_tables", "_polynomials"],
+    ["_solver", "_processes"],
     ["_spaces", "_responses", "_identity"],
     ["_curves"],
     ["_calibration"],
     ["_equation", "_statistics", "models"],
-    ["_design"],
-    ["_fits", "_surrogate", "_migrations"],
+    ["_design", "_reduced"],
+    ["_migrations"],
+    ["_fits", "_surrogate"],
     ["_sampling", "_storage", "_report"],
     ["_study"],
     ["trainers"],
@@ -74,3 +76,12 @@ def test_there_are_no_circles(graph):
 def test_only_the_sampler_knows_the_fits(graph):
     users = {a.split(".")[0] for a in graph for b in graph[a] if b.startswith("_fits.")}
     assert users == {"_fits", "_sampling"}
+
+
+def test_each_folder_of_the_trainers_imports_only_earlier_ones(graph):
+    order = ["_networks", "_loss", "_time", "_estimates", "_training", "_zoo"]
+    places = {f"trainers.{folder}": place for place, folder in enumerate(order)}
+    pairs = {(a.rpartition(".")[0], b.rpartition(".")[0]) for a in graph for b in graph[a]}
+    inner = [(a, b) for a, b in pairs if a in places and b in places]
+    assert inner
+    assert [(a, b) for a, b in inner if places[b] > places[a]] == []

@@ -9,7 +9,7 @@ from scipy import stats
 from support import SQUARE, run, true_error, wave
 
 import nippas_torch as nt
-from nippas_torch._responses.process import Process
+from nippas_torch._processes.process import Process
 
 SPACE = nt.Box(SQUARE)
 BEAM = nt.Independent({"load": stats.norm(50, 10), "thickness": stats.norm(8, 1.3)})

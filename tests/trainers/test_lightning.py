@@ -14,8 +14,8 @@ from torch import nn
 import nippas_torch as nt
 from nippas_torch.models import Condition, PINNProblem
 from nippas_torch.trainers import PINNModule, PINNSolver, Stage, TrainedNetwork
-from nippas_torch.trainers._derivatives import jets, with_lower_orders
-from nippas_torch.trainers._layers import plain_layers
+from nippas_torch.trainers._networks.derivatives import jets, with_lower_orders
+from nippas_torch.trainers._networks.layers import plain_layers
 
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 Z, END = [1.5], [[1.0]]

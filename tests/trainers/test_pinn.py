@@ -18,9 +18,9 @@ import nippas_torch as nt
 from nippas_torch import models
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.trainers import PINNSolver, Recipe, Stage, Zoo, shipped_zoo, training_figures
-from nippas_torch.trainers._derivatives import jets, with_lower_orders
-from nippas_torch.trainers._objective import Objective
-from nippas_torch.trainers._perceptron import Perceptron
+from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._networks.derivatives import jets, with_lower_orders
+from nippas_torch.trainers._networks.perceptron import Perceptron
 
 
 def test_carried_derivatives_and_their_gradients_equal_autograd():

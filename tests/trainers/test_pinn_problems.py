@@ -1,7 +1,6 @@
 """PDEs as people type them, with the default recipe, against exact solutions."""
 
 import math
-import runpy
 import shutil
 from dataclasses import replace
 
@@ -12,21 +11,20 @@ from problems.networks import SMALL, Fin, output, tip
 from support import ROOT, tensor
 
 import nippas_torch as nt
+from benchmarks.problems import pdes
 from nippas_torch import models
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.models import Condition, Disc, PINNProblem, Polygon
 from nippas_torch.trainers import PINNSolver, Recipe
-from nippas_torch.trainers._derivatives import jets, with_lower_orders
-from nippas_torch.trainers._perceptron import Perceptron
-
-PDES = runpy.run_path(str(ROOT / "scripts" / "benchmarks" / "pde_problems.py"))
+from nippas_torch.trainers._networks.derivatives import jets, with_lower_orders
+from nippas_torch.trainers._networks.perceptron import Perceptron
 
 
 @pytest.mark.parametrize(
     ("name", "tol"), [("Beam", 5e-4), ("HoledDisc", 2e-3), ("Inclusion", 5e-3), ("LShape", 2e-2)]
 )
 def test_tol_is_met_and_the_declared_error_holds(name, tol, tmp_path):
-    problem = PDES[name]()
+    problem = getattr(pdes, name)()
     solver = PINNSolver(problem, tmp_path, tol=tol)
     solution = solver([problem.k])
     error = abs(solver.qoi(solution.values) / problem.exact(*tensor(problem.output_points).T) - 1)

@@ -15,10 +15,10 @@ import nippas_torch as nt
 from nippas_torch._base.tensors import CPU, seeded_generator, sobol_levels
 from nippas_torch.models import Condition, Disc, Interface, PINNProblem, Unknown
 from nippas_torch.trainers import PINNSolver
-from nippas_torch.trainers._cells import Cells
-from nippas_torch.trainers._objective import Objective
-from nippas_torch.trainers._perceptron import Perceptron
-from nippas_torch.trainers._unknowns import with_unknowns
+from nippas_torch.trainers._loss.cells import Cells
+from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._networks.perceptron import Perceptron
+from nippas_torch.trainers._networks.unknowns import with_unknowns
 
 
 def loaded(**changes):

@@ -16,14 +16,14 @@ from nippas_torch import models
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.models import Condition, PINNProblem
 from nippas_torch.trainers import PINNModule, PINNSolver, Stage
-from nippas_torch.trainers._collocation import Collocation
-from nippas_torch.trainers._derivatives import with_lower_orders
-from nippas_torch.trainers._evolution import evolution_of
-from nippas_torch.trainers._objective import Objective
-from nippas_torch.trainers._perceptron import Perceptron
-from nippas_torch.trainers._places import spread_points
-from nippas_torch.trainers._window import Window
-from nippas_torch.trainers._windows import Windows
+from nippas_torch.trainers._loss.collocation import Collocation
+from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._loss.places import spread_points
+from nippas_torch.trainers._networks.derivatives import with_lower_orders
+from nippas_torch.trainers._networks.perceptron import Perceptron
+from nippas_torch.trainers._time.evolution import evolution_of
+from nippas_torch.trainers._time.window import Window
+from nippas_torch.trainers._time.windows import Windows
 
 PI = math.pi
 

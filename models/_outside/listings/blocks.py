@@ -6,9 +6,9 @@ from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from nippas_torch._base import cells
 from nippas_torch._base.errors import SolveError
-from nippas_torch._base.labels import matches
+from nippas_torch._tables import cells
+from nippas_torch._tables.labels import matches
 from nippas_torch.models._outside.listings import cutting
 from nippas_torch.models._outside.listings.gaps import (
     Keys,

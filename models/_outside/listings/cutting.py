@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from nippas_torch._base import cells
+from nippas_torch._tables import cells
 
 _SEPARATORS = ',;()[]|"'
 _BLANKED = str.maketrans(_SEPARATORS, " " * len(_SEPARATORS))

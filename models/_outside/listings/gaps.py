@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Sequence
 
-from nippas_torch._base import cells
+from nippas_torch._tables import cells
 from nippas_torch.models._outside.listings.heading import Heading
 from nippas_torch.models._outside.listings.lines import Kind, Line
 

@@ -4,9 +4,9 @@ import functools
 import re
 from collections.abc import Iterator, Sequence
 
-from nippas_torch._base import cells
-from nippas_torch._base.labels import matches
 from nippas_torch._base.options import suggestion
+from nippas_torch._tables import cells
+from nippas_torch._tables.labels import matches
 from nippas_torch.models._outside.listings import cutting
 from nippas_torch.models._outside.listings.lines import Kind, Line, gist_of
 

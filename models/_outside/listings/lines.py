@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from nippas_torch._base import cells
+from nippas_torch._tables import cells
 from nippas_torch.models._outside.listings import cutting
 from nippas_torch.models._outside.text_files import pieces_of
 

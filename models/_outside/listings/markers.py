@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from nippas_torch._base import cells
 from nippas_torch._base.errors import SolveError
+from nippas_torch._tables import cells
 from nippas_torch.models._outside.listings import cutting
 from nippas_torch.models._outside.listings.lines import Kind, Line, stands_for_number
 from nippas_torch.models._outside.text_files import pieces_of

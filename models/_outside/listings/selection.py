@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from nippas_torch._base import cells
 from nippas_torch._base.errors import SolveError
+from nippas_torch._tables import cells
 from nippas_torch.models._outside.listings.heading import Heading
 from nippas_torch.models._outside.listings.lines import Line, Rows
 from nippas_torch.models._outside.listings.request import Request

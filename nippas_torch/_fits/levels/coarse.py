@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import order_of
 from nippas_torch._curves.interpolation import cells
 from nippas_torch._curves.layout import Layout, scaled
 from nippas_torch._fits.base import UnsuitableFitError
@@ -14,6 +13,7 @@ from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.corrected import Resampled
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.joined import Lifted
+from nippas_torch._tables.labels import order_of
 
 _ADVICE = (
     "all levels must return the same outputs. Give a field at the same points on every mesh, or a "

@@ -21,11 +21,11 @@ from nippas_torch._fits.polynomial.chaos import BayesianChaosFit
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets, one_signed
 from nippas_torch._polynomials.expansion import Response, affordable
+from nippas_torch._processes.process import Process, first_parameters
 from nippas_torch._responses.corrected import Corrected, transformed
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.joined import Lifted, Norms
 from nippas_torch._responses.power import Power, Untransformed, UntransformedSpread
-from nippas_torch._responses.process import Process, first_parameters
 
 # Before so many solves, the levels are taken to be as close as the user thinks.
 _FEWEST_SOLVES = 4

@@ -10,9 +10,9 @@ from nippas_torch._fits.base import Criterion, Fit, UnsuitableFitError, next_tun
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets, one_signed
+from nippas_torch._processes.kernel import KernelDeviation, KernelSum
+from nippas_torch._processes.process import Process, first_parameters, tuned
 from nippas_torch._responses.export import Export
-from nippas_torch._responses.kernel import KernelDeviation, KernelSum
-from nippas_torch._responses.process import Process, first_parameters, tuned
 
 # The stored surrogate holds a matrix with the square of this many entries.
 _MOST_SOLVES = 3000

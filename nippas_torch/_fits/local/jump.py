@@ -12,9 +12,9 @@ from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.local.sides import boundary, grown_sides, steepest_pairs
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets
+from nippas_torch._processes.kernel import Switch, SwitchSpread
+from nippas_torch._processes.process import Process, first_parameters, tuned
 from nippas_torch._responses.export import Export
-from nippas_torch._responses.kernel import Switch, SwitchSpread
-from nippas_torch._responses.process import Process, first_parameters, tuned
 
 _FEWEST_SOLVES, _MOST_SOLVES = 20, 600
 _FEWEST_ON_A_SIDE = 4

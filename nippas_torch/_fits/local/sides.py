@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nippas_torch._base.metric import Metric
 from nippas_torch._base.tensors import identity
-from nippas_torch._responses.kernel import Kernel, KernelDeviation, KernelSum, squared_distances
+from nippas_torch._processes.kernel import Kernel, KernelDeviation, KernelSum, squared_distances
 
 _SWEEPS, _DAMPING = 24, 0.6
 # The boundary function is of order one, and a solve's side is certain beyond this distance.

@@ -9,13 +9,13 @@ from nippas_torch._equation.affine import AffineDecomposition
 from nippas_torch._equation.residual import Residuals
 from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel
 from nippas_torch._fits.reduced.snapshots import Snapshots
-from nippas_torch._responses.export import PROBES, Export
-from nippas_torch._responses.projection import (
+from nippas_torch._reduced.systems.projection import (
     Projection,
     ProjectionResidual,
     affine_residual,
     solve_affine,
 )
+from nippas_torch._responses.export import PROBES, Export
 from nippas_torch._spaces.domain import Domain
 
 

@@ -14,19 +14,19 @@ from nippas_torch._equation.readout import Readout
 from nippas_torch._equation.rowspace import RowSpace
 from nippas_torch._fits.base import ContradictionError
 from nippas_torch._fits.reduced.choosing import ChoosingReduction
-from nippas_torch._fits.reduced.factored import FACTORED, MOST_FACTORED_VECTORS, Factoring, Roles
 from nippas_torch._fits.reduced.interpolating import Misses
 from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel
-from nippas_torch._fits.reduced.projector import Projector, Sketch
 from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._responses.export import PROBES, Export
-from nippas_torch._responses.pencil import Balance, Imbalance, Pencil, Reading
-from nippas_torch._responses.projection import (
+from nippas_torch._reduced.sources.factored import FACTORED, MOST_FACTORED_VECTORS, Factoring, Roles
+from nippas_torch._reduced.sources.projector import Projector, Sketch
+from nippas_torch._reduced.systems.pencil import Balance, Imbalance, Pencil, Reading
+from nippas_torch._reduced.systems.projection import (
     Projection,
     ProjectionResidual,
     affine_residual,
     solve_affine,
 )
+from nippas_torch._responses.export import PROBES, Export
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.systems import System
 from nippas_torch._spaces.domain import Domain

@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
-from nippas_torch._equation.assemblies import InterpolatedSystem
 from nippas_torch._fits.reduced.interpolating import InterpolatingReduction, Misses
 from nippas_torch._fits.reduced.model import ReducedModel
+from nippas_torch._reduced.sources.assemblies import InterpolatedSystem
 
 # So many of the latest comparisons decide. The first few solves all make one, and a factored form
 # that is behind then waits for the solves to double, or for assemblies that it might use better.

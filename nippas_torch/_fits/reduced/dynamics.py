@@ -13,18 +13,23 @@ from scipy import sparse
 from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
-from nippas_torch._equation.newmark import (
+from nippas_torch._fits.base import ContradictionError
+from nippas_torch._fits.reduced.rows import CONTRADICTION, Projected, RowsReduction
+from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._reduced.formulations.newmark import (
     AVERAGE_ACCELERATION,
     CENTRAL_DIFFERENCES,
     closest_newmark,
 )
-from nippas_torch._equation.schemes import MATCHED, Scheme, closest_scheme, scheme_of_stored_steps
-from nippas_torch._fits.base import ContradictionError
-from nippas_torch._fits.reduced.rows import CONTRADICTION, Projected, RowsReduction
-from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._responses.flow import Flow
-from nippas_torch._responses.marching import Marching
-from nippas_torch._responses.stepping import Stages
+from nippas_torch._reduced.formulations.schemes import (
+    MATCHED,
+    Scheme,
+    closest_scheme,
+    scheme_of_stored_steps,
+)
+from nippas_torch._reduced.systems.flow import Flow
+from nippas_torch._reduced.systems.integrator import Marching
+from nippas_torch._reduced.systems.stages import Stages
 from nippas_torch._solver.dynamics import Vibration
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.systems import start_of

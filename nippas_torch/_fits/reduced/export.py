@@ -16,9 +16,9 @@ from nippas_torch._fits.reduced.pod import thin_svd
 from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
 from nippas_torch._polynomials.approximate import approximate
 from nippas_torch._polynomials.regression import regression
+from nippas_torch._processes.process import fitted_process
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.power import Power, Untransformed
-from nippas_torch._responses.process import fitted_process
 
 # Values on the grid that an export may touch, and the points at which it may solve.
 _WORK = 2**30

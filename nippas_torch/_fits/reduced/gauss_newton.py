@@ -13,11 +13,11 @@ from nippas_torch._fits.reduced.model import LONGEST_RESIDUAL, ReducedModel
 from nippas_torch._fits.reduced.snapshots import Snapshots
 from nippas_torch._fits.reduced.tensor_model import steady_tensors, tensor_projection
 from nippas_torch._polynomials.approximate import approximate
-from nippas_torch._responses.export import Export
-from nippas_torch._responses.gauss_newton import iterate
-from nippas_torch._responses.projection import (
+from nippas_torch._reduced.systems.gauss_newton import iterate
+from nippas_torch._reduced.systems.projection import (
     minimise_residual,
 )
+from nippas_torch._responses.export import Export
 from nippas_torch._spaces.domain import Domain
 
 _NEWTON_STEPS = 12

@@ -14,10 +14,10 @@ from torch import Tensor
 from nippas_torch._base.errors import SolveError
 from nippas_torch._base.tensors import identity
 from nippas_torch._equation.readout import Readout
-from nippas_torch._fits.reduced.projector import LARGEST_FACTORISED
 from nippas_torch._fits.reduced.rows import Projected, RowsReduction
 from nippas_torch._fits.reduced.system_model import SystemModel
-from nippas_torch._responses.pencil import Ritz, Sweep
+from nippas_torch._reduced.sources.projector import LARGEST_FACTORISED
+from nippas_torch._reduced.systems.pencil import Ritz, Sweep
 from nippas_torch._solver.eigen import check_symmetry, lowest_modes
 from nippas_torch._solver.equations import frequencies_of
 from nippas_torch._solver.records import Record

@@ -8,9 +8,6 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import fold, normal, pad, seeded_generator
 from nippas_torch._equation.complex_form import times_i
-from nippas_torch._equation.in_time import Forcing, TimeEquation
-from nippas_torch._equation.schemes import MATCHED, Scheme, closest_scheme, scheme_of_stored_steps
-from nippas_torch._equation.tensors import ExactTensors, FittedTensors, tensors_for
 from nippas_torch._fits.base import ContradictionError
 from nippas_torch._fits.reduced.model import (
     LONGEST_RESIDUAL,
@@ -21,7 +18,15 @@ from nippas_torch._fits.reduced.pod import PODBasis, check_linearity
 from nippas_torch._fits.reduced.snapshots import check_operators
 from nippas_torch._fits.reduced.stepped import SKETCH_ROWS, TimeModel
 from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._responses.operator import ReducedOperator
+from nippas_torch._reduced.formulations.schemes import (
+    MATCHED,
+    Scheme,
+    closest_scheme,
+    scheme_of_stored_steps,
+)
+from nippas_torch._reduced.sources.tensors import ExactTensors, FittedTensors, tensors_for
+from nippas_torch._reduced.sources.time_equation import Forcing, TimeEquation
+from nippas_torch._reduced.systems.operator import ReducedOperator
 from nippas_torch._solver.blackbox import defines
 from nippas_torch._solver.equations import TimeDependent
 from nippas_torch._solver.records import Record

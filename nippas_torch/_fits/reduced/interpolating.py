@@ -11,10 +11,10 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch._base.tensors import sobol_scores
-from nippas_torch._equation.assemblies import Assemblies, InterpolatedSystem
 from nippas_torch._fits.base import ContradictionError
 from nippas_torch._fits.reduced.model import Reduction
 from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._reduced.sources.assemblies import Assemblies, InterpolatedSystem
 from nippas_torch._solver.blackbox import defines
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.systems import System

@@ -9,7 +9,7 @@ from nippas_torch._base.tensors import fold, in_chunks
 from nippas_torch._equation.declared import Equation
 from nippas_torch._fits.reduced.model import LONGEST_RESIDUAL, ReducedModel
 from nippas_torch._fits.reduced.snapshots import Snapshots
-from nippas_torch._responses.projection import (
+from nippas_torch._reduced.systems.projection import (
     minimise_residual,
 )
 from nippas_torch._spaces.domain import Domain

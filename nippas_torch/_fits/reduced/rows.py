@@ -14,18 +14,18 @@ from torch import Tensor
 
 from nippas_torch._base.parts import replaced
 from nippas_torch._base.tensors import identity, pad
-from nippas_torch._equation.assemblies import Assemblies, InterpolatedSystem
 from nippas_torch._equation.readout import Readout
-from nippas_torch._equation.row_table import RowTable
 from nippas_torch._equation.rowspace import RowSpace
 from nippas_torch._fits.base import ContradictionError
 from nippas_torch._fits.reduced.choosing import ChoosingReduction
-from nippas_torch._fits.reduced.factored import FACTORED, MOST_FACTORED_VECTORS, Factoring, Roles
 from nippas_torch._fits.reduced.interpolating import Misses
-from nippas_torch._fits.reduced.projector import Projector, Sketch
 from nippas_torch._fits.reduced.system_model import SystemModel, Truncations
 from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._responses.pencil import Pencil, ProjectedSystem
+from nippas_torch._reduced.output_table import RowTable
+from nippas_torch._reduced.sources.assemblies import Assemblies, InterpolatedSystem
+from nippas_torch._reduced.sources.factored import FACTORED, MOST_FACTORED_VECTORS, Factoring, Roles
+from nippas_torch._reduced.sources.projector import Projector, Sketch
+from nippas_torch._reduced.systems.pencil import Pencil, ProjectedSystem
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.systems import System
 

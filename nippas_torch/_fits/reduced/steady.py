@@ -8,7 +8,6 @@ from torch import Tensor
 
 from nippas_torch._equation.complex_form import times_i
 from nippas_torch._equation.residual import Residuals
-from nippas_torch._equation.tensors import ExactTensors, FittedTensors
 from nippas_torch._fits.reduced.affine import AffineModel
 from nippas_torch._fits.reduced.gauss_newton import GaussNewtonModel
 from nippas_torch._fits.reduced.model import ReducedModel, Reduction
@@ -16,6 +15,7 @@ from nippas_torch._fits.reduced.on_grid import GridModel
 from nippas_torch._fits.reduced.snapshots import Snapshots
 from nippas_torch._fits.reduced.tensor_model import TensorModel, steady_tensors
 from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._reduced.sources.tensors import ExactTensors, FittedTensors
 from nippas_torch._solver.records import Record
 
 

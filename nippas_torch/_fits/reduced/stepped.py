@@ -7,23 +7,23 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import fold, in_chunks, normal, seeded_generator
-from nippas_torch._equation.in_time import Forcing, TimeEquation
-from nippas_torch._equation.schemes import Scheme
 from nippas_torch._fits.reduced.model import (
     LONGEST_RESIDUAL,
     PRODUCTS_PER_VALUE,
     ReducedModel,
 )
 from nippas_torch._fits.reduced.pod import thin_svd
-from nippas_torch._responses.export import Export
-from nippas_torch._responses.operator import ReducedOperator
-from nippas_torch._responses.stepping import (
+from nippas_torch._reduced.formulations.schemes import Scheme
+from nippas_torch._reduced.sources.time_equation import Forcing, TimeEquation
+from nippas_torch._reduced.systems.operator import ReducedOperator
+from nippas_torch._reduced.systems.stages import (
     MEMORY,
     LinearStepping,
     NonlinearStepping,
     Stages,
     Stepping,
 )
+from nippas_torch._responses.export import Export
 from nippas_torch._spaces.domain import Domain
 
 #: The residual is seen through this many random rows, at this many of the stages.

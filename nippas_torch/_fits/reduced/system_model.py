@@ -8,10 +8,10 @@ from torch import Tensor
 
 from nippas_torch._equation.readout import Readout
 from nippas_torch._fits.reduced.model import LONGEST_RESIDUAL, PRODUCTS_PER_VALUE, ReducedModel
-from nippas_torch._fits.reduced.recognition import recognised
+from nippas_torch._reduced.recognition import recognised
+from nippas_torch._reduced.systems.measures import Measures
+from nippas_torch._reduced.systems.pencil import ProjectedSystem, Reading, read_rows
 from nippas_torch._responses.export import Export
-from nippas_torch._responses.measures import Measures
-from nippas_torch._responses.pencil import ProjectedSystem, Reading, read_rows
 from nippas_torch._spaces.domain import Domain
 
 # The stand-alone model drops basis vectors while that changes its output by less than this share of

@@ -9,11 +9,11 @@ from nippas_torch._base.tensors import fold
 from nippas_torch._equation.affine import AffineDecomposition
 from nippas_torch._equation.declared import Equation
 from nippas_torch._equation.residual import Residuals
-from nippas_torch._equation.tensors import ExactTensors, FittedTensors, tensors_for
 from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel
 from nippas_torch._fits.reduced.snapshots import Snapshots
+from nippas_torch._reduced.sources.tensors import ExactTensors, FittedTensors, tensors_for
+from nippas_torch._reduced.systems.operator import TensorProjection
 from nippas_torch._responses.export import Export
-from nippas_torch._responses.operator import TensorProjection
 from nippas_torch._spaces.domain import Domain
 
 # Least squares on this many folded rows is nearly that on all, for up to a hundred vectors.

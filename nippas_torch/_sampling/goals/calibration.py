@@ -20,7 +20,7 @@ from nippas_torch._calibration.reading import Reading
 from nippas_torch._calibration.smc import ROUGH, Particles
 from nippas_torch._calibration.strata import Strata
 from nippas_torch._fits.base import Criterion
-from nippas_torch._sampling.curves import have_fixed_ends
+from nippas_torch._sampling.finishing.curves import have_fixed_ends
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.predictor import Predictor
 from nippas_torch._sampling.goals.ranking import ranked_choice

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import matches
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._base.tensors import normal, seeded_generator, uniform
 from nippas_torch._design.assessment import Bracket, Solved, optimum_of
@@ -27,7 +26,7 @@ from nippas_torch._design.terms import (
 )
 from nippas_torch._fits.base import Criterion
 from nippas_torch._polynomials.expansion import affordable
-from nippas_torch._responses.emulator import Emulator, Predict, is_worth_emulating
+from nippas_torch._processes.emulator import Emulator, Predict, is_worth_emulating
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.ranking import ranked_choice
 from nippas_torch._sampling.goals.state import State
@@ -36,6 +35,7 @@ from nippas_torch._solver.records import Role
 from nippas_torch._spaces.space import checked_names
 from nippas_torch._statistics.exceedance import MARGIN
 from nippas_torch._surrogate.result import StopReason
+from nippas_torch._tables.labels import matches
 
 # Solves scatter this far around the design, in a range of two, so that they teach its slopes too.
 _SCATTER = 0.04

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from nippas_torch._responses.kernel import squared_distances
+from nippas_torch._processes.kernel import squared_distances
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._statistics.quantity import UNKNOWN, deviations_of, error_shares
 

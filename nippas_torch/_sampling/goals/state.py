@@ -10,10 +10,10 @@ from torch import Tensor
 
 from nippas_torch._base.errors import EquationWarning, InputError, warn
 from nippas_torch._sampling.budget import ErrorBudget
-from nippas_torch._sampling.curves import fitted_ends
+from nippas_torch._sampling.diagnostics.gradients import are_checked
+from nippas_torch._sampling.diagnostics.noise import Scatter
+from nippas_torch._sampling.finishing.curves import fitted_ends
 from nippas_torch._sampling.goals.predictor import Position, Predictor
-from nippas_torch._sampling.gradients import are_checked
-from nippas_torch._sampling.noise import Scatter
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
 from nippas_torch._solver.records import Role
 from nippas_torch._spaces.space import Space, checked_names

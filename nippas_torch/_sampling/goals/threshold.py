@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._base.labels import by_name, current_name, names_of, order_of
 from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._base.tensors import CPU, normal, seeded_generator
 from nippas_torch._fits.base import Criterion
@@ -19,6 +18,7 @@ from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.records import Role
 from nippas_torch._statistics.rare import subset
 from nippas_torch._surrogate.result import StopReason
+from nippas_torch._tables.labels import by_name, current_name, names_of, order_of
 
 #: The first entry of an output, the entry after its last, and the limit on its peak.
 _Event = tuple[int, int, float]

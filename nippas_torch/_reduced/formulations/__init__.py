@@ -1,0 +1,1 @@
+"""Formulations: they say which projected system the operators of a source make."""

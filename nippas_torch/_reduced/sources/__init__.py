@@ -1,0 +1,1 @@
+"""Sources: they turn a model into fixed operators on a basis, and their weights at z."""

@@ -1,0 +1,1 @@
+"""Projected systems: small equations that a stored surrogate solves without the solver."""

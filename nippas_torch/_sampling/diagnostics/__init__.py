@@ -1,0 +1,1 @@
+"""What the solves say about the output: noise, roughness, outliers and gaps."""

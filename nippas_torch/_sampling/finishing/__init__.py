@@ -1,0 +1,1 @@
+"""From the selected fit to the result that a user gets."""

@@ -1,0 +1,1 @@
+"""Tables, workbooks and other data that carry names, as users save them."""

@@ -1,0 +1,1 @@
+"""Holds each claim of a result against the truth."""

@@ -1,0 +1,1 @@
+"""The benchmark problems, with their exact or reference solutions."""

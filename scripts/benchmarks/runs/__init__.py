@@ -1,0 +1,1 @@
+"""The benchmarks themselves. `python scripts/benchmark.py NAME PART` runs one."""

@@ -1,0 +1,1 @@
+"""Estimates of a trained network's error."""

@@ -1,0 +1,282 @@
+"""How far a network is from the solution, by solving the linearised equation for its error.
+
+The network's own tangent space serves as the basis. A residual that lies outside it is wiggly, and
+changes the fields by less than its share of the equation's terms.
+"""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.tensors import float64_device, normal, seeded_generator
+from nippas_torch.trainers._estimates.advice import advice
+from nippas_torch.trainers._estimates.tangent import WEIGHT_DEVIATION, Tangent, derivative
+from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._loss.outputs import Outputs
+from nippas_torch.trainers._loss.posed import is_moving
+from nippas_torch.trainers._loss.scaling import Scaler
+from nippas_torch.trainers._networks.perceptron import trainable
+
+# A residual's share that the tangent space cannot explain counts with this factor.
+_UNEXPLAINED = 0.25
+# The error at one point may be this many times its usual size in the domain.
+_POINTWISE = 2.0
+# That share of the residual reaches the output with this share of its largest possible effect.
+_UNCANCELLED = 0.15
+#: Each output costs a pass through the network, so more are only estimated together.
+MOST_OUTPUTS = 256
+#: A number or a field is not determined if this share of its scale goes unseen.
+UNSEEN = 0.02
+
+
+class Assessment:
+    """The errors of a network in float64 at the objective's held-out points."""
+
+    def __init__(
+        self, objective: Objective, scaler: Scaler, outputs: Outputs, network: torch.nn.Module
+    ) -> None:
+        self.objective, self.outputs, self.network = objective, outputs, network
+        self.scaler, self.sizes = scaler, scaler.sizes(network)
+        with torch.no_grad():
+            self._groups = objective.groups(objective.held_out, network)
+        pairs = enumerate(zip(self._groups, self.sizes.groups, strict=True))
+        #: Each group's mean residual over its largest term. Squares would be ruled by a corner
+        #: where two conditions disagree.
+        self._shares = [
+            0.0 if number in objective.noisy else float(one.abs().mean()) / size
+            for number, (one, size) in pairs
+        ]
+        #: The size of all residuals together.
+        self.residual = math.sqrt(math.pi / 2) * math.hypot(*self._shares)
+
+    @cached_property
+    def imbalance(self) -> float:
+        """The share of the equations and conditions that is not met."""
+        count = self.objective.shape[1]
+        return max(self._shares[:count]) + max(self._shares[count:], default=0.0)
+
+    @cached_property
+    def tangent(self) -> Tangent | None:
+        """None for a network that is too large to linearise."""
+        return Tangent.of(self.objective, self.network, self.scaler.scales(self.sizes))
+
+    def _of_outputs(self, values: Tensor) -> Tensor:
+        """Return those of all channels' values (C, ...) that the output needs."""
+        return values[[self.sizes.channels.index(one) for one in self.outputs.channels]]
+
+    @cached_property
+    def typical(self) -> Tensor:
+        """The sizes (C, F) of the fields and of those derivatives that the output needs."""
+        return self._of_outputs(self.sizes.typical)
+
+    def inside(self) -> Tensor:
+        """Return the same jets (C, P, F) at points that fill the domain."""
+        return self._of_outputs(self.scaler.inside.fields(self.network))
+
+    def change_inside(self, step: Tensor) -> Tensor:
+        """Return how `inside` changes with a step of the weights, apart from floating levels."""
+        change = derivative(self.inside, self.network, step)
+        change[0] -= change[0].mean(0) * self.sizes.is_floating
+        return change
+
+    def change_of_output(self, step: Tensor) -> Tensor:
+        return derivative(lambda: self.outputs(self.network), self.network, step)
+
+    def _unseen_steps(self, count: int) -> Tensor:
+        """Return random steps (count, weights) that change the residual by next to nothing."""
+        tangent = self.tangent
+        assert tangent is not None
+        generator = seeded_generator(float64_device(tangent.residual.device), "unseen")
+        draws = normal(generator, tangent.jacobian.shape[1], count).to(tangent.residual)
+        return WEIGHT_DEVIATION * tangent.damping * tangent.solve(draws).T
+
+    @cached_property
+    def slack(self) -> float:
+        """How far the fields can move unseen, relative to their variation; zero if hardly.
+
+        A Gauss-Newton step is blind to an error that leaves no residual, as where a condition is
+        missing.
+        """
+        if self.tangent is None:
+            return 0.0
+        changes = torch.stack([self.change_inside(step)[0] for step in self._unseen_steps(3)])
+        shares = changes.square().mean((0, 1)).sqrt() / self.typical[0]
+        # A level that nothing sees may also drift in time.
+        largest = float((shares * ~self.sizes.is_floating).max())
+        return largest * (largest > max(UNSEEN, 3 * self.residual))
+
+    @cached_property
+    def growth(self) -> float:
+        """The factor by which the equation magnifies errors that are too narrow for the tangent."""
+        return 1.0
+
+    @cached_property
+    def _linear_error(self) -> tuple[Tensor, Tensor, float] | None:
+        """Return the error's root mean square and median (C, F), and the output's error."""
+        if (tangent := self.tangent) is None:
+            return None
+        step = tangent.step(tangent.residual)
+        change = self.change_inside(step)
+        own = float(self.change_of_output(step).norm())
+        if self.outputs.size <= MOST_OUTPUTS:
+            # The step's effect on the output may cancel by chance, and that of the rest need not.
+            influence = tangent.jacobian @ tangent.solve(self._output_slopes.T)
+            rest = (tangent.residual + tangent.jacobian @ step).abs() @ influence.abs()
+            own = math.hypot(own, _UNCANCELLED * float(rest.norm()))
+        return change.square().mean(1).sqrt(), change.abs().median(1).values, own
+
+    @cached_property
+    def _training_errors(self) -> tuple[Tensor, float]:
+        """Each field's error (F,) relative to its variation, and the norm of the output's."""
+        typical, found = self.typical, self._linear_error
+        if found is None:
+            found = 10 * self.residual * typical, 10 / 1.5 * self.residual * typical, 0.0
+        (mean, median, own), unexplained = found, _UNEXPLAINED * self.residual * typical
+        unexplained = unexplained * self.growth
+        # An error at a front is not the output's, unless its own change says so.
+        usual = self.output_size(unexplained + 1.5 * median)
+        own += self.slack * self.output_size() if self.slack else 0.0
+        return (unexplained + mean)[0] / typical[0] + self.slack, max(own, _POINTWISE * usual)
+
+    @property
+    def errors(self) -> tuple[float, float]:
+        """What more training can remove: the worst field's relative error, and the output's."""
+        return float(self._training_errors[0].max()), self._training_errors[1]
+
+    @property
+    def declared(self) -> tuple[float, float]:
+        """The same with all else that is known to add to them."""
+        return self.errors
+
+    @property
+    def field_error(self) -> float:
+        """The worst field's error, relative to its variation."""
+        return self.declared[0]
+
+    def relative_error(self, output: Tensor, fields: Tensor) -> float:
+        """Return the error to declare for an `output`. `fields` (P, F) fill the domain."""
+        miss = self.declared[1]
+        return miss / max(float(output.norm()), miss, 1e-300)
+
+    def unknowns(self) -> dict[str, float | None]:
+        """Return each unknown's uncertainty, or None where the data do not determine it."""
+        return {}
+
+    def findings(self, tol: float) -> list[str]:
+        """Return what limits the solution and is not the training's fault."""
+        return []
+
+    def advice(self) -> str:
+        """Say where most of the residual is, and what would help with that."""
+        if self.slack:
+            return (
+                "the fields can change much at next to no residual; add a condition if one is "
+                "missing, or else give a smaller tol, or solve for a logarithm where a field gets "
+                "tiny and grows again"
+            )
+        return advice(self.objective, self._groups, self.sizes.groups)
+
+    def output_size(self, sizes: Tensor | None = None) -> float:
+        """Return the output's size if the fields' jets (C, F) had these sizes, with any signs."""
+        outputs, sizes = self.outputs, self.typical if sizes is None else sizes
+        generator = seeded_generator(float64_device(sizes.device), "signs")
+        signs = normal(generator, 8, *sizes.shape, len(outputs.points)).sign().to(sizes)
+        signs[0] = 1
+        changes = outputs.change(self.network, signs * sizes[..., None])
+        return float(changes.reshape(8, -1).norm(dim=1).max())
+
+    @cached_property
+    def _output_slopes(self) -> Tensor:
+        """The derivatives (q, weights) of the output."""
+        with torch.enable_grad():
+            output = self.outputs.of(self.outputs.jets(self.network)).flatten()
+            weights = trainable(self.network)
+            rows = [
+                torch.autograd.grad(one, weights, retain_graph=True, materialize_grads=True)
+                for one in output
+            ]
+        return torch.stack([torch.cat([part.flatten() for part in row]) for row in rows])
+
+    def amplification(self) -> float:
+        """Return how far the output can move for a unit of scaled residual. Large means loose."""
+        if self.tangent is None or self.outputs.size > MOST_OUTPUTS:
+            return 0.0
+        slopes = self._output_slopes
+        reach = float((slopes.T * self.tangent.solve(slopes.T)).sum().sqrt())
+        return reach / max(self.output_size(), 1e-300)
+
+    def _response(self, shift: Tensor) -> Tensor | None:
+        """Return the step of the weights that goes with a small `shift` (d,) of the inputs."""
+        objective, tangent = self.objective, self.tangent
+        # An integral's weights are too noisy to be differentiated by a shape.
+        if tangent is None or (objective.integrals and is_moving(objective.problem.original)):
+            return None
+        ahead, behind = (tangent.moved(objective.z + sign * shift) for sign in (1, -1))
+        return tangent.step((ahead - behind) / 2)
+
+    @torch.no_grad()
+    def gradient(self, steps: Tensor) -> Tensor | None:
+        """Return d(output)/dz (q, d) by differences of `steps` (d,), which may be zero."""
+        columns = []
+        for shift in steps.diag():
+            if (change := self._difference(shift)) is None:
+                return None
+            columns.append(change)
+        return torch.stack(columns, 1) / steps.where(steps > 0, torch.inf)
+
+    def _difference(self, shift: Tensor) -> Tensor | None:
+        """Return the change of the output (q,) that a `shift` (d,) of the inputs makes."""
+        if (step := self._response(shift)) is None:
+            return None
+        problem, z = self.objective.problem, self.objective.z
+        ahead, behind = (
+            Outputs(problem.at(one), one)(self.network) for one in (z + shift, z - shift)
+        )
+        return (ahead - behind) / 2 + self.change_of_output(step)
+
+
+class ShockAssessment(Assessment):
+    """The same from the residual alone, since a small change of the weights moves no shock."""
+
+    @cached_property
+    def slack(self) -> float:
+        return 0.0
+
+    @cached_property
+    def imbalance(self) -> float:
+        objective, batch, count = self.objective, self.objective.held_out, self.objective.shape[1]
+        # Across a shock the terms are far larger than the fields' variation suggests.
+        with torch.no_grad():
+            raw = batch.interior.raw(self.network)
+            scales = raw.new_tensor(self.scaler.scales(self.sizes))
+            products = (
+                objective.products(batch, batch.interior.constrained(raw))[0] / scales[:count, None]
+            )
+            source, least = (
+                batch.source / scales[:count, None],
+                raw.new_tensor(self.sizes.groups) / scales,
+            )
+            whole = (products.abs().sum(0) + source.abs()).mean().maximum(least[:count].mean())
+            share = (products.sum(0) - source).abs().mean() / whole
+            if batch.edges is not None:
+                # An untrained network's misfit gives the conditions their scale.
+                blank = objective.misfits(batch, batch.edges.offset)
+                left, whole = (
+                    (torch.stack([one.abs().mean() for one in part]) / scales[count:]).mean()
+                    for part in (self._groups[count:], blank)
+                )
+                share = share + left / whole.maximum(least[count:].mean() / 4)
+        return float(share)
+
+    @property
+    def field_error(self) -> float:
+        return self.imbalance
+
+    def relative_error(self, output: Tensor, fields: Tensor) -> float:
+        # A misplaced shock changes a value by up to the field's whole range.
+        extents = (fields.amax(0) - fields.amin(0), fields.abs().mean(0))
+        count = len(self.outputs.channels)
+        spread, size = (self.output_size(one.expand(count, -1)) for one in extents)
+        return self.imbalance * (spread / size if size else 1.0)

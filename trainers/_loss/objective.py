@@ -1,0 +1,341 @@
+"""The training loss of a problem at one z."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.errors import ModelError
+from nippas_torch.models import PINNProblem
+from nippas_torch.models._pinn.problem import Integral, Noisy
+from nippas_torch.trainers._loss.collocation import (
+    Asked,
+    Collocation,
+    equation_at,
+    named_inputs,
+    stacked_terms,
+    view,
+)
+from nippas_torch.trainers._loss.places import Place, Spots, spread_points
+from nippas_torch.trainers._loss.posed import posed
+from nippas_torch.trainers._loss.quadrature import Quadrature
+from nippas_torch.trainers._loss.strategies import strategy_of
+from nippas_torch.trainers._networks.derivatives import with_lower_orders
+from nippas_torch.trainers._networks.perceptron import trainable, weight_count
+
+_HELD_OUT_POINTS = 4096
+#: Each place of a condition gets one point for so many of the interior.
+EDGE_SHARE = 8
+_QUADRATURE_POINTS = 1024
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Interior points with g (L, 1, P) and S (E, P), and the points of the conditions."""
+
+    interior: Collocation
+    factors: Tensor
+    source: Tensor
+    edges: Collocation | None
+    spots: Spots | None
+    #: The rows of `edges` for each side of each place.
+    rows: list[list[slice]]
+    #: What undoes an uneven choice of the interior points in the loss.
+    weights: Tensor | None = None
+
+    def __len__(self) -> int:
+        return len(self.interior.points)
+
+    def part(self, interior: Tensor | slice, picks: list[Tensor]) -> "Batch":
+        """Return some interior points, and the `picks` among each place's points."""
+        chosen = [
+            [side.start + pick for side in sides]
+            for sides, pick in zip(self.rows, picks, strict=True)
+        ]
+        rows = torch.cat([side for sides in chosen for side in sides]) if picks else slice(0)
+        return Batch(
+            self.interior.part(interior),
+            self.factors[..., interior],
+            self.source[:, interior],
+            self.edges and self.edges.part(rows),
+            self.spots and self.spots[rows],
+            _slices([[len(side) for side in sides] for sides in chosen]),
+        )
+
+    @cached_property
+    def normals(self) -> Tensor:
+        assert self.spots is not None
+        return self.spots.normals.to(self.source)
+
+
+def _slices(counts: list[list[int]]) -> list[list[slice]]:
+    ends = [0]
+    for count in (count for sides in counts for count in sides):
+        ends.append(ends[-1] + count)
+    pairs = iter(zip(ends[:-1], ends[1:], strict=True))
+    return [[slice(*next(pairs)) for _ in sides] for sides in counts]
+
+
+class Objective:
+    """The mean penalty of the equations' residuals, plus that of each soft condition.
+
+    The equations and then the conditions are its groups. Each is divided by its entry of `scales`.
+    """
+
+    def __init__(self, problem: PINNProblem, z: Tensor) -> None:
+        problem = posed(problem, z)
+        self.problem, self.z, self.inputs = problem, z, named_inputs(problem, z)
+        self.strategy = strategy_of(problem)
+        self.conditions = list(problem.conditions(z))
+        self.places: list[Place] = []
+        #: Each condition's place. Conditions at the same place share their points.
+        self.place_of = []
+        for place in (Place.of(problem, condition) for condition in self.conditions):
+            self.places += [] if any(map(place.is_same, self.places)) else [place]
+            self.place_of.append([*map(place.is_same, self.places)].index(True))
+        self._rules = {one: Quadrature(one, z) for one in self.places if one.is_integral}
+        trial = spread_points(problem, 3, 0, z)
+        asked = Asked(trial)
+        u = view(problem, self.inputs, trial, asked)
+        problem.point_weights(u)
+        terms = stacked_terms(problem, u, trial[:, 0])
+        #: What the equations, and then each condition, ask of the fields.
+        self.asked = [asked, *self._asked_by_conditions()]
+        self.channels = with_lower_orders(asked.channels)
+        self.edge_channels = with_lower_orders(c for one in self.asked[1:] for c in one.channels)
+        #: The numbers of terms and of equations.
+        self.shape = (terms.shape[0], terms.shape[1])
+        self.input_count = problem.features(z, trial).shape[1] + len(problem.materials)
+        given = problem.residual_scales(z)
+        self.is_scaled_by_hand = given is not None
+        if given is not None and (len(given) != self.shape[1] or not min(given) > 0):
+            raise ModelError(
+                f"residual_scales(z) must give {self.shape[1]} positive numbers, one an equation"
+            )
+        self.scales: list[float] = [
+            *map(float, given or [1] * self.shape[1]),
+            *[1.0] * len(self.conditions),
+        ]
+        groups = list(enumerate(self.conditions, self.shape[1]))
+        #: The groups of measurements with a known noise. A solution does not make them vanish.
+        self.noisy = [number for number, one in groups if isinstance(one, Noisy)]
+        #: The groups of all conditions at given points.
+        self.measured = [
+            number
+            for (number, _), place in zip(groups, self.place_of, strict=True)
+            if self.places[place].is_listed
+        ]
+        self.integrals = {number: one.value for number, one in groups if isinstance(one, Integral)}
+
+    def _asked_by_conditions(self) -> Iterator[Asked]:
+        drawn = [place.spots(3, 0, self.z) for place in self.places]
+        for condition, number in zip(self.conditions, self.place_of, strict=True):
+            sides, spots = self.places[number].sides, drawn[number]
+            points, normals = (
+                part.chunk(sides)[0].to(self.z) for part in (spots.points, spots.normals)
+            )
+            asked = Asked(points)
+            try:
+                misfit = condition.misfit(
+                    *[view(self.problem, self.inputs, points, asked, normals)] * sides
+                )
+            except RuntimeError as error:
+                raise ModelError(
+                    f"{self.places[number]} fails on {len(points)} points: {error}"
+                ) from error
+            if getattr(misfit, "shape", None) != (len(points),):
+                raise ModelError(
+                    f"{self.places[number]} must return one value a point, got shape "
+                    f"{tuple(getattr(misfit, 'shape', ()))}"
+                )
+            yield asked
+
+    def batch(self, count: int, seed: int, points: Tensor | None = None) -> Batch:
+        """Prepare `count` interior points, evenly spread if not given, and those of conditions."""
+        drawn = [
+            self._rules[place].spots(_QUADRATURE_POINTS, seed + 1, is_held_out=seed == 0)
+            if place.is_integral
+            else place.spots(
+                1 if place.is_point else max(64, count // EDGE_SHARE), seed + 1, self.z
+            )
+            for place in self.places
+        ]
+        points = spread_points(self.problem, count, seed, self.z) if points is None else points
+        return self.batch_at(points, drawn)
+
+    def following(self, batch: Batch) -> Batch:
+        """Prepare the points of a batch of slightly other inputs. Those on shapes move along."""
+        drawn = [
+            place.followed(batch.spots[sides[0].start : sides[-1].stop])
+            for place, sides in zip(self.places, batch.rows, strict=True)
+            if batch.spots
+        ]
+        return self.batch_at(batch.interior.points, drawn)
+
+    def batch_at(self, points: Tensor, drawn: list[Spots]) -> Batch:
+        factors, source = equation_at(self.problem, self.z[None], points, self.shape)
+        spots = Spots.joined(drawn) if drawn else None
+        counts = [
+            [len(own.points) // place.sides] * place.sides
+            for place, own in zip(self.places, drawn, strict=False)
+        ]
+        return Batch(
+            Collocation.at(self.problem, self.z, points, self.channels),
+            factors[0].to(points.dtype).expand(-1, -1, len(points)),
+            source[0].to(points.dtype),
+            Collocation.at(self.problem, self.z, spots.points, self.edge_channels)
+            if spots
+            else None,
+            spots,
+            _slices(counts),
+        )
+
+    @cached_property
+    def held_out(self) -> Batch:
+        """Points that are never trained on: training draws with other seeds."""
+        return self.batch(_HELD_OUT_POINTS // (4 if len(self.problem.domain) == 1 else 1), 0)
+
+    def products(self, batch: Batch, fields: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return g_l * L_l(u), shape (L, E, P), and the problem's weights of the points."""
+        u = batch.interior.view(self.inputs, fields)
+        weights = self.problem.point_weights(u)
+        products = batch.factors * stacked_terms(self.problem, u, batch.source[0])
+        return products, None if weights is None else weights.detach()
+
+    def equations(self, batch: Batch, fields: Tensor) -> Tensor:
+        """Return the residuals (E, P) of the fields' jets, weighted but not scaled."""
+        products, weights = self.products(batch, fields)
+        residuals = products.sum(0) - batch.source
+        return residuals if weights is None else residuals * weights
+
+    def misfits(self, batch: Batch, fields: Tensor) -> list[Tensor]:
+        """Return each condition's misfit, from the fields' jets at the edges."""
+        assert batch.edges is not None
+        views = [
+            [batch.edges.view(self.inputs, fields, side, batch.normals) for side in sides]
+            for sides in batch.rows
+        ]
+        pairs = zip(self.conditions, self.place_of, strict=True)
+        found = []
+        for condition, place in pairs:
+            misfit = condition.misfit(*views[place]).to(fields.dtype)
+            if isinstance(condition, Integral) and batch.spots:
+                weights = batch.spots.weights[batch.rows[place][0]].to(misfit)
+                misfit = (weights @ misfit - condition.value)[None]
+            found.append(misfit)
+        return found
+
+    def groups(self, batch: Batch, network: torch.nn.Module) -> list[Tensor]:
+        """Return the residual of each group, not scaled."""
+        found = list(self.equations(batch, batch.interior.fields(network)))
+        if batch.edges is not None:
+            found += self.misfits(batch, batch.edges.fields(network))
+        return found
+
+    def rows_of(self, batch: Batch) -> list[slice]:
+        """Return where each group stands among all residuals."""
+        sides = (batch.rows[place][0] for place in self.place_of)
+        counts = [len(batch)] * self.shape[1] + [side.stop - side.start for side in sides]
+        return _slices([[1 if n in self.integrals else one for n, one in enumerate(counts)]])[0]
+
+    def _shares(
+        self, batch: Batch, groups: list[Tensor]
+    ) -> Iterator[tuple[Tensor, Tensor | float, bool]]:
+        """Yield each group's scaled residual, its points' shares in the loss, and its kind."""
+        for number, (residual, scale) in enumerate(zip(groups, self.scales, strict=True)):
+            is_equation = number < self.shape[1]
+            weight: Tensor | float = (
+                1.0 if is_equation else self.conditions[number - self.shape[1]].weight
+            )
+            weight = batch.weights if is_equation and batch.weights is not None else weight
+            yield residual / scale, weight / len(residual), is_equation
+
+    def loss_of(self, batch: Batch, groups: list[Tensor]) -> Tensor:
+        parts = [
+            (self.strategy.penalties(residual, is_equation=is_equation) * share).sum()
+            for residual, share, is_equation in self._shares(batch, groups)
+        ]
+        return torch.stack(parts).sum()
+
+    def held_out_loss(self, groups: list[Tensor]) -> float:
+        """Return the loss of `held_out`'s residuals, capped where a few points would rule it."""
+        groups = [0 * one if number in self.noisy else one for number, one in enumerate(groups)]
+        loss = float(self.loss_of(self.held_out, groups))
+        if self.strategy.unevenness is None:
+            return loss
+        means = [one.abs().mean().expand_as(one) for one in groups]
+        return min(loss, self.strategy.unevenness * float(self.loss_of(self.held_out, means)))
+
+    def loss(self, batch: Batch, network: torch.nn.Module) -> Tensor:
+        return self.loss_of(batch, self.groups(batch, network))
+
+    def linearised(self, batch: Batch, network: torch.nn.Module) -> tuple[Tensor, Tensor, Tensor]:
+        """Return r (R,) and J (R, parameters), where 2 J^T r is the loss's gradient.
+
+        The third result is the factors that make r of all groups' residuals.
+        """
+
+        def leaf(where: Collocation) -> Tensor:
+            with torch.no_grad():
+                return where.raw(network).detach().requires_grad_()
+
+        with torch.enable_grad():
+            raw = leaf(batch.interior)
+            groups, leaves = (
+                list(self.equations(batch, batch.interior.constrained(raw))),
+                [raw] * self.shape[1],
+            )
+            if batch.edges is not None:
+                raw = leaf(batch.edges)
+                groups += self.misfits(batch, batch.edges.constrained(raw))
+                leaves += [raw] * len(self.conditions)
+            slopes = [slope_of(group, raw) for group, raw in zip(groups, leaves, strict=True)]
+        with torch.no_grad():
+            factors = []
+            for (residual, share, is_equation), scale in zip(
+                self._shares(batch, groups), self.scales, strict=True
+            ):
+                share = share * self.strategy.weights(residual, is_equation=is_equation)
+                factors.append((torch.zeros_like(residual) + share).sqrt() / scale)
+            whole, count, points = torch.cat(factors), self.shape[1], len(batch)
+            jacobian = whole.new_empty(weight_count(trainable(network)), len(whole))
+            weights = torch.stack(slopes[:count]) * torch.stack(factors[:count])[:, None, :, None]
+            inner, outer = jacobian.tensor_split([count * points], 1)
+            batch.interior.jacobian(network, weights, inner.unflatten(1, (count, points)))
+            self._edge_jacobians(batch, network, slopes[count:], factors[count:], outer)
+            return torch.cat(groups) * whole, jacobian.T, whole
+
+    def _edge_jacobians(
+        self,
+        batch: Batch,
+        network: torch.nn.Module,
+        slopes: list[Tensor],
+        factors: list[Tensor],
+        out: Tensor,
+    ) -> None:
+        """All conditions share one pass. An interface adds its sides, an integral its points."""
+        if batch.edges is None:
+            return
+        sides = [batch.rows[place] for place in self.place_of]
+        rows = [torch.arange(own[0].start, own[-1].stop, device=self.z.device) for own in sides]
+        weights = [
+            slope[:, side] * factor[:, None]
+            for slope, factor, own in zip(slopes, factors, sides, strict=True)
+            for side in own
+        ]
+        lengths, counts = [len(one) for one in rows], [len(factor) for factor in factors]
+        whole = out if lengths == counts else out.new_empty(len(out), sum(lengths))
+        edges = batch.edges.part(torch.cat(rows))
+        edges.jacobian(network, torch.cat(weights, 1)[None], whole[:, None])
+        if whole is not out:
+            for block, target in zip(whole.split(lengths, 1), out.split(counts, 1), strict=True):
+                target.copy_(block.unflatten(1, (-1, target.shape[1])).sum(1))
+
+
+def slope_of(residual: Tensor, jets: Tensor) -> Tensor:
+    """Return each point's derivative (C, P, F) of a pointwise residual by the jets."""
+    if not residual.requires_grad:
+        return torch.zeros_like(jets)
+    return torch.autograd.grad(residual.sum(), jets, retain_graph=True, materialize_grads=True)[0]

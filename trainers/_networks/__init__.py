@@ -1,0 +1,1 @@
+"""The networks, and their derivatives in space and time."""

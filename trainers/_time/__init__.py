@@ -1,0 +1,1 @@
+"""Problems in time, cut into windows that are trained one after the other."""

@@ -1,0 +1,1 @@
+"""The zoo of trained networks, and warm starts from it."""

@@ -1,0 +1,204 @@
+"""A problem's networks: makes new ones, finds the stored ones that suit, and stores more."""
+
+import copy
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.errors import InputError, StorageWarning, warn
+from nippas_torch._base.tensors import CPU, seeded_generator
+from nippas_torch.models import PINNProblem
+from nippas_torch.trainers._estimates.assessment import Assessment
+from nippas_torch.trainers._estimates.judging import assess
+from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._networks.perceptron import Perceptron, weight_count
+from nippas_torch.trainers._networks.unknowns import with_unknowns
+from nippas_torch.trainers._time.windows import Windows
+from nippas_torch.trainers._training.recipe import Recipe
+from nippas_torch.trainers._zoo.signature import same_signature, signature
+from nippas_torch.trainers._zoo.trained import TrainedNetwork
+from nippas_torch.trainers._zoo.zoo import Zoo, ZooEntry
+
+# A stored imbalance is found again to three digits. Format 1, which knew no `tol`, measured it at
+# other points, where it was up to three times smaller.
+_SAME_IMBALANCE, _SAME_IMBALANCE_WITHOUT_TOL = 1.1, 4.0
+_ROUND_OFF = 1e-11
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    distance: float
+    entry: ZooEntry
+    zoo: Zoo
+
+
+class Catalogue:
+    """Writes to the first of `zoos`, and reads all."""
+
+    def __init__(
+        self, problem: PINNProblem, recipe: Recipe, zoos: Sequence[Zoo], seed: int
+    ) -> None:
+        self._problem, self._recipe, self._zoos, self._seed = problem, recipe, zoos, seed
+        self.directory = zoos[0].directory
+        draws = problem.space().sample(4096)
+        ranges = draws.amax(0) - draws.amin(0)
+        self._units = torch.where(ranges > 0, ranges, draws[0].abs().clamp_min(1e-300))
+        self._input_count = Objective(problem, draws[0]).input_count
+        blank = self.blank(0)
+        self._architecture = architecture(blank)
+        #: The width to which networks may grow, or zero if they keep one shape.
+        self.widest = (recipe.widest or 0) if isinstance(blank, Perceptron) else 0
+        self.weight_count = weight_count(blank.parameters())
+        self._suitable: dict[str, bool] = {}
+        self._assessed: set[str] = set()
+
+    def blank(self, *attempt: int) -> Any:
+        """Return a network with random weights, which differ from attempt to attempt."""
+        generator = seeded_generator(CPU, "weights", self._seed, *attempt)
+        # A user's module draws its weights from the global generator, which is put back.
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            torch.default_generator.manual_seed(generator.initial_seed())
+            own, recipe = self._problem.network(), self._recipe
+            sizes = [self._input_count, *[recipe.width] * recipe.depth, len(self._problem.fields)]
+            network = (
+                Perceptron(sizes, recipe.steepness, generator)
+                if own is None
+                else copy.deepcopy(own)
+            )
+            return with_unknowns(self._problem, network.double())
+
+    def _is_solved_by(self, entry: ZooEntry) -> bool:
+        try:
+            found = signature(self._problem, self._units.new_tensor(entry.point))
+        except Exception:
+            # Another problem's point may lie where this one is not defined.
+            return False
+        return same_signature(entry.signature, found)
+
+    def _suits(self, entry: ZooEntry, zoo: Zoo) -> bool:
+        if entry.name not in self._suitable:
+            is_same_problem = len(entry.point) == len(self._units) and self._is_solved_by(entry)
+            is_suitable = self._suitable[entry.name] = is_same_problem and (
+                entry.architecture == self._architecture
+                or (self.widest > 0 and isinstance(entry.architecture["layers"], float | int))
+            )
+            if not is_suitable and zoo is self._zoos[0]:
+                other = (
+                    "architecture"
+                    if is_same_problem
+                    else f"problem, or another version of it ({entry.problem})"
+                )
+                _warn_unused(zoo, other)
+        return self._suitable[entry.name]
+
+    def is_of_this_equation(self, neighbour: Neighbour, assessment: Assessment) -> bool:
+        """Tell whether a network meets the equations at its own point as well as it once did.
+
+        A signature sees made-up fields of order one at a few points. It misses a term that matters
+        only at the solution's own scales, or in a small place. A network that fails is not used.
+        """
+        entry = neighbour.entry
+        slack = _SAME_IMBALANCE if entry.tol is not None else _SAME_IMBALANCE_WITHOUT_TOL
+        if assessment.imbalance <= slack * entry.imbalance + _ROUND_OFF:
+            return True
+        self._suitable[entry.name] = False
+        if neighbour.zoo is self._zoos[0]:
+            _warn_unused(neighbour.zoo, f"problem, or another version of it ({entry.problem})")
+        return False
+
+    def neighbours(self, z: Tensor) -> Iterator[tuple[Neighbour, torch.nn.Module]]:
+        """Yield the usable networks, the nearest first."""
+        found = [
+            Neighbour(
+                math.dist(
+                    (z / self._units).tolist(),
+                    [a / b for a, b in zip(entry.point, self._units.tolist(), strict=True)],
+                ),
+                entry,
+                zoo,
+            )
+            for zoo in self._zoos
+            for entry in zoo.entries()
+            if len(entry.point) == len(z) or self._suits(entry, zoo)
+        ]
+        for neighbour in sorted(found, key=lambda one: (one.distance, one.entry.imbalance)):
+            is_good = neighbour.entry.imbalance <= self._recipe.acceptable
+            if (
+                is_good
+                and self._suits(neighbour.entry, neighbour.zoo)
+                and (weights := neighbour.zoo._weights(neighbour.entry))
+            ):
+                yield neighbour, self._rebuilt(neighbour.entry, weights)
+
+    def _rebuilt(self, entry: ZooEntry, weights: dict[str, Tensor]) -> torch.nn.Module:
+        shape = entry.architecture
+        with torch.inference_mode(False):
+            if not self.widest:
+                network = self.blank(0)
+            elif "windows" in shape:
+                network = Windows.described(
+                    self._problem, self._units.new_tensor(entry.point), shape
+                )
+            else:
+                network = with_unknowns(self._problem, Perceptron.like(weights, shape["layers"]))
+            network.load_state_dict(weights)
+        return network
+
+    def take_in(self, zoo: Zoo) -> list[list[float]]:
+        """Return the points of a zoo's usable networks. Those of an unknown zoo are copied."""
+        is_known = any(zoo.directory == one.directory for one in self._zoos)
+        points = []
+        for entry in zoo.entries():
+            if entry.imbalance <= self._recipe.acceptable and self._suits(entry, zoo):
+                if not is_known and (weights := zoo._weights(entry)):
+                    self._zoos[0]._add(entry, weights)
+                points.append(entry.point)
+        return points
+
+    def nearest(self, z: Tensor) -> TrainedNetwork:
+        for neighbour, network in self.neighbours(z):
+            entry = neighbour.entry
+            if entry.name in self._assessed or self.is_of_this_equation(
+                neighbour, assess(self._problem, self._units.new_tensor(entry.point), network)
+            ):
+                self._assessed.add(entry.name)
+                return TrainedNetwork(self._problem, entry, network.eval())
+        raise InputError(f"the zoo {self._zoos[0].directory} holds no network of this problem")
+
+    def keep(self, entry: ZooEntry, network: torch.nn.Module) -> TrainedNetwork:
+        marks = entry.point, entry.signature, entry.architecture, entry.tol, entry.parent
+        # The imbalance tells it from a network of another equation with the same signature.
+        name = hashlib.sha256(repr((*marks, entry.imbalance)).encode()).hexdigest()[:12]
+        entry = replace(entry, name=name)
+        precision = getattr(torch, self._recipe.precision)
+        weights = {
+            key: value.to(precision) if value.is_floating_point() else value
+            for key, value in network.state_dict().items()
+        }
+        self._zoos[0]._add(entry, weights)
+        return TrainedNetwork(self._problem, entry, network)
+
+
+def _warn_unused(zoo: Zoo, other: str) -> None:
+    warn(
+        StorageWarning(
+            f"the zoo {zoo.directory} holds networks of another {other}; they are not used"
+        )
+    )
+
+
+def architecture(network: torch.nn.Module) -> dict[str, Any]:
+    shapes = {name: list(value.shape) for name, value in network.state_dict().items()}
+    if isinstance(network, Windows):
+        return {"weights": shapes, "layers": network.steepness} | network.description()
+    # The list of layers shows what has no weights, such as activations.
+    names = [type(module).__name__ for module in network.modules()]
+    return {
+        "weights": shapes,
+        "layers": network.steepness if isinstance(network, Perceptron) else names,
+    }

@@ -1,0 +1,85 @@
+"""A network from a zoo, ready to evaluate."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.errors import InputError
+from nippas_torch._tables.labels import by_name
+from nippas_torch.models import PINNProblem
+from nippas_torch.trainers._loss.places import material_marks
+from nippas_torch.trainers._loss.posed import Posed
+from nippas_torch.trainers._networks.unknowns import PARAMETER, Estimate, guesses_and_scales
+from nippas_torch.trainers._zoo.zoo import ZooEntry
+
+
+@dataclass(init=False, eq=False)
+class TrainedNetwork(torch.nn.Module):
+    """The solution of `problem` at `entry.point`. Call it with points to get its fields.
+
+    It is a torch module, and answers in its own dtype and on its own device.
+
+    module: the bare network, without the problem's features and constraint.
+
+    >>> network = PINNSolver(DamBreak(), "zoo").nearest([10, 0.75, -0.25])
+    >>> network([[-1.0, 1.0], [0.0, 0.5]])["h"].shape
+    torch.Size([2])
+    """
+
+    problem: PINNProblem
+    entry: ZooEntry
+    module: torch.nn.Module
+
+    def __init__(self, problem: PINNProblem, entry: ZooEntry, module: torch.nn.Module) -> None:
+        super().__init__()
+        self.problem, self.entry, self.module = problem, entry, module
+        self.training = module.training
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled a plain object.
+        if "_modules" in state:
+            super().__setstate__(state)
+        else:
+            TrainedNetwork.__init__(self, **state)
+
+    @property
+    def unknowns(self) -> dict[str, Estimate]:
+        """The value of each of the problem's `Unknown`s, with its uncertainty."""
+        if not self.problem._unknowns:
+            return {}
+        changes = getattr(self.module, PARAMETER).detach()
+        guesses, scales = guesses_and_scales(self.problem, changes)
+        return {
+            name: Estimate(value, self.entry.uncertainties.get(name) or math.inf)
+            for name, value in zip(
+                self.problem._unknowns, (guesses + scales * changes).tolist(), strict=True
+            )
+        }
+
+    def __call__(self, points: Any) -> dict[str, Tensor]:
+        return super().__call__(points)
+
+    def forward(self, points: Any) -> dict[str, Tensor]:
+        """Return each field (...) at points (..., D), differentiably."""
+        like = next(self.module.parameters())
+        where = by_name(points, list(self.problem.domain), "points", like.device, like.dtype)
+        if where.ndim == 0 or where.shape[-1] != len(self.problem.domain):
+            raise InputError(
+                f"points must have the columns {list(self.problem.domain)}, got shape "
+                f"{tuple(where.shape)}"
+            )
+        flat, z = where.reshape(-1, where.shape[-1]), where.new_tensor(self.entry.point)
+        offset, factor = self.problem.constraint(z, flat)
+        marks = (
+            material_marks(Posed(self.problem, z), flat) if self.problem.materials else flat[:, :0]
+        )
+        inputs = torch.cat([self.problem.features(z, flat), marks], 1)
+        # A problem may hold float64 constants.
+        fields = (offset + factor * self.module(inputs.to(like.dtype))).to(like.dtype)
+        return {
+            name: column.reshape(where.shape[:-1])
+            for name, column in zip(self.problem.fields, fields.T, strict=True)
+        }
