@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from nippas_torch._base.version import VERSION as _VERSION
-from nippas_torch._moved import add_former_modules
+from nippas_torch._migrations.pickles import add_former_modules
 
 __version__ = _VERSION
 

@@ -15,6 +15,14 @@ class ModelError(NippasError):
     """The model breaks the black-box contract, or lacks what a fit or a measure needs."""
 
 
+class UnsuitableFitError(ModelError):
+    """The solves show that a fit's assumptions do not hold."""
+
+
+class ContradictionError(UnsuitableFitError):
+    """The solves contradict what the model declares."""
+
+
 class SolveError(NippasError):
     """A solve failed. A study records this and goes on, unless every solve fails."""
 

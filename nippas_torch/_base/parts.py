@@ -1,5 +1,6 @@
 """Modules that are rebuilt from their constructor's arguments, so that no code is stored."""
 
+from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
 import torch
@@ -51,15 +52,34 @@ def pack(value: Any, tensors: dict[str, Tensor], path: str) -> Any:
     return value
 
 
-def unpack(description: Any, tensors: dict[str, Tensor]) -> Any:
+@dataclass(frozen=True)
+class Stored:
+    """A part as a file holds it. Its arguments are tensors, JSON values and other such parts."""
+
+    kind: str
+    arguments: dict[str, Any]
+
+
+def read_tree(description: Any, tensors: dict[str, Tensor]) -> Any:
+    """Undo `pack`, but leave each part as it is `Stored`."""
     if not isinstance(description, dict):
         return description
     if "tensor" in description:
         return tensors[description["tensor"]]
-    if description["part"] not in Part._kinds:
-        raise StorageError(f"unknown part {description['part']!r}; upgrade nippas-torch")
-    arguments = {name: unpack(item, tensors) for name, item in description["arguments"].items()}
-    return Part._kinds[description["part"]](**arguments)
+    arguments = {name: read_tree(item, tensors) for name, item in description["arguments"].items()}
+    return Stored(description["part"], arguments)
+
+
+def built(value: Any) -> Any:
+    if not isinstance(value, Stored):
+        return value
+    if value.kind not in Part._kinds:
+        raise StorageError(f"unknown part {value.kind!r}; upgrade nippas-torch")
+    return Part._kinds[value.kind](**{name: built(item) for name, item in value.arguments.items()})
+
+
+def unpack(description: Any, tensors: dict[str, Tensor]) -> Any:
+    return built(read_tree(description, tensors))
 
 
 def rebuilt(value: Any, device: torch.device) -> Any:

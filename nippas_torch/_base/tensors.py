@@ -142,6 +142,13 @@ def pad(values: Tensor, *sizes: int) -> Tensor:
     return torch.nn.functional.pad(values, [n for gap in reversed(missing) for n in (0, gap)])
 
 
+def thin_svd(rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the singular value decomposition of rows (S, n), quickly where n is large."""
+    frame, triangle = torch.linalg.qr(rows.T)
+    left, sizes, right = torch.linalg.svd(triangle.T, full_matrices=False)
+    return left, sizes, right @ frame.T
+
+
 def fold(values: Tensor, size: int) -> Tensor:
     """Shorten the last axis to `size`, by a sketch that keeps inner products on average."""
     length = values.shape[-1]

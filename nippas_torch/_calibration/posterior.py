@@ -261,5 +261,5 @@ class Posterior(Space, Summarised):
 
 
 def unpacked(values: dict[str, Any], tensors: dict[str, Tensor]) -> Posterior:
-    """Users' pickles name this function, so if it moves, `_moved.py` must say where to."""
+    """Users' pickles name this function. If it moves, `_migrations/pickles.py` must say so."""
     return Posterior(Findings(**values | tensors))

@@ -95,11 +95,13 @@ class AffineDecomposition:
 
     def weights(self, x: Tensor, z: Tensor) -> Tensor:
         """Return `exact_weights`, without touching the grid where that is possible."""
-        if self._grid_width > self._equation.term_count:
-            model, error = self.stand_in
-            if error < 5 * self._round_off:
-                return model(x, z)
+        if self._grid_width > self._equation.term_count and self.has_exact_stand_in:
+            return self.stand_in[0](x, z)
         return self.exact_weights(z)
+
+    @property
+    def has_exact_stand_in(self) -> bool:
+        return self.stand_in[1] < 5 * self._round_off
 
     @cached_property
     def stand_in(self) -> tuple[WeightModel, float]:

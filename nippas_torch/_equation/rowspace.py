@@ -19,6 +19,13 @@ class RowSpace:
         self._blocks: list[Tensor] = []
         self.rank = 0
 
+    @classmethod
+    def of(cls, vectors: Tensor) -> "RowSpace":
+        """Return the space of orthonormal vectors (K, n)."""
+        space = cls(0.0)
+        space._append(vectors)
+        return space
+
     def project(self, vectors: Tensor) -> Tensor:
         """Return the coordinates (B, rank) of vectors (B, n)."""
         return torch.cat([vectors[:, :0], *(vectors @ block.T for block in self._blocks)], 1)

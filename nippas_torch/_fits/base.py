@@ -7,23 +7,10 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from nippas_torch._base.errors import ModelError
 from nippas_torch._fits.batches import prior_covariance
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._processes.emulator import kernel_work
 from nippas_torch._responses.export import Export
-
-
-class UnsuitableFitError(ModelError):
-    """The solves show that this fit's assumptions do not hold."""
-
-    contradicts_the_model = False
-
-
-class ContradictionError(UnsuitableFitError):
-    """The solves contradict what the model declares."""
-
-    contradicts_the_model = True
 
 
 @dataclass(frozen=True)

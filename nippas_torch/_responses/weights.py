@@ -26,6 +26,13 @@ class WeightModel(Response, kind="weight model"):
         return affine if self.rest is None else affine + self.rest(x)
 
 
+def constant_weight(like: Tensor) -> WeightModel:
+    """Return the weight one, for inputs like this point (d,)."""
+    slopes = like.new_zeros(1 + len(like), 1)
+    slopes[0] = 1
+    return WeightModel(torch.zeros_like(like), slopes, None)
+
+
 class EntryWeights(Response, kind="entry weights"):
     """The weights of fixed matrices, as `mixing` of a few entries of the assembled one.
 

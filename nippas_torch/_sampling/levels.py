@@ -5,8 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
-from nippas_torch._base.errors import ModelError
-from nippas_torch._fits.base import UnsuitableFitError
+from nippas_torch._base.errors import ModelError, UnsuitableFitError
 from nippas_torch._fits.levels.coarse import Base, Coarse
 from nippas_torch._sampling.finishing.finish import finish
 from nippas_torch._sampling.sampler import Sampler

@@ -10,11 +10,17 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from nippas_torch._base.errors import EquationWarning, InputError, warn
+from nippas_torch._base.errors import (
+    ContradictionError,
+    EquationWarning,
+    InputError,
+    UnsuitableFitError,
+    warn,
+)
 from nippas_torch._base.swarm import maximise
 from nippas_torch._base.tensors import normal, seeded_generator
 from nippas_torch._equation.measures import Measure
-from nippas_torch._fits.base import Criterion, UnsuitableFitError
+from nippas_torch._fits.base import Criterion
 from nippas_torch._fits.batches import batch, prior_covariance
 from nippas_torch._fits.candidates import BULK_DEPTH, MONITOR, Pool, Weights
 from nippas_torch._fits.curves.data import CurveData
@@ -255,7 +261,7 @@ class Sampler:
                 self.selection.drop(estimator, broken)
             except UnsuitableFitError as error:
                 self.selection.drop(estimator, error)
-                if error.contradicts_the_model:
+                if isinstance(error, ContradictionError):
                     warn(EquationWarning(f"{error}; the study goes on from the outputs alone"))
             else:
                 self.selection.mark_current(estimator)

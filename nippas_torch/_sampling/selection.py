@@ -4,7 +4,7 @@ import math
 import statistics
 from collections.abc import Callable
 
-from nippas_torch._fits.base import UnsuitableFitError
+from nippas_torch._base.errors import UnsuitableFitError
 from nippas_torch._sampling.budget import relative
 from nippas_torch._sampling.estimate import Estimator
 

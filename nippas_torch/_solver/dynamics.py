@@ -29,6 +29,10 @@ _MOST_ERROR = 1e6
 class _Matrices(BlackBox):
     """The study calls `system` at further points too, and interpolates the matrices."""
 
+    #: What one call of `system` costs, in solves. If it is given, the study assembles only as many
+    #: matrices as pay off. Otherwise it may assemble 25 for each solve.
+    assembly_cost: float | None = None
+
     def system(self, z: Tensor) -> tuple[Any, ...]:
         """Return the matrices and the load at z (d,): SciPy sparse, torch sparse or dense."""
         raise ModelError(f"{type(self).__name__} must define system(z)")

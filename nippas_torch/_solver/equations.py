@@ -66,6 +66,10 @@ class LinearSystem(BlackBox):
     [1.0, 2.0]
     """
 
+    #: What one call of `system` costs, in solves. If it is given, the study assembles only as many
+    #: matrices as pay off. Otherwise it may assemble 10 for each solve.
+    assembly_cost: float | None = None
+
     def system(self, z: Tensor) -> tuple[Any, Any]:
         """Return A (n, n) and b (n,) at z (d,). A is SciPy sparse, torch sparse or dense."""
         raise ModelError(f"{type(self).__name__} must define system(z)")

@@ -8,7 +8,8 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from nippas_torch._base.errors import ModelError
+from nippas_torch._base.errors import InputError, ModelError
+from nippas_torch._base.options import positive_of
 from nippas_torch._base.tensors import as_tensor
 from nippas_torch._solver.placement import call
 
@@ -73,6 +74,15 @@ def system_of(
             )
     first = np.reshape([start_of(model, one, z, size) for one in starts], (-1, size))
     return System(matrices, loads, first)
+
+
+def assembly_cost_of(model: Any) -> float | None:
+    if model.assembly_cost is None:
+        return None
+    try:
+        return positive_of(model.assembly_cost, f"{type(model).__name__}.assembly_cost")
+    except InputError as error:
+        raise ModelError(str(error)) from None
 
 
 def _checked_loads(name: str, part: Any, rows: int, size: int) -> np.ndarray:

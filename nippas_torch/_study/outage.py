@@ -45,7 +45,7 @@ class OutageWatch:
         own = [record for record in good if record.seconds is not None]
         if first is None or not own:
             return
-        trial = self._solve(min(own, key=lambda record: record.seconds or 0).point)
+        trial = self._solve(own[0].point)
         # If the trial succeeds, the outage may have ended just now.
         if trial.cause is None and not self._replace(first):
             self._examined, self._length = max(failures), 2 * self._length

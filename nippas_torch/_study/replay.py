@@ -25,7 +25,7 @@ from nippas_torch._storage.ledger import Ledger
 from nippas_torch._surrogate.result import Step
 
 # Raise this when the entries of a release no longer suit its sampler; they are then made anew.
-_HISTORY_VERSION = 6
+_HISTORY_VERSION = 7
 _SHORTEST_TABLE = 8
 # So many solves test the fits after a batch of a coarse level: its own, and at least those of the
 # level above. More give a surer estimate, and each takes as long as placing a solve alone.

@@ -1,5 +1,5 @@
 """What users get: the surrogate, and the result of a run."""
 
-from nippas_torch._moved import forwarding
+from nippas_torch._migrations.pickles import forwarding
 
 __getattr__ = forwarding(__name__)

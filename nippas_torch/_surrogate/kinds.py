@@ -6,11 +6,14 @@ module, and not the whole package.
 
 import importlib
 import pkgutil
+from functools import cache
 
 _FOLDERS = ("_polynomials", "_spaces", "_processes", "_responses", "_curves", "_reduced.systems")
 
 
+@cache
 def register_kinds() -> None:
+    importlib.import_module("nippas_torch._migrations.newton_projection")
     for folder in _FOLDERS:
         package = importlib.import_module(f"nippas_torch.{folder}")
         for module in pkgutil.iter_modules(package.__path__):

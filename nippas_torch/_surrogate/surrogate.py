@@ -13,8 +13,9 @@ from torch import Tensor
 from nippas_torch._base import markup
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
 from nippas_torch._base.files import decoded, encoded, read_file, write_atomically
-from nippas_torch._base.parts import Part, arguments_of, pack, rebuilt, replaced, unpack
+from nippas_torch._base.parts import Part, arguments_of, built, pack, read_tree, rebuilt, replaced
 from nippas_torch._base.tensors import CPU, EPS, as_count, can_branch, float64_device, in_chunks
+from nippas_torch._migrations.parts import converted
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.levels import finest
@@ -298,7 +299,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         # Earlier releases pickled their attributes. The parts are made anew from their arguments.
         super().__setstate__(state)
         tensors: dict[str, Tensor] = {}
-        vars(self).update(vars(unpack(pack(self, tensors, "surrogate"), tensors)))
+        vars(self).update(vars(_unpacked(pack(self, tensors, "surrogate"), tensors)))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Surrogate":
         # Unlike a pickle, a copy keeps its hooks, and works on any device.
@@ -356,16 +357,20 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         return markup.element("p", repr(self)) + markup.table(statistics_table(self))
 
 
-def read_surrogate(path: Path) -> Surrogate:
-    header, tensors = read_file(path, "surrogate")
-    surrogate: Surrogate = unpack(header["surrogate"], tensors)
+def _unpacked(description: dict[str, Any], tensors: dict[str, Tensor]) -> Surrogate:
+    register_kinds()
+    surrogate: Surrogate = built(converted(read_tree(description, tensors)))
     return surrogate
 
 
+def read_surrogate(path: Path) -> Surrogate:
+    header, tensors = read_file(path, "surrogate")
+    return _unpacked(header["surrogate"], tensors)
+
+
 def unpickled(content: bytes, like: Tensor, attributes: dict[str, Any]) -> Surrogate:
-    """Users' pickles name this function, so if it moves, `_moved.py` must say where to."""
-    register_kinds()
+    """Users' pickles name this function. If it moves, `_migrations/pickles.py` must say so."""
     header, tensors = decoded(content, "surrogate", "the pickled surrogate")
-    surrogate: Surrogate = unpack(header["surrogate"], tensors)
+    surrogate = _unpacked(header["surrogate"], tensors)
     vars(surrogate).update(attributes)
     return surrogate.to(like.dtype).to(like.device)

@@ -1,6 +1,8 @@
 """Assembled systems, NumPy operators, complex values and nonlinear outputs."""
 
+import itertools
 import time
+from functools import partial
 
 import numpy as np
 import pytest
@@ -53,21 +55,34 @@ def test_a_saddle_point_in_physical_units():
     assert result.surrogate.validate(Mixed()).error < min(1e-6, 3 * result.error_estimate)
 
 
-@pytest.mark.slow
-def test_slow_assemblies_are_not_made_without_end(monkeypatch):
-    class Slow(models.LogNormalDarcy):
-        def system(self, z):
-            time.sleep(0.1)
-            return super().system(z)
+def test_a_stated_cost_rations_the_assemblies(tmp_path):
+    model = models.LogNormalDarcy(3, 8)
+    free = run(model, model.space(), 8, fit="reduced", directory=tmp_path)
+    model.assembly_cost = 2.5
+    dear = run(model, model.space(), 8, fit="reduced")
+    assert dear.assemblies <= 5 * 8 / 2.5 < free.assemblies / 2
+    assert "at their assembly_cost" in dear.summary()
+    # The cost changes no solve, so the model is still the study's own.
+    assert run(model, model.space(), 9, fit="reduced", directory=tmp_path).solves == 9
+    model.assembly_cost = 0
+    with pytest.raises(nt.ModelError, match="assembly_cost must be above zero"):
+        run(model, model.space(), 2)
 
-        def forward(self, z):
-            return quick(z)
 
-    quick = models.LogNormalDarcy(3, 8)
-    monkeypatch.setattr("nippas_torch._fits.reduced.interpolating._FREE_SECONDS", 0.0)
-    result = run(Slow(3, 8), quick.space(), 20, fit="reduced")
-    assert result.assemblies < 45
-    assert "cost more time than the solves" in result.summary()
+def test_the_time_that_assemblies_take_changes_nothing(monkeypatch):
+    model = models.LogNormalDarcy(3, 8)
+    quick = nt.Study(model, model.space(), fit="reduced")
+    expected = quick.run(8, progress=False)
+    # Each look at the clock finds a second more gone.
+    monkeypatch.setattr(time, "perf_counter", partial(next, itertools.count(0.0)))
+    slow = nt.Study(model, model.space(), fit="reduced")
+    result = slow.run(8, progress=False)
+    assert slow.infos[-1]["seconds"] >= 1
+    assert slow.points.equal(quick.points)
+    assert (result.assemblies, result.error_estimate) == (
+        expected.assemblies,
+        expected.error_estimate,
+    )
 
 
 def test_a_solver_that_does_not_solve_its_system_is_named():

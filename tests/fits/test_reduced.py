@@ -8,7 +8,7 @@ from support import run, true_error
 
 import nippas_torch as nt
 from nippas_torch import models
-from nippas_torch._reduced.systems.projection import minimise_residual
+from nippas_torch._reduced.systems.least_squares import minimise_residual
 
 REDUCIBLE = {
     "symmetric": Reaction(),

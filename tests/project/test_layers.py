@@ -7,7 +7,7 @@ import pytest
 from support import ROOT
 
 LAYERS = [
-    ["_base", "_moved"],
+    ["_base"],
     ["_tables", "_polynomials"],
     ["_solver", "_processes"],
     ["_spaces", "_responses", "_identity"],

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import InputError
+from nippas_torch._base.errors import InputError, UnsuitableFitError
 from nippas_torch._curves.interpolation import cells
 from nippas_torch._curves.layout import Layout, scaled
-from nippas_torch._fits.base import UnsuitableFitError
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._responses.corrected import Resampled
 from nippas_torch._responses.export import Export

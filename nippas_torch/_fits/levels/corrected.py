@@ -12,8 +12,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from nippas_torch._base.errors import UnsuitableFitError
 from nippas_torch._curves.layout import Layout
-from nippas_torch._fits.base import Criterion, Fit, UnsuitableFitError
+from nippas_torch._fits.base import Criterion, Fit
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.levels.coarse import Base, Coarse
 from nippas_torch._fits.local.fit import LocalFit

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nippas_torch._base.errors import UnsuitableFitError
 from nippas_torch._base.swarm import PARTICLES
-from nippas_torch._fits.base import Criterion, Fit, UnsuitableFitError, next_tuning
+from nippas_torch._fits.base import Criterion, Fit, next_tuning
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._fits.transform import Targets, one_signed

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nippas_torch._base.errors import UnsuitableFitError
 from nippas_torch._base.tensors import CPU, EPS, in_chunks, normal, seeded_generator
-from nippas_torch._fits.base import UnsuitableFitError, next_tuning
+from nippas_torch._fits.base import next_tuning
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.polynomial.base import PolynomialFit
 from nippas_torch._fits.polynomial.components import Components, axes_to_rotate

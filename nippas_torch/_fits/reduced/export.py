@@ -9,63 +9,78 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.progress import count_step
-from nippas_torch._base.tensors import sobol_scores
+from nippas_torch._base.tensors import sobol_scores, thin_svd
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.reduced.model import ReducedModel
-from nippas_torch._fits.reduced.pod import thin_svd
 from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
 from nippas_torch._polynomials.approximate import approximate
 from nippas_torch._polynomials.regression import regression
 from nippas_torch._processes.process import fitted_process
+from nippas_torch._reduced.forms import is_its_own_form, linear_forms, recognised_form
+from nippas_torch._reduced.model import ReducedModel
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.power import Power, Untransformed
 
-# Values on the grid that an export may touch, and the points at which it may solve.
+# An export may touch this many values on the grid, and solve at this many points at most.
 _WORK = 2**30
 _MANY_POINTS = 30_000
 # A nonlinear output is copied from this many reduced solves, in turn, until the copy is close.
 _COPY_POINTS = (256, 768, 2048)
+# No further form is tried after one that is this close. Recognised outputs come from differences.
+_ROUND_OFF = 1e-12
+_RECOGNISED = 1e-7
 
 
 def sketched_outputs(
-    model: ReducedModel, training: TrainingData, x: Tensor, solution: Tensor
+    model: ReducedModel, training: TrainingData, x: Tensor, solutions: Tensor
 ) -> Tensor:
-    if model.lift is not None:
-        return solution @ training.sketch(model.lift)
-    parts = [
-        training.sketch(model.outputs(*pair))
-        for pair in zip(x.split(16), solution.split(16), strict=True)
-    ]
-    return torch.cat(parts).nan_to_num(0.0)
+    if model.output_basis is not None:
+        return solutions[:, 0] @ training.sketch(model.output_basis)
+    pairs = zip(x.split(16), solutions.split(16), strict=True)
+    return torch.cat([training.sketch(model.outputs(*pair)) for pair in pairs]).nan_to_num(0.0)
 
 
 def stand_alone(model: ReducedModel, training: TrainingData, tolerance: float) -> Export:
     """Return the first form that is within `tolerance` of the model, or else the closest."""
-    if model.readout.is_linear and (export := model.exact_export()) is not None:
-        return export
     budget = min(max(_WORK // model.work, 500), _MANY_POINTS)
-    x = training.pool.x[: min(MONITOR // 4, max(16, _WORK // 256 // model.work))]
-    x = x[training.pool.is_sound[: len(x)] | ~training.pool.is_sound[: len(x)].any()]
-    x = x if model.lift is not None else x[: 32 if model.is_read_quickly else 96]
+    x = _test_points(model, training)
+    if is_its_own_form(model):
+        return next(linear_forms(model, x, tolerance, budget))
     exact = sketched_outputs(model, training, x, model.solve(x)[0])
     sizes = training.sizes(exact).mean(0).clamp_min(1e-300)
-    if model.readout.is_linear:
-        forms = _linear_forms(model, x, sizes, tolerance, budget)
-    else:
-        forms = itertools.chain(
-            model.nonlinear_exports(x, tolerance), _copies(model, training, sizes)
-        )
-    best = None
-    for export in forms:
+
+    def judged(export: Export) -> Export:
         count_step()
         values = training.sketch_of(export, x, model.domain.chart.inverse(x))
         misses = training.sizes(values - exact).mean(0) / sizes
-        export = replace(export, error=float(misses.nan_to_num(math.inf, math.inf).max()))
-        best = export if best is None or export.error < best.error else best
-        if best.error <= max(tolerance, model.least_loss):
+        return replace(export, error=float(misses.nan_to_num(math.inf, math.inf).max()))
+
+    tried = []
+    if model.readout.is_linear:
+        own = linear_forms(model, x, tolerance, budget)
+        forms: Iterator[Export] = itertools.chain(
+            own, _linear_copy(model, sizes, tolerance, budget)
+        )
+    else:
+        if (recognised := recognised_form(model, tolerance)) is not None:
+            tried.append(judged(recognised))
+            if tried[-1].error <= max(tolerance, _RECOGNISED):
+                return tried[-1]
+        forms = _copies(model, training, sizes)
+    for export in forms:
+        tried.append(judged(export))
+        if tried[-1].error <= max(tolerance, _ROUND_OFF):
             break
-    assert best is not None
-    return best
+    return min(tried, key=lambda export: export.error)
+
+
+def _test_points(model: ReducedModel, training: TrainingData) -> Tensor:
+    count = min(MONITOR // 4, max(16, _WORK // 256 // model.work))
+    is_sound = training.pool.is_sound[:count]
+    x = training.pool.x[:count][is_sound | ~is_sound.any()]
+    if model.output_basis is not None:
+        return x
+    # A table keeps the errors smooth, so fewer points judge them.
+    return x[:32] if model.is_read_quickly else x[:96]
 
 
 def _counted(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -79,20 +94,22 @@ def _counted(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]
     return call
 
 
-def _linear_forms(
-    model: ReducedModel, x: Tensor, sizes: Tensor, tolerance: float, budget: int
+def _linear_copy(
+    model: ReducedModel, sizes: Tensor, tolerance: float, budget: int
 ) -> Iterator[Export]:
-    yield from model.exports(x, tolerance, budget)
-    outputs = model.lift
+    """Yield a polynomial in the inputs, fitted to a steady model's outputs."""
+    outputs = model.output_basis
     if outputs is None:
         return
     zero = torch.zeros_like(outputs[0])
     if len(sizes) == 1 and len(zero) > len(outputs):
         frame, triangle = torch.linalg.qr(outputs.T)
-        mixing, lift = triangle.T, frame.T
+        mixing = triangle.T
+        lift = frame.T
     else:
-        mixing, lift = outputs / sizes, sizes.expand(len(zero)).diag()
-    copied = _counted(lambda x: model.solve(x)[0] @ mixing)
+        mixing = outputs / sizes
+        lift = sizes.expand(len(zero)).diag()
+    copied = _counted(lambda x: model.solve(x)[0][:, 0] @ mixing)
     yield Export(approximate(copied, model.domain.law, tolerance, budget), zero, lift, None)
 
 

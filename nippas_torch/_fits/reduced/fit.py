@@ -6,28 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nippas_torch._base.errors import UnsuitableFitError
 from nippas_torch._base.swarm import PARTICLES
-from nippas_torch._fits.base import Criterion, Fit, UnsuitableFitError
+from nippas_torch._fits.base import Criterion, Fit
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.reduced.assembled import AssembledReduction
-from nippas_torch._fits.reduced.dynamics import SteppedReduction
 from nippas_torch._fits.reduced.export import sketched_outputs, stand_alone
-from nippas_torch._fits.reduced.harmonic import ModalReduction, SweptReduction
-from nippas_torch._fits.reduced.in_time import TimeReduction
-from nippas_torch._fits.reduced.model import PRODUCTS_PER_VALUE, ReducedModel, Reduction
-from nippas_torch._fits.reduced.steady import SteadyReduction
 from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._reduced.model import ReducedModel
+from nippas_torch._reduced.reduction import Reduction, can_reduce, needs_terms
+from nippas_torch._reduced.sources.base import Setting
+from nippas_torch._reduced.systems.base import PRODUCTS_PER_VALUE
 from nippas_torch._responses.export import Export
-from nippas_torch._solver.kinds import Kind, kind_of
 
-_REDUCTIONS: dict[Kind, type[Reduction]] = {
-    Kind.STEADY: SteadyReduction,
-    Kind.IN_TIME: TimeReduction,
-    Kind.ASSEMBLED: AssembledReduction,
-    Kind.STEPPED: SteppedReduction,
-    Kind.SWEPT: SweptReduction,
-    Kind.MODAL: ModalReduction,
-}
 # Values that the reduced model may touch while it screens the candidates.
 _SCREENING_WORK = 2**21
 _SWARM_WORK = 2**14
@@ -59,8 +49,7 @@ class ReducedFit(Fit):
 
     @classmethod
     def require(cls, model: object) -> None:
-        reduction = _REDUCTIONS.get(kind_of(model))
-        if reduction is None or not reduction.suits(model):
+        if not can_reduce(model):
             raise UnsuitableFitError(
                 'fit="reduced" needs a BlackBox with linear = True or with operators(v)'
             )
@@ -73,18 +62,36 @@ class ReducedFit(Fit):
         record = self.training.records[-1]
         if record.values is None:
             return None
-        reduction = _REDUCTIONS[self.training.kind]
-        if record.terms is None and reduction.needs_terms(self.training.model):
+        if record.terms is None and needs_terms(self.training.model):
             raise UnsuitableFitError('fit="reduced" needs solutions with operator terms')
-        self._reduction = self._reduction or reduction(self.training, record)
-        if state is None:
-            exact_solves = self._exact_solves + 1 if self._predicts_the_newest_solve() else 0
-        self._exact_solves = exact_solves if state is None else state["exact_solves"]
-        own = None
+        if self._reduction is None:
+            self._reduction = Reduction(self._setting(), record)
+        if state is not None:
+            self._exact_solves = state["exact_solves"]
+        elif self._predicts_the_newest_solve():
+            self._exact_solves += 1
+        else:
+            self._exact_solves = 0
+        found = None
         if not self._is_complete:
-            own = self._reduction.add(self.training.x[-1], record, state and state["reduction"])
+            if state is None:
+                found = self._reduction.add(self.training.x[-1], record)
+            else:
+                found = state["reduction"]
+                self._reduction.restore(self.training.x[-1], record, found)
             self._built = self._screened = self._predicted = None
-        return {"exact_solves": self._exact_solves, "reduction": own}
+        return {"exact_solves": self._exact_solves, "reduction": found}
+
+    def _setting(self) -> Setting:
+        training = self.training
+        return Setting(
+            model=training.model,
+            domain=self.pool.domain,
+            law=self.pool.law,
+            probes=self.pool.probes(),
+            is_complex=training.has_complex_values,
+            residuals=training.residuals,
+        )
 
     @property
     def _is_complete(self) -> bool:
@@ -98,7 +105,7 @@ class ReducedFit(Fit):
         misses = training.sizes(predicted[0] - training.sketches[-1])
         is_exact = (misses <= _ROUND_OFF * training.sizes(training.sketches).mean(0)).all()
         # An output may be right by chance, as when it is zero for most inputs.
-        return bool(is_exact and residual <= _SMALL_RESIDUAL * self._reduction.term_size)
+        return bool(is_exact and residual <= _SMALL_RESIDUAL * self._reduction.source.term_size)
 
     @property
     def _model(self) -> ReducedModel:
@@ -131,12 +138,12 @@ class ReducedFit(Fit):
 
     def predictor(self, entries: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
         model = self._model
-        lift = None if model.lift is None else model.lift[:, entries]
+        lift = None if model.output_basis is None else model.output_basis[:, entries]
 
         def predict(x: Tensor) -> tuple[Tensor, Tensor]:
             solution, residual = model.solve(x)
             if lift is not None:
-                return solution @ lift, residual.norm(dim=1)
+                return solution[:, 0] @ lift, residual.norm(dim=1)
             pairs = zip(x.split(16), solution.split(16), strict=True)
             values = torch.cat([model.outputs(*pair)[:, entries] for pair in pairs])
             return values.nan_to_num(0.0), residual.norm(dim=1)
@@ -145,12 +152,12 @@ class ReducedFit(Fit):
 
     def values(self, entries: Tensor) -> Callable[[Tensor], Tensor] | None:
         model = self._model
-        if model.lift is None and model.is_read_quickly:
-            return lambda x: model.outputs(x, model.coordinates(x))[:, entries].nan_to_num(0, 0, 0)
-        if model.lift is None:
+        if model.output_basis is None and model.is_read_quickly:
+            return lambda x: model.outputs(x, model.solutions(x))[:, entries].nan_to_num(0, 0, 0)
+        if model.output_basis is None:
             return None
-        lift = model.lift[:, entries]
-        return lambda x: model.coordinates(x).nan_to_num(0, 0, 0) @ lift
+        lift = model.output_basis[:, entries]
+        return lambda x: model.solutions(x)[:, 0].nan_to_num(0, 0, 0) @ lift
 
     def work(self, entries: int) -> int:
         model = self._model
@@ -177,7 +184,7 @@ class ReducedFit(Fit):
         rows, _, residuals = self._screen()
         assert self._reduction is not None
         # Once the basis spans all unknowns, the residual's last bits would choose the point.
-        if residuals.norm(dim=1).max() < _ONLY_ROUND_OFF * self._reduction.term_size:
+        if residuals.norm(dim=1).max() < _ONLY_ROUND_OFF * self._reduction.source.term_size:
             return self._gaps(pending)
         rows, residuals = rows[rows >= _HELD_OUT_ROWS], residuals[rows >= _HELD_OUT_ROWS]
         # Pending solves will remove their directions too.
@@ -201,7 +208,7 @@ class ReducedFit(Fit):
         effort = min(
             1.0,
             (_SMALL_BASIS / self._model.size) ** 2,
-            _SWARM_WORK / self._model.work * self._model.suits_swarms,
+            _SWARM_WORK / self._model.work * self._model.sketched_system.suits_swarms,
         )
         if effort < 1 / 8:
             # The model is too slow for a swarm, so the best candidate is taken as it is.
@@ -233,14 +240,16 @@ class ReducedFit(Fit):
 
     def term_size(self) -> float:
         assert self._reduction is not None
-        return super().term_size() if self.training.residuals else self._reduction.term_size
+        return super().term_size() if self.training.residuals else self._reduction.source.term_size
 
     def interpolation_error(self) -> float:
-        return 0.0 if self._reduction is None else self._reduction.interpolation_error()
+        return 0.0 if self._reduction is None else self._reduction.source.interpolation_error()
 
     def latest_changes(self) -> Tensor | None:
         # What the basis still lacks looks much like the vectors that it gained last.
-        return None if self._model.lift is None else self._model.lift[-self.window() :]
+        return (
+            None if self._model.output_basis is None else self._model.output_basis[-self.window() :]
+        )
 
     def window(self) -> int:
         return max(4, len(self.training) // 10)
@@ -250,14 +259,17 @@ class ReducedFit(Fit):
 
     def notes(self) -> list[str]:
         assert self._reduction is not None
-        return [f"the residual of {self.describe()} guided the search", *self._reduction.notes()]
+        return [
+            f"the residual of {self.describe()} guided the search",
+            *self._reduction.source.notes(),
+        ]
 
     def advice(self, error: float) -> list[str]:
         return [] if self._reduction is None else self._reduction.advice(error)
 
     @property
     def assemblies(self) -> int:
-        return getattr(self._reduction, "assemblies", 0)
+        return 0 if self._reduction is None else self._reduction.source.assemblies
 
     def export(self, tolerance: float) -> Export:
         return stand_alone(self._model, self.training, tolerance)

@@ -49,7 +49,7 @@ class Scheme:
         """Name the scheme as the cause of a floor, if it matters beside the relative `error`."""
         if self.misfit <= max(10 * MATCHED, error / 10):
             return []
-        varying = ", or a source that changes between them" * has_varying_source
+        varying = ", or a source that changes between them" if has_varying_source else ""
         return [
             f"the solver's time steps leave a floor of about {self.misfit:.0e}: the closest known "
             f"scheme is {self.describe()}. Likely causes are another scheme, a loose tolerance of "
@@ -71,16 +71,13 @@ class Scheme:
             if of_mass or of_force:
                 name = f"generalised alpha (alpha_m {of_mass:.4g}, alpha_f {of_force:.4g})"
             name = "central differences" if self.newmark[:4] == [0, 0, 0, 0.5] else name
-        return name + f" with {self.steps} steps between stored times" * (self.steps > 1)
+        return name if self.steps == 1 else f"{name} with {self.steps} steps between stored times"
 
-    def stages(self, times: Tensor, source_times: int) -> Stages:
-        """Return the stages for a source that is given at all `times`, or at one."""
-        return self.sampling(times, np.eye(source_times))
-
-    def sampling(self, times: Tensor, signals: np.ndarray) -> Stages:
-        """Return stages whose `sampling` holds these signals (T or 1, m) themselves."""
+    def stages(self, times: Tensor, signals: Tensor) -> tuple[Stages, Tensor]:
+        """Return the stages, and signals (Q, T or 1, L) as the start and each stage see them."""
         grid = times.cpu().numpy()
-        rows, stored = [], [0]
+        rows = []
+        stored = [0]
         last_length = None
         for interval, (start, end) in enumerate(zip(grid[:-1], grid[1:], strict=True)):
             edges = np.linspace(start, end, self.steps + 1)
@@ -96,11 +93,14 @@ class Scheme:
         history, lengths, implicit, moments, shares = (
             np.array(part) for part in zip(*rows, strict=True)
         )
-        sampling = signals[:1].repeat(len(rows), 0)
-        if len(signals) > 1 and signals.size:
-            sampling = np.einsum("sk,skt->st", shares, CubicSpline(grid, signals)(moments))
-        parts = [times.new_tensor(part) for part in (history, lengths, implicit, sampling)]
-        return Stages(parts[0], parts[1], parts[2], parts[3], stored)
+        stages = Stages(
+            times.new_tensor(history), times.new_tensor(lengths), times.new_tensor(implicit), stored
+        )
+        if signals.shape[1] == 1 or signals.numel() == 0:
+            return stages, signals[:, :1]
+        spline = CubicSpline(grid, signals.cpu().numpy(), axis=1)
+        sampled = np.einsum("sk,qskl->qsl", shares, spline(moments))
+        return stages, torch.cat([signals[:, :1], signals.new_tensor(sampled)], 1)
 
     def _step(self, now: float, then: float, before: float | None) -> list[tuple]:
         """Return each stage's history, length, implicit shares, source times and their shares."""
@@ -154,10 +154,10 @@ def scheme_of_stored_steps(times: Tensor, masses: Tensor, parts: Tensor) -> Sche
         *(Scheme("theta", thetas) for thetas in ([1.0] * count, [0.5] * count, shares.tolist())),
         *(Scheme("bdf2", [first] * count) for first in (1.0, 0.5)),
     ):
-        stages = scheme.stages(times, len(times))
+        stages, loads = scheme.stages(times, parts[None, :, -1])
         earlier = torch.stack([masses.roll(back, 0)[:-1] for back in range(2)], 2)
         rest = masses[1:] - (earlier * stages.history[:, None, :2]).sum(2)
-        rest = rest / stages.lengths[:, None] + stages.sampling @ parts[:, -1]
+        rest = rest / stages.lengths[:, None] + loads[0, 1:]
         rest = rest + parts[:-1, :-1].lerp(parts[1:, :-1], stages.implicit[..., None]).sum(1)
         found.append(replace(scheme, misfit=float(rest.norm() / size)))
     return min(found, key=lambda scheme: max(scheme.misfit, MATCHED / 10))

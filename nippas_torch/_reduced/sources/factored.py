@@ -18,15 +18,14 @@ from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion, Response
 from nippas_torch._polynomials.laws import Law
 from nippas_torch._polynomials.regression import regression
+from nippas_torch._reduced.operators import LinearOperators
 from nippas_torch._reduced.sources.assemblies import InterpolatedSystem
 from nippas_torch._reduced.systems.pencil import FactoredPencil, Pencil, congruent
 from nippas_torch._responses.weights import Joined
 
 #: Each sample is factorised after each solve, which takes the cube of this in products.
 MOST_FACTORED_VECTORS = 128
-#: What the notes add to the name of the method.
-FACTORED = " with a fitted Cholesky factor"
-# The polynomials are chosen for so many of the lowest modes.
+# The polynomials are chosen for the six lowest modes.
 _LEADING_MODES = 6
 
 
@@ -39,11 +38,29 @@ class Roles:
     shift: float = 0.0
 
 
+@dataclass(frozen=True, kw_only=True)
+class FactoredOperators(LinearOperators):
+    """A factor holds for one number of vectors. Fewer are factored anew from the `plain` form."""
+
+    plain: LinearOperators
+    factoring: "Factoring"
+    remark: str = " with a fitted Cholesky factor"
+
+    def leading(self, size: int, *, has_sketch: bool) -> LinearOperators:
+        if size == self.size:
+            return super().leading(size, has_sketch=has_sketch)
+        factored = self.factoring.operators(self.plain, size, has_sketch=has_sketch)
+        return factored or self.plain.leading(size, has_sketch=has_sketch)
+
+
 class Factoring:
     """The factored forms of a `system` that was sampled at x (S, k), on any number of vectors."""
 
     def __init__(self, system: InterpolatedSystem, roles: Roles, x: Tensor, law: Law) -> None:
-        self._system, self._roles, self._x, self._law = system, roles, x, law
+        self._system = system
+        self._roles = roles
+        self._x = x
+        self._law = law
         self._turned = [
             number != roles.mass and not one.fit.is_exact
             for number, one in enumerate(system.matrices)
@@ -51,8 +68,17 @@ class Factoring:
         #: The polynomials that the first form has chosen, for the factor and each matrix.
         self._bases: dict[Hashable, Basis] = {}
 
-    def of(self, pencil: Pencil) -> FactoredPencil | None:
-        """Return the form of this projection of the system, unless a sample is not definite."""
+    def operators(
+        self, plain: LinearOperators, size: int, *, has_sketch: bool = True
+    ) -> FactoredOperators | None:
+        """Return the form on the first vectors, unless a sample is not definite."""
+        leading = plain.leading(size, has_sketch=has_sketch)
+        pencil = self._pencil(leading.pencil)
+        if pencil is None:
+            return None
+        return FactoredOperators(pencil=pencil, loads=leading.loads, plain=plain, factoring=self)
+
+    def _pencil(self, pencil: Pencil) -> FactoredPencil | None:
         parts, size = pencil.parts.split(pencil.counts), pencil.size
         found = self._factors(parts, size)
         if found is None:
@@ -70,7 +96,8 @@ class Factoring:
                 values = _turned_samples(matrix.fit.samples, congruent(own, modes), factors)
                 key = number, values.shape[1] > size
                 weight, own = self._fitted(key, values, _leading_entries(values))
-            weights += [weight] * bool(len(own))
+            if len(own):
+                weights.append(weight)
             fitted.append(own)
         weights += [one.weights for one in self._system.fits[len(parts) :] if len(one.modes)]
         return FactoredPencil(

@@ -254,6 +254,9 @@ class FittedTensors:
         )
 
 
+Tensors = ExactTensors | FittedTensors
+
+
 def tensors_for(
     equation: Equation,
     rows: Rows,
@@ -261,7 +264,7 @@ def tensors_for(
     v: Tensor,
     *,
     is_thorough: bool = False,
-) -> ExactTensors | FittedTensors:
+) -> Tensors:
     """Return the form that suits the operators, as calls around the solution v (n,) show them."""
     degrees = degrees_of(equation, v)
     if degrees is None:

@@ -15,20 +15,21 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import identity
-from nippas_torch._reduced.systems.pencil import ProjectedSystem
+from nippas_torch._reduced.systems.base import PencilSystem
+from nippas_torch._reduced.systems.integrator import first_order_form
+from nippas_torch._reduced.systems.stages import SKETCHED_TIMES
 
 # From Hairer and Wanner, Solving Ordinary Differential Equations II (1996), for five stages.
-_POLE, _ORDER = 0.2780538411364523, 5
+_POLE = 0.2780538411364523
+_ORDER = 5
 #: The series of exp(w / (1 + g w)) - 1.
 _SERIES = [
     sum(math.comb(n - 1, j - 1) * (-_POLE) ** (n - j) / math.factorial(j) for j in range(1, n + 1))
     for n in range(1, _ORDER + 1)
 ]
-# The residual is taken at about so many of the times.
-_SKETCHED_TIMES = 24
 
 
-class Flow(ProjectedSystem, kind="flow"):
+class Flow(PencilSystem, kind="flow"):
     """M v' + A v = b, or with three matrices M u'' + C u' + K u = f, over intervals of `lengths`.
 
     The load is the weighted `signals` (Q, intervals or 1, J, L) times the `patterns` (L, K + r),
@@ -58,35 +59,30 @@ class Flow(ProjectedSystem, kind="flow"):
         size, products = self._whole_size, self.halvings + _ORDER + 2
         return size**2 * (size * products * sum(self._changes) + 12 * len(self.lengths))
 
-    def solve(self, matrices: list[Tensor], weights: Tensor) -> tuple[Tensor, Tensor]:
-        size, count = self.pencil.size, len(self.lengths)
-        of_loads, of_starts = weights.tensor_split([len(self.signals)], 1)
+    def solve(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        size = self.pencil.size
+        count = len(self.lengths)
+        matrices, rest = self.pencil.matrices(weights)
+        of_loads, of_starts = rest.tensor_split([len(self.signals)], 1)
         loads = torch.tensordot(of_loads, self.signals, 1).flatten(2).expand(-1, count, -1)
         state = torch.tensordot(of_starts, self.starts, 1).flatten(1)[:, None]
-        mass, matrix = self._first_order([one[:, :size] for one in matrices])
+        squares = [one[:, :size] for one in matrices]
+        mass, matrix = first_order_form(squares) if len(squares) == 3 else squares
         has_sketch = self.patterns.shape[1] > size
-        sketched = range(0, count * has_sketch, 1 + count // _SKETCHED_TIMES)
-        states, residuals = [state[..., :size]], [state[:, 0, :0]]
+        states = [state[..., :size]]
+        residuals = []
         for interval, length in enumerate(self.lengths):
             if self._changes[interval]:
                 small = self._small_step(mass, matrix, length)
                 change = self._whole_interval(small)[:, : self._state_size].mT.contiguous()
             whole = torch.cat([state, loads[:, interval, None]], 2)
-            if interval in sketched:
+            if has_sketch and interval % (1 + count // SKETCHED_TIMES) == 0:
                 residuals.append(self._residual(matrices, whole, small, length))
             state = torch.baddbmm(state, whole, change)
             states.append(state[..., :size])
-        return torch.cat(states, 1), torch.cat(residuals, 1) / len(residuals) ** 0.5
-
-    def _first_order(self, matrices: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """Return M and A of the state, which for a vibration is [u, u']."""
-        if len(matrices) == 2:
-            return matrices[0], matrices[1]
-        mass, damping, stiffness = matrices
-        one = identity(self.pencil.size, mass).expand_as(mass)
-        whole_mass = torch.cat([torch.cat([one, 0 * one], 2), torch.cat([0 * one, mass], 2)], 1)
-        rows = torch.cat([0 * one, -one], 2), torch.cat([stiffness, damping], 2)
-        return whole_mass, torch.cat(rows, 1)
+        if not residuals:
+            return torch.cat(states, 1), state[:, 0, :0]
+        return torch.cat(states, 1), torch.stack(residuals, 1) / len(residuals) ** 0.5
 
     def _small_step(self, mass: Tensor, matrix: Tensor, length: float) -> Tensor:
         """Return W (B, S + J L, S + J L) for the state and the load's coefficients."""
@@ -100,11 +96,11 @@ class Flow(ProjectedSystem, kind="flow"):
         patterns = self.patterns[:, : self.pencil.size].T
         patterns = torch.nn.functional.pad(patterns, (0, 0, size - self.pencil.size, 0))
         driving = patterns @ (unit + _POLE * of_loads)[:signals]
-        sides = share * length * torch.cat([-matrix, driving.expand(len(mass), -1, -1)], 2)
+        columns = share * length * torch.cat([-matrix, driving.expand(len(mass), -1, -1)], 2)
         whole = mass + _POLE * share * length * matrix
         # In SI units the rows of the two halves differ by many decades.
         scales = whole.detach().abs().sum(2, keepdim=True).clamp_min(1e-30)
-        top = torch.linalg.solve_ex(whole / scales, sides / scales).result
+        top = torch.linalg.solve_ex(whole / scales, columns / scales).result
         bottom = torch.nn.functional.pad(of_loads, (size, 0)).expand(len(mass), -1, -1)
         return torch.cat([top, bottom], 1)
 

@@ -1,4 +1,4 @@
-"""Projected systems in time, of first and of second order."""
+"""Linear projected systems in time, of first and of second order, stepped by a given scheme."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,52 +7,52 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import identity
-from nippas_torch._reduced.systems.pencil import ProjectedSystem
-from nippas_torch._reduced.systems.stages import MEMORY, Stages
+from nippas_torch._reduced.systems.base import PencilSystem
+from nippas_torch._reduced.systems.stages import MEMORY, SteppedSystem
 
-# The residual is taken at about so many of the stages.
-_SKETCHED_STAGES = 24
-
-#: A stage's state. Where the residual is taken, also the vectors (B, 1, K) that the matrices
-#: multiply in its equation.
+#: A stage's state (B, 1, K). Where the residual is taken, also the vector that each matrix
+#: multiplies in the stage's equation.
 _Stage = tuple[Tensor, list[Tensor]]
 
 
-def _solved(matrix: Tensor, *sides: Tensor) -> list[Tensor]:
-    """Return (matrix^-1 side)^T for each side, to multiply rows with."""
-    whole = torch.linalg.solve_ex(matrix, torch.cat(sides, 2)).result.mT
-    return [one.contiguous() for one in whole.split([side.shape[2] for side in sides], 1)]
+def first_order_form(matrices: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Return M and A of the state [u, u'], for the mass, the damping and the stiffness."""
+    mass, damping, stiffness = matrices
+    one = identity(mass.shape[2], mass).expand_as(mass)
+    zero = 0 * one
+    whole_mass = torch.cat([torch.cat([one, zero], 2), torch.cat([zero, mass], 2)], 1)
+    matrix = torch.cat([torch.cat([zero, -one], 2), torch.cat([stiffness, damping], 2)], 1)
+    return whole_mass, matrix
 
 
-class Marching(ProjectedSystem, kind="marching"):
-    """M v' + A v = b, or with three matrices M u'' + C u' + K u = f, by the `stages`.
+def _solved(matrix: Tensor, *columns: Tensor) -> list[Tensor]:
+    """Return (matrix^-1 columns)^T for each block of columns, to multiply rows with."""
+    whole = torch.linalg.solve_ex(matrix, torch.cat(columns, 2)).result.mT
+    return [one.contiguous() for one in whole.split([block.shape[2] for block in columns], 1)]
 
-    The load is the weighted `signals` (Q, 1 + stages or 1, L), at the start and in each stage,
-    times the `patterns` (L, K + r). The last weights are those of the `starts` (I, 1 or 2, K).
-    `newmark` holds alpha_m, alpha_f, beta and gamma of a generalised-alpha scheme, and the share of
-    the true acceleration that it starts with. If it is empty, [u, u'] is stepped to first order;
-    Crank-Nicolson is then Newmark's average acceleration, and is stepped as that.
+
+class TimeIntegrator(SteppedSystem, PencilSystem, kind="time integrator"):
+    """M v' + sum_p A_p v = b, or with two starts M u'' + C u' + K u = f.
+
+    The pencil holds M first. `newmark` holds alpha_m, alpha_f, beta and gamma of a
+    generalised-alpha scheme, and the share of the true acceleration that it starts with. If it is
+    empty, [u, u'] is stepped to first order; Crank-Nicolson is then Newmark's average acceleration,
+    and is stepped as that.
     """
 
-    stages: Stages
-    signals: Tensor
-    patterns: Tensor
-    starts: Tensor
     newmark: list[float]
 
     def __init__(self, **parts: Any) -> None:
-        super().__init__(**parts)
-        stages = self.stages
-        is_halved = bool((stages.implicit == 0.5).all()) and max(stages.depths) == 1
-        self._is_averaging = is_halved and self.starts.shape[1] == 2
-        count, has_sketch = len(stages.lengths), self.patterns.shape[1] > self.pencil.size
-        self._sketched = set(range(0, count * has_sketch, 1 + count // _SKETCHED_STAGES))
+        super().__init__(parts["pencil"].size, **parts)
+        self._order = self.starts.shape[1]
+        is_trapezoidal = bool((self.stages.implicit == 0.5).all()) and max(self.stages.depths) == 1
+        self._is_averaging = is_trapezoidal and self._order == 2
 
     @property
     def _state_size(self) -> int:
-        return self.pencil.size * (
-            1 if self.newmark or self._is_averaging else self.starts.shape[1]
-        )
+        if self.newmark or self._is_averaging:
+            return self.size
+        return self._order * self.size
 
     @property
     def width(self) -> int:
@@ -61,95 +61,123 @@ class Marching(ProjectedSystem, kind="marching"):
 
     @property
     def own_work(self) -> int:
-        size, stages = self._state_size, self.stages
-        return size**2 * (4 * size * (1 + sum(stages.changes)) + 12 * len(stages.lengths))
+        size = self._state_size
+        factorisations = 1 + sum(self.stages.changes)
+        return size**2 * (4 * size * factorisations + 12 * len(self.stages.lengths))
 
-    def solve(self, matrices: list[Tensor], weights: Tensor) -> tuple[Tensor, Tensor]:
-        size, count = self.pencil.size, len(self.stages.lengths)
-        of_loads, of_starts = weights.tensor_split([len(self.signals)], 1)
-        signals = torch.tensordot(of_loads, self.signals, 1).expand(-1, 1 + count, -1)
-        starts = torch.tensordot(of_starts, self.starts, 1)
-        squares = [one[:, :size] for one in matrices]
+    def solve(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        size = self.size
+        matrices, rest = self.pencil.matrices(weights)
+        amplitudes, starts = self._loads_and_starts(rest)
+        squares = [matrix[:, :size] for matrix in matrices]
+        sketches = [matrix[:, size:].mT for matrix in matrices]
         patterns = self.patterns[:, :size].T.expand(len(weights), -1, -1)
-        scheme = self._midpoints if self._is_averaging else self._first_order
-        scheme = self._generalised_alpha if self.newmark else scheme
-        states, residuals, stored = [starts[:, :1]], [starts[:, :0, 0]], set(self.stages.stored)
-        sketches = [one[:, size:].mT for one in matrices]
-        for stage, (state, vectors) in enumerate(scheme(squares, patterns, signals, starts), 1):
-            states += [state] * (stage in stored)
+        if self.newmark:
+            scheme = self._generalised_alpha
+        elif self._is_averaging:
+            scheme = self._average_acceleration
+        else:
+            scheme = self._first_order
+        stored = set(self.stages.stored)
+        states = [starts[:, :1, :size]]
+        forces = []
+        steps = scheme(squares, patterns, amplitudes, starts[..., :size])
+        for stage, (state, vectors) in enumerate(steps, 1):
+            if stage in stored:
+                states.append(state)
             if vectors:
-                terms = sum(a @ b for a, b in zip(vectors, sketches, strict=True))
-                residuals.append((terms - signals[:, stage, None] @ self.patterns[:, size:])[:, 0])
-        return torch.cat(states, 1), torch.cat(residuals, 1) / len(residuals) ** 0.5
+                terms = [vector @ sketch for vector, sketch in zip(vectors, sketches, strict=True)]
+                forces.append(torch.stack(terms).sum(0))
+        return torch.cat(states, 1), self._residuals(forces, amplitudes, starts)
 
     def _generalised_alpha(
-        self, matrices: list[Tensor], patterns: Tensor, signals: Tensor, starts: Tensor
+        self, matrices: list[Tensor], patterns: Tensor, amplitudes: Tensor, starts: Tensor
     ) -> Iterator[_Stage]:
-        (mass, damping, stiffness), (of_mass, of_force, beta, gamma, first) = matrices, self.newmark
-        u, v = starts[:, :1], starts[:, 1:]
-        has_damping = self.pencil.counts[1] > 0
-        force = signals[:, :1] @ patterns.mT - v @ damping.mT - u @ stiffness.mT
-        a = first * _solved(mass, force.mT)[0] if first else torch.zeros_like(u)
+        mass, damping, stiffness = matrices
+        alpha_m, alpha_f, beta, gamma, first_share = self.newmark
+        u, v = starts.split(1, 1)
+        a = torch.zeros_like(u)
+        if first_share:
+            force = amplitudes[:, :1] @ patterns.mT - v @ damping.mT - u @ stiffness.mT
+            a = first_share * _solved(mass, force.mT)[0]
         for stage, changes in enumerate(self.stages.changes):
             if changes:
                 h = self.stages.lengths[stage]
-                forces = (1 - of_force) * (gamma * h * damping + beta * h * h * stiffness)
-                by_mass, by_damping, by_stiffness, by_load = _solved(
-                    (1 - of_mass) * mass + forces, *matrices, patterns
-                )
-            u_known, v_known = u + h * v + (0.5 - beta) * h * h * a, v + (1 - gamma) * h * a
-            new = signals[:, stage + 1, None] @ by_load - u_known.lerp(u, of_force) @ by_stiffness
-            new = new - v_known.lerp(v, of_force) @ by_damping if has_damping else new
-            new = new - of_mass * a @ by_mass if of_mass else new
-            old, shares = (a, v, u), (of_mass, of_force, of_force)
-            a, v, u = new, v_known + gamma * h * new, u_known + beta * h * h * new
-            yield u, [*map(torch.lerp, (a, v, u), old, shares)] if stage in self._sketched else []
+                forces = (1 - alpha_f) * (gamma * h * damping + beta * h * h * stiffness)
+                effective = (1 - alpha_m) * mass + forces
+                by_mass, by_damping, by_stiffness, by_load = _solved(effective, *matrices, patterns)
+            u_known = u + h * v + (0.5 - beta) * h * h * a
+            v_known = v + (1 - gamma) * h * a
+            new = amplitudes[:, stage + 1, None] @ by_load - u_known.lerp(u, alpha_f) @ by_stiffness
+            if self.pencil.counts[1]:
+                new = new - v_known.lerp(v, alpha_f) @ by_damping
+            if alpha_m:
+                new = new - alpha_m * a @ by_mass
+            before = (a, v, u)
+            a = new
+            v = v_known + gamma * h * new
+            u = u_known + beta * h * h * new
+            vectors = []
+            if stage in self._sketched:
+                vectors = list(map(torch.lerp, (a, v, u), before, (alpha_m, alpha_f, alpha_f)))
+            yield u, vectors
 
-    def _midpoints(
-        self, matrices: list[Tensor], patterns: Tensor, signals: Tensor, starts: Tensor
+    def _average_acceleration(
+        self, matrices: list[Tensor], patterns: Tensor, amplitudes: Tensor, starts: Tensor
     ) -> Iterator[_Stage]:
-        (mass, damping, stiffness), u, v = matrices, starts[:, :1], starts[:, 1:]
+        mass, damping, stiffness = matrices
+        u, v = starts.split(1, 1)
         for stage, changes in enumerate(self.stages.changes):
             if changes:
                 half = self.stages.lengths[stage] / 2
-                matrix = mass + half * damping + half * half * stiffness
+                effective = mass + half * damping + half * half * stiffness
                 by_mass, by_stiffness, by_load = _solved(
-                    matrix, mass, half * stiffness, half * patterns
+                    effective, mass, half * stiffness, half * patterns
                 )
-            middle = v @ by_mass - u @ by_stiffness + signals[:, stage + 1, None] @ by_load
-            u, v = torch.addcmul(u, 2 * half, middle), middle.lerp(v, -1.0)
-            is_sketched = stage in self._sketched
-            yield u, [(v - middle) / half, middle, u - half * middle] if is_sketched else []
+            middle = v @ by_mass - u @ by_stiffness + amplitudes[:, stage + 1, None] @ by_load
+            u = torch.addcmul(u, 2 * half, middle)
+            v = middle.lerp(v, -1.0)
+            vectors = []
+            if stage in self._sketched:
+                vectors = [(v - middle) / half, middle, u - half * middle]
+            yield u, vectors
 
     def _first_order(
-        self, matrices: list[Tensor], patterns: Tensor, signals: Tensor, starts: Tensor
+        self, matrices: list[Tensor], patterns: Tensor, amplitudes: Tensor, starts: Tensor
     ) -> Iterator[_Stage]:
-        stages, size, (mass, matrix) = self.stages, self.pencil.size, matrices[:2]
-        if len(matrices) == 3:
-            one = identity(size, mass).expand_as(mass)
-            mass = torch.cat([torch.cat([one, 0 * one], 2), torch.cat([0 * one, mass], 2)], 1)
-            matrix = torch.cat([torch.cat([0 * one, -one], 2), torch.cat(matrices[:0:-1], 2)], 1)
+        stages = self.stages
+        mass, *terms = matrices
+        if self._order == 2:
+            mass, *terms = first_order_form(matrices)
             patterns = torch.cat([0 * patterns, patterns], 1)
         states = [starts.flatten(1)[:, None]]
         for stage, changes in enumerate(stages.changes):
-            depth, last = stages.depths[stage], states[-1]
-            known = torch.stack(states[: -1 - depth : -1], 3) @ stages.history[stage, :depth]
-            h, share, load = (
-                stages.lengths[stage],
-                stages.implicit[stage, 0],
-                signals[:, stage + 1, None],
-            )
             if changes:
-                whole = mass + h * share * matrix
-                sides = [mass, h * patterns, *[h * (share - 1) * matrix] * (not stages.is_implicit)]
+                h = stages.lengths[stage]
+                shares = stages.implicit[stage, : len(terms)]
+                implicit = torch.tensordot(shares, torch.stack(terms), 1)
+                effective = mass + h * implicit
+                columns = [mass, h * patterns]
+                if not stages.is_implicit:
+                    columns.append(h * (implicit - sum(terms)))
                 # A matrix that serves a single stage is not worth applying to all those columns.
                 is_single = all(stages.changes[stage + 1 : stage + 2])
-                maps = [side.mT for side in sides] if is_single else _solved(whole, *sides)
-            state = known @ maps[0] + load @ maps[1]
-            state = state if stages.is_implicit else state + last @ maps[2]
-            state = _solved(whole, state.mT)[0] if is_single else state
-            states, vectors = [*states[-MEMORY:], state], []
+                maps = (
+                    [block.mT for block in columns] if is_single else _solved(effective, *columns)
+                )
+            last = states[-1]
+            known = stages.known_part(stage, states)
+            state = known @ maps[0] + amplitudes[:, stage + 1, None] @ maps[1]
+            if not stages.is_implicit:
+                state = state + last @ maps[2]
+            if is_single:
+                state = _solved(effective, state.mT)[0]
+            states = [*states[-MEMORY:], state]
+            vectors = []
             if stage in self._sketched:
-                mixed = last.lerp(state, share).split(size, 2)
-                vectors = [((state - known) / h)[..., -size:], *mixed[::-1]]
-            yield state[..., :size], vectors
+                vectors = [((state - known) / h)[..., -self.size :]]
+                for share in shares:
+                    # The damping multiplies the second half of a state, and the stiffness the
+                    # first.
+                    vectors += reversed(last.lerp(state, share).split(self.size, 2))
+            yield state[..., : self.size], vectors

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import in_chunks
 from nippas_torch._polynomials.expansion import Response
-from nippas_torch._reduced.systems.pencil import ProjectedSystem
+from nippas_torch._reduced.systems.base import ProjectedSystem
 
 
 def features_of(signals: Tensor) -> Tensor:
