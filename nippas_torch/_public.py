@@ -16,12 +16,12 @@ from nippas_torch._base.errors import (
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._design.optimum import Optimum, Risk
 from nippas_torch._design.terms import Limit
+from nippas_torch._outputs.curves.value import Curve
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.calibration import Calibration
 from nippas_torch._sampling.goals.design import Design
 from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.blackbox import BlackBox, Solution
-from nippas_torch._solver.curve import Curve
 from nippas_torch._solver.dynamics import (
     Eigenproblem,
     FrequencyResponse,

@@ -10,7 +10,7 @@ import numpy as np
 
 from nippas_torch._base.errors import InputError, SolveError
 from nippas_torch._base.options import number_of, suggestion, table_of, text_of, texts_of
-from nippas_torch._solver.curve import Curve
+from nippas_torch._outputs.curves.value import Curve
 from nippas_torch.models._outside.deck import inside
 from nippas_torch.models._outside.listings.markers import Place
 from nippas_torch.models._outside.listings.reading import Reading

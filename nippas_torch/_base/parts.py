@@ -100,3 +100,14 @@ def rebuilt(value: Any, device: torch.device) -> Any:
 def replaced(part: _P, **changes: Any) -> _P:
     """Return a part of the same kind, which shares all other arguments with this one."""
     return type(part)(**arguments_of(part) | changes)
+
+
+def are_equal(one: Any, other: Any) -> bool:
+    """Tell whether two tensors, JSON values or parts are the same in kind and content."""
+    if isinstance(one, Tensor) or isinstance(other, Tensor):
+        return isinstance(one, Tensor) and isinstance(other, Tensor) and one.equal(other)
+    if not isinstance(one, Part):
+        return bool(one == other)
+    if type(one) is not type(other) or one._argument_names != other._argument_names:
+        return False
+    return all(map(are_equal, arguments_of(one).values(), arguments_of(other).values()))

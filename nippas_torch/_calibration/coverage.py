@@ -9,7 +9,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._calibration.measurements import Measurements
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._calibration.reading import measured_outputs
-from nippas_torch._curves.layout import Layout
+from nippas_torch._outputs.layout import Layout
 
 # A step is left out if the curves of this share of the posterior end before it. A smaller share
 # compares fewer draws with a held value, and leaves out more of the last steps.
@@ -19,7 +19,7 @@ _DRAWS = 1024
 
 def covered_posterior(
     given: Measurements,
-    layout: Layout | None,
+    layout: Layout,
     infer: Callable[[Measurements], Posterior],
     ends_at: Callable[[Tensor], Tensor],
 ) -> Posterior:
@@ -28,7 +28,7 @@ def covered_posterior(
     `ends_at` maps inputs (B, d) to the step at which each curve ends, (B, curves).
     """
     posterior = infer(given)
-    if layout is None or given.steps is None:
+    if given.steps is None:
         return posterior
     outputs = measured_outputs(given, layout)
     left_out: set[int] = set()
@@ -61,7 +61,7 @@ def _columns_past(
     for column, (output, step) in enumerate(zip(outputs, given.steps or (), strict=True)):
         if step is None or all(row[column] is None for row in given.rows):
             continue
-        first, last = layout.axis(output)[[0, -1]].tolist()
+        first, last = layout.curves[output].steps[[0, -1]].tolist()
         if step > ends[output] + 1e-6 * (last - first):
             found.add(column)
     return found

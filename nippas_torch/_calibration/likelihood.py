@@ -8,6 +8,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import identity
 from nippas_torch._calibration.measurements import Measurements
+from nippas_torch._outputs.layout import Layout
 from nippas_torch._polynomials.laws import MAX_SCORE
 from nippas_torch._tables.labels import current_name, order_of
 
@@ -19,25 +20,24 @@ class Likelihood:
     their scatter about it. L levels of noise are unknown, and are given by their normal scores.
     """
 
-    def __init__(
-        self, given: Measurements, names: list[str], is_complex: bool, device: torch.device
-    ) -> None:
-        if given.is_complex != is_complex:
+    def __init__(self, given: Measurements, layout: Layout, device: torch.device) -> None:
+        if given.is_complex != layout.is_complex:
             kinds = ("real", "complex")
             raise InputError(
                 f"the measurements are {kinds[given.is_complex]}, but the outputs are "
-                f"{kinds[is_complex]}; make the model return what was measured"
+                f"{kinds[layout.is_complex]}; make the model return what was measured"
             )
         values = given.values(device)
-        places = _places(given, names)
-        places = places + [place + len(names) for place in places] * is_complex
+        places = _places(given, layout.entry_names())
+        # The measurements' columns keep their own order, which may be another than the blocks'.
+        columns = [layout.columns([place]) for place in places]
+        places = [column for part in zip(*columns, strict=True) for column in part]
         is_there = ~values.isnan()
         kept = is_there.any(0)
         self.rows, is_there = values[:, kept], is_there[:, kept]
         #: The output that each column measures.
         self.entries = torch.tensor(places, device=device)[kept]
-        parts = (" real", " imaginary") if is_complex else ("",)
-        every = [name + part for part in parts for name in names]
+        every = layout.real_names()
         self.names = [every[entry] for entry in self.entries.tolist()]
         #: The measured steps (m,), if all columns are of one curve.
         self.steps: Tensor | None = None

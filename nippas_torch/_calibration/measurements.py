@@ -10,8 +10,8 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import CPU, as_tensor
+from nippas_torch._outputs.curves.value import Curve
 from nippas_torch._polynomials.laws import table_scores
-from nippas_torch._solver.curve import Curve
 from nippas_torch._spaces.marginals import marginal
 from nippas_torch._tables.labels import by_name, labelled, names_of, order_of, square_by_name
 

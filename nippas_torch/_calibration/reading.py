@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,29 +10,39 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError
 from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.measurements import Measurements
-from nippas_torch._curves.interpolation import cells, cubic, interpolation_errors, linear
-from nippas_torch._curves.layout import Layout, scaled
+from nippas_torch._outputs.curves.block import CurveBlock
+from nippas_torch._outputs.curves.interpolation import (
+    cells,
+    cubic,
+    interpolation_errors,
+    linear,
+)
+from nippas_torch._outputs.layout import Layout
 from nippas_torch._tables.labels import current_name, order_of
+
+
+class _Measured(NamedTuple):
+    """One measured output: the `entries` that are read, and for a curve the measured `steps`."""
+
+    output: int
+    entries: Tensor
+    curve: CurveBlock | None = None
+    steps: Tensor | None = None
 
 
 class Reading:
     """Maps the outputs' `entries` (B, e) to the m columns of the `likelihood`."""
 
     def __init__(
-        self,
-        given: Measurements,
-        names: list[str],
-        is_complex: bool,
-        layout: Layout | None,
-        device: torch.device,
+        self, given: Measurements, names: list[str], layout: Layout, device: torch.device
     ) -> None:
+        """`names` are those of the entries, where the layout has none."""
         self._layout = layout
-        #: For each measured output: its number, the entries that are read, and the measured steps.
-        self._parts: list[tuple[int, Tensor, Tensor | None]] = []
-        if layout is None:
+        self._parts: list[_Measured] = []
+        if not layout.curves:
             if given.steps is not None:
                 raise InputError("a Curve was measured, so the model must return one too")
-            self.likelihood = Likelihood(given, names, is_complex, device)
+            self.likelihood = Likelihood(given, layout.named(names), device)
             self.entries = self.likelihood.entries
             return
         outputs = measured_outputs(given, layout)
@@ -40,31 +51,33 @@ class Reading:
             layout.names[output] + ("" if step is None else f" at {step:.6g}")
             for output, step in zip(outputs, steps, strict=True)
         ]
-        self.likelihood = Likelihood(replace(given, names=None), own, False, device)
+        self.likelihood = Likelihood(replace(given, names=None), Layout.of_names(own), device)
         kept = self.likelihood.entries.tolist()
         for output in dict.fromkeys(outputs[column] for column in kept):
-            span, at = layout.spans[output], [steps[c] for c in kept if outputs[c] == output]
-            entries, places = torch.arange(span.start, span.stop, device=device), None
-            if layout.scales[output]:
-                places = layout.steps.new_tensor(at)
-                around = cells(layout.axis(output), places)[0][:, None] + entries.new_tensor(
-                    [-2, -1, 0, 1, 2, 3]
-                )
-                entries = entries[around.clamp(0, len(entries) - 1).unique()]
-            self._parts.append((output, entries, places))
-        self.entries = torch.cat([entries for _, entries, _ in self._parts])
+            span = layout.spans[output]
+            entries = torch.arange(span.start, span.stop, device=device)
+            if (curve := layout.curves.get(output)) is None:
+                self._parts.append(_Measured(output, entries))
+                continue
+            at = curve.steps.new_tensor([steps[one] for one in kept if outputs[one] == output])
+            # A cubic between two steps reads the slopes at both, and those read two more steps.
+            around = cells(curve.steps, at)[0][:, None] + entries.new_tensor([-2, -1, 0, 1, 2, 3])
+            entries = entries[around.clamp(0, len(entries) - 1).unique()]
+            self._parts.append(_Measured(output, entries, curve, at))
+        self.entries = torch.cat([part.entries for part in self._parts])
         if len(self._parts) == 1:
-            self.likelihood.steps = self._parts[0][2]
+            self.likelihood.steps = self._parts[0].steps
 
     def _read(self, values: Tensor, how: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:
-        if (layout := self._layout) is None:
+        if not self._parts:
             return values
-        pieces = values.split([len(entries) for _, entries, _ in self._parts], 1)
+        pieces = values.split([len(part.entries) for part in self._parts], 1)
         found = []
-        for (output, entries, places), piece in zip(self._parts, pieces, strict=True):
-            is_log = layout.scales[output] == "log"
-            steps = scaled(layout.steps[entries], is_log)
-            found.append(piece if places is None else how(steps, piece, scaled(places, is_log)))
+        for (output, entries, curve, steps), piece in zip(self._parts, pieces, strict=True):
+            if curve is not None and steps is not None:
+                known = curve.steps[entries - self._layout.spans[output].start]
+                piece = how(curve.scaled(known), piece, curve.scaled(steps))
+            found.append(piece)
         return torch.cat(found, 1)
 
     def values(self, values: Tensor) -> Tensor:
@@ -75,32 +88,31 @@ class Reading:
 
     def errors_between_steps(self, outputs: Tensor) -> Tensor:
         """Return the usual error (m,) of reading curves like these whole outputs (B, q)."""
-        layout, found = self._layout, [outputs.new_zeros(0 if self._parts else len(self.entries))]
-        for output, _, places in self._parts:
-            assert layout is not None
-            if places is None:
+        if not self._parts:
+            return outputs.new_zeros(len(self.entries))
+        found = []
+        for output, _, curve, steps in self._parts:
+            if curve is None or steps is None:
                 found.append(outputs.new_zeros(1))
                 continue
-            x, at = (
-                scaled(one, layout.scales[output] == "log") for one in (layout.axis(output), places)
-            )
-            found.append(interpolation_errors(x, outputs[:, layout.spans[output]], at).mean(0))
+            own = outputs[:, self._layout.spans[output]]
+            errors = interpolation_errors(curve.scaled(curve.steps), own, curve.scaled(steps))
+            found.append(errors.mean(0))
         return torch.cat(found)
 
     def check_range(self) -> None:
         """Refuse measured steps that no solve's curve reaches."""
-        for output, _, places in self._parts:
-            assert self._layout is not None
-            if places is None:
+        for _, _, curve, steps in self._parts:
+            if curve is None or steps is None:
                 continue
-            low, high = self._layout.axis(output)[[0, -1]].tolist()
-            outside = places[(places - places.clamp(low, high)).abs() > 1e-6 * (high - low)]
+            low, high = curve.steps[[0, -1]].tolist()
+            outside = steps[(steps - steps.clamp(low, high)).abs() > 1e-6 * (high - low)]
             if len(outside):
                 listed = ", ".join(f"{step:g}" for step in outside[:6].tolist())
                 raise InputError(
-                    f"{len(outside)} measured step(s) of {self._layout.names[output]!r}, such as "
-                    f"{listed}, lie outside its axis, {low:g} to {high:g}. Check their unit, leave "
-                    "them out, or let the solves cover them"
+                    f"{len(outside)} measured step(s) of {curve.names[0]!r}, such as {listed}, lie "
+                    f"outside its axis, {low:g} to {high:g}. Check their unit, leave them out, or "
+                    "let the solves cover them"
                 )
 
 
@@ -109,13 +121,16 @@ def measured_outputs(given: Measurements, layout: Layout) -> list[int]:
     names, count = layout.names, len(given.deviations)
     if given.is_complex or (given.names is None and len(names) > 1):
         raise InputError(f"the outputs are {names}; give real measurements by these names")
-    is_alone = layout.titles is None and len(set(given.names or ())) < 2
+    is_alone = not layout.has_names and len(set(given.names or ())) < 2
     given_names = names * count if is_alone else given.names or names * count
     titles = [current_name(name, names) for name in given_names]
     distinct = list(dict.fromkeys(titles))
     places = dict(zip(distinct, order_of(distinct, names, "measured"), strict=True))
     for title, step in zip(titles, given.steps or [None] * count, strict=True):
-        if (step is None) == bool(layout.scales[places[title]]):
+        span = layout.spans[places[title]]
+        if places[title] not in layout.curves and span.stop - span.start > 1:
+            raise InputError(f"measured: beside curves, {title!r} cannot be measured")
+        if (step is None) == (places[title] in layout.curves):
             how = "nt.Curve(steps, values)" if step is None else "a number"
             raise InputError(f"measured: give {title!r} as {how}, as the model does")
     return [places[title] for title in titles]

@@ -99,7 +99,7 @@ def check(options: Namespace) -> None:
 def _tried(model: "ExternalProgram", space: "Space", point: list[float], folder: Path) -> "Study":
     """Solve once, show what the program got and gave, and return a study of that solve."""
     from nippas_torch._cli.output import print_table
-    from nippas_torch._solver.curve import Curve
+    from nippas_torch._outputs.curves.value import Curve
     from nippas_torch._study.study import Study
 
     values = model._values(point)

@@ -12,10 +12,10 @@ from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._cli.output import emit
 from nippas_torch._cli.values import typed_levels, typed_number
 from nippas_torch._design.terms import Limit
+from nippas_torch._outputs.curves.value import Curve
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.calibration import Calibration
 from nippas_torch._sampling.goals.design import Design
-from nippas_torch._solver.curve import Curve
 from nippas_torch._surrogate.result import Answer
 from nippas_torch._tables.tables import Table, read_table
 

@@ -13,7 +13,7 @@ from nippas_torch._cli.goals import answer_as_json, typed_measurements, write_sa
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.values import typed_point
 from nippas_torch._statistics.statistics import Statistics
-from nippas_torch._statistics.table import shown_outputs, shown_statistics, statistics_table
+from nippas_torch._statistics.table import shown_statistics, statistics_table
 from nippas_torch._study.study import load, stored_result
 from nippas_torch._surrogate.surrogate import Surrogate
 from nippas_torch._tables.tables import read_table
@@ -56,10 +56,11 @@ def stats(options: Namespace) -> None:
         print("\nThe outputs, over the study's whole space:")
     print(f"{surrogate.solves} solves; estimated relative error {surrogate.error_estimate:.1e}")
     shown = shown_statistics(surrogate)
-    has_curves = surrogate.end is not None
-    print_table(statistics_table(surrogate if has_curves else shown, options.quantiles))
+    # A curve has one probability, and a row for its end.
+    tabled = surrogate if surrogate.layout.is_resampled else shown
+    print_table(statistics_table(tabled, options.quantiles))
     for limit in options.exceed:
-        print_exceedance(surrogate if has_curves else shown, limit)
+        print_exceedance(tabled, limit)
     if surrogate.domain.independent:
         indices = shown.sobol()
         shares = {"Sobol first": indices.first, "Sobol total": indices.total}
@@ -87,7 +88,7 @@ def print_exceedance(statistics: Statistics, limit: Any) -> None:
     statistics = statistics.peak
     risk, names = statistics.exceedance(limit), statistics.output_names
     limits = torch.as_tensor(limit, dtype=torch.float64).expand(len(names))
-    for row in shown_outputs(statistics):
+    for row in statistics._quantity().layout.shown_entries():
         if limits[row] < math.inf:
             print(
                 f"P({names[row]!r} > {limits[row]:g}) = {risk.probability[row]:.4g}, between "

@@ -17,8 +17,8 @@ from nippas_torch._cli.problems import find_problem, short_name
 from nippas_torch._cli.reading import print_exceedance
 from nippas_torch._cli.study_file import StudyFile
 from nippas_torch._cli.values import is_study_file, typed_threshold
+from nippas_torch._outputs.curves.value import Curve
 from nippas_torch._sampling.goals.threshold import Threshold
-from nippas_torch._solver.curve import Curve
 from nippas_torch._spaces.product import Box
 from nippas_torch._storage.directory import Directory
 from nippas_torch._study.study import Study

@@ -8,10 +8,9 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import identity
 from nippas_torch._curves import landmarks
-from nippas_torch._curves.family import Family
-from nippas_torch._curves.interpolation import linear, steps_for
-from nippas_torch._curves.layout import scaled
 from nippas_torch._curves.warp import Warp, moved
+from nippas_torch._outputs.curves.family import Family
+from nippas_torch._outputs.curves.interpolation import linear, scaled, steps_for
 from nippas_torch._processes.kernel import squared_distances
 
 # The choice looks at so many curves, on so many steps.

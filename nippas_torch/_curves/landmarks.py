@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from scipy import signal
 
-from nippas_torch._curves.family import Family
+from nippas_torch._outputs.curves.family import Family
 
 # A curve with fewer steps is refined to about so many, so that landmarks move smoothly.
 _FINE = 2000

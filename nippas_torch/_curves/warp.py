@@ -5,7 +5,7 @@ from torch import Tensor
 
 from nippas_torch._base.parts import Part, arguments_of
 from nippas_torch._base.tensors import in_chunks
-from nippas_torch._curves.interpolation import cells, linear
+from nippas_torch._outputs.curves.interpolation import cells, linear
 from nippas_torch._polynomials.expansion import Response
 
 

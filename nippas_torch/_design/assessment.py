@@ -11,6 +11,7 @@ from nippas_torch._design.optimum import Optimum, Risk
 from nippas_torch._design.problem import DesignProblem
 from nippas_torch._design.search import Found, Search
 from nippas_torch._design.terms import Term, name_of
+from nippas_torch._outputs.layout import Layout
 from nippas_torch._statistics.exceedance import MARGIN, exceedance
 from nippas_torch._statistics.quantiles import Quantiles
 from nippas_torch._statistics.quantity import Quantity
@@ -234,7 +235,7 @@ class _Figures:
             lambda x: part(x, 0),
             torch.zeros_like(best.design[:1]),
             None,
-            None,
+            Layout.of_numbers(best.design[:1]),
             lambda x: part(x, 1),
             min(error_estimate, 1e-3),
             work=min(_THRIFT * problem.work, max(problem.work, _AMPLE_WORK)),

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import as_tensor
+from nippas_torch._outputs.layout import Layout
 from nippas_torch._statistics.quantity import propagated
 from nippas_torch._tables.labels import current_name, matches
 
@@ -97,8 +98,11 @@ class Term:
 class Reader:
     """Reads a term's values, and their deviations, off inputs z and real outputs u."""
 
-    def __init__(self, term: Term, inputs: list[str], outputs: list[str], is_complex: bool) -> None:
-        self._term, self._is_complex, subject = term, is_complex, term.subject
+    def __init__(self, term: Term, inputs: list[str], layout: Layout) -> None:
+        self._term = term
+        self._layout = layout
+        subject = term.subject
+        outputs = layout.entry_names()
         self._input = self._output = None
         if not isinstance(subject, str):
             return
@@ -108,7 +112,7 @@ class Reader:
             self._input = found[0]
         else:
             raise InputError(f"{subject!r} is none of the outputs {outputs!r:.300}, nor an input")
-        if is_complex and self._output is not None:
+        if layout.is_complex and self._output is not None:
             raise InputError(
                 f"the output {subject!r} is complex; give a function, such as "
                 f"lambda z, u: u[:, {self._output}].abs()"
@@ -121,7 +125,7 @@ class Reader:
                 u[:, self._output] if self._input is None else z[:, self._input]
             )
         what = f"the result of {name_of(subject)}(z, u)"
-        outputs = torch.complex(*u.chunk(2, -1)) if self._is_complex else u.clone()
+        outputs = self._layout.decoded(u.clone())
         found = as_tensor(subject(z.clone(), outputs), what, z.device).detach()
         if found.shape not in ((len(z),), (len(z), 1)):
             raise InputError(

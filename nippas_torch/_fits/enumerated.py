@@ -3,9 +3,7 @@
 import torch
 from torch import Tensor
 
-from nippas_torch._fits.base import Criterion, Fit
-from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.transform import Targets
+from nippas_torch._fits.base import Criterion, Description, Fit, Traits
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.lookup import Lookup
 
@@ -14,7 +12,7 @@ class EnumeratedFit(Fit):
     """A point that failed gets the outputs of its nearest neighbour."""
 
     name = family = "enumerated"
-    is_exact = True
+    traits = Traits(is_exact=True)
 
     def _lookup(self, values: Tensor) -> Lookup:
         metric = self.pool.metric
@@ -27,15 +25,12 @@ class EnumeratedFit(Fit):
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._lookup(self.training.sketches)(x, x), torch.zeros_like(x[:, 0])
 
-    def monitor(self) -> tuple[Tensor, Tensor]:
-        return self.predict(self.pool.x[:MONITOR])
-
     def criterion(self, pending: Tensor) -> Criterion:
         return Criterion(self.pool.x[:1], lambda x: -torch.ones_like(x[:, 0]), 0.0)
 
-    def notes(self) -> list[str]:
-        return []
+    def describe(self) -> Description:
+        return Description("the enumerated fit", [])
 
     def export(self, tolerance: float) -> Export:
-        offset, changes, lift = Targets(self.training, 1).whole()
+        offset, changes, lift = self.training.targets().whole(self.training.outputs())
         return Export(self._lookup(changes), offset, lift, None, is_exact=True)

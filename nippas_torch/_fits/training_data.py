@@ -1,96 +1,111 @@
-"""The successful solves, as every fit sees them."""
+"""The successful solves, as every fit sees them: points, and rows of real entries."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import fold
-from nippas_torch._curves.layout import Layout
 from nippas_torch._equation.complex_form import real_record
 from nippas_torch._equation.declared import Equation
 from nippas_torch._equation.measures import Measure
 from nippas_torch._equation.residual import Residuals
 from nippas_torch._fits.candidates import Pool
+from nippas_torch._fits.targets import Targets
+from nippas_torch._outputs.layout import Layout
+from nippas_torch._outputs.table import OutputTable
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.blackbox import BlackBox
 from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.kinds import Kind, kind_of
 from nippas_torch._solver.records import Model, Record
 
-#: A longer field is shortened to this many values while solves are placed.
-SKETCH_SIZE = 64
+T = TypeVar("T")
 
 
 class TrainingData:
-    """Points x (N, k), sketched outputs (N, s), and the residuals where there are terms."""
+    """Points x (N, k), sketched outputs (N, s), and the residuals where there are terms.
 
-    #: Whether an error counts as it is on the fitted scale, and not in the outputs' own units.
-    is_judged_as_fitted = False
+    All that describes the outputs needs a solve.
+    """
 
     def __init__(
-        self, model: Model | None, pool: Pool, measure: Measure, has_named_outputs: bool
+        self, model: Model | None, pool: Pool, measure: Measure, names: list[str] | None
     ) -> None:
-        self.model, self.pool, self.measure = model, pool, measure
+        self.model = model
+        self.pool = pool
+        self.measure = measure
         self.kind = kind_of(model)
-        #: Whether the outputs are different quantities, each to be judged on its own scale.
-        self.has_named_outputs = has_named_outputs
+        self.table = OutputTable(names)
+        #: The solves in real form.
         self.records: list[Record] = []
         self.residuals: Residuals | None = None
-        self._sketches = pool.x[:0]
-        #: Whether the outputs are the real parts and then the imaginary ones of complex numbers.
-        self.is_complex = False
         self.has_complex_values = False
-        self._output_count = 0
-        #: The derivatives (k, q) of the outputs in reference coordinates, by the solve's number.
-        self.gradients: dict[int, Tensor] = {}
+        self._gradients: dict[int, Tensor] = {}
+        self._found: dict[Any, Any] = {}
 
     def __len__(self) -> int:
         return len(self.records)
+
+    def add(self, x: Tensor, record: Record) -> None:
+        self.table.add(replace(record, values=None, terms=None))
+        self.has_complex_values |= record.values is not None and record.values.is_complex()
+        record = real_record(record)
+        if record.gradient is not None and self.pool.law.lattice.continuous:
+            self._gradients[len(self)] = self.pool.domain.chart.jacobian(x) @ record.gradient.T
+        self.records.append(record)
+        self.pool.mark(x, solved=True)
+        self._found.clear()
+        if self.kind is Kind.STEADY and record.terms is not None:
+            if self.residuals is None:
+                assert isinstance(self.model, BlackBox)
+                equation = Equation(self.model, record, self.has_complex_values)
+                self.residuals = Residuals(equation, self.pool.domain, self.pool.probes())
+            self.residuals.records.append(record)
+
+    def forget_trajectory(self) -> None:
+        """Let go of the newest solve's trajectory, of which the fits have kept what they need."""
+        if self.kind.rows:
+            self.records[-1] = replace(self.records[-1], values=None, terms=None)
+
+    def take_entries(self, other: "TrainingData") -> None:
+        """Use the layout of a later state of the same study."""
+        self.table.take_entries(other.table)
+        self._found.clear()
+
+    def once(self, key: Any, work: Callable[[], T]) -> T:
+        """Keep what `work` returns until the next solve."""
+        if key not in self._found:
+            self._found[key] = work()
+        return self._found[key]
 
     @property
     def x(self) -> Tensor:
         return self.pool.solved
 
     @property
-    def sketches(self) -> Tensor:
-        return self._sketches
-
-    @property
-    def output_count(self) -> int:
-        return self._output_count
-
-    @property
-    def layout(self) -> Layout | None:
-        """Where the curves are among the outputs, if there are any."""
-        return None
-
-    def output_of(self, record: Record) -> Tensor:
-        """Return the outputs (q,) of a solve that has not been added, as the fits predict them."""
-        assert record.output is not None
-        return record.output
-
-    def take_axes(self, other: "TrainingData") -> None:
-        """Put curves on the axes of a later state of the same study."""
-
-    def resampling_errors(self) -> list[float]:
-        """Return each group's error from putting curves on their axes, if there are any."""
-        return []
-
-    def entry_units(self) -> Tensor | float:
-        """Return sizes (q,) that make entries of different outputs comparable."""
-        return 1.0
-
-    def column_sizes(self, sketches: Tensor) -> Tensor:
-        """Return the norm of each column's group, in a shape that suits the sketches."""
-        return self.sizes(sketches)
+    def layout(self) -> Layout:
+        return self.table.layout
 
     def outputs(self) -> Tensor:
-        return torch.stack([record.output for record in self.records if record.output is not None])
+        """Return the whole outputs (N, q)."""
+        return self.table.outputs()
+
+    @property
+    def sketches(self) -> Tensor:
+        return self.table.sketches()
+
+    @property
+    def gradients(self) -> dict[int, Tensor]:
+        """The derivatives (k, q) of the outputs in reference coordinates, by the solve's number."""
+        return self._gradients
 
     def sketch(self, outputs: Tensor) -> Tensor:
-        """Shorten fields (..., q) to a size that keeps their norms to about 10%."""
-        return outputs if self.has_named_outputs else fold(outputs, SKETCH_SIZE)
+        return self.layout.sketch(outputs)
+
+    def sketch_of_solve(self, record: Record) -> Tensor:
+        """Return the sketch (s,) of a solve that has not been added."""
+        return self.sketch(self.layout.encoded(record))
 
     def sketch_of(self, export: Export, x: Tensor, z: Tensor) -> Tensor:
         """Return an export's sketched outputs (B, s), without forming a long field."""
@@ -100,50 +115,39 @@ class TrainingData:
 
     def sizes(self, sketches: Tensor) -> Tensor:
         """Return the norms (..., groups) in which errors are judged."""
-        if self.has_named_outputs:
-            partner = sketches.roll(self.output_count // 2, -1)
-            return sketches.hypot(partner) if self.is_complex else sketches.abs()
-        # Scaled first: squares of very small or large outputs would leave the float range.
-        unit = sketches.abs().amax(-1, keepdim=True).clamp_min(1e-300)
-        return (sketches / unit).norm(dim=-1, keepdim=True) * unit
+        return self.layout.sizes(sketches)
 
-    def scatter(self, fitted: Tensor, freedom: float) -> float:
-        """Return the relative noise that a fit's values (N, s) at the solves imply.
+    def mean_sizes(self) -> Tensor:
+        """Return the solves' mean sizes (groups,), which are never zero."""
+        return self.sizes(self.sketches).mean(0).clamp_min(1e-300)
 
-        `freedom` is the share of the noise's variance that the fit leaves in its misfits.
+    @property
+    def subject(self) -> str:
+        """What a fit's description calls these outputs."""
+        return "the output"
+
+    @property
+    def is_logarithmic(self) -> Tensor | None:
+        """Which columns (s,) are logarithms or roots, whose errors grow when they are undone."""
+        return None
+
+    def error_factors(self, sketches: Tensor) -> Tensor | float:
+        """Return what an error of one balanced unit counts (B,), at these predictions (B, s)."""
+        return 1.0
+
+    @property
+    def has_choice_of_scale(self) -> bool:
+        return False
+
+    def likeliest(self, assess: Callable[[Tensor], tuple[float, T]]) -> T:
+        """Take the scale of the outputs that a fit finds likeliest, and return what it found there.
+
+        `assess` gives the negative log likelihood a solve, for balanced data (N, s).
         """
-        sizes = self.sizes(self.sketches).mean(0).clamp_min(1e-300)
-        misfits = self.sizes(fitted - self.sketches) / sizes
-        return float((misfits.square().mean(0) / freedom).sqrt().max())
+        return assess(self.targets().balanced())[1]
 
-    def in_real_form(self, record: Record) -> Record:
-        """Return a complex solve as its real and imaginary parts, which is all that fits know."""
-        if record.output is None:
-            return record
-        self.is_complex = record.output.is_complex()
-        self.has_complex_values |= record.values is not None and record.values.is_complex()
-        return real_record(record)
-
-    def forget_trajectory(self) -> None:
-        """Let go of the newest solve's trajectory, of which the fits have kept what they need."""
-        if self.kind.rows:
-            self.records[-1] = replace(self.records[-1], values=None, terms=None)
-
-    def add(self, x: Tensor, record: Record) -> None:
-        assert record.output is not None
-        sketch = self.sketch(record.output)[None]
-        self._sketches = torch.cat([self._sketches, sketch]) if self.records else sketch
-        self._output_count = len(record.output)
-        if record.gradient is not None and self.pool.law.lattice.continuous:
-            self.gradients[len(self)] = self.pool.domain.chart.jacobian(x) @ record.gradient.T
-        self.records.append(record)
-        self.pool.mark(x, solved=True)
-        if self.kind is Kind.STEADY and record.terms is not None:
-            if self.residuals is None:
-                assert isinstance(self.model, BlackBox)
-                equation = Equation(self.model, record, self.has_complex_values)
-                self.residuals = Residuals(equation, self.pool.domain, self.pool.probes())
-            self.residuals.records.append(record)
+    def targets(self) -> Targets:
+        return self.once("targets", lambda: Targets(self.layout, self.sketches, None))
 
     def guiding_residuals(self) -> Residuals | None:
         """Return the residuals if every solve has terms and they depend on z."""
@@ -151,11 +155,9 @@ class TrainingData:
         is_complete = residuals is not None and len(residuals.records) == len(self)
         # Terms cannot be interpolated with the weights of a fit that also takes in gradients.
         is_complete = is_complete and not self.gradients
-        return (
-            residuals
-            if residuals and is_complete and residuals.depends_on_inputs(on_output=False)
-            else None
-        )
+        if residuals and is_complete and residuals.depends_on_inputs(on_output=False):
+            return residuals
+        return None
 
     @property
     def is_a_plain_program(self) -> bool:
@@ -168,7 +170,7 @@ class TrainingData:
             return "the fit took in gradients, and its own uncertainty guided the search"
         if residuals := self.guiding_residuals():
             return self.measure.describe(residuals)
-        if self.residuals is None and self.is_a_plain_program:
+        if self.residuals is None and (self.is_a_plain_program or self.layout.is_resampled):
             return "the solves went where the fit was least sure"
         if self.residuals is None:
             cause = "the model gives no operator terms that the fit can use"

@@ -121,6 +121,35 @@ def _nonlinear_stepping(old: Arguments) -> Stored:
     return _read(_part("nonlinear integrator", sketch=None, **kept, **_stepped(old)), old)
 
 
+def _surrogate(old: Arguments) -> Stored:
+    """Its `names`, `_is_complex` and, with curves, an older layout make today's layout."""
+    if "names" not in old:
+        return Stored("surrogate", old)
+    kept = {name: item for name, item in old.items() if name not in ("names", "_is_complex")}
+    if "layout" in old:
+        blocks = _blocks_of_curves(old["layout"].arguments)
+    else:
+        is_complex = old.get("_is_complex", False)
+        size = len(old["offset"]) // 2 if is_complex else len(old["offset"])
+        block = _part("numbers", titles=old["names"]) if old["names"] else _part("array", size=size)
+        blocks = [_part("complex", moduli=block) if is_complex else block]
+    layout = Stored("outputs", {f"block{number}": block for number, block in enumerate(blocks)})
+    return Stored("surrogate", kept | {"layout": layout})
+
+
+def _blocks_of_curves(old: Arguments) -> list[Stored]:
+    names = old["titles"] or [None]
+    blocks = []
+    for name, scale, steps in zip(
+        names, old["scales"], old["steps"].split(old["lengths"]), strict=True
+    ):
+        if scale is None:
+            blocks.append(_part("numbers", titles=[name]))
+        else:
+            blocks.append(_part("curve", name=name, steps=steps.clone(), is_log=scale == "log"))
+    return blocks
+
+
 _CONVERSIONS: dict[str, Callable[[Arguments], Stored]] = {
     "balance": _balance,
     "linear stepping": _linear_stepping,
@@ -128,5 +157,6 @@ _CONVERSIONS: dict[str, Callable[[Arguments], Stored]] = {
     "projection": _projection,
     "projection residual": _projection_residual,
     "stages": _stages,
+    "surrogate": _surrogate,
     "tensor projection": _tensor_projection,
 }

@@ -21,7 +21,7 @@ _SPARED_SHARE = 0.1
 # Early estimates are far too high, so it never gives up more than this.
 _LARGEST_LOSS = 5e-6
 # A model of fewer products a point is quick enough as it is.
-_QUICK_WORK = 10**6
+_QUICK_WORK = 4 * 10**6
 _SIZE_STEP = 0.85
 _FEWEST_VECTORS = 8
 _RECOGNISING_POINTS = 48

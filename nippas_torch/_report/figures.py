@@ -23,7 +23,7 @@ _FIELD_SIZE = 7
 
 def _real(statistics: Statistics) -> Statistics:
     """Return the statistics of the moduli, if the outputs are complex."""
-    if not statistics._quantity().is_complex:
+    if not statistics._quantity().layout.is_complex:
         return statistics
     return statistics._moduli()
 
@@ -41,19 +41,19 @@ class Views:
 
     def __init__(self, surrogate: Statistics, axis: Axis | None = None) -> None:
         quantity = surrogate._quantity()
-        self._axis = axis if quantity.names is None else None
+        self._axis = None if quantity.layout.has_names else axis
         self.entry_names = surrogate.output_names
         if self._axis is not None and len(self._axis.places.unique()) == len(self.entry_names):
             symbol = "t" if self._axis.name == "time" else "w"
             self.entry_names = [f"output at {symbol} = {at:g}" for at in self._axis.places.tolist()]
-        self._is_complex = quantity.is_complex
+        self._is_complex = quantity.layout.is_complex
         self._domain = quantity.domain
         # A reduced model in time is slow, and is drawn from fewer points.
         self._affordable = quantity.points(1, 2**15)
         self._x = self._domain.spread_evenly(min(max(self._affordable, 512), 4096), 0)
         self._z = self._domain.chart.inverse(self._x)
         count = len(self.entry_names)
-        self.is_field = quantity.names is None and count >= _FIELD_SIZE
+        self.is_field = not quantity.layout.has_names and count >= _FIELD_SIZE
         self._entries = _drawn_entries(count, is_field=self.is_field)
         #: How many named outputs the figures leave out.
         self.left_out = 0 if self.is_field else count - len(self._entries)
@@ -62,7 +62,7 @@ class Views:
         self._columns = [int(self._whole.std().argmax())] if self.is_field else slice(None)
         shown = self._entries[self._columns].tolist()
         self._shown = _real(surrogate._selected(shown)) if self.is_field else self._whole
-        form = "|{}|" if quantity.is_complex else "{}"
+        form = "|{}|" if quantity.layout.is_complex else "{}"
         self._labels = [plain(form.format(self.entry_names[entry])) for entry in shown]
         self._values = self._outputs(self._z)
         self._inputs = self._main_inputs()

@@ -20,7 +20,6 @@ from nippas_torch._base.tensors import CPU
 from nippas_torch._base.user_files import write_for_user
 from nippas_torch._base.version import VERSION
 from nippas_torch._report.answers import answer_figures
-from nippas_torch._report.curves import MOST_CURVES, curve_figures
 from nippas_torch._report.figures import Views, convergence
 from nippas_torch._report.record import DEFAULT_TITLE, Filed
 from nippas_torch._solver.axis import Axis
@@ -28,6 +27,7 @@ from nippas_torch._solver.records import Failure
 from nippas_torch._statistics.table import statistics_table
 from nippas_torch._surrogate.result import Result
 
+_MOST_OWN_FIGURES = 12
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128 }
 body { max-width: 90rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
@@ -61,8 +61,9 @@ def write_report(
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NippasWarning)
-        layout, views = surrogate._quantity().layout, Views(surrogate.peak, axis)
-        figures = curve_figures(surrogate, outputs.cpu())
+        layout = surrogate.layout
+        views = Views(surrogate.peak, axis)
+        figures, undrawn = layout.figures(surrogate._selected, outputs.cpu(), _MOST_OWN_FIGURES)
         figures += [("Mean and band of the output", views.band())] if views.is_field else []
         figures += [
             ("Distribution of the output", views.distribution()),
@@ -74,7 +75,8 @@ def write_report(
             ("Convergence", convergence(result.history)),
             ("Sample locations", views.locations(points, failed)),
         ]
-        statistics = statistics_table(surrogate, names=None if layout else views.entry_names)
+        names = None if layout.is_resampled else views.entry_names
+        statistics = statistics_table(surrogate, names=names)
         verdict, images = (
             replace(result, surrogate=surrogate)._verdict(),
             _images([*figures, *extra]),
@@ -113,8 +115,9 @@ def write_report(
             f"the figures show the first {count - views.left_out} of {count} outputs; "
             "surrogate[name] gives the statistics of any other"
         )
-    if layout and len(layout.curves) > MOST_CURVES:
-        notes.append(f"only the first {MOST_CURVES} of {len(layout.curves)} curves are drawn")
+    if undrawn:
+        total = _MOST_OWN_FIGURES + undrawn
+        notes.append(f"only the first {_MOST_OWN_FIGURES} of {total} curves are drawn")
     body += [cautions, markup.bullets(f"Note: {note}." for note in notes), images]
     if failures:
         rows = [

@@ -3,34 +3,16 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import StrEnum
 from functools import cached_property, reduce
 
 import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import EPS
+from nippas_torch._fits.error_sources import ErrorSource
 
 # A part below this share of the total is not worth a mention.
 _NOTEWORTHY = 0.3
-
-
-class Source(StrEnum):
-    """Where an error comes from. The values are the words that notes use."""
-
-    #: Held-out solves measure this one.
-    FIT = "the fit"
-    BOUNDARY = "the place of a jump"
-    INTERPOLATION = "the interpolation of the matrices"
-    #: `Solution.error`.
-    SOLVER = "the solver's own error"
-    RESAMPLING = "the interpolation between a curve's steps"
-    #: What the stand-alone surrogate loses against a reduced model.
-    EXPORT = "the stand-alone copy"
-    COARSE = "the surrogate of the coarser level"
-    UNTRIED = "choices that have had too few solves"
-    #: Held-out rows of a table say nothing of where it has none.
-    COVERAGE = "gaps between told rows"
 
 
 def relative(errors: Tensor, sizes: Tensor) -> float:
@@ -49,7 +31,7 @@ class ErrorBudget:
     """
 
     sizes: Tensor
-    parts: Mapping[Source, Tensor]
+    parts: Mapping[ErrorSource, Tensor]
 
     @cached_property
     def errors(self) -> Tensor:
@@ -60,16 +42,16 @@ class ErrorBudget:
         """The mean error of the worst output, relative to its size."""
         return max(relative(self.errors, self.sizes), EPS)
 
-    def of(self, *sources: Source) -> float:
+    def of(self, *sources: ErrorSource) -> float:
         """Return `total` for these sources alone."""
         parts = {source: part for source, part in self.parts.items() if source in sources}
         return ErrorBudget(self.sizes, parts).total
 
-    def plus(self, source: Source, errors: Tensor) -> "ErrorBudget":
+    def plus(self, source: ErrorSource, errors: Tensor) -> "ErrorBudget":
         both = errors.hypot(self.parts.get(source, torch.zeros_like(errors)))
         return ErrorBudget(self.sizes, {**self.parts, source: both})
 
-    def at_least(self, source: Source, errors: Tensor) -> "ErrorBudget":
+    def at_least(self, source: ErrorSource, errors: Tensor) -> "ErrorBudget":
         """Charge to `source` what the budget lacks of errors that were observed."""
         share = (self.errors / errors).nan_to_num(1.0).clamp_max(1)
         return self.plus(source, torch.where(share < 1, errors * (1 - share**2).sqrt(), 0.0))
@@ -78,6 +60,6 @@ class ErrorBudget:
         """Name the main parts, unless the fit is the only one."""
         shares = sorted(((self.of(source), source) for source in self.parts), reverse=True)
         main = [(error, source) for error, source in shares if error >= _NOTEWORTHY * self.total]
-        if not EPS < self.total < math.inf or all(source is Source.FIT for _, source in main):
+        if not EPS < self.total < math.inf or all(source is ErrorSource.FIT for _, source in main):
             return []
         return ["the error comes from " + " and ".join(f"{s} ({e:.1e})" for e, s in main)]

@@ -1,66 +1,95 @@
 """The fits that a user can choose by name."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 from nippas_torch._base.errors import InputError
 from nippas_torch._equation.measures import MEASURES
-from nippas_torch._fits.base import Fit
-from nippas_torch._fits.curves.aligned import AlignedFit, AlignedLocalFit
-from nippas_torch._fits.levels.corrected import CorrectedFit, CorrectedLocalFit, RatioFit
+from nippas_torch._fits.aligned import AlignedFit, AlignedLocalFit
+from nippas_torch._fits.base import TUNED, Fit
 from nippas_torch._fits.local.fit import LocalFit
 from nippas_torch._fits.local.jump import JumpFit
-from nippas_torch._fits.polynomial.chaos import (
-    BayesianChaosFit,
-    RotatedChaosFit,
-    TransformedChaosFit,
-)
+from nippas_torch._fits.polynomial.chaos import BayesianChaosFit, RotatedChaosFit
 from nippas_torch._fits.polynomial.components import axes_to_rotate
 from nippas_torch._fits.polynomial.graded import GradedFit, GrevilleFit
 from nippas_torch._fits.reduced.fit import ReducedFit
-from nippas_torch._polynomials.indices import Lattice
+from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._fits.transforms.coarse import Coarse
+from nippas_torch._fits.transforms.correction import Correction, Logarithms
+from nippas_torch._fits.transforms.fit import TransformedFit
+from nippas_torch._fits.transforms.powers import Powers
 
-#: The fits that each choice runs side by side, the preferred one first.
-FITS: dict[str, tuple[type[Fit], ...]] = {
-    "auto": (ReducedFit, BayesianChaosFit, TransformedChaosFit, LocalFit, JumpFit),
+#: The family of the fits that build on a coarser level.
+CORRECTED = "corrected"
+
+
+def transformed_chaos(training: TrainingData) -> TransformedFit:
+    return TransformedFit(BayesianChaosFit, Powers(training, (0.0, 0.25, 0.5)), "transformed")
+
+
+def rotated_chaos(training: TrainingData) -> TransformedFit:
+    return TransformedFit(RotatedChaosFit, Powers(training, (1.0, 0.0, 0.5)))
+
+
+def local(training: TrainingData) -> TransformedFit:
+    return TransformedFit(LocalFit, Powers(training, (1.0, 0.0)))
+
+
+#: The fits that each choice runs side by side, the preferred one first. A fit that does not suit
+#: the model or its outputs drops out by itself.
+FITS: dict[str, tuple[Callable[[TrainingData], Fit], ...]] = {
+    "auto": (
+        ReducedFit,
+        BayesianChaosFit,
+        transformed_chaos,
+        local,
+        JumpFit,
+        AlignedFit,
+        AlignedLocalFit,
+    ),
     "graded": (GradedFit,),
     "graded-greville": (GrevilleFit,),
-    "learned": (BayesianChaosFit,),
-    "local": (LocalFit, JumpFit),
+    "learned": (BayesianChaosFit, AlignedFit),
+    "local": (local, JumpFit, AlignedLocalFit),
     "reduced": (ReducedFit,),
 }
-_ALIGNED: dict[str, tuple[type[Fit], ...]] = {
-    "auto": (AlignedFit, AlignedLocalFit),
-    "learned": (AlignedFit,),
-    "local": (AlignedLocalFit,),
-}
 
 
-def fits_of_numbers(fit: str, lattice: Lattice) -> tuple[type[Fit], ...]:
-    return FITS[fit] + (RotatedChaosFit,) * (fit == "auto" and bool(axes_to_rotate(lattice)))
+def fits_of(fit: str, training: TrainingData, coarse: Coarse | None) -> list[Fit]:
+    fits = [make(training) for make in FITS[fit]]
+    if fit == "auto" and axes_to_rotate(training.pool.law.lattice):
+        fits.append(rotated_chaos(training))
+    if coarse is None:
+        return fits
+    check_takes_levels(fit)
+    preferred = [one for one in fits if one.traits.is_preferred]
+    return [*preferred, *_corrections(fit, training, coarse), *fits[len(preferred) :]]
 
 
-def fits_of_curves(fit: str) -> tuple[type[Fit], ...]:
-    if fit not in _ALIGNED:
-        raise InputError(
-            f'fit="{fit}" cannot take curves; open the study with fit="auto"; its solves are kept'
-        )
-    return *(kind for kind in FITS[fit] if kind is not ReducedFit), *_ALIGNED[fit]
+def _corrections(fit: str, training: TrainingData, coarse: Coarse) -> list[Fit]:
+    fits: list[Fit] = []
+    if BayesianChaosFit in FITS[fit]:
+        traits = replace(TUNED, may_be_paused=False)
+        for name, logarithms in (
+            ("corrected ratio", Logarithms.REQUIRED),
+            (CORRECTED, Logarithms.NEVER),
+        ):
+            correction = Correction(training, coarse, logarithms)
+            fits.append(TransformedFit(BayesianChaosFit, correction, name, CORRECTED, traits))
+    if local in FITS[fit]:
+        correction = Correction(training, coarse, Logarithms.WHERE_POSSIBLE)
+        fits.append(TransformedFit(local, correction, "corrected local", CORRECTED))
+    return fits
 
 
-_CORRECTED: dict[str, tuple[type[CorrectedFit], ...]] = {
-    "auto": (RatioFit, CorrectedFit, CorrectedLocalFit),
-    "learned": (RatioFit, CorrectedFit),
-    "local": (CorrectedLocalFit,),
-}
-
-
-def fits_of_levels(fit: str) -> tuple[type[CorrectedFit], ...]:
-    if fit not in _CORRECTED:
+def check_takes_levels(fit: str) -> None:
+    if fit not in ("auto", "learned", "local"):
         raise InputError(f'fit="{fit}" cannot use levels; use fit="auto"')
-    return _CORRECTED[fit]
 
 
 def has_own_nodes(fit: str) -> bool:
     """Tell whether a fit interpolates, and so can use only points of its own choice."""
-    return issubclass(FITS[fit][0], GradedFit)
+    return FITS[fit][0] in (GradedFit, GrevilleFit)
 
 
 def checked_fit(fit: str, measure: str, model: object, gradients: bool) -> str:
@@ -78,7 +107,8 @@ def checked_fit(fit: str, measure: str, model: object, gradients: bool) -> str:
                 '"learned"'
             )
         fit = "learned" if fit == "auto" else fit
-    FITS[fit][-1].require(model)
+    if fit == "reduced":
+        ReducedFit.require(model)
     return fit
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from nippas_torch._sampling.budget import Source
+from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._sampling.estimate import Estimator
 
 # Chance is taken to lower the estimate of the best correction by at most this factor.
@@ -26,15 +26,15 @@ def floor_of(estimator: Estimator, corrections: list[Estimator]) -> Tensor:
     best, fit = min(others, key=Estimator.estimate), estimator.fit
     own, other = (one.monitor()[0][:_COMPARED] for one in (fit, best.fit))
     gaps = fit.training.sizes(own[: len(other)] - other[: len(own)]).mean(0).cpu()
-    is_related = best.budget().parts[Source.COARSE] > 0
+    is_related = best.budget().parts[ErrorSource.COARSE] > 0
     return torch.where(is_related, (gaps - best.budget().errors).nan_to_num(0.0).clamp_min(0), 0.0)
 
 
 def inherited_share(selected: Estimator, corrections: list[Estimator]) -> float:
     """Return the share of the selected fit's error that an exact coarse level would remove."""
-    total, shares = selected.budget().of(Source.FIT), [0.0]
+    total, shares = selected.budget().of(ErrorSource.FIT), [0.0]
     for budget in (one.budget() for one in corrections if total < math.inf):
-        seen, inherited = budget.of(Source.FIT), budget.of(Source.COARSE)
+        seen, inherited = budget.of(ErrorSource.FIT), budget.of(ErrorSource.COARSE)
         # What that fit would have left is at least half of what its solves have seen.
         left = math.sqrt(max(seen**2 - inherited**2, seen**2 / 4))
         shares.append(min(inherited / total, math.sqrt(max(1 - (left / total) ** 2, 0))))

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from nippas_torch._base.errors import ModelError, UnsuitableFitError
-from nippas_torch._fits.levels.coarse import Base, Coarse
+from nippas_torch._fits.transforms.coarse import Base, Coarse
 from nippas_torch._sampling.finishing.finish import finish
 from nippas_torch._sampling.sampler import Sampler
 
@@ -25,7 +25,7 @@ _LARGEST_SHARE = 0.6
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 2.5
 
 
-def coarse_of(sampler: Sampler, names: list[str] | None, mark: str) -> Coarse | None:
+def coarse_of(sampler: Sampler, mark: str) -> Coarse | None:
     """Return a level's surrogate for the next finer one, once it has any."""
     if sampler.selected() is None:
         return None
@@ -35,12 +35,12 @@ def coarse_of(sampler: Sampler, names: list[str] | None, mark: str) -> Coarse | 
     base = Base(
         found.export, found.budget.errors, found.budget.sizes, low.clamp_min(0) + high.clamp_max(0)
     )
-    return Coarse(base, names, training.layout, training.is_complex, mark)
+    return Coarse(base, training.layout, mark)
 
 
-def check_outputs(coarse: Coarse, sampler: Sampler, names: list[str] | None) -> None:
+def check_outputs(coarse: Coarse, sampler: Sampler) -> None:
     try:
-        coarse.base_for(sampler.training, names)
+        coarse.base_for(sampler.training)
     except UnsuitableFitError as error:
         raise ModelError(f"{error}. The solves are kept") from None
 

@@ -20,22 +20,23 @@ from nippas_torch._base.errors import (
 from nippas_torch._base.swarm import maximise
 from nippas_torch._base.tensors import normal, seeded_generator
 from nippas_torch._equation.measures import Measure
+from nippas_torch._fits.abilities import IsGaussian
 from nippas_torch._fits.base import Criterion
-from nippas_torch._fits.batches import batch, prior_covariance
+from nippas_torch._fits.batches import Covariance, batch, prior_covariance
 from nippas_torch._fits.candidates import BULK_DEPTH, MONITOR, Pool, Weights
-from nippas_torch._fits.curves.data import CurveData
 from nippas_torch._fits.enumerated import EnumeratedFit
-from nippas_torch._fits.levels.coarse import Coarse
-from nippas_torch._fits.levels.corrected import CorrectedFit
+from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._fits.transforms.coarse import Coarse
 from nippas_torch._fits.untried import Untried, untried
-from nippas_torch._sampling.budget import ErrorBudget, Source, relative
-from nippas_torch._sampling.choices import fits_of_curves, fits_of_levels, fits_of_numbers
+from nippas_torch._sampling.budget import ErrorBudget, relative
+from nippas_torch._sampling.choices import CORRECTED, fits_of
 from nippas_torch._sampling.corrections import floor_of, inherited_share
 from nippas_torch._sampling.diagnostics.gradients import check_distance
 from nippas_torch._sampling.diagnostics.noise import ClosePair, Scatter, close_pair, scatter_of
 from nippas_torch._sampling.diagnostics.wild import is_wild
-from nippas_torch._sampling.estimate import Estimator, HeldOutError
+from nippas_torch._sampling.estimate import Estimator
+from nippas_torch._sampling.held_out import HeldOutError
 from nippas_torch._sampling.selection import ModelSelection, latest_errors, typical_latest_error
 from nippas_torch._solver.records import Model, Record, Role
 from nippas_torch._spaces.domain import Domain
@@ -86,24 +87,13 @@ class Sampler:
         fit: str,
         output_names: list[str] | None,
         weights: Weights,
-        has_curves: bool = False,
         coarse: Coarse | None = None,
     ) -> None:
         self.seed, self.weights, self._model = seed, weights, model
         self.is_aimed = weights.is_aimed
         self.pool = Pool(domain, weights, seed)
-        self.training = (
-            CurveData(self.pool, measure, output_names)
-            if has_curves
-            else TrainingData(model, self.pool, measure, output_names is not None)
-        )
-        kinds = fits_of_curves(fit) if has_curves else fits_of_numbers(fit, self.pool.law.lattice)
-        fits = [kind(self.training) for kind in kinds]
-        if coarse is not None:
-            first = sum(one.is_preferred for one in fits)
-            fits[first:first] = [
-                kind(self.training, coarse, output_names) for kind in fits_of_levels(fit)
-            ]
+        self.training = TrainingData(model, self.pool, measure, output_names)
+        fits = fits_of(fit, self.training, coarse)
         self.selection = ModelSelection([*map(Estimator, fits)], is_hasty=coarse is not None)
         #: The roles of all solves so far, failed ones included.
         self.roles: list[Role] = []
@@ -114,11 +104,6 @@ class Sampler:
         self._untried: tuple[int, Untried | None] = (-1, None)
         #: The place among all solves of each one that was fitted.
         self.fitted_rows: list[int] = []
-        for estimator in list(self.selection.estimators):
-            try:
-                estimator.fit.require(model)
-            except UnsuitableFitError as error:
-                self.selection.drop(estimator, error)
 
     @property
     def count(self) -> int:
@@ -148,17 +133,17 @@ class Sampler:
     def budget(self, estimator: Estimator) -> ErrorBudget:
         """Return the error budget of a fit, before it is exported."""
         budget = estimator.budget()
-        if errors := self.training.resampling_errors():
-            budget = budget.plus(Source.RESAMPLING, budget.sizes.new_tensor(errors))
+        if any(errors := self.training.table.resampling_errors()):
+            budget = budget.plus(ErrorSource.RESAMPLING, budget.sizes.new_tensor(errors))
         if self._corrections():
             if (key := (self.count, estimator.fit.name)) != self._floor[0]:
                 self._floor = key, floor_of(estimator, self._corrections())
-            budget = budget.at_least(Source.FIT, self._floor[1])
+            budget = budget.at_least(ErrorSource.FIT, self._floor[1])
         if gap := self.untried():
             spreads = estimator.means().spreads
             unknown = gap.probability * torch.where(spreads > 0, spreads, budget.sizes)
-            budget = budget.plus(Source.UNTRIED, unknown)
-        return budget.plus(Source.SOLVER, self.solver_error() * budget.sizes)
+            budget = budget.plus(ErrorSource.UNTRIED, unknown)
+        return budget.plus(ErrorSource.SOLVER, self.solver_error() * budget.sizes)
 
     def error_estimate(self) -> float:
         selected = self.selected()
@@ -169,8 +154,8 @@ class Sampler:
         selected, repeats = self.selected(), self.roles.count(Role.REPEAT)
         ready = sorted(self.selection.ready(), key=lambda one: one is not selected)
         floor = self.solver_error()
-        if selected is not None and self.training.layout is not None:
-            floor = self.budget(selected).of(Source.SOLVER, Source.RESAMPLING)
+        if selected is not None and self.training.layout.is_resampled:
+            floor = self.budget(selected).of(ErrorSource.SOLVER, ErrorSource.RESAMPLING)
         return scatter_of(ready, self.pairs, estimates, repeats, floor)
 
     def add(
@@ -182,7 +167,6 @@ class Sampler:
         is_tested = (rows_left or 0) < TESTED_ROWS
         is_aimed = self.is_aimed or record.role is Role.AIMED
         self.roles.append(record.role)
-        record = self.training.in_real_form(record)
         tests: dict[str, Any] = {}
         states, pair, is_left_out = {}, None, False
         if record.output is None:
@@ -245,7 +229,7 @@ class Sampler:
         is_skipped = (rows_left or 0) > TESTED_ROWS and count not in (16, 32, 64, 128, 256)
         for estimator in estimators:
             fit = estimator.fit
-            if is_skipped and fit.catches_up:
+            if is_skipped and fit.traits.catches_up:
                 continue
             if fit.name in tests:
                 test = HeldOutError(**tests[fit.name])
@@ -269,8 +253,8 @@ class Sampler:
 
     def _tests(self, x: Tensor, record: Record) -> dict[str, Any]:
         ready, is_random = self.selection.ready(), record.role is Role.CHECK
-        output = self.training.output_of(record) if ready else x
-        return {one.fit.name: asdict(one.test(x, output, is_random)) for one in ready}
+        sketch = self.training.sketch_of_solve(record) if ready else x
+        return {one.fit.name: asdict(one.test(x, sketch, is_random)) for one in ready}
 
     def _with_progress(self, entry: ReplayEntry) -> ReplayEntry:
         selected = self.selected()
@@ -306,7 +290,9 @@ class Sampler:
             row = (gap.counts * (1 + 100 * pool.is_open(waiting))).argmax()
             return chart.inverse(pool.x[row, None])[0]
         if selected is not None and role is not Role.CHECK:
-            pool.reach = math.inf if selected.fit.needs_tails else self._reach(role, negligible)
+            pool.reach = (
+                math.inf if selected.fit.traits.needs_tails else self._reach(role, negligible)
+            )
             try:
                 aim = criterion() if criterion else selected.fit.criterion(waiting)
                 point, value = maximise(
@@ -321,7 +307,9 @@ class Sampler:
     def propose_batch(self, count: int) -> Tensor:
         """Return up to `count` points (B, d), at a small share of the cost of `propose`."""
         pool, selected = self.pool, self.selected()
-        covariance = selected.fit.covariance if selected else partial(prior_covariance, pool)
+        covariance: Covariance = partial(prior_covariance, pool)
+        if selected is not None and isinstance(selected.fit, IsGaussian):
+            covariance = selected.fit.covariance
         pool.reach = self._reach(Role.GREEDY, TAIL_SHARE * max(self.error_estimate(), 1e-8))
         try:
             return pool.domain.chart.inverse(batch(pool, covariance, count))
@@ -329,7 +317,7 @@ class Sampler:
             pool.reach = math.inf
 
     def _corrections(self) -> list[Estimator]:
-        return [one for one in self.selection.ready() if isinstance(one.fit, CorrectedFit)]
+        return [one for one in self.selection.ready() if one.fit.family == CORRECTED]
 
     def inherited_share(self) -> float:
         """Return the share of the error that a better coarse level could remove."""

@@ -83,7 +83,7 @@ class ModelSelection:
             self._is_hasty
             and _TRIAL <= count < _FIRST_SOLVES
             and ready
-            and not ready[0].fit.is_preferred
+            and not ready[0].fit.traits.is_preferred
         ):
             errors = [
                 relative(one.means().left_out, one.means().sizes) or math.inf for one in ready
@@ -93,13 +93,13 @@ class ModelSelection:
         if len(self.estimators) == 1 or count < _FIRST_SOLVES or not ready:
             return
         scores = {one.fit.name: score(one) for one in ready if len(one.tests) >= _TRIAL}
-        selected = ready[0] if ready[0].fit.is_preferred else self.selected()
+        selected = ready[0] if ready[0].fit.traits.is_preferred else self.selected()
         assert selected is not None
         selected_name = selected.fit.name
         if scores:
             best = min(scores, key=lambda name: scores[name])
-            margin = _MARGIN_OVER_PREFERRED if selected.fit.is_preferred else _MARGIN
-            own = scores.get(selected_name, 0.0 if selected.fit.is_preferred else math.inf)
+            margin = _MARGIN_OVER_PREFERRED if selected.fit.traits.is_preferred else _MARGIN
+            own = scores.get(selected_name, 0.0 if selected.fit.traits.is_preferred else math.inf)
             # At round-off the preferred fit is as good, and simpler.
             exact = [one.fit.name for one in ready if one.estimate() < 1e-11]
             selected_name = (
@@ -109,7 +109,7 @@ class ModelSelection:
         for one in ready:
             lag = scores.get(one.fit.name, 0.0) / max(scores.get(selected_name, math.inf), 1e-300)
             growth = next((growth for factor, growth in _PAUSES if lag > factor), None)
-            if growth and one.fit.may_be_paused and count >= _FIRST_SOLVES + _TRIAL:
+            if growth and one.fit.traits.may_be_paused and count >= _FIRST_SOLVES + _TRIAL:
                 paused[one.fit.name] = [one.estimate(), count, growth * count]
         self.restore(selected_name, paused)
 

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,8 +18,8 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._base.secrets import masked
 from nippas_torch._base.tensors import as_tensor
+from nippas_torch._outputs.attached import Attached, Places, attached_of, kind_of_value, packed
 from nippas_torch._solver.blackbox import BlackBox, Solution, defines, has_qoi
-from nippas_torch._solver.curve import Curve, packed, tidied, unpacked
 from nippas_torch._solver.dynamics import Eigenproblem, mode_count
 from nippas_torch._solver.equations import frequencies_of, times_of
 from nippas_torch._solver.kinds import Kind, kind_of
@@ -28,7 +28,7 @@ from nippas_torch._tables.labels import current_name, labelled, matches, name_ke
 from nippas_torch._tables.titles import is_remark
 
 Model = BlackBox | Callable[[Tensor], Any]
-NO_CURVE_GRADIENTS = "a study of curves cannot use gradients; leave them out"
+NO_RESAMPLED_GRADIENTS = "a study of curves cannot use gradients; leave them out"
 _LONGEST_TEXT = 100_000
 _GAP_WORDS = ("#n/a", "<na>", "n/a", "nan")
 _TEXT = re.compile(r""""[^"]*"|'[^']*'""")
@@ -91,10 +91,9 @@ class Record:
     is_differentiable: bool = False
     #: How often the point was tried; all tries but the last failed.
     attempts: int = 1
-    #: The steps, values and axes of all curves in a row. The output holds each curve's peak.
-    curves: Tensor | None = None
-    #: For each output, None or a curve's start in `curves`, and the lengths of its steps and axis.
-    curve_places: list[list[int] | None] | None = None
+    #: The vectors of all outputs that are no numbers, such as curves. `output` holds their peaks.
+    attached: Tensor | None = None
+    attached_places: Places | None = None
     #: What the solve has opened. A study takes that in, and does not store it with the solve.
     reads: Reads | None = None
 
@@ -126,13 +125,9 @@ class Record:
         """What the solver returned: the values, or else the plain output."""
         return self.output if self.values is None else self.values
 
-    def curve(self, output: int) -> Curve | None:
-        place = self.curve_places[output] if self.curve_places else None
-        return None if place is None or self.curves is None else unpacked(self.curves, place)
-
     def digest(self) -> str:
         """Return a mark that tells this solve from another under the same number."""
-        tensors = self.point, self.output, self.curves
+        tensors = self.point, self.output, self.attached
         parts = [part.cpu().numpy().tobytes() for part in tensors if part is not None]
         return hashlib.sha256(b"".join(parts)).hexdigest()[:12]
 
@@ -159,7 +154,8 @@ class Record:
         parts: dict[str, Any] = {name: ordered(getattr(self, name)) for name in _RESULTS}
         if self.gradient is not None and len(self.gradient) == size:
             parts["gradient"] = self.gradient.unflatten(0, (-1, width))[:, order].flatten(0, 1)
-        parts["curve_places"] = self.curve_places and [self.curve_places[one] for one in order]
+        if self.attached_places:
+            parts["attached_places"] = [self.attached_places[place] for place in order]
         return replace(self, names=[given[place] for place in order], **parts)
 
 
@@ -198,22 +194,30 @@ def from_model(value: Any, what: str, device: torch.device) -> Tensor:
         raise ModelError(str(error)) from None
 
 
-def flattened(
-    value: Any, what: str, device: torch.device
-) -> tuple[Tensor, list[str] | None, dict[str, str], list[Curve | None]]:
-    """Return a result's numbers (n,), their names if it has any, its entries of text, and for
-    each number the curve whose peak it is, if it has curves."""
-    if isinstance(value, Curve):
-        curve = tidied(value, what)
-        return curve.y.amax(0, keepdim=True).to(device), None, {}, [curve]
+class Flattened(NamedTuple):
+    """A result as numbers (n,), with their `names` if it has any, and its entries of text."""
+
+    numbers: Tensor
+    names: list[str] | None
+    texts: dict[str, str]
+    #: For each number, the value whose peak it is, if any. It is empty if all are plain numbers.
+    attached: list[Attached | None]
+
+
+def flattened(value: Any, what: str, device: torch.device) -> Flattened:
+    if (alone := attached_of(value, what)) is not None:
+        return Flattened(alone.peak[None].to(device), None, {}, [alone])
     named = labelled(value)
     if named is None:
-        if isinstance(value, list | tuple) and any(isinstance(one, Curve) for one in value):
+        if isinstance(value, list | tuple) and any(map(kind_of_value, value)):
             raise ModelError(f"{what}: return curves in a dictionary, which names them")
         # Cloned, because a solver may reuse its buffers.
-        return torch.atleast_1d(from_model(value, what, device)).clone(), None, {}, []
-    parts, names, texts, counts = [], [], {}, Counter(named[0])
-    curves: dict[str, Curve] = {}
+        return Flattened(torch.atleast_1d(from_model(value, what, device)).clone(), None, {}, [])
+    counts = Counter(named[0])
+    parts = []
+    names = []
+    texts = {}
+    attached: dict[str, Attached] = {}
     for name, entry in zip(*named, strict=True):
         if counts[name] > 1:
             raise ModelError(f"{what}: several entries are named {name!r}; rename them")
@@ -222,17 +226,19 @@ def flattened(
         if isinstance(entry, str):
             texts[name] = entry
             continue
-        if isinstance(entry, Curve):
-            curves[name] = tidied(entry, f"{what} {name!r}")
-            entry = curves[name].y.max()
+        if (own := attached_of(entry, f"{what} {name!r}")) is not None:
+            attached[name] = own
+            entry = own.peak
         part = from_model(math.nan if entry is None else entry, f"{what}: {name!r}", device)
         parts.append(part.flatten())
         names += [f"{name}[{i}]" for i in range(part.numel())] if part.numel() != 1 else [name]
     if not parts:
         raise SolveError(f"{what} holds no numbers: {texts}")
-    if curves and any(part.is_complex() for part in parts):
+    if not attached:
+        return Flattened(torch.cat(parts), names, texts, [])
+    if any(part.is_complex() for part in parts):
         raise ModelError(f"{what}: beside curves, give a complex number as two real ones")
-    return torch.cat(parts), names, texts, [curves.get(name) for name in names] if curves else []
+    return Flattened(torch.cat(parts), names, texts, [attached.get(name) for name in names])
 
 
 def recorded(model: Model | None, point: Tensor, role: Role, answer: Any) -> Record:
@@ -245,16 +251,16 @@ def recorded(model: Model | None, point: Tensor, role: Role, answer: Any) -> Rec
     if solution.values is None:
         return Record(point, role, cause="the solver returned None")
     try:
-        values, names, texts, curves = flattened(solution.values, what, point.device)
+        values, names, texts, attached = flattened(solution.values, what, point.device)
     except SolveError as empty:
         return Record(point, role, cause=str(empty))
     names = names if solution.names is None else list(solution.names)
     if names is not None and (not names or len(values) % len(names)):
         raise ModelError(f"{what}: {len(names)} names do not suit {len(values)} values")
-    if curves and is_solution and (solution.terms is not None or has_qoi(model)):
+    if attached and is_solution and (solution.terms is not None or has_qoi(model)):
         raise ModelError(f"{what} hold a Curve, which is the output; it takes no terms and no qoi")
-    if curves and solution.gradient is not None:
-        raise ModelError(NO_CURVE_GRADIENTS)
+    if attached and solution.gradient is not None:
+        raise ModelError(NO_RESAMPLED_GRADIENTS)
     rows = rows_of(model) if is_solution else None
     steps = rows[:1] if rows else ()
     if values.shape[:-1] != steps or values.numel() == 0:
@@ -280,7 +286,7 @@ def recorded(model: Model | None, point: Tensor, role: Role, answer: Any) -> Rec
         if tensor is not None and not tensor.isfinite().all():
             return Record(point, role, cause=f"NaN, infinity or a gap in the solver's {name}")
     if not is_solution:
-        return Record(point, role, output=values, info=texts, names=names, **packed(curves))
+        return Record(point, role, output=values, info=texts, names=names, **packed(attached))
     error = None if solution.error is None else float(solution.error)
     if error is not None and not 0 <= error < math.inf:
         return Record(point, role, cause=f"the solver gave its own error as {error}")
@@ -298,7 +304,7 @@ def recorded(model: Model | None, point: Tensor, role: Role, answer: Any) -> Rec
         gradient = gradient.clone() if gradient.isfinite().all() else None
     info = {str(key): _as_json(entry) for key, entry in (texts | solution.info).items()}
     own: dict[str, Any] = {"error": error, "info": info, "names": names, "gradient": gradient}
-    return Record(point, role, values, terms, **own, **packed(curves))
+    return Record(point, role, values, terms, **own, **packed(attached))
 
 
 def _as_json(value: Any) -> Any:
@@ -326,8 +332,8 @@ def with_output(model: Model | None, record: Record, order: list[str] | None = N
     if isinstance(model, Eigenproblem):
         values = model._eigenvalues(record.point, values, record.info)
     answer = model._output(record.point.clone(), values)
-    output, names, _, curves = flattened(answer, what, values.device)
-    if curves:
+    output, names, _, attached = flattened(answer, what, values.device)
+    if attached:
         raise ModelError(
             f"{what} must return numbers; for a Curve, give the study a function that returns it"
         )

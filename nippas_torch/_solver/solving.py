@@ -15,11 +15,18 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError, SolveError
+from nippas_torch._outputs.attached import kind_of_value
 from nippas_torch._solver.blackbox import BlackBox, Solution
 from nippas_torch._solver.capabilities import capabilities_of
-from nippas_torch._solver.curve import Curve
 from nippas_torch._solver.reads import Reads, observed
-from nippas_torch._solver.records import NO_CURVE_GRADIENTS, Model, Record, Role, failed, recorded
+from nippas_torch._solver.records import (
+    NO_RESAMPLED_GRADIENTS,
+    Model,
+    Record,
+    Role,
+    failed,
+    recorded,
+)
 from nippas_torch._tables.labels import labelled
 
 #: Set while a solve runs. A model that waits for a program ends it once one of these is set.
@@ -110,8 +117,8 @@ def _differentiated(model: Model, point: Tensor) -> Any:
             output = model._output(z, output)
         named = labelled(output)
         parts = named[1] if named else output if isinstance(output, list | tuple) else [output]
-        if any(isinstance(part, Curve) for part in parts):
-            raise ModelError(NO_CURVE_GRADIENTS)
+        if any(map(kind_of_value, parts)):
+            raise ModelError(NO_RESAMPLED_GRADIENTS)
         entries = [e for p in parts if not isinstance(p, str) for e in torch.as_tensor(p).flatten()]
         if not all(entry.isfinite() for entry in entries):
             return answer

@@ -26,12 +26,12 @@ def exceedance(quantity: Quantity, limit: Tensor) -> Tensor:
     reach = 300 * quantity.error_sizes[1] if quantity.work else torch.inf
     step = max(1, 2**21 // len(quantity.offset))
     for part, core in zip(x.split(step), quantity.integrator.samples.split(step), strict=True):
-        excess = quantity.ordered(quantity.offset + quantity.lifted(core)) - limit
+        excess = quantity.layout.ordered(quantity.offset + quantity.lifted(core)) - limit
         # A reduced model's error is as slow as the model, and matters only near the limit.
         is_near = (excess.abs() <= reach).any(1)
         margin = torch.zeros_like(excess)
         if is_near.any():
-            margin[is_near] = MARGIN * quantity.moduli(quantity.error(part[is_near]))
+            margin[is_near] = MARGIN * quantity.layout.moduli(quantity.error(part[is_near]))
         exceeds = torch.stack([excess > bound for bound in (0, margin, -margin)])
         hits += exceeds.sum(1)
         if quantity.failing is not None:

@@ -65,7 +65,10 @@ class Quantiles:
         quantity = self._quantity
         count = max(256, min(quantity.points(1, 2**13), 2**24 // len(quantity.offset)))
         x = quantity.domain.spread_evenly(count, 1)
-        values, errors = quantity.ordered(quantity.outputs(x)), quantity.moduli(quantity.error(x))
+        values, errors = (
+            quantity.layout.ordered(quantity.outputs(x)),
+            quantity.layout.moduli(quantity.error(x)),
+        )
         levels = self._levels[:, None].expand(-1, quantity.count)
         moved = [_at(_sorted(values + sign * errors), levels) for sign in (-1, 0, 1)]
         margins = torch.stack(moved).diff(dim=0).amax(0)

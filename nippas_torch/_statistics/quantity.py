@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import AccuracyWarning, InputError, warn
 from nippas_torch._base.tensors import EPS, in_chunks, normal, seeded_generator, sobol_scores
-from nippas_torch._curves.layout import Layout
+from nippas_torch._outputs.layout import Layout
 from nippas_torch._polynomials.expansion import Expansion, affordable
 from nippas_torch._polynomials.laws import table_scores
 from nippas_torch._spaces.domain import Domain
@@ -48,29 +48,6 @@ def propagated(function: Callable[[Tensor], Tensor], centre: Tensor, errors: Ten
     return torch.stack(moves).amax(0) if moves else centre.abs()
 
 
-def error_shares(
-    deviations: Tensor, profile: Tensor | None, layout: Layout | None = None
-) -> Tensor:
-    """Return the shares (q,) of a field's error that its entries are taken to have.
-
-    The error lies where the field varies, by these `deviations`, and where it was seen, in
-    proportion to the `profile`. A small entry may be fitted far worse than a large one. With a
-    `layout`, each curve is such a field, and its shares have a root mean square of one.
-    """
-    if layout is not None:
-        each = [
-            error_shares(deviations[span], None if profile is None else profile[span])
-            for span in layout.spans
-        ]
-        return torch.cat([shares * len(shares) ** 0.5 for shares in each])
-    shares = deviations / deviations.max() if deviations.any() else deviations + 1
-    shares = shares / shares.norm()
-    if profile is None or not 0 < profile.max() < math.inf:
-        return shares
-    profile = profile / profile.max()
-    return shares.maximum(profile / profile.norm())
-
-
 @dataclass
 class Quantity:
     """outputs(x) = offset + core(x) @ lift, on a domain."""
@@ -79,21 +56,17 @@ class Quantity:
     core: Callable[[Tensor], Tensor]
     offset: Tensor
     lift: Tensor | None
-    names: list[str] | None
+    layout: Layout
     #: Maps x (B, k) to the likely size of each output's error, (B, q).
     error: Callable[[Tensor], Tensor]
     error_estimate: float
     polynomial: Expansion | None = None
-    #: Whether the outputs are the real parts, and then the imaginary ones, of complex numbers.
-    is_complex: bool = False
     #: Whether a user's function made the outputs, which may then jump anywhere.
     may_jump: bool = False
     #: About how many products one point takes.
     work: int = 0
     #: How far the domain's own law may be off, in its deviations, as that of a posterior is.
     law_error: float = 0.0
-    #: Where the curves are among the outputs, if there are any. There are no `names` then.
-    layout: Layout | None = None
     #: Maps x (B, k) to the step at which each curve ends, (B, curves).
     ends: Callable[[Tensor], Tensor] | None = None
     #: Maps x (B, k) to a depth (B,) that is positive where the solver may fail, if it ever did.
@@ -126,22 +99,11 @@ class Quantity:
     @property
     def count(self) -> int:
         """The number of outputs that the user sees."""
-        return len(self.offset) // (1 + self.is_complex)
+        return self.layout.count
 
     def points(self, seconds: float, most: int) -> int:
         """Return how many points, up to `most`, can be evaluated in about this time."""
         return affordable(self.work, seconds, min(most, 16), most)
-
-    def joined(self, values: Tensor) -> Tensor:
-        """Return the outputs (..., q) as the user sees them."""
-        return torch.complex(*values.chunk(2, -1)) if self.is_complex else values
-
-    def moduli(self, values: Tensor) -> Tensor:
-        return self.joined(values).abs()
-
-    def ordered(self, values: Tensor) -> Tensor:
-        """Return what quantiles and exceedance are taken of: the outputs, or their moduli."""
-        return self.moduli(values) if self.is_complex else values
 
     def lifted(self, rows: Tensor) -> Tensor:
         return rows if self.lift is None else rows @ self.lift
@@ -153,8 +115,7 @@ class Quantity:
         """Return the sums of squares (q,) of the outputs of rows (S, r)."""
         if self.lift is not None and len(rows) > rows.shape[1]:
             rows = torch.linalg.qr(rows, mode="r").R
-        squares = self.lifted(rows).square().sum(0)
-        return squares.unflatten(0, (2, -1)).sum(0) if self.is_complex else squares
+        return self.layout.added(self.lifted(rows).square().sum(0))
 
     @cached_property
     def error_sizes(self) -> Tensor:
@@ -162,30 +123,34 @@ class Quantity:
         x = self.domain.spread_evenly(
             max(32, min(self.points(0.1, _PROBES), 2**23 // len(self.offset))), 0
         )
-        errors = self.moduli(self.error(x))
+        errors = self.layout.moduli(self.error(x))
         return torch.stack([errors.mean(0), errors.square().mean(0).sqrt()])
 
     @cached_property
     def spreads(self) -> Tensor:
         """The rough standard deviation (q,) of each output; for a field, the norm of them all."""
         core = self.core(self.domain.spread_evenly(self.points(0.1, _PROBES), 0))
-        spreads = self.judged(self.moduli(deviations_of(core, self.lift)))
-        sizes = self.judged(self.moduli(self.offset + self.lifted(core.mean(0))))
+        spreads = self.judged(self.layout.moduli(deviations_of(core, self.lift)))
+        sizes = self.judged(self.layout.moduli(self.offset + self.lifted(core.mean(0))))
         # A constant has no spread to be judged by.
         return torch.where(spreads > 1e-14 * sizes, spreads, sizes)
 
-    def judged(self, values: Tensor) -> Tensor:
-        """Return values (..., q) as they are for named outputs, and a field's norm (..., 1)."""
-        if self.layout is not None:
-            return self.layout.sizes(values)
-        return values if self.names else values.norm(dim=-1, keepdim=True)
+    def judged(self, moduli: Tensor) -> Tensor:
+        """Return the sizes (..., groups) of absolute values, as the user sees them."""
+        return self._layout_of_moduli.sizes(moduli)
+
+    @cached_property
+    def _layout_of_moduli(self) -> Layout:
+        return self.layout.of_moduli()
 
     def relative_error(self) -> float:
         """Return the mean error over the mean size, as the error indicator has it."""
         if math.isinf(self.error_estimate):
             return math.inf
         x = self.domain.spread_evenly(self.points(0.1, _PROBES), 0)
-        error, size = (self.judged(self.moduli(f(x))).mean(0) for f in (self.error, self.outputs))
+        error, size = (
+            self.judged(self.layout.moduli(f(x))).mean(0) for f in (self.error, self.outputs)
+        )
         return min(max(float((error / size).nan_to_num(0.0).max()), EPS), self.error_estimate)
 
     @property
@@ -201,7 +166,7 @@ class Quantity:
         count = max(64, min(self.points(0.1, _PROBES), 2**23 // len(self.offset)))
         scores = sobol_scores(count, law.dimension, 3, law.device)
         x = law.at_scores(scores * scores.new_tensor([1.5, 3, 6, 60]).repeat(count)[:count, None])
-        return bool((30 * self.judged(self.moduli(self.error(x))) <= self.spreads).all())
+        return bool((30 * self.judged(self.layout.moduli(self.error(x))) <= self.spreads).all())
 
     def check_error(self) -> None:
         """Warn, once, if the surrogate's error is comparable to the spread."""
@@ -218,11 +183,7 @@ class Quantity:
 
     def selected(self, outputs: list[int]) -> "Quantity":
         """Return some of the outputs, whose statistics cost less than those of a long field."""
-        columns = outputs + [output + self.count for output in outputs] * self.is_complex
-        layout = self.layout and self.layout.at(outputs)
-        names = self.names and [self.names[output] for output in outputs]
-        if layout is not None and not layout.curves:
-            names, layout = layout.titles, None
+        columns = self.layout.columns(outputs)
         changes: dict[str, Any]
         if self.lift is not None:
             changes = {"lift": self.lift[:, columns]}
@@ -230,7 +191,7 @@ class Quantity:
             index = torch.tensor(columns, device=self.offset.device)
             part = self.polynomial and self.polynomial.narrowed(index)
             changes = {"core": part or (lambda x: self.core(x)[:, columns]), "polynomial": part}
-        if self.layout is not None and self.ends is not None:
+        if self.ends is not None:
             spans = [self.layout.spans[output] for output in self.layout.curves]
             kept = [any(span.start <= one < span.stop for one in outputs) for span in spans]
             ends = self.ends
@@ -238,8 +199,7 @@ class Quantity:
         return replace(
             self,
             offset=self.offset[columns],
-            names=names,
-            layout=layout,
+            layout=self.layout.at(outputs),
             error=lambda x: in_chunks(
                 lambda part: self.error(part)[:, columns], len(self.offset), x
             ),
@@ -249,12 +209,12 @@ class Quantity:
     def sample_columns(self) -> Iterator[Tensor]:
         """Yield equally likely outputs (S, some of q), or their moduli, in bounded pieces."""
         samples = self.integrator.samples
-        columns = torch.arange(len(self.offset), device=samples.device).reshape(-1, self.count)
-        for part in columns.split(max(1, 2**22 // len(samples)), 1):
-            own = part.flatten()
+        step = max(1, 2**22 // len(samples))
+        for first in range(0, self.count, step):
+            entries = list(range(first, min(first + step, self.count)))
+            own = self.layout.columns(entries)
             changes = samples[:, own] if self.lift is None else samples @ self.lift[:, own]
-            outputs = self.offset[own] + changes
-            yield self.ordered(outputs)
+            yield self.layout.at(entries).ordered(self.offset[own] + changes)
 
     def check_tails(self, order: int) -> None:
         """Warn, once, if this moment hangs on a tiny region or on the farthest tails."""

@@ -27,6 +27,7 @@ from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._calibration.prior import prior_of
 from nippas_torch._calibration.problem import InverseProblem
 from nippas_torch._calibration.reading import Reading
+from nippas_torch._outputs.layout import Layout
 from nippas_torch._spaces.notation import Notation, recoded
 from nippas_torch._spaces.space import Space, checked_names
 from nippas_torch._statistics.answers import Exceedance, SobolIndices, Uncertainty
@@ -69,34 +70,33 @@ class Statistics:
 
     def _entries_of(self, name: str) -> list[int]:
         layout = self._quantity().layout
-        names = self.output_names if layout is None else layout.names
+        names = layout.names if layout.is_resampled else self.output_names
         found = matches(current_name(name, names), names)[:1] if isinstance(name, str) else []
         found = found or [n for n, one in enumerate(names) if one.rpartition("[")[0] == name != ""]
         if not found:
             raise InputError(f"{name!r:.80} is none of the outputs {names!r:.300}")
-        spans = [layout.spans[n] if layout else slice(n, n + 1) for n in found]
+        spans = [layout.spans[n] for n in found]
         return [entry for span in spans for entry in range(span.start, span.stop)]
 
     @property
     def axis(self) -> Tensor | None:
         """The steps (q,) of the output, if that is one curve. Of several, take `s[name].axis`."""
         layout = self._quantity().layout
-        return layout.steps.clone() if layout and len(layout.lengths) == 1 else None
+        return layout.curves[0].steps.clone() if layout.curves and len(layout.spans) == 1 else None
 
     @property
     def peak(self) -> "Statistics":
         """The statistics of each curve's highest value. A number is its own peak."""
-        layout = (source := self._quantity()).layout
-        if layout is None:
+        source = self._quantity()
+        layout = source.layout
+        if not layout.is_resampled:
             return self
-        pairs = zip(layout.names, layout.scales, strict=True)
-        names = [f"peak of {name}" if scale else name for name, scale in pairs]
 
         def error(x: Tensor) -> Tensor:
             outputs = source.outputs(x)
             return layout.peaks(outputs + source.error(x)) - layout.peaks(outputs)
 
-        found = self.map(layout.peaks, names)
+        found = self.map(layout.peaks, layout.peak_names)
         assert isinstance(found, _Derived)
         chunked = functools.partial(in_chunks, error, len(source.offset))
         # Each point takes a whole curve, so fewer of them are sampled.
@@ -120,10 +120,7 @@ class Statistics:
     @property
     def output_names(self) -> list[str]:
         """The names of the q outputs; u1, u2, ... unless they were given."""
-        quantity = self._quantity()
-        if quantity.layout is not None:
-            return quantity.layout.entry_names()
-        return checked_names(quantity.names, quantity.count, "u")
+        return self._quantity().layout.entry_names()
 
     def mean(self) -> Tensor:
         """Return E[u].
@@ -132,7 +129,9 @@ class Statistics:
         1.5
         """
         quantity = self._checked(1)
-        return quantity.joined(quantity.offset + quantity.lifted(quantity.integrator.mean()))
+        return quantity.layout.decoded(
+            quantity.offset + quantity.lifted(quantity.integrator.mean())
+        )
 
     def variance(self) -> Tensor:
         """Return E[(u - E[u])^2]. A spread at the round-off of the mean counts as zero.
@@ -148,7 +147,7 @@ class Statistics:
         quantity = self._quantity()
         mean = quantity.offset + quantity.lifted(quantity.integrator.mean())
         return torch.where(
-            variance.clamp_min(0).sqrt() > 1e-14 * quantity.moduli(mean), variance, 0.0
+            variance.clamp_min(0).sqrt() > 1e-14 * quantity.layout.moduli(mean), variance, 0.0
         )
 
     def std(self) -> Tensor:
@@ -168,8 +167,8 @@ class Statistics:
         quantity = self._checked(2)
         added, removed = quantity.integrator.covariance_roots()
         matrix = quantity.lifted(quantity.lifted(added.T @ added - removed.T @ removed).T)
-        if quantity.is_complex:
-            top, bottom = quantity.joined(matrix).conj().chunk(2)
+        if quantity.layout.is_complex:
+            top, bottom = quantity.layout.decoded(matrix).conj().chunk(2)
             matrix = top + 1j * bottom
         varies = self.variance() > 0
         return matrix * varies.outer(varies)
@@ -187,10 +186,10 @@ class Statistics:
         quantity = self._checked(order)
 
         def power(x: Tensor) -> Tensor:
-            return as_real((quantity.joined(quantity.outputs(x)) - centre) ** order)
+            return as_real((quantity.layout.decoded(quantity.outputs(x)) - centre) ** order)
 
         law, error = quantity.domain.law, quantity.error_estimate
-        return quantity.joined(
+        return quantity.layout.decoded(
             Integrator(
                 power, law, error=error, may_jump=quantity.may_jump, work=quantity.work
             ).mean()
@@ -292,11 +291,12 @@ class Statistics:
         """
         quantity = self._quantity()
         names = self.output_names
-        if (layout := quantity.layout) and (named := labelled(threshold)):
+        layout = quantity.layout
+        if layout.is_resampled and (named := labelled(threshold)):
             places = order_of(named[0], layout.names, "threshold")
             given = dict(zip(places, named[1], strict=True))
             threshold = [given.get(output, math.inf) for output in range(len(layout.names))]
-        if layout and as_tensor(threshold, "threshold", CPU).shape != (quantity.count,):
+        if layout.is_resampled and as_tensor(threshold, "threshold", CPU).shape != (layout.count,):
             return self.peak.exceedance(threshold)
         if isinstance(threshold, Mapping) and not matches(names[0], list(map(str, threshold))):
             threshold = {current_name(str(name), names): one for name, one in threshold.items()}
@@ -392,7 +392,7 @@ class Statistics:
 
         def call(x: Tensor, outputs: Tensor) -> Any:
             inputs = [source.domain.chart.inverse(x)] if with_inputs else []
-            return function(*inputs, source.joined(outputs))
+            return function(*inputs, source.layout.decoded(outputs))
 
         def checked(result: Any, count: int, *, is_finite: bool = True) -> Tensor:
             named, what = labelled(result), "map(): the function's result"
@@ -431,10 +431,11 @@ class Statistics:
                 functools.partial(in_chunks, apply, len(source.offset)),
                 torch.zeros_like(as_real(first)),
                 None,
-                None if names is None else checked_names(names, len(first)),
+                Layout.of_numbers(
+                    first, None if names is None else checked_names(names, len(first))
+                ),
                 functools.partial(in_chunks, error, len(source.offset)),
                 source.error_estimate,
-                is_complex=first.is_complex(),
                 may_jump=True,
                 work=source.work,
                 law_error=source.law_error,
@@ -570,7 +571,7 @@ class _Derived(Statistics):
     def error_indicator(self, z: Any) -> Tensor:
         """Return the likely size (..., q) of the error at z (..., d)."""
         held = self._held
-        return self._at(z, lambda flat: held.moduli(held.error(held.domain.chart(flat))))
+        return self._at(z, lambda flat: held.layout.moduli(held.error(held.domain.chart(flat))))
 
     @property
     def output_names(self) -> list[str]:
@@ -581,7 +582,7 @@ class _Derived(Statistics):
 
 
 def _inverse_problem(quantity: Quantity, names: list[str], given: Measurements) -> InverseProblem:
-    reading = Reading(given, names, quantity.is_complex, quantity.layout, quantity.offset.device)
+    reading = Reading(given, names, quantity.layout, quantity.offset.device)
     reading.check_range()
     entries = reading.entries
     lift = None if quantity.lift is None else quantity.lift[:, entries]

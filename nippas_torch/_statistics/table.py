@@ -5,36 +5,18 @@ from collections.abc import Sequence
 from nippas_torch._base.digits import known_digits
 from nippas_torch._statistics.statistics import Statistics
 
-_MOST_ROWS, _ROWS_OF_A_CURVE, _MOST_NAMED_ROWS = 9, 5, 60
 _LEVELS = (0.05, 0.5, 0.95)
 #: Up to this many outputs, the statistics of all cost less than fresh ones of a few.
 FEW_OUTPUTS = 500
 
 
-def shown_outputs(statistics: Statistics) -> list[int]:
-    """Return all named outputs, and evenly spaced entries of a long field or of each curve."""
-    quantity = statistics._quantity()
-    if (layout := quantity.layout) is not None:
-        most = _MOST_ROWS if len(layout.lengths) == 1 else _ROWS_OF_A_CURVE
-        pairs = zip(layout.spans, layout.lengths, strict=True)
-        return [span.start + row for span, length in pairs for row in _spaced(length, most)]
-    is_few = quantity.count <= (_MOST_NAMED_ROWS if quantity.names else 2 * _MOST_ROWS)
-    return _spaced(quantity.count, quantity.count if is_few else _MOST_ROWS)
-
-
-def _spaced(count: int, most: int) -> list[int]:
-    if count <= most:
-        return list(range(count))
-    return [round(row * (count - 1) / (most - 1)) for row in range(most)]
-
-
 def shown_statistics(statistics: Statistics) -> Statistics:
-    return statistics._selected(shown_outputs(statistics))
+    return statistics._selected(statistics._quantity().layout.shown_entries())
 
 
 def _is_cheap(statistics: Statistics) -> bool:
     quantity = statistics._quantity()
-    return quantity.count <= FEW_OUTPUTS and quantity.layout is None
+    return quantity.count <= FEW_OUTPUTS and not quantity.layout.is_resampled
 
 
 def limited_by_sampling(statistics: Statistics) -> list[str]:
@@ -54,7 +36,7 @@ def statistics_table(
 ) -> list[list[str]]:
     """Return a header and a row for each shown output, with only the digits that are known."""
     names = names or statistics.output_names
-    rows = shown_outputs(statistics)
+    rows = statistics._quantity().layout.shown_entries()
     is_whole = _is_cheap(statistics)
     figures = (statistics if is_whole else shown_statistics(statistics))._main_figures(levels)
     kept = rows if is_whole else slice(None)

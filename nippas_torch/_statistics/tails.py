@@ -43,9 +43,9 @@ class Tail:
         quantity = self._quantity
 
         def shifted(x: Tensor) -> Tensor:
-            found = self._side * quantity.ordered(quantity.outputs(x))[:, self._output]
+            found = self._side * quantity.layout.ordered(quantity.outputs(x))[:, self._output]
             if shift:
-                found = found + shift * quantity.moduli(quantity.error(x))[:, self._output]
+                found = found + shift * quantity.layout.moduli(quantity.error(x))[:, self._output]
             return found
 
         return in_chunks(partial(self._in_the_region, shifted), 64, scores)

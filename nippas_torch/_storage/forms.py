@@ -1,9 +1,10 @@
 """The shape and the number type that a study's solves have in common."""
 
-import zlib
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import replace
 
+from nippas_torch._outputs.attached import unpacked
 from nippas_torch._solver.records import Record
 
 _PARTS = ("values", "terms", "output")
@@ -21,13 +22,10 @@ SIZE_ADVICE = (
 )
 
 
-def _curves_of(record: Record) -> tuple[int, ...]:
-    """Return a mark for each output: zero for a number, and for a curve that of its axis."""
-    curves = map(record.curve, range(len(record.curve_places or ())))
-    return tuple(
-        0 if one is None else 1 if one.axis is None else 2 + zlib.crc32(one.axis.numpy().tobytes())
-        for one in curves
-    )
+def _kinds_of(record: Record) -> tuple[tuple[int, str, int], ...]:
+    """Return the place, the kind and the form of each output that is no number."""
+    attached = unpacked(record).items()
+    return tuple((place, one.kind.kind, one.kind.form_of(one.value)) for place, one in attached)
 
 
 class UsualForm:
@@ -35,7 +33,7 @@ class UsualForm:
 
     def __init__(self) -> None:
         self._shapes: dict[str, Counter[tuple[int, ...]]] = {name: Counter() for name in _PARTS}
-        self._curves: Counter[tuple[int, ...]] = Counter()
+        self._kinds: Counter[Hashable] = Counter()
         self._real = self._complex = 0
 
     def add(self, record: Record) -> bool:
@@ -44,22 +42,18 @@ class UsualForm:
         for name in _PARTS:
             if (part := getattr(record, name)) is not None:
                 self._shapes[name][tuple(part.shape)] += 1
-        curves = self._usual_curves
+        kinds = self._usual_kinds
         if record.result is not None:
-            self._curves[_curves_of(record)] += 1
+            self._kinds[_kinds_of(record)] += 1
             self._complex += record.result.is_complex()
             self._real += not record.result.is_complex()
         has_flipped = was_complex != self.is_complex and (had_complex or self._real > 0)
-        has_flipped |= curves not in (None, self._usual_curves)
+        has_flipped |= kinds not in (None, self._usual_kinds)
         return has_flipped or not shapes.items() <= self.shapes.items()
 
     @property
-    def _usual_curves(self) -> tuple[int, ...] | None:
-        return self._curves.most_common(1)[0][0] if self._curves else None
-
-    @property
-    def has_curves(self) -> bool:
-        return bool(self._usual_curves)
+    def _usual_kinds(self) -> Hashable | None:
+        return self._kinds.most_common(1)[0][0] if self._kinds else None
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -101,7 +95,7 @@ class UsualForm:
                     f"the {name} at z = {record.point.tolist()} have shape {tuple(part.shape)}, "
                     f"but other solves gave {usual}"
                 )
-        if record.result is not None and self._usual_curves not in (None, _curves_of(record)):
+        if record.result is not None and self._usual_kinds not in (None, _kinds_of(record)):
             return (
                 f"at z = {record.point.tolist()}, other outputs are curves than in other solves, "
                 "or a curve has another `axis`"

@@ -18,6 +18,7 @@ from nippas_torch._base.errors import (
     StorageWarning,
     warn,
 )
+from nippas_torch._base.parts import are_equal
 from nippas_torch._identity.sources import Sources
 from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.reads import Reads
@@ -128,7 +129,7 @@ class Ledger:
     def column_names(self) -> list[str]:
         """The titles of the outputs in a table of the solves, which shows a curve by its peak."""
         names = self.shown_names or checked_names(None, self.output_count, "u")
-        places = next((r.curve_places for r in self.records if r.output is not None), None)
+        places = next((r.attached_places for r in self.records if r.output is not None), None)
         return [f"peak of {n}" if places and places[i] else n for i, n in enumerate(names)]
 
     @property
@@ -452,7 +453,8 @@ def _repeats(new: Record, old: Record) -> bool:
         return new.cause is not None and old.cause is not None
     if old.values is not None and old.values.is_meta:
         return new.values is not None
-    if new.curves is not None and old.curves is not None and not new.curves.equal(old.curves):
+    has_both = new.attached is not None and old.attached is not None
+    if has_both and not are_equal(new.attached, old.attached):
         return False
     pair = (new.values, old.values) if new.values is not None else (new.output, old.output)
     return pair[0] is not None and pair[1] is not None and pair[0].equal(pair[1])

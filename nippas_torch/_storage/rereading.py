@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from nippas_torch._base.errors import DataWarning, StorageError, warn
 from nippas_torch._base.files import rename
+from nippas_torch._base.parts import are_equal
 from nippas_torch._base.tensors import CPU
 from nippas_torch._solver.capabilities import KeptSolves, capabilities_of
 from nippas_torch._solver.records import Model, Record, output_names_of, with_output
@@ -116,6 +117,5 @@ def _fault(old: dict[int, Record], new: dict[int, Record | None]) -> str | None:
 def _agree(old: Record, new: Record) -> bool:
     if old.cause is not None or new.cause is not None:
         return old.cause is not None and new.cause is not None
-    pairs = [(old.values, new.values), (old.curves, new.curves)]
-    is_same = all(a is b or (a is not None and b is not None and a.equal(b)) for a, b in pairs)
+    is_same = are_equal(old.values, new.values) and are_equal(old.attached, new.attached)
     return is_same and old.names == new.names

@@ -14,6 +14,7 @@ from nippas_torch._base.files import (
     read_file,
     write_atomically,
 )
+from nippas_torch._migrations.solves import with_attached_values
 from nippas_torch._solver.records import Record, Role
 
 
@@ -38,7 +39,7 @@ class Solves:
         for name in values.pop("complex", ()):
             tensors[name] = torch.view_as_complex(tensors[name])
         values["role"] = Role(values["role"])
-        return Record(**values | {name: tensor.to(device) for name, tensor in tensors.items()})
+        return Record(**with_attached_values(values | tensors)).to(device)
 
     def write(self, number: int, record: Record) -> None:
         """Replace a solve's file."""

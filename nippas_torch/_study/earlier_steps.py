@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from nippas_torch._base.errors import AccuracyWarning, warn
 from nippas_torch._migrations.headers import LAST_WITH_SINGLE_STEPS
-from nippas_torch._sampling.budget import Source
+from nippas_torch._sampling.budget import ErrorSource
 from nippas_torch._sampling.finishing.finish import Finished
 from nippas_torch._storage.ledger import Ledger
 
@@ -32,4 +32,4 @@ def with_step_error(finished: Finished, ledger: Ledger) -> tuple[Finished, list[
     )
     if error > max(budget.total, 1e-2):
         warn(AccuracyWarning(note))
-    return replace(finished, budget=budget.plus(Source.SOLVER, error * budget.sizes)), [note]
+    return replace(finished, budget=budget.plus(ErrorSource.SOLVER, error * budget.sizes)), [note]

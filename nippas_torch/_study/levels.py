@@ -78,9 +78,9 @@ class Batches:
 
     def due(self, running: int) -> tuple[int, int] | None:
         """Return the level and the size of the next batch, if that is worth more than a solve."""
-        for ledger, replay in zip(self._ledgers, self._replays, strict=True):
+        for replay in self._replays:
             if replay.base and len(replay.sampler.training):
-                check_outputs(replay.base, replay.sampler, ledger.header.output_names)
+                check_outputs(replay.base, replay.sampler)
         for level, ledger in enumerate(self._ledgers[:-1]):
             if ledger.waiting.retries and level not in self._full:
                 return level, 0

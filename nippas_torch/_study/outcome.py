@@ -7,7 +7,7 @@ import torch
 
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._calibration.posterior import Posterior
-from nippas_torch._sampling.budget import Source
+from nippas_torch._sampling.budget import ErrorSource
 from nippas_torch._sampling.finishing.conclude import conclude
 from nippas_torch._sampling.finishing.finish import finish
 from nippas_torch._sampling.finishing.setbacks import better_of, count_before_a_setback
@@ -98,7 +98,7 @@ def outcome(
         notes += [ledger.form.describe_shapes()] if ledger.form.odd_count else []
         notes += of_steps + _notes(goal, state) + reuse_notes(ledger) + repeat_notes(ledgers)
         if len(ledgers) > 1:
-            inherited = finished.budget.parts.get(Source.COARSE)
+            inherited = finished.budget.parts.get(ErrorSource.COARSE)
             is_used = replay.base is None or (inherited is not None and bool(inherited.any()))
             notes += level_notes(ledgers, is_used)
         rows = {number: row for row, number in enumerate(ledger.numbers)}

@@ -5,7 +5,6 @@ Otherwise further ones show the noise: with k repeats of mean m and deviation s,
 agrees if |u - m| <= 6 s sqrt(1 + 1 / k). Repeats that are equal, and differ from u, refute it.
 """
 
-import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import StorageError
 from nippas_torch._base.tensors import as_real
+from nippas_torch._outputs.attached import unpacked
 from nippas_torch._solver.records import Record
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._storage.provenance import ADVICE, Doubt
@@ -38,7 +38,7 @@ def settle_doubt(
         count += 1
         return ledger.keep_apart(solve(point), ledger.repeats_folder)
 
-    is_named = ledger.header.output_names is not None or stored.curves is not None
+    is_named = ledger.header.output_names is not None or stored.attached is not None
     if not agrees(stored, solves, repeat, is_named):
         raise StorageError(
             f"the stored solves are of another model: {doubt.reason}, and {count} repeat(s) of the "
@@ -97,11 +97,7 @@ def agrees(
 
 
 def _figures(record: Record) -> Tensor:
-    """Return a solve's outputs, and for each curve its end, its last value and its mean."""
+    """Return a solve's outputs, and the key figures of those that are no numbers."""
     assert record.output is not None
-    found = [as_real(record.output).cpu()]
-    for curve in filter(None, map(record.curve, range(len(record.curve_places or ())))):
-        length = float(curve.x[-1] - curve.x[0]) or math.inf
-        mean = torch.trapezoid(curve.y, curve.x) / length
-        found.append(torch.stack([curve.x[-1], curve.y[-1], mean]))
-    return torch.cat(found)
+    others = [one.kind.key_figures(one.value) for one in unpacked(record).values()]
+    return torch.cat([as_real(record.output).cpu(), *others])

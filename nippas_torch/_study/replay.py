@@ -60,14 +60,12 @@ class Replay:
     def _restart(self) -> None:
         ledger, header = self._ledger, self._ledger.header
         self._revision, is_named = ledger.revision, header.output_names is not None
-        self._has_curves = ledger.form.has_curves
         self.sampler, self.gradients = self._new_sampler(), header.gradients
         self.entries: list[ReplayEntry] = []
         #: The solves' numbers, in the order in which the sampler took them in.
         self.numbers: list[int] = []
         self._key = [_HISTORY_VERSION, header.seed, header.measure, header.fit, is_named]
         self._key += [ledger.model is None, self.gradients, self.weights.name]
-        self._key += ["curves"] * self._has_curves
         self._key += [self.base.mark] if self.base else []
         self._cached = self._lines or (ledger.directory.read_history() if ledger.directory else [])
         self._lines, self._written, self._state = [], 0, None
@@ -82,7 +80,6 @@ class Replay:
             header.fit,
             header.output_names,
             self.weights,
-            self._has_curves,
             self.base,
         )
 
@@ -90,7 +87,7 @@ class Replay:
         self.catch_up(write=write, progress=progress)
         solves = [self._key, *(line["solve"] for line in self._lines)]
         if (mark := hashlib.sha256(repr(solves).encode()).hexdigest()[:12]) != self._own[0]:
-            self._own = mark, coarse_of(self.sampler, self._ledger.header.output_names, mark)
+            self._own = mark, coarse_of(self.sampler, mark)
         return self._own[1]
 
     def sampler_after(self, count: int) -> Sampler:
@@ -110,10 +107,7 @@ class Replay:
         ledger = self._ledger
         base = self.below._as_coarse(write=write, progress=progress) if self.below else None
         with ledger.mutex:
-            is_same = (ledger.revision, ledger.form.has_curves) == (
-                self._revision,
-                self._has_curves,
-            )
+            is_same = ledger.revision == self._revision
             if not is_same or base is not self.base:
                 # The lines of another base are of no use, and those on disk may be this one's.
                 self._lines = self._lines if base is self.base else []

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from nippas_torch._sampling.budget import Source
+from nippas_torch._sampling.budget import ErrorSource
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.state import State, Stopping
 from nippas_torch._sampling.goals.steps import wanted_error
@@ -79,7 +79,7 @@ class RetryPolicy:
         wanted, budget = (wanted_error(self._goal, state), state.budget) if solves else (None, None)
         if wanted is None or wanted.size is None or budget is None:
             return False
-        if budget.of(Source.SOLVER) <= self._goal._bound(state) / 2:
+        if budget.of(ErrorSource.SOLVER) <= self._goal._bound(state) / 2:
             return False
         numbers = []
         for number, record, asked in solves:

@@ -16,11 +16,16 @@ from nippas_torch._base.limits import MAX_SOLVES, check_solves
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.signals import unwinding_first
 from nippas_torch._base.tensors import as_count
-from nippas_torch._curves.family import Table
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._migrations.fields import keep_plain_fields
+from nippas_torch._outputs.table import OutputTable
 from nippas_torch._report.record import DEFAULT_TITLE, Filed
-from nippas_torch._sampling.choices import checked_fit, fits_of_levels, has_own_nodes, without_model
+from nippas_torch._sampling.choices import (
+    check_takes_levels,
+    checked_fit,
+    has_own_nodes,
+    without_model,
+)
 from nippas_torch._sampling.goals.accuracy import Accuracy
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.choices import (
@@ -115,7 +120,7 @@ class Study:
         if has_own_nodes(fit) and space._domain.law.lattice.discrete:
             raise InputError(f'fit="{fit}" needs continuous inputs; use fit="auto"')
         if levels:
-            fits_of_levels(fit)
+            check_takes_levels(fit)
         self._device = _checked_device(device)
         self._solver_device = (
             self._device
@@ -214,14 +219,13 @@ class Study:
     @property
     def outputs(self) -> Tensor:
         """The outputs (N, q) of the successful solves, in order. Curves are on common axes."""
-        if self._ledger.form.has_curves:
-            table = Table(self.output_names)
-            for record in self._ledger.records:
-                if record.output is not None:
-                    table.add(record)
-            return table.current()[1]
-        outputs = [r.output for r in self._ledger.records if r.output is not None]
-        return torch.stack(outputs) if outputs else self._ledger.waiting.pending.new_zeros(0, 0)
+        solves = [record for record in self._ledger.records if record.output is not None]
+        if not solves:
+            return self._ledger.waiting.pending.new_zeros(0, 0)
+        table = OutputTable(self.output_names)
+        for record in solves:
+            table.add(record)
+        return table.layout.decoded(table.outputs())
 
     @property
     def infos(self) -> list[dict[str, Any]]:

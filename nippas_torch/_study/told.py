@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import DataWarning, InputError, warn
 from nippas_torch._base.limits import check_solves
-from nippas_torch._solver.curve import Curve
+from nippas_torch._outputs.attached import kind_of_value
 from nippas_torch._solver.records import Model, Record, Role, recorded
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._tables.labels import by_name, is_series, labelled, matches, paired, rows_like
@@ -64,7 +64,7 @@ def _aligned(result: Any, z: Any) -> Any:
 def _rows(result: Any, inputs: Sequence[str], outputs: Sequence[str] | None) -> list[Any]:
     """Return one answer for each point."""
     if is_series(result):
-        is_data = result.dtype.kind in "biufc" or any(isinstance(one, Curve) for one in result)
+        is_data = result.dtype.kind in "biufc" or any(map(kind_of_value, result))
         is_named = isinstance(result.name, str) and is_data
         return [{result.name: one} if is_named else one for one in result.tolist()]
     named = labelled(result)
@@ -96,13 +96,17 @@ def _rows(result: Any, inputs: Sequence[str], outputs: Sequence[str] | None) -> 
     return [{labels[p]: columns[p][row] for p in kept} for row in range(len(columns[0]))]
 
 
+def _is_result(cell: Any) -> bool:
+    if isinstance(cell, Tensor) or kind_of_value(cell):
+        return True
+    return np.asarray(cell).dtype.kind in "biufc"
+
+
 def _is_data(title: str, column: list[Any], is_first: bool) -> bool:
     given = [cell for cell in column if str(cell) not in ("nan", "None", "<NA>")]
     if not given:
         return not is_remark(title)
-    numeric = sum(
-        isinstance(c, Tensor | Curve) or np.asarray(c).dtype.kind in "biufc" for c in given
-    )
+    numeric = sum(map(_is_result, given))
     is_index = is_row_index(title, [str(cell) for cell in column], any_title=is_first)
     return 2 * numeric > len(given) and not is_index
 

@@ -16,6 +16,7 @@ from nippas_torch._base.files import decoded, encoded, read_file, write_atomical
 from nippas_torch._base.parts import Part, arguments_of, built, pack, read_tree, rebuilt, replaced
 from nippas_torch._base.tensors import CPU, EPS, as_count, can_branch, float64_device, in_chunks
 from nippas_torch._migrations.parts import converted
+from nippas_torch._outputs.layout import Layout
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.levels import finest
@@ -25,7 +26,7 @@ from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.empirical import MeasuredLaw
 from nippas_torch._spaces.failures import FailingRegion
 from nippas_torch._statistics.memo import remembering
-from nippas_torch._statistics.quantity import UNKNOWN, Quantity, deviations_of, error_shares
+from nippas_torch._statistics.quantity import UNKNOWN, Quantity, deviations_of
 from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import statistics_table
 from nippas_torch._surrogate.kinds import register_kinds
@@ -49,11 +50,10 @@ class Surrogate(Part, Statistics, kind="surrogate"):
     lift: Tensor | None
     spread: Response | None
     error_scales: Tensor
-    names: list[str] | None
+    layout: Layout
     #: The study's estimate of the mean relative error, and the number of solves behind it.
     error_estimate: float
     solves: int
-    _is_complex = False
 
     def __init__(self, **parts: Any) -> None:
         super().__init__(**parts)
@@ -66,53 +66,44 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         export: Export,
         errors: tuple[float, Tensor],
         profile: Tensor | None,
-        names: list[str] | None,
+        layout: Layout,
         solves: int,
-        is_complex: bool,
-        curves: dict[str, Any] | None = None,
+        **optional: Any,
     ) -> "Surrogate":
-        """`errors` are the relative estimate, and the mean error of each output or of the field.
+        """`errors` are the relative estimate, and the mean error of each group.
 
-        `profile` (q,) is in proportion to the errors that a field's entries were seen to have.
-        `curves` holds the parts that only curves have: their `layout`, the surrogate of their
-        `ends`, and the `error_floor` (q,) that is the same for all inputs.
+        `profile` (q,) is in proportion to the errors that the entries were seen to have. Resampled
+        outputs also have an `error_floor` (q,) for all inputs, and curves the surrogate of their
+        `ends`.
         """
-        layout = curves["layout"] if curves else None
-        estimate, scales = errors[0], errors[1].clamp_max(UNKNOWN)
+        estimate = errors[0]
+        scales = layout.by_entry(errors[1].clamp_max(UNKNOWN))
         x = domain.spread_evenly(affordable(export.response.work, 0.1, 16, _PROBES), 0)
         z = domain.chart.inverse(x)
         spread = export.spread if math.isfinite(estimate) else None
-        is_pointwise = spread is not None and spread.is_pointwise
-        if layout is not None and spread is not None and is_pointwise:
-            usual = layout.sizes(spread(x[:256], z[:256])).mean(0)
-            scales = layout.by_entry(torch.where(usual > 0, scales / usual, 0.0))
-        elif len(scales) < len(export.offset):
-            deviations = deviations_of(export.response(x, z), export.lift)
-            scales = layout.by_entry(scales) if layout else scales
-            scales = scales * error_shares(deviations, profile, layout)
-            if export.lift is not None:
-                # The lift mixes the entries, so each one shares the round-off of the largest.
-                first = export.outputs(x[0, None], z[0, None])[0]
-                floor = EPS * (layout.by_entry(layout.sizes(first)) if layout else first.norm())
-                scales = scales.maximum(floor * (deviations > 0))
-        elif is_complex:
-            scales = scales / 2**0.5
         # The indicator is scaled so that its mean under the density is the estimated error.
-        if not is_pointwise:
+        if spread is not None and spread.is_pointwise:
+            usual = layout.by_entry(layout.sizes(spread(x[:256], z[:256])).mean(0))
+            scales = torch.where(usual > 0, scales / usual, 0.0)
+        else:
+            if layout.group_count < layout.length:
+                scales = _entry_errors(export, layout, scales, profile, x, z)
             mean = 0.0 if spread is None else float(spread(x, z).norm(dim=1).mean())
-            spread, scales = (spread, scales / mean) if 1e-200 < mean < math.inf else (None, scales)
+            if 1e-200 < mean < math.inf:
+                scales = scales / mean
+            else:
+                spread = None
         return cls(
             domain=domain,
             response=export.response,
             offset=export.offset,
             lift=export.lift,
             spread=spread,
-            error_scales=scales,
-            names=None if layout else names,
+            error_scales=scales.contiguous(),
+            layout=layout,
             error_estimate=estimate,
             solves=solves,
-            _is_complex=is_complex,
-            **(curves or {}),
+            **optional,
         )
 
     def _with_failing(self, region: FailingRegion | None) -> "Surrogate":
@@ -135,30 +126,26 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
     def _narrowed(self, entries: list[int]) -> "Surrogate":
         """Return the surrogate of some entries, which are in order. It shares this one's parts."""
-        columns = entries + [entry + len(self.offset) // 2 for entry in entries] * self._is_complex
-        index = torch.tensor(columns, device=self.offset.device)
+        index = torch.tensor(self.layout.columns(entries), device=self.offset.device)
         parts = arguments_of(self)
         vectors = parts.keys() & {"offset", "error_scales", "error_floor"}
         parts |= {name: parts[name][index] for name in vectors}
-        parts["names"] = self.names and [self.names[entry] for entry in entries]
+        parts["layout"] = layout = self.layout.at(entries)
         if self.lift is None:
             parts["response"] = self.response.narrowed(index)
         else:
             parts["lift"] = self.lift[:, index]
         if self.spread is not None and self.spread.is_pointwise:
             parts["spread"] = self.spread.narrowed(index)
-        if (whole := parts.pop("layout", None)) is not None:
-            layout, ends = whole.at(entries), parts.pop("ends")
-            names = [f"end of {layout.names[output]}" for output in layout.curves]
-            if names:
-                kept = [ends.names.index(name) for name in names]
-                ends = ends if names == ends.names else ends._narrowed(kept)
-            parts |= {"layout": layout, "ends": ends} if names else {"names": layout.titles}
+        if (ends := parts.pop("ends", None)) is not None and layout.curves:
+            names = [f"end of {curve.names[0]}" for curve in layout.curves.values()]
+            kept = [ends.layout.names.index(name) for name in names]
+            parts["ends"] = ends if names == ends.layout.names else ends._narrowed(kept)
         return Surrogate(**parts)
 
     def _selected(self, outputs: list[int]) -> Statistics:
         quantity = self._quantity()
-        if quantity.layout is None or len(outputs) == quantity.count:
+        if not self.layout.is_resampled or len(outputs) == quantity.count:
             return super()._selected(outputs)
         # A few entries of an aligned curve cost far less than all of them.
         if tuple(outputs) not in quantity.parts:
@@ -215,7 +202,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             if checks_error and len(inside):
                 self._warn_unsure(inside)
         values = function(self.domain.chart(flat), flat)
-        values = torch.complex(*values.chunk(2, -1)) if self._is_complex else values
+        values = self.layout.decoded(values)
         return values.reshape(*points.shape[:-1], values.shape[-1])
 
     def _inside(self, z: Tensor) -> Tensor:
@@ -238,7 +225,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             return
 
         def doubt(part: Tensor) -> Tensor:
-            errors = quantity.moduli(quantity.error(quantity.domain.chart(part.double())))
+            errors = quantity.layout.moduli(quantity.error(quantity.domain.chart(part.double())))
             return (quantity.judged(errors) > quantity.spreads).any(1)
 
         z = z.to(quantity.offset.device)
@@ -269,13 +256,11 @@ class Surrogate(Part, Statistics, kind="surrogate"):
                 core=remembering(lambda x: response(x, inputs(x)), response.work),
                 offset=exact.offset,
                 lift=exact.lift,
-                names=self.names,
+                layout=exact.layout,
                 error=lambda x: exact._error(x, inputs(x)),
                 error_estimate=self.error_estimate,
                 polynomial=response if isinstance(response, Expansion) else None,
-                is_complex=self._is_complex,
                 work=response.work,
-                layout=getattr(exact, "layout", None),
                 ends=None if exact.end is None else exact.end._outputs_at,
                 failing=getattr(exact, "failing", None),
             )
@@ -346,15 +331,25 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         return replaced(self, domain=domain, **ends)
 
     def __repr__(self) -> str:
-        inputs, count = (
-            ", ".join(self.domain.notation.groups),
-            len(self.offset) // (1 + self._is_complex),
-        )
-        count = len(layout.lengths) if (layout := getattr(self, "layout", None)) else count
+        inputs = ", ".join(self.domain.notation.groups)
+        count = sum(len(block.output_lengths) for block in self.layout.blocks)
         return f"Surrogate({inputs} -> {count} output(s), error about {self.error_estimate:.1e})"
 
     def _repr_html_(self) -> str:
         return markup.element("p", repr(self)) + markup.table(statistics_table(self))
+
+
+def _entry_errors(
+    export: Export, layout: Layout, of_groups: Tensor, profile: Tensor | None, x: Tensor, z: Tensor
+) -> Tensor:
+    """Share out the error of each entry's group (q,), by how the entries vary at the points."""
+    deviations = deviations_of(export.response(x, z), export.lift)
+    errors = of_groups * layout.error_shares(deviations, profile)
+    if export.lift is None:
+        return errors
+    # The basis mixes the entries, so each one shares the round-off of the largest.
+    floor = EPS * layout.by_entry(layout.sizes(export.outputs(x[:1], z[:1])[0]))
+    return errors.maximum(floor * (deviations > 0))
 
 
 def _unpacked(description: dict[str, Any], tensors: dict[str, Tensor]) -> Surrogate:

@@ -1,7 +1,7 @@
 """Fresh solves beside the surrogate."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import torch
@@ -38,8 +38,8 @@ class Validation:
     error: float
     failures: list[Failure]
     errors: dict[str, float] = field(default_factory=dict)
-    #: The entries of each output, if there are curves.
-    _spans: list[slice] | None = field(default=None, repr=False)
+    #: The entries of each output that has an error of its own.
+    _spans: list[slice] = field(default_factory=list, repr=False)
 
     def plot(self) -> "Figure":
         """Return a parity plot.
@@ -53,8 +53,7 @@ class Validation:
         worst = max(self.errors, key=lambda name: self.errors[name], default=None)
         columns = slice(None)
         if worst is not None:
-            place = list(self.errors).index(worst)
-            columns = self._spans[place] if self._spans else slice(place, place + 1)
+            columns = self._spans[list(self.errors).index(worst)]
         solved, predicted = (
             as_real(part[:, columns]).cpu().flatten() for part in (self.solved, self.predicted)
         )
@@ -91,27 +90,26 @@ def compared(
     quantity: Quantity, model: Model, records: Iterable[Record], device: torch.device
 ) -> Validation:
     """Compare the surrogate with solves that the model has made on this `device`."""
-    failures, solves, layout = [], [], quantity.layout
-    names = layout.titles if layout else quantity.names
+    layout = quantity.layout
+    names = layout.names if layout.has_names else None
+    failures = []
+    solves = []
     for record in records:
         record = record.to(quantity.offset.device)
-        point = record.point
         if names and output_names_of(model, record):
             record = record.in_order(names)
         record = with_output(model, record, names)
-        if layout is not None and record.output is not None:
-            if [n for n, place in enumerate(record.curve_places or ()) if place] != layout.curves:
-                raise InputError("the model's curves are not those of the surrogate")
-            record = replace(record, output=layout.output_of(record))
-        if record.output is None or (record.output.is_complex() and not quantity.is_complex):
+        if record.output is None or (record.output.is_complex() and not layout.is_complex):
             cause = record.cause or "the solver gave a complex number"
-            failures.append(Failure(point, cause, record.details))
-        elif len(record.output) != quantity.count:
+            failures.append(Failure(record.point, cause, record.details))
+        elif not layout.suits(record):
+            raise InputError("the model's outputs are of other kinds than those of the surrogate")
+        elif len(record.output) != len(layout.spans):
             raise InputError(
-                f"the model has {len(record.output)} outputs, and the surrogate {quantity.count}"
+                f"the model has {len(record.output)} outputs, and the surrogate {len(layout.spans)}"
             )
         else:
-            solves.append((point, record.output))
+            solves.append((record.point, layout.decoded(layout.encoded(record))))
     if not solves:
         first = failures[0]
         raise SolveError(
@@ -119,10 +117,10 @@ def compared(
             f"{first.details}{device_hint(device)}".rstrip()
         )
     points, solved = (torch.stack(part) for part in zip(*solves, strict=True))
-    predicted = quantity.joined(quantity.outputs(quantity.domain.chart(points)))
+    predicted = quantity.layout.decoded(quantity.outputs(quantity.domain.chart(points)))
     misses, sizes = (quantity.judged(part.abs()).mean(0) for part in (solved - predicted, solved))
     errors = (misses / sizes.clamp_min(1e-300)).tolist()
     named = dict(zip(names or (), errors, strict=False))
     return Validation(
-        points, solved, predicted, max(errors), failures, named, layout.spans if layout else None
+        points, solved, predicted, max(errors), failures, named, layout.spans if names else []
     )

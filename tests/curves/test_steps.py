@@ -12,8 +12,8 @@ from problems.curves import SPACE, STEPS, drained, error
 from support import run, tensor
 
 import nippas_torch as nt
-from nippas_torch._curves.interpolation import cubic, interpolation_errors
 from nippas_torch._curves.warp import moved
+from nippas_torch._outputs.curves.interpolation import cubic, interpolation_errors
 
 
 def told(*curves):

@@ -57,13 +57,13 @@ def test_a_saddle_point_in_physical_units():
 
 def test_a_stated_cost_rations_the_assemblies(tmp_path):
     model = models.LogNormalDarcy(3, 8)
-    free = run(model, model.space(), 8, fit="reduced", directory=tmp_path)
+    free = run(model, model.space(), 20, fit="reduced", directory=tmp_path)
     model.assembly_cost = 2.5
-    dear = run(model, model.space(), 8, fit="reduced")
-    assert dear.assemblies <= 5 * 8 / 2.5 < free.assemblies / 2
+    dear = run(model, model.space(), 20, fit="reduced")
+    assert dear.assemblies <= 5 * 20 / 2.5 < free.assemblies
     assert "at their assembly_cost" in dear.summary()
     # The cost changes no solve, so the model is still the study's own.
-    assert run(model, model.space(), 9, fit="reduced", directory=tmp_path).solves == 9
+    assert run(model, model.space(), 21, fit="reduced", directory=tmp_path).solves == 21
     model.assembly_cost = 0
     with pytest.raises(nt.ModelError, match="assembly_cost must be above zero"):
         run(model, model.space(), 2)
@@ -72,12 +72,13 @@ def test_a_stated_cost_rations_the_assemblies(tmp_path):
 def test_the_time_that_assemblies_take_changes_nothing(monkeypatch):
     model = models.LogNormalDarcy(3, 8)
     quick = nt.Study(model, model.space(), fit="reduced")
-    expected = quick.run(8, progress=False)
+    expected = quick.run(16, progress=False)
     # Each look at the clock finds a second more gone.
     monkeypatch.setattr(time, "perf_counter", partial(next, itertools.count(0.0)))
     slow = nt.Study(model, model.space(), fit="reduced")
-    result = slow.run(8, progress=False)
+    result = slow.run(16, progress=False)
     assert slow.infos[-1]["seconds"] >= 1
+    assert result.assemblies > 12
     assert slow.points.equal(quick.points)
     assert (result.assemblies, result.error_estimate) == (
         expected.assemblies,

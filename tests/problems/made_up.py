@@ -4,8 +4,7 @@ import torch
 
 import nippas_torch as nt
 from nippas_torch._equation.measures import MEASURES
-from nippas_torch._fits.base import Fit
-from nippas_torch._fits.candidates import MONITOR
+from nippas_torch._fits.base import Fit, Traits
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.goals.accuracy import Accuracy
 from nippas_torch._sampling.goals.state import State, Stopping
@@ -21,19 +20,20 @@ class Wrong(Fit):
 
     family = "made up"
 
-    def __init__(self, training, name, error, shape=torch.ones_like, **flags):
+    def __init__(self, training, name, error, shape=torch.ones_like, parts=None, **flags):
         super().__init__(training)
         self.name, self.error, self.shape = name, error, shape
-        vars(self).update(flags)
+        self.traits = Traits(**flags)
+        self.parts = parts or {}
+
+    def error_parts(self, sizes):
+        return self.parts
 
     def extend(self, state):
         return None
 
     def predict(self, x):
         return 1 + self.error * self.shape(x), self.shape(x)[:, 0]
-
-    def monitor(self):
-        return self.predict(self.pool.x[:MONITOR])
 
 
 class MadeUpStudy:

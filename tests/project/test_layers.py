@@ -9,7 +9,8 @@ from support import ROOT
 LAYERS = [
     ["_base"],
     ["_tables", "_polynomials"],
-    ["_solver", "_processes"],
+    ["_outputs", "_processes"],
+    ["_solver"],
     ["_spaces", "_responses", "_identity"],
     ["_curves"],
     ["_calibration"],

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from problems.made_up import MadeUpStudy
 from support import tensor
 
-from nippas_torch._sampling.budget import ErrorBudget, Source
+from nippas_torch._fits.error_sources import ErrorSource
+from nippas_torch._sampling.budget import ErrorBudget
 from nippas_torch._solver.records import Role
 
 PAUSABLE = {"may_be_paused": True, "catches_up": True}
@@ -38,15 +39,15 @@ def test_random_solves_overrule_an_indicator_that_is_too_hopeful():
 def test_the_solvers_error_adds_in_squares():
     budget = MadeUpStudy(fit={"error": 2e-6}).solve(5, solver_error=4e-6).state().budget
     assert budget.total == pytest.approx(5e-6, rel=1e-4)
-    assert budget.of(Source.SOLVER) == pytest.approx(4e-6, rel=1e-4)
+    assert budget.of(ErrorSource.SOLVER) == pytest.approx(4e-6, rel=1e-4)
     assert "solver's own error (4.0e-06) and the fit (3.0e-06)" in budget.notes()[0]
 
 
 @given(st.lists(st.floats(0, 1e-3), min_size=3, max_size=3))
 def test_an_observed_error_raises_the_budget_to_it_and_no_further(errors):
     fit, solver, observed = (tensor([error]) for error in errors)
-    budget = ErrorBudget(tensor([1.0]), {Source.FIT: fit}).plus(Source.SOLVER, solver)
-    raised = budget.at_least(Source.EXPORT, observed)
+    budget = ErrorBudget(tensor([1.0]), {ErrorSource.FIT: fit}).plus(ErrorSource.SOLVER, solver)
+    raised = budget.at_least(ErrorSource.EXPORT, observed)
     torch.testing.assert_close(raised.errors, fit.hypot(solver).maximum(observed))
 
 

@@ -9,7 +9,7 @@ from problems.steady import Reaction
 from support import SQUARE, python, tensor, wave
 
 import nippas_torch as nt
-from nippas_torch._sampling.budget import Source
+from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._sampling.goals.accuracy import Accuracy
 from nippas_torch._sampling.goals.base import Stop
 from nippas_torch._sampling.goals.choices import described, description_of, goal_from
@@ -42,7 +42,7 @@ def test_a_stop_needs_four_random_solves_in_a_row():
 
 @pytest.mark.parametrize(("doubt", "stops"), [(6e-4, True), (8e-4, False)])
 def test_a_stop_beside_a_jump_keeps_a_third_of_tol_in_hand(doubt, stops):
-    study = MadeUpStudy(fit={"error": 1e-6, "boundary_errors": lambda: tensor([doubt])})
+    study = MadeUpStudy(fit={"error": 1e-6, "parts": {ErrorSource.BOUNDARY: tensor([doubt])}})
     assert study.solve(6).solve(4, Role.CHECK).state().error_estimate < 1e-3
     assert isinstance(step(study), Stop) == stops
 
@@ -67,7 +67,7 @@ def test_the_solvers_own_error_is_a_floor():
 def test_the_finished_surrogate_must_meet_tol_too(export, reason):
     study = MadeUpStudy(fit={"error": 6.4e-4}).solve(5).solve(4, Role.CHECK)
     state = study.state(tol=1e-3)
-    budget = state.budget.plus(Source.EXPORT, tensor([export]))
+    budget = state.budget.plus(ErrorSource.EXPORT, tensor([export]))
     verdict = Accuracy()._verdict(step(study), state, budget)
     assert (verdict and verdict._reason) == reason
 

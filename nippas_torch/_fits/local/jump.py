@@ -1,5 +1,6 @@
 """Two smooth fits, one on each side of a jump."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,11 +8,13 @@ from torch import Tensor
 
 from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._base.tensors import on_host, seeded_generator, uniform
-from nippas_torch._fits.base import Criterion, Fit, next_tuning
+from nippas_torch._fits.abilities import LeavesOneOut
+from nippas_torch._fits.base import TUNED, Criterion, Description, next_tuning
 from nippas_torch._fits.candidates import MONITOR
+from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._fits.local.sides import boundary, grown_sides, steepest_pairs
+from nippas_torch._fits.targets import Targets, process_left_out_errors
 from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._fits.transform import Targets
 from nippas_torch._processes.kernel import Switch, SwitchSpread
 from nippas_torch._processes.process import Process, first_parameters, tuned
 from nippas_torch._responses.export import Export
@@ -28,13 +31,12 @@ _BOUNDARY_POINTS = 4096
 _WIDE_GAP = 0.08
 
 
-class JumpFit(Fit):
+class JumpFit(LeavesOneOut):
     """It is ready only while the solves fall into two smooth groups."""
 
     name, family = "jump", "local"
-    catches_up = may_be_paused = is_tuned = True
     # The error truly lies in a thin band, where the indicator is thousands of times its mean.
-    indicator_exponent = 0.8
+    traits = replace(TUNED, indicator_exponent=0.8)
 
     def __init__(self, training: TrainingData) -> None:
         super().__init__(training)
@@ -68,7 +70,7 @@ class JumpFit(Fit):
 
     def _with_newest(self) -> str:
         """Put the newest solve on the side that predicts it better."""
-        data, x = Targets(self.training, 1).balanced(), self.training.x
+        data, x = self.training.targets().balanced(), self.training.x
         sides = self._sides(self._split["sides"])
         errors = [
             (process.mean(data[:-1][rows])(x[-1:]) - data[-1]).norm()
@@ -84,7 +86,7 @@ class JumpFit(Fit):
         ]
 
     def _searched(self, known: str | None) -> dict[str, Any]:
-        x, metric, data = self.training.x, self.pool.metric, Targets(self.training, 1).balanced()
+        x, metric, data = self.training.x, self.pool.metric, self.training.targets().balanced()
         if len(x) > _MOST_SOLVES or not data.any():
             return {}
 
@@ -114,7 +116,7 @@ class JumpFit(Fit):
 
     def _solution(self) -> tuple[Targets, list[Process], Switch, SwitchSpread]:
         if self._solved is None or self._solved[0] != len(self.training):
-            targets, sides = Targets(self.training, 1), self._sides(self._split["sides"])
+            targets, sides = self.training.targets(), self._sides(self._split["sides"])
             processes, data = self._processes(), targets.balanced()
             edge, doubt, _ = boundary(
                 self.training.x, sides, self.pool.metric, self._split["length"]
@@ -133,10 +135,7 @@ class JumpFit(Fit):
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         targets, _, values, spread = self._solution()
-        return targets.outputs(values(x), spread(x).norm(dim=1))
-
-    def monitor(self) -> tuple[Tensor, Tensor]:
-        return self.predict(self.pool.x[:MONITOR])
+        return targets.origin + values(x), spread(x).norm(dim=1)
 
     def _doubt(self) -> list[Tensor]:
         """Return the mean error (groups,) that the boundary's doubt implies, and two probabilities.
@@ -153,14 +152,17 @@ class JumpFit(Fit):
             self._doubted = (len(self.training), on_host(*found))
         return self._doubted[1]
 
-    def boundary_errors(self) -> Tensor:
-        return self._doubt()[0]
+    def error_parts(self, sizes: Tensor) -> dict[ErrorSource, Tensor]:
+        # Held-out solves seldom fall into the band where a jump is misplaced, so they cannot
+        # calibrate this part. The classifier's own doubt stands in.
+        return {ErrorSource.BOUNDARY: self._doubt()[0]}
 
-    def left_out_errors(self, outputs: Tensor) -> Tensor:
-        targets, processes = self._solution()[:2]
-        sides, errors = self._sides(self._split["sides"]), torch.empty_like(outputs)
-        for process, rows in zip(processes, (~sides, sides), strict=True):
-            errors[rows] = targets.left_out_errors(process.root, outputs, rows)
+    def left_out_errors(self, *, whole: bool) -> Tensor:
+        values = self.training.outputs() if whole else self.training.sketches
+        sides = self._sides(self._split["sides"])
+        errors = torch.empty_like(values)
+        for process, rows in zip(self._solution()[1], (~sides, sides), strict=True):
+            errors[rows] = process_left_out_errors(process.root, values[rows])
         return errors
 
     def criterion(self, pending: Tensor) -> Criterion:
@@ -184,25 +186,26 @@ class JumpFit(Fit):
         seeds = x[value(x, errors).topk(PARTICLES).indices]
         return Criterion(seeds, lambda x: value(x, spread(x)), effort=0.25 * part)
 
-    def describe(self) -> str:
-        return "a local fit on each side of a jump"
-
-    def notes(self) -> list[str]:
+    def describe(self) -> Description:
         spread, x = self._solution()[3], self.pool.x[:MONITOR]
         share, doubt = map(float, self._doubt()[1:])
         nearest = x[spread.values.boundary(x).abs().argmin(), None]
         domain = self.pool.domain
         cells = domain.notation.cells(domain.chart.inverse(nearest)[0].tolist(), ".4g")
         point = zip(domain.names, cells, strict=True)
-        return [
+        note = (
             f"the output jumps along a boundary that cuts off {min(share, 1 - share):.0%} ± "
             f"{max(2 * doubt, 0.01):.0%} of the probability, and passes near "
             f"{', '.join(f'{name} = {v}' for name, v in point)}; "
             "close to it, a prediction may be off by the whole jump"
-        ]
+        )
+        return Description("a local fit on each side of a jump", [note])
 
     def export(self, tolerance: float) -> Export:
         targets, (below, above), values, spread = self._solution()
-        (offset, changes, lift), sides = targets.whole(), self._sides(self._split["sides"])
+        (offset, changes, lift), sides = (
+            targets.whole(self.training.outputs()),
+            self._sides(self._split["sides"]),
+        )
         response = Switch(values.boundary, below.mean(changes[~sides]), above.mean(changes[sides]))
         return Export(response, offset, lift, spread)

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.swarm import PARTICLES
-from nippas_torch._fits.base import Criterion, Fit
+from nippas_torch._fits.abilities import HasResidual
+from nippas_torch._fits.base import Criterion
 from nippas_torch._fits.training_data import TrainingData
 
 # The residual's maxima line up on edges, which makes interpolation singular. So a point must
@@ -25,7 +26,7 @@ class Design(Protocol):
         ...
 
 
-class PolynomialFit(Fit):
+class PolynomialFit(HasResidual):
     """A fit that is linear in the data, so that the operator terms can be interpolated with it."""
 
     def __init__(self, training: TrainingData) -> None:
@@ -76,8 +77,10 @@ class PolynomialFit(Fit):
 
         return Criterion(seeds, objective)
 
-    def largest_residual(self) -> float | None:
-        residual = self._residual(self.pool.x)
-        if residual is None:
+    def largest_residual(self) -> tuple[float, float] | None:
+        residuals = self.training.guiding_residuals()
+        sizes = self._residual(self.pool.x)
+        if residuals is None or sizes is None:
             return None
-        return float((residual * self.pool.density * self.pool.is_sound).max())
+        largest = float((sizes * self.pool.density * self.pool.is_sound).max())
+        return largest, residuals.term_size(on_output=self.training.measure.on_output(residuals))

@@ -6,17 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import UnsuitableFitError
 from nippas_torch._base.tensors import CPU, EPS, in_chunks, normal, seeded_generator
-from nippas_torch._fits.base import next_tuning
+from nippas_torch._fits.abilities import IsGaussian, LeavesOneOut
+from nippas_torch._fits.base import TUNED, Description, next_tuning
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.polynomial.base import PolynomialFit
 from nippas_torch._fits.polynomial.components import Components, axes_to_rotate
 from nippas_torch._fits.polynomial.posterior import Posterior
 from nippas_torch._fits.polynomial.prior import Decay, factorise, scaled_weights
 from nippas_torch._fits.polynomial.tuning import Prior, Tuner
+from nippas_torch._fits.targets import Targets, process_left_out_errors
 from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._fits.transform import Targets, one_signed
 from nippas_torch._polynomials.approximate import least_squares, total_degree
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion, Response
@@ -36,15 +36,14 @@ _MOST_ENTRIES, _FEATURES_OF_A_TABLE = 9 * 10**6, 2400
 _TRUSTED_DEVIATION = 0.25
 
 
-class BayesianChaosFit(PolynomialFit):
+class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
     """Takes any point set and gradients, smooths noise, and knows where it is uncertain.
 
     Its rows are each solve's value, followed by its derivatives if it has any.
     """
 
     name = family = "learned"
-    catches_up = may_be_paused = is_tuned = True
-    _powers: tuple[float, ...] = (1.0,)
+    traits = TUNED
     _rotates = False
 
     def __init__(self, training: TrainingData) -> None:
@@ -56,7 +55,6 @@ class BayesianChaosFit(PolynomialFit):
         self._steps = self.pool.metric.units.diag()[lattice.continuous] / 2
         self._prior = Prior(decay, decay.start)
         self._components = Components.first(self.pool.law, lattice)
-        self._power = self._powers[0]
         self._factorised_at = self._conditioned_on = 0
         self._next_tuning = self._tuned_rows = 1
         self._posterior: Posterior | None = None
@@ -80,17 +78,15 @@ class BayesianChaosFit(PolynomialFit):
             derivatives = basis(steps.flatten(0, 1)).imag * 1e30
         return self._interleaved(in_chunks(basis, len(basis), x), derivatives, start)
 
-    def _derivatives(self, targets: Targets, *, sketched: bool = True) -> Tensor | None:
+    def _derivatives(self, *, sketched: bool = True) -> Tensor | None:
         """Return the rows (G c, s) of the derivatives."""
         if not self.training.gradients:
             return None
         rows = self._steps @ torch.stack(list(self.training.gradients.values()))
-        if targets.power is not None:
-            rows = rows / targets.power.slope(targets.values[list(self.training.gradients), None])
         return self.training.sketch(rows.flatten(0, 1)) if sketched else rows.flatten(0, 1)
 
     def _data(self, targets: Targets) -> Tensor:
-        return self._interleaved(targets.changes, self._derivatives(targets))
+        return self._interleaved(targets.changes, self._derivatives())
 
     def _feature_count(self) -> int:
         rows = self._tuned_rows
@@ -114,20 +110,18 @@ class BayesianChaosFit(PolynomialFit):
                 Decay(indices, self._lattice),
                 self._prior.parameters.new_tensor(state["parameters"]),
             )
-            self._power = state["power"]
             self._components = self._components.restored(state.get("components", []))
         elif count > 2:
             self._tune()
         return {
             "parameters": self._prior.parameters.tolist(),
             "own_weights": self._prior.decay.own_weight_indices.tolist(),
-            "power": self._power,
         } | ({"components": self._components.state} if self._lattice.rotated else {})
 
     def _tune(self) -> None:
-        if len(self._powers) > 1 and len(self.training) > self.pool.law.dimension + 2:
-            self._power = self._likeliest_power()
-        targets = Targets(self.training, self._power)
+        if self.training.has_choice_of_scale and len(self.training) > self.pool.law.dimension + 2:
+            self._choose_scale()
+        targets = self.training.targets()
         data = self._data(targets) * targets.balance
         rows = torch.arange(len(data), device=data.device)
         if len(rows) > _MOST_TUNING_ROWS:
@@ -147,19 +141,17 @@ class BayesianChaosFit(PolynomialFit):
                 self._components = self._components.tuned(indices, weights, at_rows, data[rows])
             self._prior = Tuner(count, features, data[rows]).tuned(self._prior)
 
-    def _likeliest_power(self) -> float:
-        """Compare the powers by the likelihood of the outputs under the present prior."""
+    def _choose_scale(self) -> None:
+        """Compare the scales of the outputs by their likelihood under the present prior."""
         basis, weights, noise = self._selected()
         count = min(len(self.training), _MOST_TUNING_ROWS)
         triangle = factorise(basis(self.training.x[:count]) * weights, noise)[1]
 
-        def loss(power: float) -> float:
-            targets = Targets(self.training, power)
-            data = targets.balanced()[:count]
-            energy = torch.linalg.solve_triangular(triangle.T, data, upper=False).square().sum()
-            return float(energy.log()) / 2 - targets.log_jacobian() / len(self.training)
+        def assess(data: Tensor) -> tuple[float, None]:
+            whitened = torch.linalg.solve_triangular(triangle.T, data[:count], upper=False)
+            return float(whitened.square().sum().log()) / 2, None
 
-        return min(self._powers, key=loss)
+        self.training.likeliest(assess)
 
     def _heaviest_first(self, count: int) -> tuple[Tensor, Tensor]:
         """Return the prior's multi-indices in that order, and their weights and then the noise."""
@@ -191,7 +183,7 @@ class BayesianChaosFit(PolynomialFit):
     def _solution(self) -> tuple[Targets, Tensor, Tensor]:
         """Return the data, the coefficients (M, s), and the prior's amplitude that they imply."""
         if self._solved is None or self._solved[0] != len(self.training):
-            posterior, targets = self.design(), Targets(self.training, self._power)
+            posterior, targets = self.design(), self.training.targets()
             data = self._data(targets)
             amplitude = posterior.amplitude(data * targets.balance)
             coefficients = posterior.coefficients(data)
@@ -205,11 +197,11 @@ class BayesianChaosFit(PolynomialFit):
     def _evaluate(self, features: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
         targets, coefficients, amplitude = self._solution()
         changes, deviation = features @ coefficients, amplitude * self.design().deviation(rest)
-        if targets.power is not None:
+        if self.training.is_logarithmic is not None:
             doubt = deviation[:, None] / self._trusted_deviation(targets)
             # Within the range of the solves, the error cannot be larger than that range.
             changes, deviation = tamed(changes, doubt, targets.limits), deviation.clamp_max(1)
-        return targets.outputs(changes, deviation)
+        return targets.origin + changes, deviation
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.design()
@@ -237,11 +229,14 @@ class BayesianChaosFit(PolynomialFit):
         data = self._solution()[0].balanced()
         return self.design().whiten(data.new_ones(len(data)).diag()), data
 
-    def left_out_errors(self, outputs: Tensor) -> Tensor | None:
-        found = self.precision()
-        return None if found is None else self._solution()[0].left_out_errors(found[0], outputs)
+    def left_out_errors(self, *, whole: bool) -> Tensor | None:
+        precision = self.precision()
+        if precision is None:
+            return None
+        values = self.training.outputs() if whole else self.training.sketches
+        return process_left_out_errors(precision[0], values)
 
-    def noise(self) -> float | None:
+    def smoothed(self) -> tuple[Tensor, float] | None:
         posterior, (targets, coefficients, _) = self.design(), self._solution()
         count = posterior.row_count
         unknown = posterior.at_pool[:MONITOR][self.pool.is_sound[:MONITOR]].norm(dim=1).mean()
@@ -249,11 +244,10 @@ class BayesianChaosFit(PolynomialFit):
         if len(self.training) < 20 or not unknown < max(0.6, 1 - 3 / count**0.5) * posterior.noise:
             return None
         changes = Expansion(posterior.basis, coefficients)(self.training.x)
-        freedom = posterior.freedom()
-        return self.training.scatter(targets.outputs(changes, changes[:, 0])[0], float(freedom))
+        return targets.origin + changes, float(posterior.freedom())
 
-    def describe(self) -> str:
-        return f"a polynomial fit of {Targets(self.training, self._power).describe()}"
+    def describe(self) -> Description:
+        return super().describe()._replace(title=f"a polynomial fit of {self.training.subject}")
 
     def _exact_basis(self, data: Tensor) -> Basis | None:
         """Return a basis with fewer terms than rows that reproduces them all, if one exists."""
@@ -279,7 +273,9 @@ class BayesianChaosFit(PolynomialFit):
         deviations = posterior.weights[:, None] * draws[: len(posterior.weights)]
         deviations = deviations * amplitude / PROBES**0.5 / self._trusted_deviation(targets)
         spread = self._components.expansion(posterior.basis, deviations)
-        offset, changes, lift = targets.whole(self._derivatives(targets, sketched=False))
+        offset, changes, lift = targets.whole(
+            self.training.outputs(), self._derivatives(sketched=False)
+        )
         values, derivatives = changes.tensor_split([len(self.training)])
         data = self._interleaved(values, derivatives if len(derivatives) else None)
         response: Response
@@ -290,9 +286,9 @@ class BayesianChaosFit(PolynomialFit):
                 self._components.expansion(posterior.basis, posterior.coefficients(data))
             )
             limited = Tamed(response, spread, torch.stack([values.amin(0), values.amax(0)]))
-            if targets.power is not None or self._strays(limited, values):
+            if self.training.is_logarithmic is not None or self._strays(limited, values):
                 response = limited
-        return replace(targets.export(response, offset, lift, spread), is_exact=basis is not None)
+        return Export(response, offset, lift, spread, is_exact=basis is not None)
 
     def _strays(self, limited: Tamed, values: Tensor) -> bool:
         """Tell whether the polynomial swings where a bounded domain has little density."""
@@ -312,24 +308,12 @@ class BayesianChaosFit(PolynomialFit):
         return Expansion(self.pool.law.basis(basis.indices[is_kept]), coefficients[is_kept])
 
 
-class TransformedChaosFit(BayesianChaosFit):
-    """The same for the logarithm or a root of outputs that keep their sign."""
-
-    name = "transformed"
-    _powers = (0.0, 0.25, 0.5)
-
-    def extend(self, state: Any) -> dict[str, Any] | None:
-        if not one_signed(self.training).any():
-            raise UnsuitableFitError("the output does not keep one sign")
-        return super().extend(state)
-
-
 class RotatedChaosFit(BayesianChaosFit):
     """The same with components of categories. It has more to learn, so it can be the worse fit."""
 
     name = "rotated"
-    _powers = (1.0, 0.0, 0.5)
     _rotates = True
 
-    def describe(self) -> str:
-        return f"{super().describe()} with responses that the categories share"
+    def describe(self) -> Description:
+        title, notes = super().describe()
+        return Description(f"{title} with responses that the categories share", notes)

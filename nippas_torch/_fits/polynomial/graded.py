@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import normal, pad, seeded_generator
+from nippas_torch._fits.abilities import GrowsByDirections
+from nippas_torch._fits.base import Description, Traits
 from nippas_torch._fits.candidates import MONITOR, Pool
 from nippas_torch._fits.polynomial.base import PolynomialFit
 from nippas_torch._fits.polynomial.updates import BorderedLU, Greville, Update
 from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._fits.transform import Targets
 from nippas_torch._polynomials.bases import Basis
 from nippas_torch._polynomials.expansion import Expansion
 from nippas_torch._polynomials.indices import Lattice
@@ -96,11 +98,11 @@ class _Interpolation:
         return _Interpolation(self.sequence, torch.cat([self.nodes, x[None]]), positions, update)
 
 
-class GradedFit(PolynomialFit):
+class GradedFit(PolynomialFit, GrowsByDirections):
     """Each solve adds the next polynomial, and the factorisation is updated in O(N^2)."""
 
     name = family = "graded"
-    needs_tails = True
+    traits = Traits(needs_tails=True)
     update: ClassVar[type[Update]] = BorderedLU
 
     def __init__(self, training: TrainingData) -> None:
@@ -119,6 +121,12 @@ class GradedFit(PolynomialFit):
         return self._state
 
     def extend(self, state: Any) -> None:
+        if self.training.layout.is_resampled:
+            # Its coefficients are updated, and would not follow entries that change.
+            raise InputError(
+                f'fit="{self.name}" cannot take curves; open the study with fit="auto"; its solves '
+                "are kept"
+            )
         newest = self._used.new_tensor([len(self.training) - 1])
         self._waiting = torch.cat([self._waiting, newest])
         while len(self._waiting):
@@ -139,7 +147,7 @@ class GradedFit(PolynomialFit):
             change = coefficients - pad(self._coefficients, *coefficients.shape)
             # A change has rank one: the Newton function times the surplus.
             self._changes.append(change @ change[-1] / change[-1].norm().clamp_min(1e-300))
-        self._changes = self._changes[-self.window() :]
+        self._changes = self._changes[-self.traits.window(len(self.training)) :]
         self._coefficients = coefficients
 
     def _change_matrix(self) -> Tensor:
@@ -163,21 +171,25 @@ class GradedFit(PolynomialFit):
 
     def latest_changes(self) -> Tensor:
         outputs = self.training.outputs()[self._used]
-        return self._state.update.solve(outputs - outputs[0])[-self.window() :]
+        return self._state.update.solve(outputs - outputs[0])[
+            -self.traits.window(len(self.training)) :
+        ]
 
-    def notes(self) -> list[str]:
-        held_out = (
-            f"{len(self._waiting)} solve(s) would make the interpolation unstable, so they only "
-            "test it"
-        )
-        return super().notes() + [held_out] * (len(self._waiting) > 0)
+    def describe(self) -> Description:
+        description = super().describe()
+        if len(self._waiting):
+            description.notes.append(
+                f"{len(self._waiting)} solve(s) would make the interpolation unstable, so they "
+                "only test it"
+            )
+        return description
 
     def export(self, tolerance: float) -> Export:
         basis = self._state.sequence.basis(self._state.positions)
         changes = self._change_matrix()
         mixing = normal(seeded_generator(changes.device, "probes"), changes.shape[1], PROBES)
         spread = Expansion(basis, changes @ mixing)
-        offset, data, lift = Targets(self.training, 1).whole()
+        offset, data, lift = self.training.targets().whole(self.training.outputs())
         response = Expansion(basis, self._state.update.solve(data[self._used]))
         return Export(response, offset, lift, spread)
 

@@ -11,14 +11,15 @@ from torch import Tensor
 from nippas_torch._base.progress import count_step
 from nippas_torch._base.tensors import sobol_scores, thin_svd
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
+from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._fits.transforms.powers import power_of, untransformed
+from nippas_torch._outputs.block import SKETCH_SIZE
 from nippas_torch._polynomials.approximate import approximate
 from nippas_torch._polynomials.regression import regression
 from nippas_torch._processes.process import fitted_process
 from nippas_torch._reduced.forms import is_its_own_form, linear_forms, recognised_form
 from nippas_torch._reduced.model import ReducedModel
 from nippas_torch._responses.export import Export
-from nippas_torch._responses.power import Power, Untransformed
 
 # An export may touch this many values on the grid, and solve at this many points at most.
 _WORK = 2**30
@@ -58,7 +59,10 @@ def stand_alone(model: ReducedModel, training: TrainingData, tolerance: float) -
     if model.readout.is_linear:
         own = linear_forms(model, x, tolerance, budget)
         forms: Iterator[Export] = itertools.chain(
-            own, _linear_copy(model, sizes, tolerance, budget)
+            own,
+            _linear_copy(
+                model, training.layout.by_entry(sizes), len(sizes) == 1, tolerance, budget
+            ),
         )
     else:
         if (recognised := recognised_form(model, tolerance)) is not None:
@@ -95,53 +99,52 @@ def _counted(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]
 
 
 def _linear_copy(
-    model: ReducedModel, sizes: Tensor, tolerance: float, budget: int
+    model: ReducedModel, sizes: Tensor, is_one_group: bool, tolerance: float, budget: int
 ) -> Iterator[Export]:
     """Yield a polynomial in the inputs, fitted to a steady model's outputs."""
     outputs = model.output_basis
     if outputs is None:
         return
     zero = torch.zeros_like(outputs[0])
-    if len(sizes) == 1 and len(zero) > len(outputs):
+    if is_one_group and len(zero) > len(outputs):
         frame, triangle = torch.linalg.qr(outputs.T)
         mixing = triangle.T
         lift = frame.T
     else:
         mixing = outputs / sizes
-        lift = sizes.expand(len(zero)).diag()
+        lift = sizes.diag()
     copied = _counted(lambda x: model.solve(x)[0][:, 0] @ mixing)
     yield Export(approximate(copied, model.domain.law, tolerance, budget), zero, lift, None)
 
 
 def _copies(model: ReducedModel, training: TrainingData, sizes: Tensor) -> Iterator[Export]:
     """Fit a user's nonlinear output, which is code, to its values at many reduced solutions."""
-    law, metric = model.domain.law, training.pool.metric
+    law = model.domain.law
     scores = sobol_scores(_COPY_POINTS[-1], law.dimension, 13, law.device)
     # Wider draws reach the edges, where a fit would otherwise swing.
     scores[::3] *= 1.5
     points = law.at_scores(scores)
     read = _counted(lambda x: model.outputs(x, model.solve(x)[0]))
-    found = read(points[: _COPY_POINTS[0]])
+    found = points.new_zeros(0, training.layout.length)
     for count in _COPY_POINTS:
-        found = (
-            torch.cat([found, read(points[len(found) : count])]) if count > len(found) else found
-        )
+        found = torch.cat([found, read(points[len(found) : count])])
         is_sound = found.isfinite().all(1)
-        x, outputs = points[:count][is_sound], found[is_sound]
-        zero, keeps_sign = 0 * outputs[0], (outputs > 0).all(0) | (outputs < 0).all(0)
-        if len(zero) > SKETCH_SIZE:
-            _, spreads, turn = thin_svd(outputs)
-            lift = turn[spreads > 1e-9 * spreads[0]]
+        x = points[:count][is_sound]
+        outputs = found[is_sound]
+        zero = 0 * outputs[0]
+        is_long = len(zero) > SKETCH_SIZE
+        if is_long:
+            _, singular_values, directions = thin_svd(outputs)
+            lift = directions[singular_values > 1e-9 * singular_values[0]]
         else:
-            lift = sizes.expand(len(zero)).diag()
+            lift = training.layout.by_entry(sizes).diag()
         values = outputs @ lift.T / lift.square().sum(1)
         yield Export(regression(x, values, law)[0], zero, lift, None)
-        if keeps_sign.any() and len(zero) <= SKETCH_SIZE:
-            power = Power(1 - keeps_sign.double(), torch.where(keeps_sign, values[0], 1.0))
-            logs = regression(x, power(values), law)[0]
-            yield Export(Untransformed(logs, zero, power), zero, lift, None)
+        keeps_sign = (outputs > 0).all(0) | (outputs < 0).all(0)
+        if not is_long and (power := power_of(keeps_sign, 0.0, values[0])) is not None:
+            logarithms = Export(regression(x, power(values), law)[0], zero, None, None)
+            yield replace(untransformed(logarithms, power), lift=lift)
         if count > _COPY_POINTS[0]:
             # A largest value has kinks, which a local fit follows better.
-            yield Export(
-                fitted_process(metric, x, values, slice(None)).mean(values), zero, lift, None
-            )
+            process = fitted_process(training.pool.metric, x, values, slice(None))
+            yield Export(process.mean(values), zero, lift, None)

@@ -1,6 +1,5 @@
 """The reduced-basis fit: the solutions themselves span the approximation."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,8 +7,16 @@ from torch import Tensor
 
 from nippas_torch._base.errors import UnsuitableFitError
 from nippas_torch._base.swarm import PARTICLES
-from nippas_torch._fits.base import Criterion, Fit
+from nippas_torch._fits.abilities import (
+    EntryPrediction,
+    GrowsByDirections,
+    HasResidual,
+    PredictsEntries,
+    UsesTheModel,
+)
+from nippas_torch._fits.base import Criterion, Description, Traits
 from nippas_torch._fits.candidates import MONITOR
+from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._fits.reduced.export import sketched_outputs, stand_alone
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._reduced.model import ReducedModel
@@ -33,11 +40,11 @@ _EXACT_SOLVES, _ROUND_OFF, _SMALL_RESIDUAL = 4, 1e-13, 1e-5
 _ONLY_ROUND_OFF = 1e-12
 
 
-class ReducedFit(Fit):
+class ReducedFit(HasResidual, GrowsByDirections, PredictsEntries, UsesTheModel):
     """v(z) = sum_i c_i(z) v_i, where c makes the equation's residual small."""
 
     name = family = "reduced"
-    is_preferred = True
+    traits = Traits(is_preferred=True, shortest_window=4, solves_a_test=10)
 
     def __init__(self, training: TrainingData) -> None:
         super().__init__(training)
@@ -49,6 +56,7 @@ class ReducedFit(Fit):
 
     @classmethod
     def require(cls, model: object) -> None:
+        """Refuse a model that declares too little."""
         if not can_reduce(model):
             raise UnsuitableFitError(
                 'fit="reduced" needs a BlackBox with linear = True or with operators(v)'
@@ -59,6 +67,7 @@ class ReducedFit(Fit):
         return self._reduction is not None and self._reduction.size > 0
 
     def extend(self, state: Any) -> dict[str, Any] | None:
+        self.require(self.training.model)
         record = self.training.records[-1]
         if record.values is None:
             return None
@@ -136,33 +145,27 @@ class ReducedFit(Fit):
             self._predicted = (x.clone(), values, residual.norm(dim=1))
         return self._predicted[1:]
 
-    def predictor(self, entries: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
+    def entry_prediction(self, entries: Tensor) -> EntryPrediction:
         model = self._model
-        lift = None if model.output_basis is None else model.output_basis[:, entries]
+        basis = None if model.output_basis is None else model.output_basis[:, entries]
+
+        def read(x: Tensor, solutions: Tensor) -> Tensor:
+            if basis is not None:
+                return solutions[:, 0].nan_to_num(0, 0, 0) @ basis
+            size = max(len(x), 1) if model.is_read_quickly else 16
+            pairs = zip(x.split(size), solutions.split(size), strict=True)
+            values = torch.cat([model.outputs(*pair)[:, entries] for pair in pairs])
+            return values.nan_to_num(0, 0, 0)
 
         def predict(x: Tensor) -> tuple[Tensor, Tensor]:
-            solution, residual = model.solve(x)
-            if lift is not None:
-                return solution[:, 0] @ lift, residual.norm(dim=1)
-            pairs = zip(x.split(16), solution.split(16), strict=True)
-            values = torch.cat([model.outputs(*pair)[:, entries] for pair in pairs])
-            return values.nan_to_num(0.0), residual.norm(dim=1)
+            solutions, residual = model.solve(x)
+            return read(x, solutions), residual.norm(dim=1)
 
-        return predict
-
-    def values(self, entries: Tensor) -> Callable[[Tensor], Tensor] | None:
-        model = self._model
-        if model.output_basis is None and model.is_read_quickly:
-            return lambda x: model.outputs(x, model.solutions(x))[:, entries].nan_to_num(0, 0, 0)
-        if model.output_basis is None:
-            return None
-        lift = model.output_basis[:, entries]
-        return lambda x: model.solutions(x)[:, 0].nan_to_num(0, 0, 0) @ lift
-
-    def work(self, entries: int) -> int:
-        model = self._model
-        reading = entries * model.size if model.is_read_quickly else _PRODUCTS_A_READING
-        return PRODUCTS_PER_VALUE * model.work + reading
+        solving = PRODUCTS_PER_VALUE * model.work
+        if not model.is_read_quickly:
+            return EntryPrediction(predict, None, solving + _PRODUCTS_A_READING)
+        work = solving + len(entries) * model.size
+        return EntryPrediction(predict, lambda x: read(x, model.solutions(x)), work)
 
     def monitor(self) -> tuple[Tensor, Tensor]:
         rows, solution, residual = self._screen()
@@ -230,39 +233,33 @@ class ReducedFit(Fit):
 
         return Criterion(pool.x[_HELD_OUT_ROWS:], distance)
 
-    def largest_residual(self) -> float | None:
-        if self.training.residuals is not None and not self.training.residuals.depends_on_inputs(
-            on_output=False
-        ):
-            return None
-        rows, _, residual = self._screen()
-        return float((residual.norm(dim=1) * (self.pool.density * self.pool.is_sound)[rows]).max())
-
-    def term_size(self) -> float:
+    def largest_residual(self) -> tuple[float, float] | None:
         assert self._reduction is not None
-        return super().term_size() if self.training.residuals else self._reduction.source.term_size
+        residuals = self.training.residuals
+        term_size = self._reduction.source.term_size
+        if residuals is not None:
+            if not residuals.depends_on_inputs(on_output=False):
+                return None
+            term_size = residuals.term_size(on_output=self.training.measure.on_output(residuals))
+        rows, _, residual = self._screen()
+        weights = (self.pool.density * self.pool.is_sound)[rows]
+        return float((residual.norm(dim=1) * weights).max()), term_size
 
-    def interpolation_error(self) -> float:
-        return 0.0 if self._reduction is None else self._reduction.source.interpolation_error()
+    def error_parts(self, sizes: Tensor) -> dict[ErrorSource, Tensor]:
+        assert self._reduction is not None
+        share = self._reduction.source.interpolation_error()
+        return {ErrorSource.INTERPOLATION: share * sizes} if share else {}
 
     def latest_changes(self) -> Tensor | None:
         # What the basis still lacks looks much like the vectors that it gained last.
-        return (
-            None if self._model.output_basis is None else self._model.output_basis[-self.window() :]
-        )
+        basis = self._model.output_basis
+        return None if basis is None else basis[-self.traits.window(len(self.training)) :]
 
-    def window(self) -> int:
-        return max(4, len(self.training) // 10)
-
-    def describe(self) -> str:
-        return f"a reduced model ({self._model.method}, {self._model.size} vectors)"
-
-    def notes(self) -> list[str]:
+    def describe(self) -> Description:
         assert self._reduction is not None
-        return [
-            f"the residual of {self.describe()} guided the search",
-            *self._reduction.source.notes(),
-        ]
+        title = f"a reduced model ({self._model.method}, {self._model.size} vectors)"
+        guidance = f"the residual of {title} guided the search"
+        return Description(title, [guidance, *self._reduction.source.notes()])
 
     def advice(self, error: float) -> list[str]:
         return [] if self._reduction is None else self._reduction.advice(error)

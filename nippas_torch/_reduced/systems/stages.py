@@ -72,10 +72,12 @@ class SteppedSystem(ProjectedSystem):
     def __init__(self, size: int, **parts: Any) -> None:
         super().__init__(**parts)
         self.size = size
-        count = len(self.stages.lengths)
-        has_sketch = self.patterns.shape[1] > size
-        #: The stages at which the residual is taken.
-        self._sketched = list(range(0, count, 1 + count // SKETCHED_TIMES)) if has_sketch else []
+        #: The stages at which the residual is taken. They end at stored times, as no further solve
+        #: would teach the basis the states between those.
+        self._sketched: list[int] = []
+        if self.patterns.shape[1] > size:
+            ends = self.stages.stored[1:]
+            self._sketched = [end - 1 for end in ends[:: 1 + len(ends) // SKETCHED_TIMES]]
 
     def _loads_and_starts(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Return the patterns' amplitudes (B, 1 + stages, G L), and the starts (B, order, ...)."""

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import nearest_distance, normal, seeded_generator, uniform
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.transform import Targets
 from nippas_torch._processes.process import blocks_of, fitted_process
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._solver.records import Role
@@ -100,7 +99,7 @@ def error_between_levels(sampler: Sampler) -> Tensor:
     """
     training, worst = sampler.training, 0.0
     rows = blocks_of(len(training))[0]
-    x, data, process = training.x[rows], Targets(training, 1).balanced()[rows], None
+    x, data, process = training.x[rows], training.targets().balanced()[rows], None
     domain = sampler.pool.domain
     is_continuous = [name not in domain.notation.discrete for name in domain.names]
     for column in domain.chart.inverse(x).T[is_continuous]:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import on_host
+from nippas_torch._fits.abilities import noise_level
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._solver.records import Record, Role
@@ -56,7 +57,7 @@ def close_pair(
         return None
     solved = training.sketches
     change, error = (
-        training.sketch(training.output_of(record)) - solved[twin][0],
+        training.sketch_of_solve(record) - solved[twin][0],
         training.sizes(solved - solved[0]).amax(0),
     )
     if estimator is not None and math.isfinite(estimator.estimate()):
@@ -98,7 +99,7 @@ def scatter_of(
     if estimate <= declared or math.isinf(estimate):
         return Scatter(is_floor=estimate <= declared)
     # A fit that smooths gives the level more exactly than a few pairs do.
-    levels = (one.fit.noise() for one in ready)
+    levels = (noise_level(one.fit) for one in ready)
     smoothed = next((n for n in levels if n and n / 3 <= estimate <= 1.5 * n), None)
     if smoothed and smoothed < ROUND_OFF:
         return Scatter(smoothed, is_floor=True)
@@ -113,7 +114,9 @@ def scatter_of(
         return Scatter(level, is_floor)
     if len(quiet) >= _QUIET_PAIRS + 2 * len(loud):
         return Scatter(is_quiet=True)
-    has_stalled = ready[0].fit.is_tuned and estimate > max(_STALLED * halfway, 1e3 * ROUND_OFF)
+    has_stalled = ready[0].fit.traits.is_tuned and estimate > max(
+        _STALLED * halfway, 1e3 * ROUND_OFF
+    )
     is_open = len(loud) + len(quiet) < _MOST_PAIRS and repeats < _MOST_REPEATS
     is_open &= bool(ready[0].fit.pool.law.lattice.continuous)
     return Scatter(needs_a_repeat=is_open and bool(smoothed or has_stalled or loud))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.metric import Metric
-from nippas_torch._fits.transform import Targets
+from nippas_torch._fits.abilities import IsGaussian
 from nippas_torch._processes.process import blocks_of, fitted_process
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.sampler import Sampler
@@ -23,10 +23,11 @@ def contradicted(sampler: Sampler) -> list[int]:
     training, selected = sampler.training, sampler.selected()
     if selected is None or len(training) < _FEWEST_SOLVES or selected.estimate() < 1e-9:
         return []
-    precision, targets = selected.fit.precision(), Targets(training, 1)
+    precision = selected.fit.precision() if isinstance(selected.fit, IsGaussian) else None
+    targets = training.targets()
     missing = _marks_of_missing_data(training.sketches)
     # A solve that is off by what the solver admits to is no outlier. Fits scale outputs by range.
-    sizes = training.column_sizes(training.sketches).mean(0) * targets.balance
+    sizes = training.layout.column_norms(training.sketches).mean(0) * targets.balance
     least = max(1e-6, 3 * sampler.solver_error() * float(sizes.max()))
     found = set() if precision is None else _worst_rows(*precision, least)[1]
     found = (found - _foreseen(selected)) | missing

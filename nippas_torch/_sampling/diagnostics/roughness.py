@@ -7,7 +7,7 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import identity
 from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._fits.transform import Targets, one_signed
+from nippas_torch._fits.transforms.powers import Powers
 from nippas_torch._processes.kernel import squared_distances
 from nippas_torch._processes.process import first_parameters, tuned
 from nippas_torch._solver.records import Role
@@ -30,14 +30,14 @@ def log_bayes_factor(training: TrainingData) -> float:
     rows = [n for n, record in enumerate(training.records) if record.role is not Role.REPEAT]
     rows, metric = rows[:_MOST_SOLVES], training.pool.metric
     losses = []
-    for power in (1.0, 0.0) if one_signed(training).any() else (1.0,):
-        targets = Targets(training, power)
-        x, data = training.x[rows], targets.balanced()[rows]
+    for _, balanced, jacobian in Powers(training, (1.0, 0.0)).each_scale():
+        x = training.x[rows]
+        data = balanced[rows]
         if not data.any():
             return -math.inf
         lengths = x.new_tensor(tuned(first_parameters(x.shape[1]), metric, x, data)[0][:-2]).exp()
-        jacobian = targets.log_jacobian() * len(rows) / len(training)
-        losses.append(_losses(metric(x), metric.by_column(lengths), data - data.mean(0)) - jacobian)
+        own = _losses(metric(x), metric.by_column(lengths), data - data.mean(0))
+        losses.append(own - jacobian * len(rows))
     smooth, *rough = torch.stack(losses).amin(0).tolist()
     return smooth - min(rough)
 

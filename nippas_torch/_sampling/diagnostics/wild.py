@@ -20,7 +20,7 @@ def is_wild(selection: ModelSelection, x: Tensor, record: Record) -> bool:
     is_finite = training.pool.every is not None
     if is_finite or not training.pool.has_tails or len(training) < _FEWEST_SOLVES:
         return False
-    solved, output = training.sketches, training.sketch(training.output_of(record))
+    solved, output = training.sketches, training.sketch_of_solve(record)
     low, high = solved.amin(0), solved.amax(0)
     ranges = training.sizes(high - low)
     is_far = (training.sizes(output - output.clamp(low, high)) > _RANGES * ranges) & (ranges > 0)

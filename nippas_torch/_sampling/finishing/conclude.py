@@ -7,14 +7,15 @@ from torch import Tensor
 
 from nippas_torch._base.errors import AccuracyWarning, DataWarning, warn
 from nippas_torch._base.parts import rebuilt
-from nippas_torch._sampling.budget import Source
+from nippas_torch._fits.abilities import UsesTheModel
+from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._sampling.diagnostics.coverage import unseen_categories
 from nippas_torch._sampling.diagnostics.outliers import contradicted
 from nippas_torch._sampling.diagnostics.roughness import is_rough
 from nippas_torch._sampling.estimate import Estimator
-from nippas_torch._sampling.finishing.curves import parts_of_curves
-from nippas_torch._sampling.finishing.finish import Finished, entry_errors
-from nippas_torch._sampling.finishing.signs import keeping_range, keeping_signs
+from nippas_torch._sampling.finishing.curves import parts_of_resampled
+from nippas_torch._sampling.finishing.finish import Finished, error_profile
+from nippas_torch._sampling.finishing.signs import within_bounds
 from nippas_torch._sampling.goals.base import Stop
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._solver.blackbox import BlackBox
@@ -37,28 +38,30 @@ def conclude(
     """Return the result. `number_of` gives a successful solve's place in the whole study."""
     training, selected, export = sampler.training, finished.estimator, finished.export
     estimate, errors = finished.budget.total, finished.budget.errors.to(training.x.device)
-    details = [*finished.budget.notes(), *selected.fit.notes(), *_choice(sampler, selected)]
+    details = [
+        *finished.budget.notes(),
+        *selected.fit.describe().notes,
+        *_choice(sampler, selected),
+    ]
     if finished.earlier_fit:
         family, advice, details = finished.earlier_fit[0], [], finished.earlier_fit[1]
     else:
         family = selected.fit.family
-        advice = [] if selected.fit.is_exact else _outliers(sampler, number_of)
-    fits = [one.fit for one in sampler.selection.estimators]
+        advice = [] if selected.fit.traits.is_exact else _outliers(sampler, number_of)
+    fits = [one.fit for one in sampler.selection.estimators if isinstance(one.fit, UsesTheModel)]
     advice += [note for fit in fits for note in fit.advice(estimate)]
     if finished.gap_note:
         advice.append(finished.gap_note)
         warn(AccuracyWarning(finished.gap_note))
+    layout = training.layout
     surrogate = Surrogate._from_export(
         sampler.pool.domain,
-        keeping_range(export, training)
-        if training.layout
-        else keeping_signs(export, selected, errors),
+        within_bounds(export, selected, errors),
         (estimate, errors),
-        entry_errors(finished) if len(errors) < training.output_count else None,
-        output_names,
+        error_profile(finished) if layout.group_count < layout.length else None,
+        layout.named(output_names),
         sampler.count,
-        training.is_complex,
-        parts_of_curves(sampler, export),
+        **parts_of_resampled(sampler, export),
     )._with_failing(sampler.pool.failing_region())
     failures = sampler.failures
     probability = sampler.failure_probability() if failures else 0.0
@@ -69,21 +72,25 @@ def conclude(
             "not. If the failures were by chance, call retry_failures() (`nippas retry`) and run "
             "again"
         )
-    advice += [] if selected.fit.is_exact else _constants(sampler, output_names)
+    advice += [] if selected.fit.traits.is_exact else _constants(sampler, output_names)
     advice += [
         f"{gap}, so the surrogate only guesses there"
         for gap in unseen_categories(sampler)[:_MOST_NAMED_ROWS]
     ]
     advice += sampler.pool.domain.notation.notes()
     scatter = sampler.scatter([step.error_estimate for step in history])
-    if scatter.is_floor and stop._reason is StopReason.BUDGET and estimate > selected.fit.round_off:
+    if (
+        scatter.is_floor
+        and stop._reason is StopReason.BUDGET
+        and estimate > selected.fit.traits.round_off
+    ):
         stop = Stop._because(StopReason.NOISE_FLOOR)
-    if scatter.noise and scatter.noise > selected.fit.round_off:
+    if scatter.noise and scatter.noise > selected.fit.traits.round_off:
         advice.append(
             f"the outputs carry noise of about {scatter.noise:.1e} relative to their size; the "
             "statistics describe the mean response, without that noise"
         )
-    elif Source.BOUNDARY in finished.budget.parts or (scatter.is_quiet and is_rough(training)):
+    elif ErrorSource.BOUNDARY in finished.budget.parts or (scatter.is_quiet and is_rough(training)):
         advice.append(
             "the output is rough (it has peaks, kinks or jumps), so more solves help, but slowly"
         )
@@ -173,7 +180,7 @@ def _choice(sampler: Sampler, selected: Estimator) -> list[str]:
         f"{name} {error:.1e} when last tried, at {count:.0f} solves"
         for name, (error, count, _) in selection.paused.items()
     ]
-    notes = [f"{selected.fit.describe()} was chosen by held-out error ({'; '.join(errors)})"]
+    notes = [f"{selected.fit.describe().title} was chosen by held-out error ({'; '.join(errors)})"]
     notes = notes if len(errors) > 1 else []
     training = sampler.training
     has_equation = isinstance(training.model, BlackBox) and not training.is_a_plain_program

@@ -1,9 +1,10 @@
-"""What a surrogate of curves holds beside their fit."""
+"""What a surrogate of resampled outputs, such as curves, holds beside their fit."""
 
 import math
 from typing import Any
 
 from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._outputs.attached import unpacked
 from nippas_torch._responses.export import Export
 from nippas_torch._sampling.finishing.finish import finish
 from nippas_torch._sampling.sampler import Sampler, rows_left_of
@@ -15,26 +16,27 @@ _TESTED = 12
 _COMPARED = 64
 
 
-def parts_of_curves(sampler: Sampler, export: Export) -> dict[str, Any] | None:
-    training, layout = sampler.training, sampler.training.layout
-    if layout is None:
-        return None
+def parts_of_resampled(sampler: Sampler, export: Export) -> dict[str, Any]:
+    training = sampler.training
+    layout = training.layout
+    if not layout.is_resampled:
+        return {}
     # These errors are the same in every solve, so no held-out one shows them.
-    floor = layout.by_entry(layout.steps.new_tensor(training.resampling_errors()))
+    floor = layout.by_entry(training.x.new_tensor(training.table.resampling_errors()))
     if export.spread is not None and export.spread.is_pointwise:
         x = training.x[-_COMPARED:]
         found = export.outputs(x, sampler.pool.domain.chart.inverse(x))
         floor = floor.hypot((found - training.outputs()[-_COMPARED:]).abs().median(0).values)
-    return {"layout": layout, "ends": fitted_ends(sampler), "error_floor": floor}
+    parts: dict[str, Any] = {"error_floor": floor.contiguous()}
+    if layout.curves:
+        parts["ends"] = fitted_ends(sampler)
+    return parts
 
 
 def _ends_of(training: TrainingData) -> list[list[float]]:
     """Return the last step of each solve's curves."""
-    curves = training.layout.curves if training.layout else []
-    return [
-        [float(curve.x[-1]) for output in curves if (curve := record.curve(output))]
-        for record in training.records
-    ]
+    solves = map(unpacked, training.records)
+    return [[float(solve[n].value.x[-1]) for n in training.layout.curves] for solve in solves]
 
 
 def have_fixed_ends(training: TrainingData) -> bool:
@@ -45,7 +47,6 @@ def have_fixed_ends(training: TrainingData) -> bool:
 def fitted_ends(sampler: Sampler) -> Surrogate:
     """Fit where the curves end. That error is its own, and does not count towards `tol`."""
     training, layout = sampler.training, sampler.training.layout
-    assert layout is not None
     names = [f"end of {layout.names[output]}" for output in layout.curves]
     rows = _ends_of(training)
     fit = "learned" if have_fixed_ends(training) else "auto"
@@ -59,4 +60,6 @@ def fitted_ends(sampler: Sampler) -> Surrogate:
         own.add(solve, rows_left=left)
     found = finish(own, math.inf)
     errors = found.budget.total, found.budget.errors.to(pool.x.device)
-    return Surrogate._from_export(pool.domain, found.export, errors, None, names, len(rows), False)
+    return Surrogate._from_export(
+        pool.domain, found.export, errors, None, own.training.layout, len(rows)
+    )

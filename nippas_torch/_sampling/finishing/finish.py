@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError, SolveError
+from nippas_torch._fits.abilities import entry_errors
+from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._responses.export import Export
-from nippas_torch._sampling.budget import ErrorBudget, Source
+from nippas_torch._sampling.budget import ErrorBudget
 from nippas_torch._sampling.diagnostics.coverage import (
     error_between_levels,
     rests_on_a_table,
@@ -47,10 +49,10 @@ def finish(sampler: Sampler, bound: float) -> Finished:
             f"about {budget.total:.0e}, and elsewhere it may be far larger; add solves at the "
             "points that ask() gives, or narrow the space"
         )
-        unknown = budget.plus(Source.COVERAGE, budget.errors + math.inf)
+        unknown = budget.plus(ErrorSource.COVERAGE, budget.errors + math.inf)
         return replace(best, budget=unknown, gap_note=note)
     between = error_between_levels(sampler).cpu()
-    return replace(best, budget=budget.at_least(Source.COVERAGE, between))
+    return replace(best, budget=budget.at_least(ErrorSource.COVERAGE, between))
 
 
 def _sound_export(sampler: Sampler, bound: float) -> Finished:
@@ -78,8 +80,8 @@ def _sound_export(sampler: Sampler, bound: float) -> Finished:
         found += [] if finished is None else [finished]
     if not found:
         raise ModelError(
-            f"{selected.fit.describe()} is unstable: it grows far beyond the solves. They are "
-            'kept, and fit="auto" goes on from their outputs'
+            f"{selected.fit.describe().title} is unstable: it grows far beyond the solves. "
+            'They are kept, and fit="auto" goes on from their outputs'
         )
     return min(found, key=lambda one: one.budget.total)
 
@@ -97,17 +99,17 @@ def _exported(sampler: Sampler, estimator: Estimator, bound: float) -> Finished 
     misses = training.sizes(training.sketch_of(export, training.x, z) - training.sketches)
     misfits = (misses.mean(0) / sizes.mean(0).clamp_min(1e-300)).nan_to_num(math.inf).cpu()
     # A fit that smooths noise misses its solves on purpose; a reduced model should not.
-    source = Source.EXPORT if estimator.fit.family == "reduced" else Source.FIT
-    if source is Source.EXPORT and not misses.max() <= _UNSTABLE * sizes.max():
+    source = ErrorSource.EXPORT if estimator.fit.family == "reduced" else ErrorSource.FIT
+    if source is ErrorSource.EXPORT and not misses.max() <= _UNSTABLE * sizes.max():
         return None
-    budget = budget.plus(Source.EXPORT, export.error * budget.sizes)
+    budget = budget.plus(ErrorSource.EXPORT, export.error * budget.sizes)
     return Finished(estimator, export, budget.at_least(source, misfits * budget.sizes))
 
 
-def entry_errors(finished: Finished) -> Tensor:
+def error_profile(finished: Finished) -> Tensor:
     """Return evidence (q,) of where in a field the error lies, in any unit."""
     fit, export = finished.estimator.fit, finished.export
-    if (errors := fit.entry_errors()) is not None:
+    if (errors := entry_errors(fit)) is not None:
         return errors
     x = fit.training.x[-_MOST_COMPARED_FIELDS:]
     outputs = export.outputs(x, fit.pool.domain.chart.inverse(x))

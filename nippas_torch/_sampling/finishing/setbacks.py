@@ -10,7 +10,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nippas_torch._sampling.budget import Source
+from nippas_torch._fits.abilities import left_out_errors
+from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._sampling.finishing.finish import Finished
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
 from nippas_torch._solver.records import Role
@@ -29,7 +30,7 @@ def count_before_a_setback(sampler: Sampler, entries: Sequence[ReplayEntry]) -> 
     if (
         selected is None
         or sampler.is_aimed
-        or any(one.fit.is_preferred for one in sampler.selection.estimators)
+        or any(one.fit.traits.is_preferred for one in sampler.selection.estimators)
     ):
         return None
     estimates = [entry.error_estimate for entry in entries]
@@ -53,9 +54,9 @@ def better_of(finished: Finished, earlier: Sampler) -> Finished:
     if rival is None:
         return finished
     known = len(earlier.training)
-    earlier.training.take_axes(training)
-    now = finished.estimator.fit.left_out_errors(training.sketches)
-    then = rival.fit.left_out_errors(earlier.training.sketches)
+    earlier.training.take_entries(training)
+    now = left_out_errors(finished.estimator.fit)
+    then = left_out_errors(rival.fit)
     if now is None or then is None:
         return finished
     later = training.sketches[known:] - rival.fit.predict(training.x[known:])[0]
@@ -68,9 +69,9 @@ def better_of(finished: Finished, earlier: Sampler) -> Finished:
         return finished
     export = replace(rival.fit.export(0.0), spread=finished.export.spread, is_exact=False)
     note = (
-        f"the surrogate is {rival.fit.describe()} from the first {earlier.count} solves; later "
-        "ones found a small region that no fit follows without spoiling the rest"
+        f"the surrogate is {rival.fit.describe().title} from the first {earlier.count} solves; "
+        "later ones found a small region that no fit follows without spoiling the rest"
     )
-    budget = finished.budget.at_least(Source.FIT, _MARGIN * errors)
-    notes = [note, *(rival.fit.notes() if training.layout else [])]
+    budget = finished.budget.at_least(ErrorSource.FIT, _MARGIN * errors)
+    notes = [note, *(rival.fit.describe().notes if rival.fit.family == "aligned" else [])]
     return replace(finished, export=export, budget=budget, earlier_fit=(rival.fit.family, notes))

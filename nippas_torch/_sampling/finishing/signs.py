@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
+from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._outputs.block import SKETCH_SIZE
 from nippas_torch._polynomials.expansion import affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.joined import Lifted
@@ -19,10 +20,17 @@ _HARMLESS = 2e-3
 _FEWEST_SOLVES = 8
 
 
-def keeping_range(export: Export, training: TrainingData) -> Export:
+def within_bounds(export: Export, estimator: Estimator, errors: Tensor) -> Export:
+    """Return the export within what the solves show, given its mean errors (groups,)."""
+    training = estimator.fit.training
+    if training.layout.is_resampled:
+        return _keeping_range(export, training)
+    return _keeping_signs(export, estimator, errors)
+
+
+def _keeping_range(export: Export, training: TrainingData) -> Export:
     """Cut off what curves reach beyond a level that all solves share, such as a cut-off voltage."""
     layout, outputs, pool = training.layout, training.outputs(), training.pool
-    assert layout is not None
     if export.is_exact or len(training) < _FEWEST_SOLVES:
         return export
     peaks = torch.stack([layout.peaks(-outputs), layout.peaks(outputs)])
@@ -40,13 +48,17 @@ def keeping_range(export: Export, training: TrainingData) -> Export:
     return replace(export, response=response, offset=torch.zeros_like(low), lift=None)
 
 
-def keeping_signs(export: Export, estimator: Estimator, errors: Tensor) -> Export:
+def _keeping_signs(export: Export, estimator: Estimator, errors: Tensor) -> Export:
     """Bend outputs away from zero where they cross it only by their own error (groups,).
 
     A safety margin is positive at most solves too, but a good fit crosses zero with confidence.
     """
     training, pool = estimator.fit.training, estimator.fit.pool
-    if training.is_complex or training.output_count > SKETCH_SIZE or not errors.isfinite().all():
+    if (
+        training.layout.is_complex
+        or training.layout.length > SKETCH_SIZE
+        or not errors.isfinite().all()
+    ):
         return export
     solved = training.sketches
     signs = (solved >= 0).all(0).double() - (solved <= 0).all(0).double()

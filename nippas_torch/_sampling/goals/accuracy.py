@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from nippas_torch._sampling.budget import ErrorBudget, Source
+from nippas_torch._fits.error_sources import ErrorSource
+from nippas_torch._sampling.budget import ErrorBudget
 from nippas_torch._sampling.goals.base import Goal, Request, Stop, confirmed
 from nippas_torch._sampling.goals.state import State
 from nippas_torch._sampling.goals.view import View
@@ -35,7 +36,7 @@ class Accuracy(Goal):
 
     def _judge(self, state: State) -> Stop | Request | None:
         stopping, budget = state.stopping, state.budget
-        has_jump = budget is not None and Source.BOUNDARY in budget.parts
+        has_jump = budget is not None and ErrorSource.BOUNDARY in budget.parts
         share = _SHARE_WITH_A_JUMP if has_jump else 1.0
         if stopping.tol is not None and self.error(View(state)) <= share * stopping.tol:
             claim = (
@@ -54,5 +55,5 @@ class Accuracy(Goal):
         bound = self._bound(state)
         if stop._reason is not StopReason.TOLERANCE or budget.total <= bound < math.inf:
             return stop
-        is_floor = budget.of(Source.EXPORT, Source.SOLVER, Source.RESAMPLING) > bound
+        is_floor = budget.of(ErrorSource.EXPORT, ErrorSource.SOLVER, ErrorSource.RESAMPLING) > bound
         return Stop._because(StopReason.SURROGATE_FLOOR) if is_floor else None

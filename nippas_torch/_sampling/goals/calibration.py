@@ -20,6 +20,7 @@ from nippas_torch._calibration.reading import Reading
 from nippas_torch._calibration.smc import ROUGH, Particles
 from nippas_torch._calibration.strata import Strata
 from nippas_torch._fits.base import Criterion
+from nippas_torch._outputs.layout import Layout
 from nippas_torch._sampling.finishing.curves import have_fixed_ends
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.predictor import Predictor
@@ -129,9 +130,9 @@ class Calibration(Goal):
 
     def _solve_tol(self, stopping: Stopping) -> float:
         given = self._given
-        count = len(given.deviations) // (1 + given.is_complex)
-        names = [str(number) for number in range(count)]
-        likelihood = Likelihood(replace(given, names=None), names, given.is_complex, CPU)
+        example = given.values(CPU)
+        example = torch.complex(*example.chunk(2, -1)) if given.is_complex else example
+        likelihood = Likelihood(replace(given, names=None), Layout.of_numbers(example), CPU)
         # An unknown level is taken to be at the low end of its prior.
         low = likelihood.log_levels(likelihood.target.new_full((1, likelihood.level_count), -1.0))
         size = float(likelihood.size(likelihood.target[None], low))
@@ -146,9 +147,7 @@ class _Survey:
 
     def __init__(self, given: Measurements, state: State) -> None:
         self._state, training = state, state.training
-        self.reading = Reading(
-            given, state.names, training.is_complex, training.layout, training.x.device
-        )
+        self.reading = Reading(given, state.names, training.layout, training.x.device)
         self._likelihood = self.reading.likelihood
 
     def _generator(self, purpose: str) -> torch.Generator:

@@ -155,15 +155,17 @@ class _Survey:
     @cached_property
     def _readers(self) -> list[Reader]:
         state = self._state
-        names, layout = (state.pool.domain.names, state.names), state.training.layout
-        curves = [layout.names[output] for output in layout.curves] if layout else []
+        layout = state.layout
+        pairs = zip(layout.names, layout.spans, strict=True)
+        several = [name for name, span in pairs if span.stop - span.start > 1]
         for subject in (term.subject for term in self._terms):
-            if isinstance(subject, str) and matches(subject, curves):
+            if isinstance(subject, str) and matches(subject, several):
+                kind = layout.owners[layout.names.index(several[matches(subject, several)[0]])].kind
                 raise InputError(
-                    f"{subject!r} is a curve, and a design needs a number; let the model return "
-                    "that beside the curve, such as its peak"
+                    f"{subject!r} is a {kind}, and a design needs a number; let the model return "
+                    f"that beside the {kind}, such as its peak"
                 )
-        return [Reader(term, *names, state.training.is_complex) for term in self._terms]
+        return [Reader(term, state.pool.domain.names, layout) for term in self._terms]
 
     def check_terms(self) -> None:
         training = self._state.training
@@ -179,7 +181,7 @@ class _Survey:
     def bracket(self, *, is_final: bool = False) -> Bracket:
         state, pool = self._state, self._state.pool
         predict = state.predictor(position=self.split.designs_of)
-        if not is_worth_emulating(predict.work, state.training.output_count):
+        if not is_worth_emulating(predict.work, state.training.layout.length):
             return self._bracket(predict, predict.work, predict.solver_errors)
         known = pool.solved, state.training.outputs()
         emulator = Emulator(predict, predict.work, pool.metric.units, known)

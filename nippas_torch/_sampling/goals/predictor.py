@@ -6,9 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from nippas_torch._fits.abilities import entry_errors, entry_prediction
 from nippas_torch._processes.kernel import squared_distances
 from nippas_torch._sampling.estimate import Estimator
-from nippas_torch._statistics.quantity import UNKNOWN, deviations_of, error_shares
+from nippas_torch._statistics.quantity import UNKNOWN, deviations_of
 
 #: Maps reference points (B, k) to coordinates in which close points have similar errors.
 Position = Callable[[Tensor], Tensor]
@@ -33,12 +34,11 @@ class Predictor:
     ) -> None:
         fit, training = estimator.fit, estimator.fit.training
         if entries is None:
-            entries = torch.arange(training.output_count, device=training.x.device)
-        self.name, self._predict, self._position = fit.name, fit.predictor(entries), position
-        #: The mean alone, if that is cheaper.
-        self.values = fit.values(entries)
-        #: About how many products one point takes.
-        self.work = fit.work(len(entries))
+            entries = torch.arange(training.layout.length, device=training.x.device)
+        self.name = fit.name
+        self._position = position
+        #: `values` gives the mean alone, if that is cheaper. `work` is the products of one point.
+        self._predict, self.values, self.work = entry_prediction(fit, entries)
         self._is_unknown, outputs = math.isinf(estimator.estimate()), training.outputs()
         tests = estimator.latest_tests(_RECENT_TESTS)
         if position is None or self._is_unknown or not tests:
@@ -49,23 +49,16 @@ class Predictor:
             self._log_indicators = outputs.new_tensor([test.indicator for test in tests]).log()
             ratios = [[min(e / test.indicator, UNKNOWN) for e in test.errors] for test in tests]
             self._factors = outputs.new_tensor(ratios)
-        if (layout := training.layout) is not None:
-            self._factors = layout.by_entry(self._factors)[:, entries]
-            shares = error_shares(deviations_of(outputs, None), fit.entry_errors(), layout)
-            self._shares, sizes = shares[entries], layout.by_entry(layout.sizes(outputs))
-        elif training.has_named_outputs:
-            self._factors, self._shares = self._factors[:, entries], outputs.new_ones(())
-            sizes = outputs.abs()
-        else:
-            profile = fit.entry_errors() if training.output_count > 1 else None
-            self._shares = error_shares(deviations_of(outputs, None), profile)[entries]
-            sizes = training.sizes(outputs).expand_as(outputs) / outputs.shape[1] ** 0.5
+        layout = training.layout
+        self._factors = layout.by_entry(self._factors)[:, entries]
+        profile = entry_errors(fit) if layout.group_count < layout.length else None
+        self._shares = layout.error_shares(deviations_of(outputs, None), profile)[entries]
+        sizes = layout.entry_sizes(outputs)
         declared = outputs.new_tensor([record.error or 0.0 for record in training.records])
         #: The solver's own error (m,), which the deviations leave out.
         self.solver_errors = (declared[:, None] * sizes)[-_RECENT_SOLVES:, entries].mean(0)
-        if layout is not None:
-            resampling = layout.by_entry(outputs.new_tensor(training.resampling_errors()))
-            self.solver_errors = self.solver_errors.hypot(resampling[entries])
+        resampling = layout.by_entry(outputs.new_tensor(training.table.resampling_errors()))
+        self.solver_errors = self.solver_errors.hypot(resampling[entries])
 
     def _factors_at(self, x: Tensor) -> Tensor:
         if self._position is None:

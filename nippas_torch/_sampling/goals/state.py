@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from nippas_torch._base.errors import EquationWarning, InputError, warn
+from nippas_torch._fits.abilities import HasResidual
+from nippas_torch._outputs.layout import Layout
 from nippas_torch._sampling.budget import ErrorBudget
 from nippas_torch._sampling.diagnostics.gradients import are_checked
 from nippas_torch._sampling.diagnostics.noise import Scatter
@@ -16,7 +18,7 @@ from nippas_torch._sampling.finishing.curves import fitted_ends
 from nippas_torch._sampling.goals.predictor import Position, Predictor
 from nippas_torch._sampling.sampler import ReplayEntry, Sampler
 from nippas_torch._solver.records import Role
-from nippas_torch._spaces.space import Space, checked_names
+from nippas_torch._spaces.space import Space
 from nippas_torch._surrogate.surrogate import Surrogate
 
 T = TypeVar("T")
@@ -75,18 +77,20 @@ class State:
         return self._found[key]
 
     @property
+    def layout(self) -> Layout:
+        """The outputs, under the names that the user sees. It needs a successful solve."""
+        return self.once("layout", lambda: self.training.layout.named(self.output_names))
+
+    @property
     def names(self) -> list[str]:
-        """The outputs' names, given or not. It needs a successful solve."""
-        if (layout := self.training.layout) is not None:
-            return self.once("names", layout.entry_names)
-        count = self.training.output_count // (1 + self.training.is_complex)
-        return checked_names(self.output_names, count, "u")
+        """The names of the entries, given or not."""
+        return self.once("names", self.layout.entry_names)
 
     @property
     def first_solves(self) -> int:
         """How many ordinary solves come before a goal aims the next ones."""
         selected = self._sampler.selected()
-        is_reduced = selected is not None and selected.fit.is_preferred
+        is_reduced = selected is not None and selected.fit.traits.is_preferred
         return 4 if is_reduced else max(8, self.pool.law.dimension + 4)
 
     @property
@@ -138,8 +142,8 @@ class State:
         """Return the largest residual and the size of the terms in it, or warn if there is none."""
         selected = self._sampler.selected()
         assert selected is not None
-        if (residual := selected.fit.largest_residual()) is not None:
-            return residual, selected.fit.term_size()
+        if isinstance(selected.fit, HasResidual) and (found := selected.fit.largest_residual()):
+            return found
         if self.training.model is not None:
             cause = self.training.describe_guidance()
             warn(EquationWarning(f"residual_tol has no effect: {cause}; use tol"))

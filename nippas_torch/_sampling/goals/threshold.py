@@ -73,13 +73,10 @@ class Threshold(Goal):
         return limits * (len(names) // len(limits))
 
     def _events(self, state: State) -> list[_Event]:
-        training, layout = state.training, state.training.layout
-        is_field = layout is None and training.output_count > training.sketches.shape[1]
-        if training.is_complex or is_field:
+        layout = state.layout
+        if layout.is_complex or (layout.is_sketched and not layout.is_resampled):
             raise InputError("threshold= needs real outputs: at most 64, named ones, or curves")
-        limits = self.by_output(layout.names if layout else state.names)
-        spans = layout.spans if layout else [slice(n, n + 1) for n in range(len(limits))]
-        pairs = zip(spans, limits, strict=True)
+        pairs = zip(layout.spans, self.by_output(layout.names), strict=True)
         return [(span.start, span.stop, limit) for span, limit in pairs if math.isfinite(limit)]
 
     def _check(self, state: State) -> None:

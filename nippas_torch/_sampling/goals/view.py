@@ -35,7 +35,7 @@ class View:
     @property
     def outputs(self) -> Tensor:
         """Their outputs (N, q)."""
-        return self._joined(self._state.training.outputs())
+        return self._state.layout.decoded(self._state.training.outputs())
 
     @property
     def output_names(self) -> list[str]:
@@ -58,8 +58,7 @@ class View:
         predict = state.once("view", lambda: state.predictor(position=pool.metric))
         points = pool.domain.as_points(z, pool.x.device)
         found = predict(pool.domain.chart(points.reshape(-1, points.shape[-1])))
-        mean, deviation = (self._joined(part).reshape(*points.shape[:-1], -1) for part in found)
+        mean, deviation = (
+            self._state.layout.decoded(part).reshape(*points.shape[:-1], -1) for part in found
+        )
         return mean, deviation.abs()
-
-    def _joined(self, values: Tensor) -> Tensor:
-        return torch.complex(*values.chunk(2, -1)) if self._state.training.is_complex else values

@@ -33,9 +33,8 @@ _MODULES = {
         **dict.fromkeys(["Convection", "Helmholtz", "Wave", "Kovasznay", "Beam"], 5e-4),
         **dict.fromkeys(["HoledDisc", "Inclusion", "Layer", "Cavity", "Plate"], 1e-3),
     },
-    "benchmarks.problems.odes": dict.fromkeys(
-        ["Predator", "ThreePeriods", "Robertson", "Lorenz", "Tank", "VanDerPol"], 1e-3
-    ),
+    "benchmarks.problems.odes": {"Dip": 1e-2}
+    | dict.fromkeys(["Predator", "ThreePeriods", "Robertson", "Lorenz", "Tank", "VanDerPol"], 1e-3),
     "benchmarks.problems.unknowns": dict.fromkeys(
         ["Diffusivity", "NoisyDiffusivity", "Damper", "String", "Overtone", "Drum", "Ring"]
         + ["Conductivity", "FewGauges", "NoisyGauges", "UnstatedNoise"],

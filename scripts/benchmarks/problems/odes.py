@@ -59,6 +59,15 @@ class ThreePeriods(Predator):
     end = 10.0
 
 
+class Dip(System):
+    """A population that falls to 1e-5, and grows back."""
+
+    fields, first, end, k = ("v",), (1,), 38.0, 2.4
+
+    def rates(self, t: Any, k: Any, v: Any) -> list[Any]:
+        return [k * (t / 38 - 0.5) * v]
+
+
 class Robertson(System):
     """Stiff kinetics. The second species peaks at 4e-5 within a ten-thousandth of the time."""
 

@@ -94,3 +94,8 @@ def steps_for(curves: list[tuple[Tensor, Tensor]], ends: Tensor, count: int) -> 
     wanted = torch.linspace(0, float(shares[-1]), count, dtype=knots.dtype, device=knots.device)
     inner = linear(shares, knots[None], wanted[1:-1])[0]
     return torch.cat([ends, inner]).unique()
+
+
+def scaled(steps: Tensor, is_log: bool) -> Tensor:
+    """Return steps on the scale on which a curve is interpolated and moved."""
+    return steps.clamp_min(1e-300).log() if is_log else steps

@@ -1,21 +1,34 @@
 """Fits the places of a curve's features and its aligned shape apart."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from nippas_torch._base.errors import UnsuitableFitError
 from nippas_torch._curves.alignment import Aligned, Alignment, aligned, chosen_alignment
 from nippas_torch._curves.warp import Restored, Restorer
-from nippas_torch._fits.base import Criterion, Fit
+from nippas_torch._fits.abilities import (
+    EntryPrediction,
+    LeavesOneOut,
+    PredictsEntries,
+    left_out_errors,
+)
+from nippas_torch._fits.base import TUNED, Criterion, Description, Fit
 from nippas_torch._fits.candidates import MONITOR
-from nippas_torch._fits.curves.data import CurveData, Features
 from nippas_torch._fits.local.fit import LocalFit
 from nippas_torch._fits.polynomial.chaos import BayesianChaosFit
-from nippas_torch._fits.training_data import SKETCH_SIZE, TrainingData
+from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._fits.transforms.derived import Derivation, Derived, DerivedData
+from nippas_torch._fits.transforms.fit import TransformedFit
+from nippas_torch._fits.transforms.powers import Powers
+from nippas_torch._outputs.block import SKETCH_SIZE
+from nippas_torch._outputs.curves.family import Family
+from nippas_torch._outputs.layout import Layout
+from nippas_torch._processes.emulator import kernel_work
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.joined import Lifted, Norms
 
@@ -47,10 +60,14 @@ class _Solution:
     at_monitor: tuple[Tensor, Tensor]
 
 
-def _encoded(data: CurveData, alignments: dict[int, Alignment]) -> _Encoded:
+def _families(data: TrainingData) -> dict[int, Family]:
+    return {n: one for n, one in data.table.collections.items() if isinstance(one, Family)}
+
+
+def _encoded(data: TrainingData, alignments: dict[int, Alignment]) -> _Encoded:
     outputs, layout = data.outputs(), data.layout
     found = {}
-    for output, family in data.table.families.items():
+    for output, family in _families(data).items():
         # The first few set the aligned steps, so they should be typical ones.
         numbers = family.sample(len(data))
         one = aligned(family, alignments[output], numbers, _STEPS)
@@ -78,44 +95,55 @@ def _encoded(data: CurveData, alignments: dict[int, Alignment]) -> _Encoded:
     )
 
 
-class _ChaosOrLogarithm(BayesianChaosFit):
-    _powers = (1.0, 0.0)
+class _Features(Derivation):
+    """One part of the encoded solves. Shapes are judged together, and the others one by one."""
+
+    def __init__(self, source: TrainingData, values: Callable[[], Tensor], is_named: bool) -> None:
+        super().__init__(source)
+        self._values = values
+        self._is_named = is_named
+        self._known: Derived | None = None
+
+    def derived(self) -> Derived:
+        values = self._values()
+        if self._known is None or self._known.sketches is not values:
+            names = [str(column) for column in range(values.shape[1])] if self._is_named else None
+            self._known = Derived(Layout.of_numbers(values, names), values, lambda: values)
+        return self._known
 
 
-class _GapFit(BayesianChaosFit):
-    # A time is often the reciprocal of a rate, which stays smooth where the time grows long.
-    _powers = (1.0, 0.0, -1.0)
-
-
-class AlignedFit(Fit):
+class AlignedFit(LeavesOneOut, PredictsEntries):
     """Shapes, gaps and numbers get a fit each. Held-out solves judge it on the user's axis."""
 
     name = family = "aligned"
-    catches_up = may_be_paused = is_tuned = True
-    round_off = 1e-5
-    _kinds: ClassVar[tuple[type[Fit], ...]] = BayesianChaosFit, _GapFit, _ChaosOrLogarithm
+    traits = replace(TUNED, round_off=1e-5)
+    _kind: ClassVar[type[BayesianChaosFit | LocalFit]] = BayesianChaosFit
+    # A time is often the reciprocal of a rate, which stays smooth where the time grows long.
+    _exponents: ClassVar[tuple[tuple[float, ...], ...]] = ((1.0,), (1.0, 0.0, -1.0), (1.0, 0.0))
 
     def __init__(self, training: TrainingData) -> None:
         super().__init__(training)
-        assert isinstance(training, CurveData)
-        self._data, self._next_choice = training, _FIRST_CHOICE
+        self._next_choice = _FIRST_CHOICE
         self._alignments: dict[int, Alignment] = {}
-        self._fits = [
-            kind(Features(training, partial(self._part, part), is_named=part != _SHAPES))
-            for part, kind in enumerate(self._kinds)
-        ]
+        self._fits: list[Fit] = []
+        for part, exponents in enumerate(self._exponents):
+            features = _Features(training, partial(self._part, part), is_named=part != _SHAPES)
+            # A feature that is far out of place costs no more than one that is out by its width.
+            powers = Powers(DerivedData(features), exponents, weighs_errors=False)
+            self._fits.append(TransformedFit(self._kind, powers))
 
     def _encoded(self) -> _Encoded:
         key = "encoded", *self._alignments.values()
-        return self._data.once(key, lambda: _encoded(self._data, self._alignments))
+        return self.training.once(key, lambda: _encoded(self.training, self._alignments))
 
     def _part(self, part: int) -> Tensor:
         return self._encoded().parts[part]
 
     @property
     def _used(self) -> dict[int, Fit]:
-        first = self._data.records[0].curve_places or []
-        has = True, any(one.kinds for one in self._alignments.values()), None in first
+        layout = self.training.layout
+        has_gaps = any(alignment.kinds for alignment in self._alignments.values())
+        has = (True, has_gaps, len(layout.spans) > len(layout.curves))
         return {part: fit for part, fit in enumerate(self._fits) if has[part]}
 
     @property
@@ -123,17 +151,21 @@ class AlignedFit(Fit):
         return bool(self._alignments) and len(self._used) > 1
 
     def _chosen(self) -> list[Any]:
-        u = self.pool.metric(self._data.x).cpu()
-        found = (chosen_alignment(family, u) for family in self._data.table.families.values())
+        u = self.pool.metric(self.training.x).cpu()
+        found = (chosen_alignment(family, u) for family in _families(self.training).values())
         return [[list(one.kinds), one.mode] for one in found]
 
     def extend(self, state: Any) -> dict[str, Any]:
-        count, known = len(self._data), state or {}
+        layout = self.training.layout
+        if not layout.curves or len(layout.curves) < len(self.training.table.collections):
+            raise UnsuitableFitError("only curves, and numbers beside them, can be aligned")
+        count = len(self.training)
+        known = state or {}
         chosen = known.get("alignments")
         if state is None and count >= self._next_choice:
-            chosen = self._data.once("alignments", self._chosen)
+            chosen = self.training.once("alignments", self._chosen)
         if chosen:
-            pairs = zip(self._data.table.families, chosen, strict=True)
+            pairs = zip(_families(self.training), chosen, strict=True)
             alignments = {output: Alignment(tuple(kinds), mode) for output, (kinds, mode) in pairs}
             self.must_tune |= state is None and alignments != self._alignments
             self._alignments, self._next_choice = alignments, int(_CHOICE_GROWTH * count)
@@ -155,13 +187,17 @@ class AlignedFit(Fit):
         return features, indicators / self._solution().means
 
     def _solution(self) -> _Solution:
-        return self._data.once((self.name, *self._alignments.values()), self._solved)
+        return self.training.once((self.name, *self._alignments.values()), self._solved)
 
     def _solved(self) -> _Solution:
-        encoded, layout, shares = self._encoded(), self._data.layout, self.pool.cell_probabilities()
+        encoded, layout, shares = (
+            self._encoded(),
+            self.training.layout,
+            self.pool.cell_probabilities(),
+        )
         errors = [torch.zeros_like(part) for part in encoded.parts]
         for part, fit in self._used.items():
-            found = fit.left_out_errors(encoded.parts[part])
+            found = left_out_errors(fit)
             assert found is not None
             errors[part] = found.nan_to_num(0.0, 0.0, 0.0)
         whole, usual = torch.cat(encoded.parts, 1), shares @ torch.cat(errors, 1).abs()
@@ -184,7 +220,7 @@ class AlignedFit(Fit):
     def _restorer(self, usual: Tensor, shape_errors: Tensor, shares: Tensor) -> Restorer:
         encoded, rank, restorer = self._encoded(), shape_errors.shape[1], None
         ends = {True: rank + encoded.parts[_GAPS].shape[1], False: len(usual)}
-        for output in reversed(range(len(self._data.layout.lengths))):
+        for output in reversed(range(len(self.training.layout.spans))):
             warp, is_curve = None, output in encoded.curves
             if is_curve:
                 one, offset, lift = encoded.curves[output]
@@ -199,7 +235,7 @@ class AlignedFit(Fit):
     def _sketched(self, features: Tensor, doubts: Tensor) -> tuple[Tensor, Tensor]:
         solution = self._solution()
         indicator = (doubts * solution.weights).norm(dim=1)
-        return self._data.sketch(solution.restorer(features)), indicator
+        return self.training.sketch(solution.restorer(features)), indicator
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self._sketched(*self._features(x))
@@ -215,12 +251,10 @@ class AlignedFit(Fit):
         assert restorer is not None
         return lambda features, doubts: restorer(features, doubts)[:, order]
 
-    def values(self, entries: Tensor) -> Callable[[Tensor], Tensor]:
+    def entry_prediction(self, entries: Tensor) -> EntryPrediction:
+        solution = self._solution()
+        layout = self.training.layout
         restore = self._at(entries)
-        return lambda x: restore(self._features(x)[0], None)
-
-    def predictor(self, entries: Tensor) -> Callable[[Tensor], tuple[Tensor, Tensor]]:
-        solution, layout, restore = self._solution(), self._data.layout, self._at(entries)
         features, doubts = (part[:_RESTORED] for part in solution.at_monitor)
         sizes = layout.sizes(solution.restorer(features, doubts)).mean(0).clamp_min(1e-300)
         factors = layout.by_entry((doubts * solution.weights).norm(dim=1).mean() / sizes)[entries]
@@ -229,31 +263,29 @@ class AlignedFit(Fit):
             features, doubts = self._features(x)
             return restore(features, None), restore(features, doubts) * factors
 
-        return predict
-
-    def work(self, entries: int) -> int:
         rank = self._part(_SHAPES).shape[1]
-        return 2 * super().work(rank) + rank * _STEPS + 300 * entries
+        work = 2 * kernel_work(len(self.training), rank) + rank * _STEPS + 300 * len(entries)
+        return EntryPrediction(predict, lambda x: restore(self._features(x)[0], None), work)
 
-    def left_out_errors(self, outputs: Tensor) -> Tensor:
+    def left_out_errors(self, *, whole: bool) -> Tensor:
         solution = self._solution()
         predicted = solution.restorer(solution.left_out)
-        is_whole = outputs.shape[1] == predicted.shape[1]
-        return outputs - (predicted if is_whole else self._data.sketch(predicted))
+        if whole:
+            return self.training.outputs() - predicted
+        return self.training.sketches - self.training.sketch(predicted)
 
     def criterion(self, pending: Tensor) -> Criterion:
         return self._fits[int(self._solution().weights.argmax())].criterion(pending)
 
-    def describe(self) -> str:
-        return "a fit of aligned curves" if _GAPS in self._used else "a fit of each kind of output"
-
-    def notes(self) -> list[str]:
-        names = self._data.layout.titles
-        return [
-            f"{repr(names[output]) if names else 'the curve'} is aligned by {alignment.describe()}"
-            for output, alignment in self._alignments.items()
-            if alignment.kinds
-        ]
+    def describe(self) -> Description:
+        layout = self.training.layout
+        notes = []
+        for output, alignment in self._alignments.items():
+            if alignment.kinds:
+                name = repr(layout.names[output]) if layout.has_names else "the curve"
+                notes.append(f"{name} is aligned by {alignment.describe()}")
+        title = "a fit of aligned curves" if _GAPS in self._used else "a fit of each kind of output"
+        return Description(title, notes)
 
     def export(self, tolerance: float) -> Export:
         exports = {part: fit.export(tolerance) for part, fit in self._used.items()}
@@ -265,7 +297,7 @@ class AlignedFit(Fit):
             mean = float(spread(x, x).norm(dim=1).mean())
             doubts = Norms(inner=spread, factor=1 / max(mean, 1e-30), beside=doubts)
         parts = {"features": Lifted.of([*exports.values()]), "restorer": self._solution().restorer}
-        offset = torch.zeros_like(self._data.layout.steps)
+        offset = x.new_zeros(self.training.layout.length)
         return Export(
             Restored(**parts, doubts=None), offset, None, Restored(**parts, doubts=doubts)
         )
@@ -273,4 +305,5 @@ class AlignedFit(Fit):
 
 class AlignedLocalFit(AlignedFit):
     name = "aligned local"
-    _kinds = (LocalFit,) * 3
+    _kind = LocalFit
+    _exponents = ((1.0, 0.0),) * 3

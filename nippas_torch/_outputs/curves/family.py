@@ -3,20 +3,20 @@
 import bisect
 import zlib
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from nippas_torch._curves.interpolation import (
+from nippas_torch._outputs.curves.interpolation import (
     cubic,
     interpolation_errors,
     linear,
+    scaled,
     slopes_of,
     steps_for,
 )
-from nippas_torch._curves.layout import Layout, scaled
-from nippas_torch._solver.curve import Curve
-from nippas_torch._solver.records import Record
+from nippas_torch._outputs.curves.value import Curve
 
 # So many curves choose the axis. More would change it more often, and improve it little.
 _SAMPLE = 24
@@ -70,7 +70,7 @@ class Family:
         """The root mean square error of putting a curve on the axis."""
         return self._choice()[2]
 
-    def take_axis(self, other: "Family") -> None:
+    def take_entries(self, other: Self) -> None:
         self._chosen = other._choice()
 
     def spline(self, number: int, is_log: bool) -> tuple[Tensor, Tensor, Tensor]:
@@ -154,35 +154,3 @@ def _own_axis(sample: list[tuple[Tensor, Tensor, Tensor]], ends: Tensor) -> tupl
     middles = axis[:-1].lerp(axis[1:], 0.5)
     misses = [cubic(axis, values, middles) - cubic(x, y, middles) for x, y, values in found]
     return axis, float(_mean_size(misses))
-
-
-class Table:
-    """Solves with curves, as rows on common axes."""
-
-    def __init__(self, titles: list[str] | None) -> None:
-        self._titles = titles
-        self.families: dict[int, Family] = {}
-        self._records: list[Record] = []
-        self._layout: Layout | None = None
-        self._rows: list[Tensor] = []
-
-    def add(self, record: Record) -> None:
-        for output in range(len(record.curve_places or ())):
-            if (curve := record.curve(output)) is not None:
-                self.families.setdefault(output, Family()).add(curve, record.point)
-        self._records.append(record)
-
-    def current(self) -> tuple[Layout, Tensor]:
-        """Return the layout, on the host, and the outputs (N, q)."""
-        families = [self.families.get(n) for n in range(len(self._records[0].curve_places or ()))]
-        axes = [one.axis if one else torch.zeros_like(self._any_step()) for one in families]
-        scales = [("log" if one.is_log else "linear") if one else None for one in families]
-        layout = self._layout
-        if layout is None or scales != layout.scales or not layout.steps.equal(torch.cat(axes)):
-            layout = Layout(self._titles, [*map(len, axes)], scales, torch.cat(axes))
-            self._layout, self._rows = layout, []
-        self._rows += map(layout.output_of, self._records[len(self._rows) :])
-        return layout, torch.stack(self._rows)
-
-    def _any_step(self) -> Tensor:
-        return next(iter(self.families.values())).axis[:1]

@@ -86,23 +86,3 @@ def tidied(curve: Curve, what: str) -> Curve:
     kept = torch.stack([torch.ones_like(is_jump), is_jump], 1)
     x, y = (torch.stack(pair, 1)[kept] for pair in ((steps, later), (before, after)))
     return Curve(x, y, curve.axis)
-
-
-def packed(curves: list[Curve | None]) -> dict[str, Any]:
-    """Return the fields of a record that hold these curves, one or None for each output."""
-    parts: list[Tensor] = []
-    places: list[list[int] | None] = []
-    for curve in curves:
-        if curve is None:
-            places.append(None)
-            continue
-        axis = curve.x[:0] if curve.axis is None else curve.axis
-        places.append([sum(map(len, parts)), len(curve.x), len(axis)])
-        parts += [curve.x, curve.y, axis]
-    return {"curves": torch.cat(parts), "curve_places": places} if parts else {}
-
-
-def unpacked(values: Tensor, place: list[int]) -> Curve:
-    start, steps, axis = place
-    x, y, own = values[start : start + 2 * steps + axis].split([steps, steps, axis])
-    return Curve(x, y, own if axis else None)

@@ -1,1 +1,0 @@
-"""Fits that build on a coarser model of the same problem."""

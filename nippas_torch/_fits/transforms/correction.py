@@ -1,0 +1,216 @@
+"""What a coarser level's surrogate leaves: fine = factor * coarse + correction.
+
+The form is that of Kennedy and O'Hagan, Predicting the output from a complex computer code when
+fast approximations are available (2000). The coarse surrogate knows none of the fine solves, so
+they test the two parts together. In logarithms, the correction is a ratio.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import torch
+from torch import Tensor
+
+from nippas_torch._base.errors import UnsuitableFitError
+from nippas_torch._fits.candidates import MONITOR
+from nippas_torch._fits.error_sources import ErrorSource
+from nippas_torch._fits.training_data import TrainingData
+from nippas_torch._fits.transforms.coarse import Base, Coarse
+from nippas_torch._fits.transforms.derived import Derived
+from nippas_torch._fits.transforms.fit import Transform
+from nippas_torch._fits.transforms.powers import PowerScale, power_of
+from nippas_torch._polynomials.expansion import affordable
+from nippas_torch._processes.process import Process, first_parameters
+from nippas_torch._responses.corrected import Corrected, transformed
+from nippas_torch._responses.export import Export
+from nippas_torch._responses.joined import Lifted, Norms
+from nippas_torch._responses.power import Power
+
+# Before the fourth solve, the levels are taken to be as close as the user thinks.
+_FEWEST_SOLVES = 4
+# The logarithm holds the coarse surrogate at this share of its smallest solve.
+_FLOOR = 0.1
+# A fit is tuned again once a factor has moved by this much.
+_MOVED = 0.2
+
+
+class Logarithms(Enum):
+    NEVER = auto()
+    #: Of the outputs that keep their sign.
+    WHERE_POSSIBLE = auto()
+    #: The same, and there must be one.
+    REQUIRED = auto()
+
+
+@dataclass(frozen=True)
+class _Split:
+    """The solves, as `factors` (q,) times the transformed base, and what `remains`."""
+
+    base: Base
+    power: Power | None
+    scale: PowerScale | None
+    factors: Tensor
+    #: The same for each group, on the host.
+    group_factors: Tensor
+    remains: Derived
+
+
+class Correction(Transform):
+    def __init__(self, source: TrainingData, coarse: Coarse, logarithms: Logarithms) -> None:
+        super().__init__(source)
+        self._coarse = coarse
+        self._logarithms = logarithms
+        self._last_factors: Tensor | None = None
+
+    @property
+    def _split(self) -> _Split:
+        return self.source.once(self, self._new_split)
+
+    def _new_split(self) -> _Split:
+        source = self.source
+        base = self._coarse.base_for(source)
+        power = self._power(base)
+        fine = source.outputs() if power is None else power(source.outputs())
+        z = source.pool.domain.chart.inverse(source.x)
+        coarse = transformed(base.export.outputs(source.x, z), power)
+        group_factors = self._factors(source.sketch(fine), source.sketch(coarse))
+        factors = source.layout.by_entry(group_factors).clone()
+        remains = Derived.of(source.layout, fine - factors * coarse)
+        scale = None if power is None else PowerScale(source, power, remains.targets)
+        return _Split(base, power, scale, factors, group_factors.cpu(), remains)
+
+    def _power(self, base: Base) -> Power | None:
+        layout = self.source.layout
+        if self._logarithms is Logarithms.NEVER or layout.is_sketched:
+            return None
+        applies = layout.one_signed(torch.cat([self.source.sketches, base.least[None]]))
+        return power_of(applies, 0.0, _FLOOR * base.least)
+
+    def _factors(self, fine: Tensor, coarse: Tensor) -> Tensor:
+        """Return, for each group, the likeliest of one, zero and the least-squares factor.
+
+        The misfit is whitened by a smooth process, since a correction can take what is smooth.
+        """
+        source = self.source
+        count = len(fine)
+        if count < _FEWEST_SOLVES:
+            return torch.ones_like(source.sizes(fine[0]))
+        parameters = first_parameters(source.pool.law.dimension)
+        root = Process.given([*parameters[:-1], -4.0], source.pool.metric, source.x).root
+        fine = root @ (fine - fine.mean(0))
+        coarse = root @ (coarse - coarse.mean(0))
+        unit = source.sizes(fine).amax(0).maximum(source.sizes(coarse).amax(0)) + 1e-300
+
+        def squares(rows: Tensor) -> Tensor:
+            return (source.sizes(rows) / unit).square().sum(0)
+
+        own = squares(fine)
+        apart = squares(fine - coarse)
+        shared = (own + squares(coarse) - apart) / 2
+        free = (shared / squares(coarse)).nan_to_num(0.0, 0.0, 0.0)
+        misfits = torch.stack([apart, own, own - free * shared]).clamp_min(1e-24 * own + 1e-300)
+        costs = misfits.new_tensor([[0.0], [1.0], [1 + math.log(count)]])
+        best = ((count - 2) / 2 * misfits.log() + costs).argmin(0, keepdim=True)
+        return torch.stack([torch.ones_like(free), 0 * free, free]).gather(0, best)[0]
+
+    def begin(self, *, is_new: bool) -> bool:
+        if self._logarithms is Logarithms.REQUIRED and self._split.power is None:
+            raise UnsuitableFitError("the levels' outputs do not keep one sign")
+        before = self._last_factors
+        self._last_factors = self._split.group_factors
+        # The inner fit's prior was tuned on what another factor left.
+        return (
+            is_new
+            and before is not None
+            and bool((self._last_factors - before).abs().max() > _MOVED)
+        )
+
+    def derived(self) -> Derived:
+        return self._split.remains
+
+    @property
+    def subject(self) -> str:
+        return f"the {'ratio to' if self._split.power else 'difference from'} the coarser level"
+
+    def restored(self, x: Tensor, sketches: Tensor, indicator: Tensor) -> tuple[Tensor, Tensor]:
+        split = self._split
+        coarse = split.base.export
+        z = self.source.pool.domain.chart.inverse(x)
+        if split.scale is None and coarse.lift is not None:
+            # A long field is never formed.
+            scaled = replace(
+                coarse, offset=split.factors * coarse.offset, lift=split.factors * coarse.lift
+            )
+            return self.source.sketch_of(scaled, x, z) + sketches, indicator
+        known = split.factors * transformed(coarse.outputs(x, z), split.power)
+        values = self.source.sketch(known) + sketches
+        return (
+            (values, indicator) if split.scale is None else split.scale.restored(values, indicator)
+        )
+
+    def restored_errors(self, errors: Tensor) -> Tensor:
+        scale = self._split.scale
+        return errors if scale is None else scale.restored_errors(errors)
+
+    @property
+    def monitored(self) -> int:
+        return affordable(self._split.base.export.response.work, 0.02, 64, MONITOR)
+
+    def work(self, inner: int) -> int:
+        return 2 * inner + self._split.base.export.response.work
+
+    def error_parts(self, sizes: Tensor) -> dict[ErrorSource, Tensor]:
+        """Held-out solves see some of this too, but seldom lie where it is largest."""
+        split = self._split
+        errors = split.base.errors
+        if split.power is not None:
+            is_relative = (self.source.sizes(1 - split.power.powers) > 0).cpu()
+            errors = torch.where(is_relative, errors / split.base.sizes * sizes, errors)
+        inherited = torch.where(split.group_factors == 0, 0.0, split.group_factors.abs() * errors)
+        return {ErrorSource.COARSE: inherited}
+
+    def export(self, inner: Export, left_out: Callable[[], Tensor | None]) -> Export:
+        split = self._split
+        coarse = split.base.export
+        if split.power is None and coarse.lift is not None and inner.lift is not None:
+            # A long field stays a few coordinates and their basis.
+            cores = [
+                replace(one, offset=torch.zeros_like(lift[:, 0]), lift=None)
+                for one, lift in ((coarse, coarse.lift), (inner, inner.lift))
+            ]
+            offset = split.factors * coarse.offset + inner.offset
+            lift = torch.cat([split.factors * coarse.lift, inner.lift])
+            export = Export(Lifted.of(cores), offset, lift, inner.spread)
+        else:
+            response = Corrected(
+                coarse=Lifted.of([coarse]),
+                factors=split.factors,
+                power=split.power,
+                correction=Lifted.of([inner]),
+            )
+            export = Export(response, torch.zeros_like(inner.offset), None, inner.spread)
+        if split.scale is not None:
+            export = split.scale.export(export)
+        errors = left_out()
+        assert errors is not None
+        return replace(export, spread=self._joined_indicator(export, errors))
+
+    def _joined_indicator(self, own: Export, left_out: Tensor) -> Norms | None:
+        """Join the two parts' indicators, each in its own shape and in proportion to its error."""
+        source = self.source
+        x = source.pool.x[:256]
+        z = source.pool.domain.chart.inverse(x)
+        sizes = source.sizes(source.sketches).mean(0).cpu()
+        inherited = self.error_parts(sizes)[ErrorSource.COARSE]
+        joined = None
+        for export, errors in (
+            (self._split.base.export, inherited),
+            (own, source.sizes(left_out).mean(0).cpu()),
+        ):
+            if export.spread is not None:
+                share = float((errors / sizes).nan_to_num(0.0, 1.0).max()) + 1e-16
+                mean = float(export.spread(x, z).norm(dim=1).mean())
+                joined = Norms(inner=export.spread, factor=share / max(mean, 1e-20), beside=joined)
+        return joined

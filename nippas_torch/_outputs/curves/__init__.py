@@ -1,0 +1,1 @@
+"""Outputs that are curves, each at its solve's own steps."""
