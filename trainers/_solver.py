@@ -137,7 +137,7 @@ class PINNSolver(BlackBox, Capable):
         if error > (DOUBTFUL if self.tol is None else 0):
             wanted = f", above the {aim.tol:.1e} that was wanted" if aim.tol else ""
             doubt = "; it may be on a wrong solution, and far worse than that" * (error > DOUBTFUL)
-            advice = found.assessment.advice()
+            advice = found.estimate.advice()
             if found.network.entry.stop_reason == "stopped":
                 advice = "a callback stopped its training"
             warn(
@@ -146,7 +146,7 @@ class PINNSolver(BlackBox, Capable):
                     f"{advice[0].upper()}{advice[1:]}"
                 )
             )
-        for finding in found.assessment.findings(self.tol or DOUBTFUL):
+        for finding in found.estimate.findings(self.tol or DOUBTFUL):
             warn(AccuracyWarning(f"{where}: {finding}"))
         return found
 
@@ -188,16 +188,16 @@ class PINNSolver(BlackBox, Capable):
         with torch.inference_mode(False), unobserved():
             point = self._point(z).clone()
             found = self._obtain(point, aim)
-            assessment, entry, is_new = found.assessment, found.network.entry, found.is_new
+            estimate, entry, is_new = found.estimate, found.network.entry, found.is_new
             values, terms, fields = self._values(point, found.network.module)
-            error = assessment.relative_error(self.qoi(values), fields)
-            gradient = assessment.gradient(self._steps) if with_gradient else None
+            error = estimate.relative_error(self.qoi(values), fields)
+            gradient = estimate.gradient(self._steps) if with_gradient else None
         info: dict[str, Any] = {
             "network": entry.name,
             "parent": entry.parent,
             "start": entry.start if is_new else "hit",
             "loss": entry.loss,
-            "field_error": assessment.field_error,
+            "field_error": estimate.field_error,
             "steps": entry.steps * is_new,
             "tol": aim.tol,
             "after_solves": aim.solves,

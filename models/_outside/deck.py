@@ -1,25 +1,26 @@
 """The files that a program starts from, as they were when the model was made."""
 
-import codecs
 import contextlib
 import glob
 import mmap
 import os
+import re
 import shutil
 from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 
+import webencodings
+
 from nippas_torch._base.errors import InputError, ModelError
 from nippas_torch._base.files import FileContent, digest_of_file
 from nippas_torch._base.options import suggestion
+from nippas_torch._tables.decoding import checked_encoding, not_text
 from nippas_torch.models._outside.templates import Field, Template
 
-_WIDE = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+# With this handling of errors, text turns back into the very bytes that it was read from.
+_KEEP_BYTES = "surrogateescape"
+# What stands between two braces, in narrow and in wide encodings.
+_GAPS = (b"", b"\0", b"\0\0\0")
 # Tools and editors change these without changing the model.
 _IGNORED = (".git", ".svn", "__pycache__", ".DS_Store", "*~", ".*.swp")
 
@@ -75,10 +76,11 @@ class Deck:
         names: Collection[str],
         integers: Collection[str],
         is_left_out: Callable[[Path, str], bool],
+        encoding: str | None,
     ) -> None:
         self.files: dict[str, Watched] = {}
         self._folders: list[str] = []
-        self._templates: dict[str, tuple[Template, str, str]] = {}
+        self._templates: dict[str, tuple[Template, str]] = {}
         plain = {path for one in verbatim for path, _ in _listed(one, base, is_left_out)}
         for pattern in [*files, *verbatim]:
             for path, name in _listed(pattern, base, is_left_out):
@@ -88,9 +90,10 @@ class Deck:
                     raise InputError(f"files: {self.files[name].path} and {path} are both {name}")
                 elif name not in self.files:
                     self.files[name] = Watched(path, name)
-                    if path not in plain and (found := _text(path)):
+                    if path not in plain and (found := _text(path, encoding, names)):
                         template = Template(found[0], name, names, integers)
-                        self._templates |= {name: (template, *found[1:])} if template.fields else {}
+                        if template.fields:
+                            self._templates[name] = (template, found[1])
 
     @property
     def fields(self) -> list[Field]:
@@ -110,9 +113,9 @@ class Deck:
             return None
         if name not in self._templates:
             return [] if Watched(path, name).content == self.files[name].content else None
-        template, encoding, errors = self._templates[name]
+        template, encoding = self._templates[name]
         with contextlib.suppress(UnicodeDecodeError):
-            return template.written_in(path.read_bytes().decode(encoding, errors))
+            return template.written_in(path.read_bytes().decode(encoding, _KEEP_BYTES))
         return None
 
     def write(self, folder: Path, values: Mapping[str, float | str]) -> None:
@@ -121,8 +124,8 @@ class Deck:
         for name, file in self.files.items():
             file.check()
             if name in self._templates:
-                template, encoding, errors = self._templates[name]
-                (folder / name).write_bytes(template.filled(values).encode(encoding, errors))
+                template, encoding = self._templates[name]
+                (folder / name).write_bytes(template.filled(values).encode(encoding, _KEEP_BYTES))
             else:
                 shutil.copyfile(file.path, folder / name)
             (folder / name).chmod(file.path.stat().st_mode | 0o600)
@@ -162,21 +165,21 @@ def _holds(path: Path, content: bytes) -> bool:
         return view.find(content) >= 0
 
 
-def _text(path: Path) -> tuple[str, str, str] | None:
-    """Return the text of a file that may be a template, and how it turns into the same bytes."""
-    with path.open("rb") as file:
-        start = file.read(4096)
-    encoding = next((name for mark, name in _WIDE.items() if start.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in start:
-        halves = {"utf-16-le": start[1::2], "utf-16-be": start[::2]}
-        wide = [name for name, half in halves.items() if half.count(0) > 0.9 * len(half)]
-        if len(wide) != 1:
-            return None
-        encoding = wide[0]
-    if not any(_holds(path, braces.encode(encoding)) for braces in ("{{", "}}")):
+def _text(path: Path, encoding: str | None, names: Collection[str]) -> tuple[str, str] | None:
+    """Return the text of a file that may be a template, and the encoding of its bytes."""
+    if not any(_holds(path, brace + gap + brace) for brace in (b"{", b"}") for gap in _GAPS):
         return None
-    errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
+    content = path.read_bytes()
+    codec = webencodings.decode(content[:3], checked_encoding(encoding))[1].codec_info.name
     try:
-        return path.read_bytes().decode(encoding, errors), encoding, errors
+        # The byte-order mark stays in the text, and so in the filled file.
+        text = content.decode(codec, _KEEP_BYTES)
     except UnicodeDecodeError:
         return None
+    if "\0" not in text[:4096]:
+        return text, codec
+    # A binary file is no template, but one in a wider encoding must not pass unfilled.
+    letters = text.replace("\0", "")
+    if any(re.search(rf"{{{{\s*{re.escape(name)}\s*[:}}]", letters) for name in names):
+        raise not_text(path, 1, encoding)
+    return None

@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from nippas_torch.models._outside.listings.reading import Reading
 from nippas_torch.models._outside.listings.request import Request
 from nippas_torch.models._outside.listings.selection import Piece
 from nippas_torch.models._outside.result_files import check_placeholders, named_arrays
+from nippas_torch.models._outside.text_files import check_encoding
 
 #: What is to be largest in the row that is taken.
 _RANKS = {"max": np.positive, "min": np.negative, "absmax": np.abs}
@@ -90,8 +91,8 @@ class Pick(Request):
         found |= {"rows": {str(k): value for k, value in self.rows.items()}} if self.rows else {}
         return found | ({"until": self.until} if self.until else {})
 
-    def read(self, folder: Path) -> tuple[float | Curve, str]:
-        """Return the output, and where it was found."""
+    def read(self, folder: Path, encoding: str | None) -> tuple[float | Curve, str]:
+        """Return the output, and where it was found. `encoding` serves if it has none itself."""
         path = folder / self.file
         if not path.is_file():
             near = [str(one.relative_to(folder)) for one in folder.rglob("*") if one.is_file()]
@@ -99,10 +100,21 @@ class Pick(Request):
                 f"the program did not write {self.file}; {suggestion(self.file, near)}"
             )
         if path.suffix.lower() in _ARRAY_FILES:
-            table = named_arrays(path, self.columns)
+            table = named_arrays(path, self.columns, self.encoding or encoding)
             value, _ = self._taken([(table, range(1, len(table) + 1))])
             return value, f"{self.file}, entry {self.column!r}"
-        reading = Reading(path, self)
+        request = replace(self, encoding=self.encoding or encoding)
+        try:
+            return self._from_listing(Reading(path, request))
+        except (SolveError, InputError) as error:
+            try:
+                check_encoding(path, request.encoding, is_strict=True)
+            except SolveError as unreadable:
+                raise SolveError(f"{error}. {unreadable}") from None
+            raise
+
+    def _from_listing(self, reading: Reading) -> tuple[float | Curve, str]:
+        value: float | Curve
         if self.has_steps_in_headings:
             value, how = self._over_blocks(reading), "a step from each heading"
         else:

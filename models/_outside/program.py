@@ -33,6 +33,7 @@ from nippas_torch._solver.records import ProgramError, Record, Role, recorded
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.notation import Notation
 from nippas_torch._spaces.space import Space, checked_names
+from nippas_torch._tables.decoding import checked_encoding
 from nippas_torch._tables.labels import check_same_places
 from nippas_torch.models._checks import inputs
 from nippas_torch.models._outside.commands import LOGS, Command, run_in_turn
@@ -67,7 +68,8 @@ class ExternalProgram(BlackBox, Capable):
     timeout: seconds after which the program and its child processes are ended.
     coefficients, source, qoi, linear: the equation, as for `BlackBox`, if terms are returned.
     decimal: the decimal mark of its tables, where a line such as 0,25 does not show it.
-    commands: in place of `command`, several that run in turn. Each is a line or a list.
+    commands: several that run in turn; `command` is short for a list of one. Each is a line or a
+    list.
     files: files and folders to copy for each solve, with {{name}} or {{name:10.4e}} filled in.
         Of "case/", what is in it is copied. `verbatim` ones are copied as they are.
     integers: the inputs that are written as whole numbers.
@@ -80,6 +82,7 @@ class ExternalProgram(BlackBox, Capable):
     keep: which solves' folders stay: "all", "failed" or "none".
     constants: further values for the files and the commands by name, such as a mesh's size.
     derived: formulas by name, such as {"diameter": "2 * radius"}, which are placed like inputs.
+    encoding: that of the program's files and logs, such as "cp1252". The default is UTF-8.
     base: the folder that relative paths start from; the default is the current one.
 
     >>> model = ExternalProgram(["sh", "-c", "echo [{a}] > output.json"], ["a"], "work")
@@ -117,6 +120,7 @@ class ExternalProgram(BlackBox, Capable):
         constants: Mapping[str, float | str] | None = None,
         may_print: _Texts = (),
         derived: Mapping[str, str] | None = None,
+        encoding: str | None = None,
     ) -> None:
         super().__init__()
         if commands is None and (isinstance(command, str) or not command):
@@ -144,6 +148,8 @@ class ExternalProgram(BlackBox, Capable):
         self.directory = home / Path(directory).expanduser()
         self.output, self.terms, self.timeout = output, terms, timeout
         self.decimal = decimal
+        checked_encoding(encoding)
+        self._encoding = encoding
         self.linear = linear or type(self).linear
         for name, function in (("coefficients", coefficients), ("source", source), ("qoi", qoi)):
             if function is not None:
@@ -171,20 +177,18 @@ class ExternalProgram(BlackBox, Capable):
             whole += [formula.name] * formula.is_whole(whole)
         known = [*varying, *self._constants]
         lines = [list(command or ())] if commands is None else commands
-        self._is_single = commands is None
         self._commands = [
             Command(line, known, whole) for line in ([lines] if isinstance(lines, str) else lines)
         ]
         copied = texts_of(files, "files"), texts_of(verbatim, "verbatim")
-        self._deck = Deck(*copied, home, known, whole, self._is_left_out)
+        self._deck = Deck(*copied, home, known, whole, self._is_left_out, encoding)
         search = self._environment.get("PATH")
         for one in self._commands:
             with (
                 contextlib.nullcontext() if IS_TO_BE_RUN.get() else contextlib.suppress(InputError)
             ):
                 one.locate(home, self._deck.files, search, one is self._commands[0])
-        self.command = [self._commands[0].program, *self._commands[0].words[1:]]
-        self._scripts = [] if self._is_single else self._scripts_of(home)
+        self._scripts = self._scripts_of(home)
         self._fields = self._deck.fields + [f for one in self._commands for f in one.fields]
         self._check_files(home)
 
@@ -215,8 +219,6 @@ class ExternalProgram(BlackBox, Capable):
     def _check_files(self, home: Path) -> None:
         for name in self._results() & self._deck.files.keys():
             raise InputError(f"files: {name} is a result, so a copy must not stand in for it")
-        if not self._deck.files and self._is_single:
-            return
         first = self._commands[0]
         for word in [*first.words[1:], first.redirected.get("<", "")]:
             is_script = (
@@ -243,26 +245,23 @@ class ExternalProgram(BlackBox, Capable):
         is_named = any(field.name == "parameters" for field in self._fields)
         if is_named or self._deck.mentions("parameters.json"):
             return True
-        if self._is_single and not self._deck.files:
+        # Without files and fields, the inputs can reach the program in no other way.
+        if not (self._deck.files or self._fields):
+            return True
+        if any("parameters.json" in word for one in self._commands for word in one.words):
             return True
         return any(b"parameters.json" in one.path.read_bytes() for one in self._scripts)
 
     def settings(self) -> dict[str, Any]:
         """Return what identifies the program. The place where it is installed may change."""
-        given = self._commands[0].words
-        found: dict[str, Any] = {
-            "command": [Path(part).name for part in given],
-            "arguments": [Path(part) if os.path.isabs(part) else part for part in given[1:]],
-            "output": self.output,
-            "terms": self.terms,
-        }
-        if not self._is_single:
-            lines = [
-                " ".join(Path(w).name if os.path.isabs(w) else w for w in one.words)
-                + "".join(f" {sign} {file}" for sign, file in one.redirected.items())
-                for one in self._commands
-            ]
-            found |= {"command": "; ".join(lines), "arguments": None}
+        lines = [
+            " ".join(Path(word).name if os.path.isabs(word) else word for word in one.words)
+            + "".join(f" {sign} {file}" for sign, file in one.redirected.items())
+            for one in self._commands
+        ]
+        # The empty entry tells these settings from those that a single `command` once had.
+        found: dict[str, Any] = {"command": "; ".join(lines), "arguments": None}
+        found |= {"output": self.output, "terms": self.terms}
         files = {
             one.content.name: one.content for one in (*self._deck.files.values(), *self._scripts)
         }
@@ -389,23 +388,32 @@ class ExternalProgram(BlackBox, Capable):
     def _read(self, folder: Path, sources: dict[str, str] | None = None) -> Solution:
         """Return a folder's results. `sources` is told where each picked output was found."""
         written = [one.redirected[">"] for one in self._commands if ">" in one.redirected]
-        logs = [folder / name for name in (*LOGS, *self._logs, *written)]
-        check_log(logs, self._needed, self._forbidden)
-        listings = [
-            folder / one.file for one in self._picks.values() if not one.file.endswith(".npz")
-        ]
-        check_reports(list(dict.fromkeys(logs + listings)), self._harmless)
+        logs = {folder / name: self._encoding for name in (*LOGS, *self._logs, *written)}
+        listings = {
+            folder / pick.file: pick.encoding or self._encoding
+            for pick in self._picks.values()
+            if not pick.file.endswith(".npz")
+        }
+        check_log(
+            {path: listings.get(path, own) for path, own in logs.items()},
+            self._needed,
+            self._forbidden,
+        )
+        check_reports(logs | listings, self._harmless)
         info, picked = {"folder": folder.name}, {}
         for name, pick in self._picks.items():
             try:
-                picked[name], ({} if sources is None else sources)[name] = pick.read(folder)
+                picked[name], ({} if sources is None else sources)[name] = pick.read(
+                    folder, self._encoding
+                )
             except (SolveError, InputError) as error:
                 raise SolveError(f"output {name!r}: {error}") from None
         if picked:
             return Solution(picked, info=info)
-        found, names = read_results(folder / self.output, "values", self.decimal)
+        found, names = read_results(folder / self.output, "values", self.decimal, self._encoding)
         if self.terms is not None:
-            found["terms"] = read_results(folder / self.terms, "terms", self.decimal)[0]["terms"]
+            terms, _ = read_results(folder / self.terms, "terms", self.decimal, self._encoding)
+            found["terms"] = terms["terms"]
         check_placeholders(found["values"].real.cpu().numpy().reshape(-1), self.output)
         terms = found.get("terms")
         return Solution(

@@ -43,7 +43,7 @@ def check_placeholders(values: np.ndarray, name: str, lines: Sequence[int] | Non
 
 
 def read_results(
-    path: Path, needed: str, decimal: str | None
+    path: Path, needed: str, decimal: str | None, encoding: str | None
 ) -> tuple[dict[str, Tensor], list[str] | None]:
     """Return a file's "values" and "terms", and the names of its columns or entries.
 
@@ -52,10 +52,10 @@ def read_results(
     if not path.is_file():
         raise InputError(f"the program did not write {path.name}")
     if path.suffix.lower() not in FORMATS[:3]:
-        numbers, names = _table(path, decimal)
+        numbers, names = _table(path, decimal, encoding)
         return {needed: numbers}, names
     try:
-        content = _arrays(path)
+        content = _arrays(path, encoding)
     except (ValueError, OSError, EOFError, zipfile.BadZipFile) as error:
         raise InputError(f"cannot read {path.name}: {error}") from None
     entries = _without_status(content, path) if isinstance(content, dict) else {needed: content}
@@ -75,10 +75,10 @@ def read_results(
     return found, names
 
 
-def named_arrays(path: Path, names: Sequence[Any]) -> np.ndarray:
+def named_arrays(path: Path, names: Sequence[Any], encoding: str | None) -> np.ndarray:
     """Return these entries of a JSON or NumPy file as columns."""
     try:
-        entries = _without_status(_arrays(path), path)
+        entries = _without_status(_arrays(path, encoding), path)
         for name in set(names) - set(entries):
             raise InputError(f"{path.name} has no entry {name!r}; {suggestion(name, entries)}")
         table = np.stack([np.asarray(entries[name], float).ravel() for name in names], 1)
@@ -91,8 +91,10 @@ def named_arrays(path: Path, names: Sequence[Any]) -> np.ndarray:
     return table
 
 
-def _table(path: Path, decimal: str | None) -> tuple[Tensor, list[str] | None]:
-    table = read_table(path, decimal=decimal, from_program=True)
+def _table(
+    path: Path, decimal: str | None, encoding: str | None
+) -> tuple[Tensor, list[str] | None]:
+    table = read_table(path, encoding=encoding, decimal=decimal, from_program=True)
     titles = table.data_columns(keep_counts=True)[0]
     labels = table.row_labels() if len(titles) == 1 else None
     # Without a header, only the first column can be anything but numbers.
@@ -110,9 +112,9 @@ def _table(path: Path, decimal: str | None) -> tuple[Tensor, list[str] | None]:
     return numbers, titles
 
 
-def _arrays(path: Path) -> Any:
+def _arrays(path: Path, encoding: str | None) -> Any:
     if path.suffix.lower() == ".json":
-        return json.loads(decoded(path, path.read_bytes(), None, None))
+        return json.loads(decoded(path, path.read_bytes(), encoding))
     with path.open("rb") as file:
         content = np.load(file, allow_pickle=False)
         return content if isinstance(content, np.ndarray) else dict(content)

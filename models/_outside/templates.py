@@ -1,6 +1,5 @@
 """Text with places for inputs, such as {{load}} or {{load:10.4e}}. All other bytes stay."""
 
-import contextlib
 import itertools
 import re
 from collections.abc import Collection, Iterator, Mapping
@@ -104,6 +103,11 @@ class Template:
             counted, name = match.start(), _readable(name)
             place = where if is_argument else f"{where}, line {line}"
             is_valid = form is None or _FORMAT.fullmatch(form.strip()) is not None
+            if is_double and "\ufffd" in name:
+                raise InputError(
+                    f"{place}: {name!r} has letters of another code page; name the file's "
+                    "`encoding`, such as cp1252"
+                )
             if name not in names:
                 uses_input = not set(re.findall(r"\w+", name)).isdisjoint(names)
                 if is_double and uses_input and _LIKE_A_FORMULA.fullmatch(name):
@@ -184,7 +188,5 @@ class Template:
 
 
 def _readable(text: str) -> str:
-    """Read bytes that are not UTF-8 in the commonest other code page."""
-    with contextlib.suppress(UnicodeEncodeError):
-        return text.encode().decode()
-    return text.encode(errors="surrogateescape").decode("cp1252", errors="replace")
+    """Show the bytes that are not of a file's encoding as U+FFFD."""
+    return text.encode(errors="surrogateescape").decode(errors="replace")

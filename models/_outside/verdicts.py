@@ -5,11 +5,11 @@ and goes on with words. One that goes on with a number, as `error: 1e-6` does, i
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from nippas_torch._base.errors import SolveError
-from nippas_torch.models._outside.text_files import pieces_of
+from nippas_torch.models._outside.text_files import check_encoding, pieces_of
 
 _SHOWN = 300
 # Every report holds one of these, which are found far faster than a pattern.
@@ -47,9 +47,14 @@ _REPORT = re.compile(
 )
 
 
-def _lines_with(clues: Sequence[str], paths: Sequence[Path]) -> Iterator[str]:
+#: Maps files to their encodings.
+Files = Mapping[Path, str | None]
+
+
+def _lines_with(clues: Sequence[str], files: Files) -> Iterator[str]:
     """Yield the lines that hold any of these texts, in order."""
-    for piece in (piece for path in paths if path.is_file() for piece in pieces_of(path)):
+    written = [(path, encoding) for path, encoding in files.items() if path.is_file()]
+    for piece in (piece for file in written for piece in pieces_of(*file)):
         lines = {}
         for clue in clues:
             end = 0
@@ -59,18 +64,23 @@ def _lines_with(clues: Sequence[str], paths: Sequence[Path]) -> Iterator[str]:
         yield from (lines[start] for start in sorted(lines))
 
 
-def check_log(paths: Sequence[Path], needed: Sequence[str], forbidden: Sequence[str]) -> None:
+def check_log(files: Files, needed: Sequence[str], forbidden: Sequence[str]) -> None:
+    # A text with other letters would be missed in a log of another encoding.
+    is_strict = not all(text.isascii() for text in (*needed, *forbidden))
+    for path, encoding in files.items():
+        if path.is_file():
+            check_encoding(path, encoding, is_strict=is_strict)
     for text in forbidden:
-        for line in _lines_with([text], paths):
+        for line in _lines_with([text], files):
             raise SolveError(f"the program printed {text!r}: {line.strip()[:_SHOWN]!r}")
     for text in needed:
-        if next(_lines_with([text], paths), None) is None:
+        if next(_lines_with([text], files), None) is None:
             raise SolveError(f"the program did not print {text!r}")
 
 
-def check_reports(paths: Sequence[Path], harmless: Sequence[str]) -> None:
+def check_reports(files: Files, harmless: Sequence[str]) -> None:
     """Fail at the first reported error that holds none of the `harmless` texts."""
-    for line in _lines_with(_CLUES, paths):
+    for line in _lines_with(_CLUES, files):
         if _REPORT.search(line[: 10 * _SHOWN]) and not any(text in line for text in harmless):
             raise SolveError(
                 f"the program reported {line.strip()[:_SHOWN]!r}; if that is harmless, name it in "

@@ -10,7 +10,7 @@ from nippas_torch._base.tensors import identity
 from nippas_torch._calibration.measurements import Measurements
 from nippas_torch._outputs.layout import Layout
 from nippas_torch._polynomials.laws import MAX_SCORE
-from nippas_torch._tables.labels import current_name, order_of
+from nippas_torch._tables.labels import order_of
 
 
 class Likelihood:
@@ -129,7 +129,7 @@ class Likelihood:
 
 def _places(given: Measurements, names: list[str]) -> list[int]:
     if given.names is not None:
-        wanted = [current_name(name, names) for name in given.names]
+        wanted = list(given.names)
         return order_of(wanted, names, "measured")
     count = len(given.deviations) // (1 + given.is_complex)
     if count != len(names):

@@ -18,7 +18,7 @@ from nippas_torch._outputs.curves.interpolation import (
     linear,
 )
 from nippas_torch._outputs.layout import Layout
-from nippas_torch._tables.labels import current_name, order_of
+from nippas_torch._tables.labels import order_of
 
 
 class _Measured(NamedTuple):
@@ -123,7 +123,7 @@ def measured_outputs(given: Measurements, layout: Layout) -> list[int]:
         raise InputError(f"the outputs are {names}; give real measurements by these names")
     is_alone = not layout.has_names and len(set(given.names or ())) < 2
     given_names = names * count if is_alone else given.names or names * count
-    titles = [current_name(name, names) for name in given_names]
+    titles = list(given_names)
     distinct = list(dict.fromkeys(titles))
     places = dict(zip(distinct, order_of(distinct, names, "measured"), strict=True))
     for title, step in zip(titles, given.steps or [None] * count, strict=True):

@@ -83,7 +83,7 @@ _FORMS: dict[str, dict[tuple[str, ...], Callable[..., Any]]] = {
 _POSITIVE = ("std", "cov", "median", "sigma", "shape", "scale")
 _WITH = {
     "nominal": ("tolerance", "percent", "sigmas"),
-    "table": ("column",),
+    "table": ("column", "encoding"),
     "fixed": (),
     "choices": ("probabilities",),
 }
@@ -231,7 +231,8 @@ class Inputs:
         elif kind == "table":
             path = self._tables[name] = self._base / text_of(keys[kind], f"{where}.table")
             column = text_of(keys.get("column", name), f"{where}.column")
-            law = read_table(path, wanted=[column]).numbers([column])[:, 0].numpy()
+            table = read_table(path, encoding=keys.get("encoding"), wanted=[column])
+            law = table.numbers([column])[:, 0].numpy()
             words = f"column {column!r} of {path.name}"
         elif kind == "choices":
             law, words = _chosen(keys, where)

@@ -12,7 +12,7 @@ from typing import Any
 from nippas_torch import __version__
 from nippas_torch._base.errors import NippasError
 from nippas_torch._base.secrets import credentials_in, replacing
-from nippas_torch._cli.output import escaping_unprintable
+from nippas_torch._cli.output import printing
 from nippas_torch._cli.values import is_study_file
 
 _FITS = ("auto", "graded", "graded-greville", "learned", "local", "reduced")
@@ -345,7 +345,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     handler = signal.signal(signal.SIGTERM, _terminate)
     try:
-        with warnings.catch_warnings(), escaping_unprintable():
+        with warnings.catch_warnings(), printing():
             warnings.showwarning = _show_warning
             options = _with_study_file(parser, arguments, options)
             # A command's module is imported when it runs, so that the help comes at once.

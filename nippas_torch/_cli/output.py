@@ -15,37 +15,31 @@ def emit(text: str, path: Path | None) -> None:
     from nippas_torch._base.user_files import write_for_user
 
     # Without the mark, spreadsheets read other letters in the local code page.
-    encoding = "utf-8" if text.isascii() else "utf-8-sig"
+    marked = text if text.isascii() else "\ufeff" + text
     if path is not None:
-        write_for_user(path, text.encode(encoding))
-    elif sys.stdout.isatty() or _can_print(text):
+        write_for_user(path, marked.encode())
+    elif sys.stdout.isatty() or (sys.stdout.encoding or "utf-8").lower() == "utf-8":
         print(text, end="")
     else:
-        sys.stdout.flush()
-        sys.stdout.buffer.write(text.encode(encoding))
-
-
-def _can_print(text: str) -> bool:
-    """Tell whether the output's code page has all letters. Windows gives a pipe a narrow one."""
-    try:
-        text.encode(sys.stdout.encoding or "utf-8")
-    except UnicodeEncodeError:
-        return False
-    return True
+        # Windows gives a pipe a narrow code page.
+        with printing(encoding="utf-8"):
+            print(marked, end="")
 
 
 @contextlib.contextmanager
-def escaping_unprintable() -> Iterator[None]:
-    """Print letters that the output's code page lacks as escapes, in place of failing."""
+def printing(encoding: str | None = None) -> Iterator[None]:
+    """Print in this `encoding`, or in the stream's own with escapes for letters that it lacks."""
     stream = sys.stdout
-    if not isinstance(stream, io.TextIOWrapper) or stream.errors != "strict":
+    if not isinstance(stream, io.TextIOWrapper):
         yield
         return
-    stream.reconfigure(errors="backslashreplace")
+    own_encoding = stream.encoding
+    own_errors = stream.errors
+    stream.reconfigure(encoding=encoding, errors="backslashreplace")
     try:
         yield
     finally:
-        stream.reconfigure(errors="strict")
+        stream.reconfigure(encoding=own_encoding, errors=own_errors)
 
 
 def print_table(rows: Sequence[Sequence[str]]) -> None:

@@ -141,7 +141,7 @@ def zoo(options: Namespace) -> None:
                 f"{len(entries)} networks have a name that starts with {options.network!r}"
             )
     if options.json or options.network is not None:
-        described = [entry.as_json() for entry in entries]
+        described = [entry._as_json() for entry in entries]
         print(json.dumps(described if options.network is None else described[0], indent=2))
         return
     rows = [

@@ -199,10 +199,6 @@ def tell(options: Namespace) -> None:
         decimal=options.decimal,
         wanted=inputs + (known or []),
     )
-    if known and len(known) == 1 and table.column(known[0]) is None:
-        # Either side may still call a single output "u1".
-        titles = ["u1"] if known != ["u1"] else study._ledger.shown_names or []
-        known = [title for title in titles[:1] if table.column(title) is not None] or known
     points = table.points(inputs, study.space._domain.notation.labels)
     if not options.axis:
         check_solves(len(points))

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import webencodings
+
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.files import digest_of_file
 from nippas_torch._base.options import number_of, positive_of, table_of, text_of, texts_of
@@ -16,14 +18,13 @@ from nippas_torch._cli.distributions import Inputs
 from nippas_torch._solver.levels import Levels
 from nippas_torch._spaces.space import Space
 from nippas_torch._storage.directory import Directory
-from nippas_torch._tables.decoding import marked_encoding
 from nippas_torch.models import ExternalProgram
 from nippas_torch.models._outside.program import IS_TO_BE_RUN
 
 _SECTIONS = ("title", "inputs", "correlations", "derived", "program", "outputs", "levels", "run")
 _PROGRAM = (
     *("files", "verbatim", "commands", "must_print", "must_not_print", "logs", "environment"),
-    *("timeout", "keep", "output", "decimal", "may_print"),
+    *("timeout", "keep", "output", "decimal", "may_print", "encoding"),
 )
 _LEVEL = ("cost", "constants", "program", "outputs")
 _COUNTS = ("max_solves", "workers", "seed", "validate")
@@ -38,17 +39,16 @@ class StudyFile:
     def __init__(self, path: Path) -> None:
         self.path, self.base = path, path.absolute().parent
         try:
-            content = path.read_bytes()
-            text = content.decode(marked_encoding(content) or "utf-8")
+            text = webencodings.decode(path.read_bytes(), webencodings.UTF8, "strict")[0]
             self._content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
         except OSError as error:
             raise InputError(
                 f"cannot read {path}: {error.strerror}; `nippas init` writes one"
             ) from None
         except UnicodeDecodeError as error:
-            line = content[: error.start].count(b"\n") + 1
+            line = error.object[: error.start].count(b"\n") + 1
             raise InputError(
-                f"{path}, line {line}: the text is not UTF-8; save it as that"
+                f"{path}, line {line}: the text is not UTF-8; save it in that encoding"
             ) from None
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: {error}{_likely_fix(text, str(error))}") from None

@@ -13,7 +13,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import as_tensor
 from nippas_torch._outputs.layout import Layout
 from nippas_torch._statistics.quantity import propagated
-from nippas_torch._tables.labels import current_name, matches
+from nippas_torch._tables.labels import matches
 
 #: An output's or an input's name, or a function of the inputs (B, d) and the outputs (B, q).
 Subject = str | Callable[[Tensor, Tensor], Any]
@@ -106,7 +106,7 @@ class Reader:
         self._input = self._output = None
         if not isinstance(subject, str):
             return
-        if found := matches(current_name(subject, outputs), outputs):
+        if found := matches(subject, outputs):
             self._output = found[0]
         elif found := matches(subject, inputs):
             self._input = found[0]

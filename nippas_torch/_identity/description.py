@@ -15,7 +15,7 @@ import numbers
 import os
 import sys
 import sysconfig
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +57,8 @@ _DEEPEST, _MOST_PARTS = 8, 3000
 # The clock's seconds from the year 2020 to the year 2100.
 _TIMES = (1.6e9, 4.1e9)
 
+Rewriting = Callable[[Any, dict[str, Any]], dict[str, Any]]
+
 
 @dataclasses.dataclass
 class Description:
@@ -76,11 +78,12 @@ class Description:
     steps_in_time: bool = False
 
 
-def describe(model: Any) -> Description:
+def describe(model: Any, rewritten: Rewriting | None = None) -> Description:
+    """Describe a model. `rewritten` may change the `settings` of the objects in it."""
     inner = model
     while isinstance(inner, functools.partial) or inspect.ismethod(inner):
         inner = inner.__self__ if inspect.ismethod(inner) else inner.func
-    walk = _Walk(inner)
+    walk = _Walk(inner, rewritten)
     walk.visit("", "", model, 0)
     return walk.finished()
 
@@ -112,7 +115,8 @@ class _Named(dict[str, Any]):
 
 
 class _Walk:
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, rewritten: Rewriting | None) -> None:
+        self._rewritten = rewritten
         self._found = Description(getattr(model, "__name__", type(model).__name__))
         self._home = str(getattr(model, "__module__", "")).partition(".")[0]
         self._above: list[Any] = []
@@ -317,6 +321,8 @@ class _Walk:
         if settings is not None:
             self._found.reads_the_environment |= getattr(thing, "_reads_the_environment", False)
             settings = dict(settings) | getattr(thing, "_described_too", {})
+            if self._rewritten is not None:
+                settings = self._rewritten(thing, settings)
             return {str(key): _named(item) for key, item in settings.items()}
         if hasattr(thing, "__wrapped__"):
             return {"function": thing.__wrapped__}

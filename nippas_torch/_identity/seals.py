@@ -50,6 +50,9 @@ class Seal:
     def with_parts(self, parts: Mapping[str, Any]) -> Self:
         return replace(self, parts=self.parts | self.of(self.name, parts).parts)
 
+    def has(self, name: str) -> bool:
+        return self.digest(name) in self.parts
+
     def changed(self, parts: Mapping[str, Any]) -> list[str]:
         """Return the names of the parts that differ from the sealed ones."""
         found = []

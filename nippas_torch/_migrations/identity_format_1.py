@@ -16,6 +16,7 @@ from torch import Tensor
 
 from nippas_torch._identity.fingerprints import without_docstrings
 from nippas_torch._identity.seals import Seal
+from nippas_torch._migrations.single_command import earlier_settings
 
 # These describe the solves, and may be added or mended while a study is under way.
 _NOT_SOLVING = ("coefficients", "source", "qoi", "operators", "apply_inverse", "space")
@@ -78,6 +79,8 @@ def _described(thing: Any, depth: int, is_bare: bool) -> dict[str, Any]:
         kept = {name: getattr(thing, name) for name in arguments if hasattr(thing, name)}
         tensors = thing.state_dict() if isinstance(thing, torch.nn.Module) else {}
         settings = {"code": _methods(type(thing), is_bare)} | _plain(kept | tensors, depth, is_bare)
+    else:
+        settings = earlier_settings(thing, dict(settings))
     name = getattr(thing, "__name__", type(thing).__name__)
     return {"name": name} | json.loads(json.dumps(settings, default=str))
 

@@ -24,7 +24,7 @@ from nippas_torch._solver.dynamics import Eigenproblem, mode_count
 from nippas_torch._solver.equations import frequencies_of, times_of
 from nippas_torch._solver.kinds import Kind, kind_of
 from nippas_torch._solver.reads import Reads
-from nippas_torch._tables.labels import current_name, labelled, matches, name_key, order_of
+from nippas_torch._tables.labels import labelled, order_of
 from nippas_torch._tables.titles import is_remark
 
 Model = BlackBox | Callable[[Tensor], Any]
@@ -136,14 +136,7 @@ class Record:
         if self.names is None or self.result is None or self.names == names:
             return self
         what = f"the result at z = {self.point.tolist()}"
-        if len(names) == 1 == len(self.names) and "u1" in map(name_key, [*names, *self.names]):
-            return replace(self, names=names)
-        given = (
-            self.names
-            if matches(names[0], self.names)
-            else [current_name(one, names) for one in self.names]
-        )
-        order = order_of(names, given, what)
+        order = order_of(names, self.names, what)
         size, width = len(self.result), len(self.names)
 
         def ordered(tensor: Tensor | None) -> Tensor | None:
@@ -156,7 +149,7 @@ class Record:
             parts["gradient"] = self.gradient.unflatten(0, (-1, width))[:, order].flatten(0, 1)
         if self.attached_places:
             parts["attached_places"] = [self.attached_places[place] for place in order]
-        return replace(self, names=[given[place] for place in order], **parts)
+        return replace(self, names=[self.names[place] for place in order], **parts)
 
 
 class ProgramError(SolveError):

@@ -38,7 +38,6 @@ from nippas_torch._statistics.quantity import UNKNOWN, Quantity, propagated
 from nippas_torch._statistics.shapley import shapley_effects
 from nippas_torch._tables.labels import (
     by_name,
-    current_name,
     data_frame,
     labelled,
     matches,
@@ -71,7 +70,7 @@ class Statistics:
     def _entries_of(self, name: str) -> list[int]:
         layout = self._quantity().layout
         names = layout.names if layout.is_resampled else self.output_names
-        found = matches(current_name(name, names), names)[:1] if isinstance(name, str) else []
+        found = matches(name, names)[:1] if isinstance(name, str) else []
         found = found or [n for n, one in enumerate(names) if one.rpartition("[")[0] == name != ""]
         if not found:
             raise InputError(f"{name!r:.80} is none of the outputs {names!r:.300}")
@@ -298,8 +297,6 @@ class Statistics:
             threshold = [given.get(output, math.inf) for output in range(len(layout.names))]
         if layout.is_resampled and as_tensor(threshold, "threshold", CPU).shape != (layout.count,):
             return self.peak.exceedance(threshold)
-        if isinstance(threshold, Mapping) and not matches(names[0], list(map(str, threshold))):
-            threshold = {current_name(str(name), names): one for name, one in threshold.items()}
         limit = by_name(threshold, names, "threshold", quantity.offset.device)
         if limit.shape not in ((), (quantity.count,)) or limit.isnan().any():
             raise InputError(

@@ -16,6 +16,7 @@ from nippas_torch._identity.description import Description, describe, secrets_of
 from nippas_torch._identity.seals import Seal, is_code, is_file
 from nippas_torch._identity.sources import Sources, environment_digest
 from nippas_torch._migrations import identity_format_1
+from nippas_torch._migrations.single_command import earlier_settings
 from nippas_torch._solver.reads import Reads
 
 ADVICE = (
@@ -88,7 +89,16 @@ class Provenance:
         now = self.description
         if now is None or seal.is_of_format_1:
             return []
+        now = self._as_sealed(seal, now)
         return [name for name in seal.changed(now.parts) if name not in now.loose]
+
+    def _as_sealed(self, seal: Seal, now: Description) -> Description:
+        """Return the model's description in the form that a stored seal has."""
+        if not seal.changed(now.parts):
+            return now
+        earlier = describe(self._model, earlier_settings)
+        is_of_earlier_form = any(seal.has(name) for name in earlier.parts.keys() - now.parts.keys())
+        return earlier if is_of_earlier_form else now
 
     def resealed(self, seal: Seal, is_renewed: Callable[[str], bool]) -> Seal:
         """Return a stored seal with some of its parts as they are now."""
@@ -109,6 +119,7 @@ class Provenance:
         if seal.is_of_format_1:
             changes, loose = identity_format_1.changes(seal, self._model), []
         else:
+            now = self._as_sealed(seal, now)
             changed = [name for name in seal.changed(now.parts) if name not in settled]
             changes = _said(now, [name for name in changed if name not in now.loose])
             loose = _said(now, [name for name in changed if name in now.loose])

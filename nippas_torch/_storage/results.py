@@ -6,6 +6,7 @@ from nippas_torch._base.tensors import CPU
 from nippas_torch._calibration.posterior import unpacked
 from nippas_torch._design.optimum import Optimum
 from nippas_torch._migrations.failures import failing_region
+from nippas_torch._migrations.results import solves_of_result
 from nippas_torch._storage.directory import Directory
 from nippas_torch._surrogate.result import Result, Step, StopReason
 from nippas_torch._surrogate.surrogate import read_surrogate
@@ -46,12 +47,8 @@ def read_result(directory: Directory) -> Result | None:
         files, numbers = values.pop("files"), directory.solves.numbers()
         if files is None:
             return None
-        # Format 1 stored only how many there were.
-        is_same = (
-            numbers == list(range(1, files + 1))
-            if isinstance(files, int)
-            else files == directory.checksums(numbers)
-        )
+        checksums = directory.checksums(numbers)
+        is_same = solves_of_result(files, numbers, checksums) == checksums
         coarser = _coarser_files(directory)
         stored = values.pop("coarser_files", None)
         if stored is None and any(level.discarded.numbers() for level in _coarser(directory)):

@@ -2,9 +2,7 @@
 
 from torch import Tensor
 
-from nippas_torch._base.parts import rebuilt
-from nippas_torch._base.tensors import CPU
-from nippas_torch._polynomials.laws import ProductLaw
+from nippas_torch._migrations.spaces import by_tables_alone
 from nippas_torch._polynomials.mixed import MixedLaw
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.domain import Domain
@@ -63,10 +61,6 @@ def _atoms_difference(stored: Domain, given: Domain) -> str | None:
 
 
 def _draws(domain: Domain) -> Tensor:
-    # Format 1 has the quantile tables without the rules.
-    domain = rebuilt(domain, CPU)
-    for law in domain.modules():
-        if isinstance(law, ProductLaw):
-            law.rule_axes = ()
+    domain = by_tables_alone(domain)
     x = domain.law.points if isinstance(domain.law, CloudLaw) else domain.spread_evenly(4096, 0)
     return domain.chart.inverse(x).cpu()

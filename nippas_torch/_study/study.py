@@ -18,6 +18,7 @@ from nippas_torch._base.signals import unwinding_first
 from nippas_torch._base.tensors import as_count
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._migrations.fields import keep_plain_fields
+from nippas_torch._migrations.goals import with_own_name
 from nippas_torch._outputs.table import OutputTable
 from nippas_torch._report.record import DEFAULT_TITLE, Filed
 from nippas_torch._sampling.choices import (
@@ -282,7 +283,10 @@ class Study:
 
     def _last_aim(self) -> tuple[Goal, Stopping]:
         """Return the goal that this or another process last aimed at."""
-        description = self._ledger.directory and self._ledger.directory.read_goal()
+        ledger = self._ledger
+        description = ledger.directory and ledger.directory.read_goal()
+        if description:
+            description = with_own_name(description, ledger.shown_names, ledger.header.began_with)
         # A goal that holds code is known only to the process that has it.
         if description and description != description_of(*self._aim):
             self._aim = described(description)
@@ -614,10 +618,7 @@ class Study:
 
     def _tell(self, z: Any, result: Any, output_names: Sequence[str] | None) -> list[Record]:
         """Return the solves that this call added; other processes may add theirs meanwhile."""
-        domain, shown = self._ledger.header.domain, self._ledger.shown_names
-        if output_names is not None and shown and len(output_names) == 1 == len(shown):
-            is_same = "u1" in (shown[0], output_names[0])
-            output_names = None if is_same else output_names
+        domain = self._ledger.header.domain
         records = told_records(self._model, domain, z, result, output_names or self.output_names)
         with self._ledger.writing():
             self._upgrade_coarser_levels()

@@ -77,7 +77,6 @@ def _rows(result: Any, inputs: Sequence[str], outputs: Sequence[str] | None) -> 
         raise InputError(f"the result's entries {labels} must each have one value for each point")
     columns = [list(column) for column in columns]
     kept = [place for name in outputs or () for place in matches(name, labels)]
-    kept = kept or (matches("u1", labels) if outputs and len(outputs) == 1 else [])
     if not kept:
         taken = {place for name in inputs for place in matches(name, labels)}
         kept = [place for place in range(len(labels)) if place not in taken]

@@ -89,11 +89,6 @@ def _flat_titles(titles: list[tuple[Any, ...]]) -> list[Any]:
     return [" ".join(filter(None, map(str, title))) for title in titles] if levels else titles
 
 
-def current_name(name: str, outputs: Sequence[str]) -> str:
-    """Return the output that `name` means. A single output also answers to "u1"."""
-    return outputs[0] if len(outputs) == 1 and name_key(name) == "u1" else name
-
-
 def order_of(wanted: Sequence[str], labels: Sequence[str], what: str) -> list[int]:
     """Return where each wanted name stands. A label's place never stands in for its name."""
     if list(wanted) == list(labels):

@@ -239,7 +239,7 @@ def read_table(
         layouts = _sheet_layouts(path, content, wanted, from_program)
         decimal = decimal or "."
     else:
-        text = decoded(path, content, encoding, wanted)
+        text = decoded(path, content, encoding)
         text = text.replace("\r\n", "\n").replace("\r", "\n")
         declared = re.match(r'"?sep=(.)"?\n', text)
         text = "\n" + text[declared.end() :] if declared else text

@@ -31,7 +31,7 @@ MOST_OUTPUTS = 256
 UNSEEN = 0.02
 
 
-class Assessment:
+class ErrorEstimate:
     """The errors of a network in float64 at the objective's held-out points."""
 
     def __init__(
@@ -93,7 +93,7 @@ class Assessment:
         return WEIGHT_DEVIATION * tangent.damping * tangent.solve(draws).T
 
     @cached_property
-    def slack(self) -> float:
+    def null_space_error(self) -> float:
         """How far the fields can move unseen, relative to their variation; zero if hardly.
 
         A Gauss-Newton step is blind to an error that leaves no residual, as where a condition is
@@ -137,8 +137,10 @@ class Assessment:
         unexplained = unexplained * self.growth
         # An error at a front is not the output's, unless its own change says so.
         usual = self.output_size(unexplained + 1.5 * median)
-        own += self.slack * self.output_size() if self.slack else 0.0
-        return (unexplained + mean)[0] / typical[0] + self.slack, max(own, _POINTWISE * usual)
+        own += self.null_space_error * self.output_size() if self.null_space_error else 0.0
+        return (unexplained + mean)[0] / typical[0] + self.null_space_error, max(
+            own, _POINTWISE * usual
+        )
 
     @property
     def errors(self) -> tuple[float, float]:
@@ -170,7 +172,7 @@ class Assessment:
 
     def advice(self) -> str:
         """Say where most of the residual is, and what would help with that."""
-        if self.slack:
+        if self.null_space_error:
             return (
                 "the fields can change much at next to no residual; add a condition if one is "
                 "missing, or else give a smaller tol, or solve for a logarithm where a field gets "
@@ -237,11 +239,11 @@ class Assessment:
         return (ahead - behind) / 2 + self.change_of_output(step)
 
 
-class ShockAssessment(Assessment):
+class ShockErrorEstimate(ErrorEstimate):
     """The same from the residual alone, since a small change of the weights moves no shock."""
 
     @cached_property
-    def slack(self) -> float:
+    def null_space_error(self) -> float:
         return 0.0
 
     @cached_property

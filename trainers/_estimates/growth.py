@@ -9,7 +9,7 @@ from functools import cached_property
 
 import torch
 
-from nippas_torch.trainers._estimates.assessment import Assessment
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._loss.objective import slope_of
 from nippas_torch.trainers._loss.places import spread_points
 from nippas_torch.trainers._time.window import Window
@@ -24,7 +24,7 @@ _SEEN = 2.0
 _UNCANCELLED = 8.0
 
 
-class GrowthAssessment(Assessment):
+class GrowthErrorEstimate(ErrorEstimate):
     @cached_property
     def growth(self) -> float:
         objective, window = self.objective, self.objective.problem

@@ -13,7 +13,7 @@ from scipy import stats
 from torch import Tensor
 
 from nippas_torch._base.tensors import float64_device, normal, seeded_generator
-from nippas_torch.trainers._estimates.assessment import MOST_OUTPUTS, UNSEEN, Assessment
+from nippas_torch.trainers._estimates.assessment import MOST_OUTPUTS, UNSEEN, ErrorEstimate
 from nippas_torch.trainers._estimates.tangent import MOST_WEIGHTS, WEIGHT_DEVIATION
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.unknowns import unknown_columns
@@ -31,9 +31,9 @@ def is_inverse(objective: Objective) -> bool:
     return bool(objective.measured or problem._unknowns or has_few_equations)
 
 
-class InverseAssessment(Assessment):
+class InverseErrorEstimate(ErrorEstimate):
     @cached_property
-    def slack(self) -> float:
+    def null_space_error(self) -> float:
         # Here it is no fault of the training, and counts in the uncertainty.
         return 0.0
 

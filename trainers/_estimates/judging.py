@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from nippas_torch.models import PINNProblem
-from nippas_torch.trainers._estimates.assessment import Assessment, ShockAssessment
-from nippas_torch.trainers._estimates.growth import GrowthAssessment
-from nippas_torch.trainers._estimates.inverse import InverseAssessment, is_inverse
-from nippas_torch.trainers._estimates.propagation import WindowsAssessment
-from nippas_torch.trainers._estimates.stepping import SteppedAssessment
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate, ShockErrorEstimate
+from nippas_torch.trainers._estimates.growth import GrowthErrorEstimate
+from nippas_torch.trainers._estimates.inverse import InverseErrorEstimate, is_inverse
+from nippas_torch.trainers._estimates.propagation import WindowsErrorEstimate
+from nippas_torch.trainers._estimates.stepping import SteppedErrorEstimate
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.scaling import Scaler
@@ -19,30 +19,30 @@ from nippas_torch.trainers._time.window import Window
 from nippas_torch.trainers._time.windows import Windows
 
 
-def kind_of_assessment(objective: Objective) -> type[Assessment]:
+def kind_of_estimate(objective: Objective) -> type[ErrorEstimate]:
     if not objective.strategy.is_linearisable:
-        return ShockAssessment
+        return ShockErrorEstimate
     if isinstance(objective.problem, Window):
-        return SteppedAssessment if len(objective.problem.domain) == 1 else GrowthAssessment
-    return InverseAssessment if is_inverse(objective) else Assessment
+        return SteppedErrorEstimate if len(objective.problem.domain) == 1 else GrowthErrorEstimate
+    return InverseErrorEstimate if is_inverse(objective) else ErrorEstimate
 
 
-def assess(problem: PINNProblem, z: Tensor, network: torch.nn.Module) -> Assessment:
+def assess(problem: PINNProblem, z: Tensor, network: torch.nn.Module) -> ErrorEstimate:
     """Assess a stored network at z (d,), which need not be where it was trained."""
     outputs = Outputs(problem, z)
-    # An assessment changes the network's units, and moves its weights to differentiate.
+    # An estimate changes the network's units, and moves its weights to differentiate.
     own = copy.deepcopy(network) if isinstance(network, Perceptron | Windows) else network
 
-    def alone(problem: PINNProblem, network: torch.nn.Module, outputs: Outputs) -> Assessment:
+    def alone(problem: PINNProblem, network: torch.nn.Module, outputs: Outputs) -> ErrorEstimate:
         objective = Objective(problem, z)
         scaler = Scaler(objective, objective.held_out, outputs.channels)
         if isinstance(network, Perceptron) and objective.strategy.is_linearisable:
             scaler.adopt(network)
-        return kind_of_assessment(objective)(objective, scaler, outputs, network)
+        return kind_of_estimate(objective)(objective, scaler, outputs, network)
 
     if not isinstance(own, Windows):
         return alone(problem, own, outputs)
     own.pose(problem, z)
     windows = [Window(problem, z, own, number) for number in range(len(own))]
     parts = [alone(one, own.networks[n], Outputs(one, z)) for n, one in enumerate(windows)]
-    return parts[0] if len(parts) == 1 else WindowsAssessment(parts, outputs, own)
+    return parts[0] if len(parts) == 1 else WindowsErrorEstimate(parts, outputs, own)

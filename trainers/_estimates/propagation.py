@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from nippas_torch.trainers._estimates.assessment import Assessment
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._estimates.tangent import derivative
 from nippas_torch.trainers._loss.collocation import Collocation
 from nippas_torch.trainers._loss.outputs import Outputs
@@ -18,12 +18,12 @@ _POINTS = 256
 _GROWTH = 100
 
 
-class WindowsAssessment(Assessment):
+class WindowsErrorEstimate(ErrorEstimate):
     """Solves the linearised equation window by window, in each network's own tangent space."""
 
     network: Windows
 
-    def __init__(self, parts: list[Assessment], outputs: Outputs, network: Windows) -> None:
+    def __init__(self, parts: list[ErrorEstimate], outputs: Outputs, network: Windows) -> None:
         self._parts, self.outputs, self.network = parts, outputs, network
         window = parts[0].objective.problem
         self._problem, self._z, self._lengths = (
@@ -38,7 +38,7 @@ class WindowsAssessment(Assessment):
         )
 
     @cached_property
-    def _worst(self) -> Assessment:
+    def _worst(self) -> ErrorEstimate:
         return max(
             self._parts, key=lambda one: math.inf if math.isnan(one.imbalance) else one.imbalance
         )
@@ -48,8 +48,8 @@ class WindowsAssessment(Assessment):
         return self._worst.imbalance
 
     @cached_property
-    def slack(self) -> float:
-        return max(one.slack for one in self._parts)
+    def null_space_error(self) -> float:
+        return max(one.null_space_error for one in self._parts)
 
     @cached_property
     def growth(self) -> float:
@@ -57,7 +57,7 @@ class WindowsAssessment(Assessment):
 
     def advice(self) -> str:
         own = max(one.residual for one in self._parts)
-        if self.slack:
+        if self.null_space_error:
             return super().advice()
         if self.errors[0] < _GROWTH * own:
             return self._worst.advice()

@@ -11,7 +11,7 @@ import torch
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from nippas_torch.trainers._estimates.assessment import Assessment
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._loss.objective import slope_of
 from nippas_torch.trainers._time.window import Window
 
@@ -20,7 +20,7 @@ _STEPS = 1024
 _SURPRISE = 3.0
 
 
-class SteppedAssessment(Assessment):
+class SteppedErrorEstimate(ErrorEstimate):
     def _stepped_error(self) -> float:
         objective, window = self.objective, self.objective.problem
         assert isinstance(window, Window)
@@ -48,7 +48,7 @@ class SteppedAssessment(Assessment):
         return min(float(shares.square().mean(0).sqrt().max().nan_to_num(1.0)), 1.0)
 
     @cached_property
-    def slack(self) -> float:
+    def null_space_error(self) -> float:
         stepped, linear = self._stepped_error(), self._linear_error
         usual = self.residual + (float((linear[0][0] / self.typical[0]).max()) if linear else 0.0)
-        return stepped if stepped > _SURPRISE * usual else super().slack
+        return stepped if stepped > _SURPRISE * usual else super().null_space_error

@@ -85,7 +85,7 @@ class PINNModule(lightning.LightningModule):
     @property
     def held_out_loss(self) -> float:
         """The lowest loss so far on points that were never trained on."""
-        return self._run.best_loss
+        return self._run.history.best
 
     @property
     def steps(self) -> int:

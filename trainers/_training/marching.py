@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import torch
 
 from nippas_torch._base.errors import SolveError
-from nippas_torch.trainers._estimates.assessment import Assessment
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._time.windows import Windows
 from nippas_torch.trainers._training.lightning import PINNModule
 from nippas_torch.trainers._training.recipe import Stage
-from nippas_torch.trainers._training.training import SHAPED, Aim, Pace
+from nippas_torch.trainers._training.rules import SHAPED, Pace
+from nippas_torch.trainers._training.training import Aim
 
 # Without a tol, windows are trained to this error. Training each while it pays would take minutes.
 _DEFAULT_TOL = 1e-6
@@ -33,14 +34,14 @@ class Trained:
     """A network after its training."""
 
     network: torch.nn.Module
-    assessment: Assessment
+    estimate: ErrorEstimate
     reason: str
     loss: float
 
 
 def _loss_of(module: PINNModule) -> float:
     """A small loss is worth nothing if it does not hold the fields."""
-    is_void = module.stop_reason == "diverged" or module._run.is_slack
+    is_void = module.stop_reason == "diverged" or module._run.is_undetermined
     return math.inf if is_void else module.held_out_loss
 
 
@@ -58,7 +59,7 @@ class March:
     train: Callable[[Sequence[Stage], Aim], PINNModule]
     blank: Callable[[int], Perceptron]
     #: Assesses all windows. A single one may have been assessed by the module that trained it.
-    assess: Callable[[PINNModule | None], Assessment]
+    assess: Callable[[PINNModule | None], ErrorEstimate]
     #: Names the time at a share of the whole.
     moment: Callable[[float], str]
     #: The shares of the time at which the equations jump. No window reaches across one.
@@ -76,19 +77,19 @@ class March:
         windows.share = (parent or windows).share.clamp_max(largest)
         for _ in range(_SWEEPS):
             self._sweep(parent)
-            assessment = self.assess(self._modules[0] if len(windows) == 1 else None)
+            estimate = self.assess(self._modules[0] if len(windows) == 1 else None)
             reasons = {module.stop_reason for module in self._modules}
             reason = next(iter(sorted(reasons - {"target"})), "target")
             if len(windows) == 1 or reason in ("diverged", "stopped"):
                 break
-            error = self.aim.error(assessment)
+            error = self.aim.error(estimate)
             windows.share = (windows.share * tol / (2 * error + 1e-300)).clamp(1e-6, largest)
             is_stuck, reason = reason != "target", "target" if error <= tol else "plateau"
             if error <= tol or is_stuck or not math.isfinite(error):
                 break
             parent = windows
         loss = max(module.held_out_loss for module in self._modules)
-        return Trained(windows, assessment, reason, loss)
+        return Trained(windows, estimate, reason, loss)
 
     def _sweep(self, parent: Windows | None) -> None:
         stored = [] if parent is None else [parent.pop() for _ in range(len(parent))][::-1]

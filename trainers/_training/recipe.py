@@ -89,7 +89,7 @@ class Recipe:
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, got {getattr(self, name)}")
 
-    def warm_for(self, distance: float) -> list[Stage]:
+    def _warm_for(self, distance: float) -> list[Stage]:
         """Return the warm stages for a jump of `distance`, which is at most `reach`.
 
         A high learning rate undoes what a near parent knows, and the steps then go into relearning

@@ -1,4 +1,7 @@
-"""One network's way through the stages, in rounds. It knows nothing of Lightning."""
+"""One network's way through the stages, in rounds. Its decisions are in `rules`.
+
+It knows nothing of Lightning.
+"""
 
 import copy
 import math
@@ -11,8 +14,8 @@ from torch import Tensor
 
 from nippas_torch._base.progress import report_status
 from nippas_torch._base.tensors import CPU, seeded_generator
-from nippas_torch.trainers._estimates.assessment import Assessment
-from nippas_torch.trainers._estimates.judging import kind_of_assessment
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate
+from nippas_torch.trainers._estimates.judging import kind_of_estimate
 from nippas_torch.trainers._loss.draws import Draws
 from nippas_torch.trainers._loss.levenberg import LevenbergMarquardt
 from nippas_torch.trainers._loss.objective import Objective
@@ -20,42 +23,24 @@ from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.scaling import Scaler
 from nippas_torch.trainers._networks.perceptron import Perceptron, trainable, weight_count
 from nippas_torch.trainers._networks.unknowns import unknown_columns
+from nippas_torch.trainers._training import rules
 from nippas_torch.trainers._training.recipe import FIRST_ORDER, Stage
+from nippas_torch.trainers._training.rules import SHAPED, Pace
 
 # Steps between new points and held-out checks.
 _ROUND = {"adam": 125, "soap": 125, "lbfgs": 100, "levenberg-marquardt": 10}
 _LBFGS_ITERATIONS = 20
-# Few points a weight make cheap steps, but the network may fit the points and not the equation.
-# So there are more whenever the held-out loss is this many times the one on those points.
-_POINTS_A_WEIGHT, _MOST_POINTS_A_WEIGHT, _OVERFITTED = 1.5, 3.3, 2.5
-# A step's cost rises with the sixth power of the width, so a network grows by this factor, and only
-# when so many rounds have cut its loss by less than so much.
-_GROWTH, _SLOW_ROUNDS, _SLOW_GAIN = 1.35, 4, 2.5
-# At a plateau the network follows the noise of its points, so it ends on so many times as many.
-_FINAL_POINTS, _FINAL_ROUNDS = 4, 2
-
-# If the residual does not hold the fields after so many more rounds, it never will.
-_SLACK_ROUNDS = 4
-
-#: A network with a loss below this has found the solution's shape.
-SHAPED = 1e-4
-
-# In the first round, measurements count so many times more beside all else than later.
+# At a plateau the network follows the noise of its points, so two last rounds have four times as
+# many.
+_FINAL_POINTS = 4
+_FINAL_ROUNDS = 2
+# Stop after four rounds in which the solution can change without changing the residual. A condition
+# is probably missing.
+_UNDETERMINED_ROUNDS = 4
+# In the first round, measurements count a hundred times more beside all else than later.
 _DATA_FIRST = 100.0
-
 # The estimate misses a part of the error that the network cannot express.
 _MARGIN = 1.3
-
-
-@dataclass(frozen=True)
-class Pace:
-    """Training gives up if it would need more than so many `rounds` to its aim, or to `loss`.
-
-    Its pace is that of the last half as many rounds.
-    """
-
-    rounds: int
-    loss: float
 
 
 @dataclass(frozen=True)
@@ -78,12 +63,12 @@ class Aim:
     #: What the progress line calls this attempt.
     label: str = "network"
 
-    def error(self, assessment: Assessment) -> float:
-        fields, output = assessment.errors
+    def error(self, estimate: ErrorEstimate) -> float:
+        fields, output = estimate.errors
         if not self.output_size:
             return _MARGIN * fields
         # The first outputs may be tiny by chance, and would ask for minutes of needless training.
-        size = max(self.output_size, assessment.output_size() / self.solves**2)
+        size = max(self.output_size, estimate.output_size() / self.solves**2)
         # A study needs the output. Its fields only guide the search, and may be coarser.
         return max(fields / 100, output / size)
 
@@ -102,27 +87,32 @@ class Training:
         seed: int,
         aim: Aim,
     ) -> None:
-        self.objective, self._network, self._stages, self._seed = objective, network, stages, seed
-        self._aim, self._outputs = aim, Outputs(objective.problem, objective.z)
-        self._draws, self._batch = Draws(objective, seed), objective.held_out
+        self.objective = objective
+        self._network = network
+        self._stages = stages
+        self._seed = seed
+        self._aim = aim
+        self._outputs = Outputs(objective.problem, objective.z)
+        self._draws = Draws(objective, seed)
+        self._batch = objective.held_out
         self._scaler = Scaler(objective, self._batch, self._outputs.channels)
         if isinstance(network, Perceptron):
             (self._scaler.start if aim.is_cold else self._scaler.adopt)(network)
         self._least_variation = self._scaler.least_variation(network) if aim.is_cold else None
-        objective.scales = self._scaler.scales(self._scaler.sizes(network, self._least_variation))
+        objective.scales = self._present_scales()
         self.optimizers = [self._optimizer(stage) for stage in stages]
         self.reason: str | None = None
         #: That of the present weights, if one was made.
-        self.assessment: Assessment | None = None
-        self.loss = self.best_loss = self._trained_loss = math.inf
-        self.stage = self.steps = 0
-        self._stage_steps = self._stale_rounds = self._final_rounds = 0
+        self.estimate: ErrorEstimate | None = None
+        self.history = rules.LossHistory()
+        self._errors = rules.ErrorModel()
+        self.stage = 0
+        self.steps = 0
+        self._stage_steps = 0
+        self._final_rounds = 0
         self._best_state: dict[str, Any] = {}
-        self._recent: list[float] = []
-        # The error over the root of the loss, as last measured.
-        self._amplification = 0.5
-        self._slack_rounds, self._has_grown = 0, False
-        self._is_measured, self._points_a_weight = False, _POINTS_A_WEIGHT
+        self._has_widened = False
+        self._points_a_weight = rules.FEWEST_POINTS_A_WEIGHT
         # The fields first take the shape that suits the guesses and the measurements. Random ones
         # would drag an unknown anywhere, and an eigenvalue to another mode.
         self._holds_unknowns = aim.is_cold
@@ -131,7 +121,10 @@ class Training:
                 scale * (1 if number in objective.measured else _DATA_FIRST)
                 for number, scale in enumerate(objective.scales)
             ]
-        self._assess()
+        self._look_back()
+
+    def _present_scales(self) -> list[float]:
+        return self._scaler.scales(self._scaler.sizes(self._network, self._least_variation))
 
     def _parameters(self) -> list[Tensor]:
         return trainable(self._network)
@@ -171,25 +164,40 @@ class Training:
         tol = self._aim.tol
         if tol is None or not self.objective.strategy.is_linearisable:
             return 0.0
-        return (tol / self._amplification) ** 2
+        return self._errors.wanted_loss(tol)
 
     def advance(self, wrapper: Any = None) -> None:
         """Train for one round. Its first step goes through `wrapper`, if the optimiser has one."""
-        stage, optimizer = self._stages[self.stage], self.optimizers[self.stage]
+        stage = self._stages[self.stage]
+        start = self._stage_steps
+        self.estimate = None
+        try:
+            self._take_steps(stage, wrapper)
+        except torch.linalg.LinAlgError:
+            self.reason = "diverged"
+        self.steps += self._stage_steps - start
+        self._look_back()
+        if not (self.objective.integrals and rules.is_taking_shape(self.history)):
+            self._holds_unknowns = False
+        self._decide(stage)
+        report_status(f"{self._aim.label}: step {self.steps}, loss {self.history.latest:.1e}")
+
+    def _point_count(self, stage: Stage) -> int:
         count = stage.points
         if self._aim.widest:
             weights = weight_count(self._parameters())
-            count = max(
-                count,
-                64
-                * math.ceil(self._points_a_weight * weights / self.objective.shape[1] ** 0.5 / 64),
-            )
-        count *= _FINAL_POINTS if self._final_rounds else 1
+            wanted = self._points_a_weight * weights / self.objective.shape[1] ** 0.5
+            count = max(count, 64 * math.ceil(wanted / 64))
+        return count * _FINAL_POINTS if self._final_rounds else count
+
+    def _take_steps(self, stage: Stage, wrapper: Any) -> None:
+        optimizer = self.optimizers[self.stage]
         is_stochastic = stage.optimizer in FIRST_ORDER
         batches = self._draws(
-            count, stage.batches if is_stochastic else 1, self._network if stage.resample else None
+            self._point_count(stage),
+            stage.batches if is_stochastic else 1,
+            self._network if stage.resample else None,
         )
-        stride = _LBFGS_ITERATIONS if stage.optimizer == "lbfgs" else 1
 
         def closure() -> Tensor:
             loss = self.objective.loss(self._batch, self._network)
@@ -197,158 +205,134 @@ class Training:
             loss.backward()
             return loss.detach()
 
-        start, self.assessment = self._stage_steps, None
         if isinstance(optimizer, LevenbergMarquardt):
             optimizer.loss = None
-        # The loss on the training points runs ahead of the held-out one, by as much as last time.
-        enough = (
-            self._wanted_loss
-            / 2
-            * (not self._slack_rounds)
-            * min(1.0, self._trained_loss / max(self.loss, 1e-300))
-        )
-        try:
-            for step in range(start, min(start + _ROUND[stage.optimizer], stage.steps), stride):
-                self._batch = batches[step % len(batches)]
-                if is_stochastic:
-                    rise, fall = (
-                        (step + 1) / min(50, stage.steps / 8),
-                        (1 - step / stage.steps) / 0.7,
-                    )
-                    optimizer.param_groups[0]["lr"] = stage.learning_rate * min(1.0, rise, fall)
-                # Lightning's wrapper counts steps and calls hooks, which is too slow for each one.
-                stepper: Any = wrapper if wrapper and step == start else optimizer
-                reached = stepper.step(closure)
-                self._stage_steps = min(step + stride, stage.steps)
-                if isinstance(optimizer, LevenbergMarquardt):
-                    self._trained_loss = reached
-                    if reached < enough:
-                        break
-        except torch.linalg.LinAlgError:
-            self.reason = "diverged"
-        self.steps += self._stage_steps - start
-        self._assess()
-        is_falling = 1 < len(self._recent) < 5 and self._recent[-2] > 1.5 * self.loss
-        self._holds_unknowns &= bool(self.objective.integrals) and is_falling
-        self._decide(stage)
-        report_status(f"{self._aim.label}: step {self.steps}, loss {self.loss:.1e}")
+        enough = 0.0
+        if not self.is_undetermined:
+            enough = rules.enough_trained_loss(self.history, self._wanted_loss)
+        start = self._stage_steps
+        stride = _LBFGS_ITERATIONS if stage.optimizer == "lbfgs" else 1
+        for step in range(start, min(start + _ROUND[stage.optimizer], stage.steps), stride):
+            self._batch = batches[step % len(batches)]
+            if is_stochastic:
+                share = rules.learning_rate_share(step, stage.steps)
+                optimizer.param_groups[0]["lr"] = stage.learning_rate * share
+            # Lightning's wrapper counts steps and calls hooks, which is too slow for each one.
+            stepper: Any = wrapper if wrapper and step == start else optimizer
+            reached = stepper.step(closure)
+            self._stage_steps = min(step + stride, stage.steps)
+            if isinstance(optimizer, LevenbergMarquardt):
+                self.history.trained = reached
+                if reached < enough:
+                    return
 
-    def _assess(self) -> None:
+    def _look_back(self) -> None:
+        """Measure the held-out loss, let the scales follow the solution, and keep the best weights."""
         objective = self.objective
+        history = self.history
         with torch.no_grad():
             groups = objective.groups(objective.held_out, self._network)
-        self.loss = objective.held_out_loss(groups)
-        if self.loss > _OVERFITTED * self._trained_loss:
-            self._points_a_weight = min(1.3 * self._points_a_weight, _MOST_POINTS_A_WEIGHT)
-        follows = objective.noisy or not objective.is_scaled_by_hand
-        if self.steps and math.isfinite(self.loss) and follows:
-            scales = self._scaler.scales(self._scaler.sizes(self._network, self._least_variation))
-            # The scales follow the solution as it takes shape, in steps, so that losses compare.
-            if (
-                max(
-                    abs(math.log(new / old))
-                    for new, old in zip(scales, objective.scales, strict=True)
-                )
-                > 0.7
-            ):
-                objective.scales, before = scales, self.loss
-                self.loss = objective.held_out_loss(groups)
-                change = self.loss / max(before, 1e-300)
-                self.best_loss, self._recent = (
-                    self.best_loss * change,
-                    [loss * change for loss in self._recent],
-                )
-            self._least_variation = None if self.loss < SHAPED else self._least_variation
+        loss = objective.held_out_loss(groups)
+        self._points_a_weight = rules.next_points_a_weight(
+            self._points_a_weight, loss, history.trained
+        )
+        scales_follow = objective.noisy or not objective.is_scaled_by_hand
+        if self.steps and math.isfinite(loss) and scales_follow:
+            scales = self._present_scales()
+            if rules.should_rescale(objective.scales, scales):
+                objective.scales = scales
+                before = loss
+                loss = objective.held_out_loss(groups)
+                history.rescale(loss / max(before, 1e-300))
+            if loss < SHAPED:
+                self._least_variation = None
         if self._holds_unknowns and self.steps and objective.measured:
             # Losses from before the equations had their weight say nothing of those to come.
-            self.best_loss, self._recent = math.inf, []
-        self._stale_rounds = 0 if self.loss < 0.9 * self.best_loss else self._stale_rounds + 1
-        if self.loss < self.best_loss:
-            network, self.best_loss = self._network, self.loss
-            self._best_state = (
-                network.weights()
-                if isinstance(network, Perceptron)
-                else copy.deepcopy(network.state_dict())
-            )
-        self._recent.append(self.best_loss)
+            history.best = math.inf
+            history.bests = []
+        if history.add(loss):
+            self._best_state = self._weights()
+
+    def _weights(self) -> dict[str, Any]:
+        if isinstance(self._network, Perceptron):
+            return self._network.weights()
+        return copy.deepcopy(self._network.state_dict())
 
     def _is_accurate(self) -> bool:
-        # An assessment costs a third of a round, so it pays to look early.
-        gate = self._wanted_loss * (1.5 if self._is_measured else 10)
-        # Noise in the data may make a far larger error good enough.
-        gate = max(gate, SHAPED) if self.objective.noisy else gate
-        if self._aim.tol is None or not self.loss <= gate:
-            # One unlucky assessment must not put off the next for long.
-            self._amplification *= 0.85 if self._is_measured else 1.0
+        tol = self._aim.tol
+        loss = self.history.latest
+        highest = self._errors.worth_an_estimate(self._wanted_loss)
+        if self.objective.noisy:
+            # Noise in the data may make a far larger error good enough.
+            highest = max(highest, SHAPED)
+        if tol is None or not loss <= highest:
+            self._errors.skip()
             return False
-        self._is_measured = True
-        self.assessment = kind_of_assessment(self.objective)(
+        self.estimate = kind_of_estimate(self.objective)(
             self.objective, self._scaler, self._outputs, copy.deepcopy(self._network)
         )
-        error = self._aim.error(self.assessment)
-        self._slack_rounds = self._slack_rounds + 1 if self.assessment.slack else 0
-        if not self._slack_rounds:
-            self._amplification = max(error / math.sqrt(self.loss + 1e-300), 0.1)
+        error = self._aim.error(self.estimate)
+        self._errors.measure(error, loss, is_undetermined=bool(self.estimate.null_space_error))
         # So large an error from so small a residual comes from the choice of the points.
-        if self._amplification > 1 and error > self._aim.tol:
-            self._points_a_weight = max(self._points_a_weight, _MOST_POINTS_A_WEIGHT)
-        return error <= self._aim.tol and self.assessment.imbalance <= self._aim.acceptable
+        if self._errors.amplification > 1 and error > tol:
+            self._points_a_weight = rules.MOST_POINTS_A_WEIGHT
+        return error <= tol and self.estimate.imbalance <= self._aim.acceptable
 
-    def _is_trapped(self) -> bool:
-        """Tell whether even a wider network has got nowhere. Another start is then cheaper."""
-        recent, is_wider = self._recent, self._has_grown and self._aim.has_second_chance
-        return is_wider and len(recent) > _SLOW_ROUNDS and SHAPED < recent[0] < 1.2 * self.best_loss
+    def _is_hopeless(self) -> bool:
+        pace = self._aim.pace
+        if pace is not None and rules.is_too_slow(self.history, pace, self._wanted_loss):
+            return True
+        # Where even a wider network has got nowhere, another start is cheaper.
+        if self._has_widened and self._aim.has_second_chance and rules.is_trapped(self.history):
+            return True
+        return self._errors.undetermined_rounds >= (1 if pace else _UNDETERMINED_ROUNDS)
 
-    def _grows(self) -> bool:
-        network, optimizer = self._network, self.optimizers[self.stage]
-        is_slow = (
-            len(self._recent) > _SLOW_ROUNDS
-            and self._recent[-1 - _SLOW_ROUNDS] < _SLOW_GAIN * self.best_loss
-        )
-        if not (is_slow and isinstance(network, Perceptron) and network.width < self._aim.widest):
+    def _widens(self) -> bool:
+        network = self._network
+        if not isinstance(network, Perceptron) or network.width >= self._aim.widest:
             return False
-        # Close to the aim, a few more cheap steps get there sooner.
-        if self.best_loss**2 / self._recent[-1 - _SLOW_ROUNDS] < self._wanted_loss:
+        if not rules.should_widen(self.history, self._wanted_loss):
             return False
-        width = math.ceil(_GROWTH * network.width)
-        width = width if 1.1 * width < self._aim.widest else self._aim.widest
+        width = rules.next_width(network.width, self._aim.widest)
         network.widen(width, seeded_generator(CPU, "growth", self._seed, width))
-        optimizer.param_groups[0]["params"] = self._parameters()
-        self._recent, self._stale_rounds, self._has_grown = [], 0, True
+        self.optimizers[self.stage].param_groups[0]["params"] = self._parameters()
+        self.history.bests = []
+        self.history.stale_rounds = 0
+        self._has_widened = True
         return True
 
-    def _is_too_slow(self) -> bool:
-        pace, recent = self._aim.pace, self._recent
-        if pace is None or not self.best_loss > 0 or len(recent) <= pace.rounds // 2 + 1:
-            return False
-        gain = 2 * math.log(recent[-1 - pace.rounds // 2] / self.best_loss)
-        return gain < math.log(self.best_loss / max(self._wanted_loss, pace.loss))
-
     def _decide(self, stage: Stage) -> None:
-        is_stale = stage.patience is not None and self._stale_rounds >= stage.patience
-        slack_rounds = 1 if self._aim.pace else _SLACK_ROUNDS
-        if self.reason is not None or not math.isfinite(self.loss):
+        history = self.history
+        is_stale = stage.patience is not None and history.stale_rounds >= stage.patience
+        is_spent = self._stage_steps >= stage.steps
+        if self.reason is not None or not math.isfinite(history.latest):
             self.reason = "diverged"
-        elif self.loss <= stage.target_loss or self._is_accurate():
-            self.reason, self._best_state = "target", {}
-            self.best_loss = self.loss
-        elif self._is_too_slow() or self._is_trapped() or self._slack_rounds >= slack_rounds:
+        elif history.latest <= stage.target_loss or self._is_accurate():
+            self.reason = "target"
+            self._best_state = {}
+            history.best = history.latest
+        elif self._is_hopeless():
             self.reason = "plateau"
         elif self._final_rounds:
             self._final_rounds -= 1
             self.reason = None if self._final_rounds else "plateau"
-        elif self._stage_steps >= stage.steps or (not self._grows() and is_stale):
-            if self.stage + 1 < len(self._stages):
-                self.stage, self._stage_steps, self._stale_rounds = self.stage + 1, 0, 0
-            elif is_stale and self._aim.widest > 1 and self._stage_steps < stage.steps:
-                self._final_rounds = _FINAL_ROUNDS
-            else:
-                self.reason = "plateau" if is_stale else "steps"
+        elif is_spent or (not self._widens() and is_stale):
+            self._end_stage(is_stale=is_stale, is_spent=is_spent)
+
+    def _end_stage(self, *, is_stale: bool, is_spent: bool) -> None:
+        if self.stage + 1 < len(self._stages):
+            self.stage += 1
+            self._stage_steps = 0
+            self.history.stale_rounds = 0
+        elif is_stale and self._aim.widest > 1 and not is_spent:
+            self._final_rounds = _FINAL_ROUNDS
+        else:
+            self.reason = "plateau" if is_stale else "steps"
 
     @property
-    def is_slack(self) -> bool:
-        """Whether the residual was last seen not to hold the fields."""
-        return self._slack_rounds > 0
+    def is_undetermined(self) -> bool:
+        """Whether the solution was last seen to be free to change, without changing the residual."""
+        return self._errors.undetermined_rounds > 0
 
     def progress(self) -> dict[str, int]:
         """Return how far the stages have come, for a checkpoint."""
@@ -362,10 +346,11 @@ class Training:
         """Leave the network with its best weights, in the form in which it is stored."""
         network = self._network
         if self._best_state:
-            self.assessment = None
-            (network.take if isinstance(network, Perceptron) else network.load_state_dict)(
-                self._best_state
-            )
+            self.estimate = None
+            if isinstance(network, Perceptron):
+                network.take(self._best_state)
+            else:
+                network.load_state_dict(self._best_state)
             self._best_state = {}
         if isinstance(network, Perceptron):
             network.set_units(None)

@@ -13,7 +13,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError, StorageWarning, warn
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.models import PINNProblem
-from nippas_torch.trainers._estimates.assessment import Assessment
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._estimates.judging import assess
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.perceptron import Perceptron, weight_count
@@ -96,7 +96,7 @@ class Catalogue:
                 _warn_unused(zoo, other)
         return self._suitable[entry.name]
 
-    def is_of_this_equation(self, neighbour: Neighbour, assessment: Assessment) -> bool:
+    def is_of_this_equation(self, neighbour: Neighbour, estimate: ErrorEstimate) -> bool:
         """Tell whether a network meets the equations at its own point as well as it once did.
 
         A signature sees made-up fields of order one at a few points. It misses a term that matters
@@ -104,7 +104,7 @@ class Catalogue:
         """
         entry = neighbour.entry
         slack = _SAME_IMBALANCE if entry.tol is not None else _SAME_IMBALANCE_WITHOUT_TOL
-        if assessment.imbalance <= slack * entry.imbalance + _ROUND_OFF:
+        if estimate.imbalance <= slack * entry.imbalance + _ROUND_OFF:
             return True
         self._suitable[entry.name] = False
         if neighbour.zoo is self._zoos[0]:

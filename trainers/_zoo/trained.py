@@ -38,13 +38,6 @@ class TrainedNetwork(torch.nn.Module):
         self.problem, self.entry, self.module = problem, entry, module
         self.training = module.training
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Earlier releases pickled a plain object.
-        if "_modules" in state:
-            super().__setstate__(state)
-        else:
-            TrainedNetwork.__init__(self, **state)
-
     @property
     def unknowns(self) -> dict[str, Estimate]:
         """The value of each of the problem's `Unknown`s, with its uncertainty."""

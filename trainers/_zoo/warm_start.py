@@ -14,7 +14,7 @@ from torch import Tensor
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.models import PINNProblem
-from nippas_torch.trainers._estimates.assessment import Assessment
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._estimates.judging import assess
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
@@ -48,7 +48,7 @@ DOUBTFUL = 3e-3
 @dataclass(frozen=True)
 class Obtained:
     network: TrainedNetwork
-    assessment: Assessment
+    estimate: ErrorEstimate
     is_new: bool
     #: Its error, if its training has ended short of the aim, and otherwise zero.
     shortfall: float
@@ -87,13 +87,13 @@ class WarmStarter:
         neighbour, network = next(self._catalogue.neighbours(z), (None, None))
         if neighbour is not None and network is not None:
             if neighbour.distance <= _SAME_POINT:
-                entry, assessment = neighbour.entry, assess(self._problem, z, network)
-                if not self._catalogue.is_of_this_equation(neighbour, assessment):
+                entry, estimate = neighbour.entry, assess(self._problem, z, network)
+                if not self._catalogue.is_of_this_equation(neighbour, estimate):
                     return self.obtain(z, aim)
-                if not self._is_too_coarse(entry, assessment, aim):
+                if not self._is_too_coarse(entry, estimate, aim):
                     stored = TrainedNetwork(self._problem, entry, network.eval())
-                    shortfall = self._shortfall(entry.stop_reason, assessment, aim)
-                    return Obtained(stored, assessment, False, shortfall)
+                    shortfall = self._shortfall(entry.stop_reason, estimate, aim)
+                    return Obtained(stored, estimate, False, shortfall)
             elif self._misleads(neighbour, network, z):
                 neighbour = None
         steps, findings, advice = 0, [], ""
@@ -109,16 +109,16 @@ class WarmStarter:
             for point, stages in path:
                 trained = self._train(network, point, stages, attempt)
                 network = trained.network
-            steps, assessment = steps + attempt.steps, trained.assessment
-            if trained.reason == "diverged" or not assessment.imbalance <= limit:
-                unmet = f"{assessment.imbalance:.1e} of the equations unmet"
+            steps, estimate = steps + attempt.steps, trained.estimate
+            if trained.reason == "diverged" or not estimate.imbalance <= limit:
+                unmet = f"{estimate.imbalance:.1e} of the equations unmet"
                 findings.append(f"{start}: {'diverged' if trained.reason == 'diverged' else unmet}")
-                advice = assessment.advice()
+                advice = estimate.advice()
                 continue
             if start == "cold":
                 self._check_uniqueness(trained, z, attempt.aim)
             # A user who stops the training does not want it begun again.
-            shortfall = self._shortfall(trained.reason, assessment, aim)
+            shortfall = self._shortfall(trained.reason, estimate, aim)
             if shortfall <= DOUBTFUL or trained.reason == "stopped":
                 break
             candidates.append((start, trained))
@@ -131,7 +131,7 @@ class WarmStarter:
                     f"{self._recipe.acceptable:g}): {advice}"
                 )
             start, trained = self._best_of(candidates, z)
-            shortfall = self._shortfall(trained.reason, trained.assessment, aim)
+            shortfall = self._shortfall(trained.reason, trained.estimate, aim)
         entry = ZooEntry(
             name="",
             problem=type(self._problem).__name__,
@@ -139,47 +139,47 @@ class WarmStarter:
             parent=None if start == "cold" or neighbour is None else neighbour.entry.name,
             start=start,
             loss=trained.loss,
-            imbalance=trained.assessment.imbalance,
+            imbalance=trained.estimate.imbalance,
             stop_reason=trained.reason,
             seconds=time.perf_counter() - started,
             steps=steps,
             architecture=architecture(trained.network),
             signature=signature(self._problem, z),
             tol=aim.tol,
-            uncertainties=trained.assessment.unknowns(),
+            uncertainties=trained.estimate.unknowns(),
         )
         kept = self._catalogue.keep(entry, trained.network)
-        return Obtained(kept, trained.assessment, True, shortfall)
+        return Obtained(kept, trained.estimate, True, shortfall)
 
-    def _shortfall(self, reason: str, assessment: Assessment, aim: Aim) -> float:
+    def _shortfall(self, reason: str, estimate: ErrorEstimate, aim: Aim) -> float:
         if reason == "target" or not self._is_linearisable or not (aim.tol or self._widest):
             return 0.0
         # Without a tol, a network that is free to grow should at least get beyond doubt.
-        error = aim.error(assessment)
+        error = aim.error(estimate)
         return error if error > _NEAR_MISS * (aim.tol or DOUBTFUL) else 0.0
 
     def _best_of(self, candidates: list[tuple[str, Trained]], z: Tensor) -> tuple[str, Trained]:
         """Return the best of networks that all missed the aim, unless they disagree."""
-        (start, best), *others = sorted(candidates, key=lambda one: one[1].assessment.errors[0])
+        (start, best), *others = sorted(candidates, key=lambda one: one[1].estimate.errors[0])
         outputs = Outputs(self._problem, z)
         output = outputs(best.network)
         for _, other in others:
             rival = outputs(other.network)
-            allowed = best.assessment.declared[1] + other.assessment.declared[1]
+            allowed = best.estimate.declared[1] + other.estimate.declared[1]
             if torch.dist(output, rival) > 3 * allowed:
                 raise SolveError(
                     f"two networks missed tol, and give {output.tolist()!r:.80} and "
                     f"{rival.tolist()!r:.80}, far more apart than their errors allow: "
-                    f"{best.assessment.advice()}"
+                    f"{best.estimate.advice()}"
                 )
         return start, best
 
-    def _is_too_coarse(self, entry: ZooEntry, assessment: Assessment, aim: Aim) -> bool:
+    def _is_too_coarse(self, entry: ZooEntry, estimate: ErrorEstimate, aim: Aim) -> bool:
         """Tell whether a stored network was stopped early, and short of what is wanted now."""
         if aim.tol is None or not self._is_linearisable:
             return entry.tol is not None and entry.stop_reason == "target"
         has_tried = entry.stop_reason != "target" and entry.tol is not None and entry.tol <= aim.tol
-        return aim.error(assessment) > _NEAR_MISS * aim.tol and not has_tried
+        return aim.error(estimate) > _NEAR_MISS * aim.tol and not has_tried
 
     def _misleads(self, neighbour: Neighbour, network: torch.nn.Module, z: Tensor) -> bool:
         """Tell whether a neighbour is no help: it is far, and dear to train or far from solving."""
@@ -202,21 +202,18 @@ class WarmStarter:
 
     def _check_uniqueness(self, trained: Trained, z: Tensor, aim: Aim) -> None:
         """Where the residual hardly holds the output, train from another start and compare."""
-        assessment = trained.assessment
-        if not self._is_linearisable or assessment.amplification() < _LOOSE:
+        estimate = trained.estimate
+        if not self._is_linearisable or estimate.amplification() < _LOOSE:
             return
         rival_aim = replace(aim, tol=None, label="a second network, as a check")
         stages = [
-            replace(stage, target_loss=max(assessment.residual**2, 1e-12))
+            replace(stage, target_loss=max(estimate.residual**2, 1e-12))
             for stage in self._recipe.cold
         ]
         other = self._train(None, z, stages, _Attempt(9, rival_aim))
         outputs = [Outputs(self._problem, z)(one.network) for one in (trained, other)]
-        residual = max(assessment.residual, other.assessment.residual)
-        if (
-            torch.dist(outputs[0], outputs[1])
-            > max(1e-3, 100 * residual) * assessment.output_size()
-        ):
+        residual = max(estimate.residual, other.estimate.residual)
+        if torch.dist(outputs[0], outputs[1]) > max(1e-3, 100 * residual) * estimate.output_size():
             raise ModelError(
                 f"{type(self._problem).__name__} seems to lack an initial or boundary condition: "
                 f"at z = {z.tolist()}, two networks both meet the equations to {residual:.0e}, "
@@ -234,7 +231,7 @@ class WarmStarter:
             # A problem need not exist between two counts or choices.
             origin[self._is_discrete] = z[self._is_discrete]
             start = "warm" if count == 1 else "continuation"
-            stages = recipe.warm_for(neighbour.distance / count)
+            stages = recipe._warm_for(neighbour.distance / count)
             limit = min(
                 recipe.acceptable, max(_DECLINE * parent.imbalance, recipe.acceptable / 100)
             )
@@ -299,9 +296,9 @@ class WarmStarter:
 
     def _assessed(
         self, module: PINNModule | None, network: torch.nn.Module, z: Tensor
-    ) -> Assessment:
-        """Take the assessment that ended the training, if there is one of full precision."""
-        known = None if module is None else module._run.assessment
+    ) -> ErrorEstimate:
+        """Take the estimate that ended the training, if there is one of full precision."""
+        known = None if module is None else module._run.estimate
         if known and self._recipe.precision == "float64" and known.objective.z.device == CPU:
             return known
         return assess(self._problem, z, network)

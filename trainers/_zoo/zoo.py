@@ -44,7 +44,7 @@ class ZooEntry:
     tol: float | None = None
     uncertainties: dict[str, float | None] = field(default_factory=dict, repr=False)
 
-    def as_json(self) -> dict[str, Any]:
+    def _as_json(self) -> dict[str, Any]:
         """Return the description without the signature."""
         return {name: value for name, value in asdict(self).items() if name != "signature"}
 

@@ -18,7 +18,7 @@ from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.records import Role
 from nippas_torch._statistics.rare import subset
 from nippas_torch._surrogate.result import StopReason
-from nippas_torch._tables.labels import by_name, current_name, names_of, order_of
+from nippas_torch._tables.labels import by_name, names_of, order_of
 
 #: The first entry of an output, the entry after its last, and the limit on its peak.
 _Event = tuple[int, int, float]
@@ -61,7 +61,7 @@ class Threshold(Goal):
         """Return the limit of each of these outputs."""
         limits = self.limits
         if isinstance(limits, dict):
-            given = [current_name(name, names) for name in limits]
+            given = list(limits)
             places = order_of(given, names, "threshold")
             by_place = dict(zip(places, limits.values(), strict=True))
             return [by_place.get(place, math.inf) for place in range(len(names))]

@@ -130,7 +130,7 @@ def warm(options: Namespace) -> None:
 def _seconds_to_retrain(solver: PINNSolver, entry: ZooEntry) -> float:
     (origin,) = (other.point for other in solver.zoo.entries() if other.name == entry.parent)
     distance = ((INPUTS.new_tensor(origin) - INPUTS.new_tensor(entry.point)) / RANGES).norm()
-    stages = [replace(RECIPE.warm_for(float(distance))[0], steps=entry.steps)]
+    stages = [replace(RECIPE._warm_for(float(distance))[0], steps=entry.steps)]
     network, start = solver.nearest(origin).module.float(), time.perf_counter()
     fit(PINNModule(DAM, entry.point, network, stages, seed=1), solver.zoo.directory, PLAIN)
     return time.perf_counter() - start
