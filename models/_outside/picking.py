@@ -12,9 +12,9 @@ from nippas_torch._base.errors import InputError, SolveError
 from nippas_torch._base.options import number_of, suggestion, table_of, text_of, texts_of
 from nippas_torch._outputs.curves.value import Curve
 from nippas_torch.models._outside.deck import inside
-from nippas_torch.models._outside.listings.markers import Place
-from nippas_torch.models._outside.listings.reading import Reading
-from nippas_torch.models._outside.listings.request import Request
+from nippas_torch.models._outside.listings.markers import MarkerPlace
+from nippas_torch.models._outside.listings.reading import ListingReader
+from nippas_torch.models._outside.listings.request import ListingRequest
 from nippas_torch.models._outside.listings.selection import Piece
 from nippas_torch.models._outside.result_files import check_placeholders, named_arrays
 from nippas_torch.models._outside.text_files import check_encoding
@@ -32,7 +32,7 @@ _MOST_STEPS = 10**6
 
 
 @dataclass(frozen=True)
-class Pick(Request):
+class Pick(ListingRequest):
     """The fields are the keys that a user gives."""
 
     grid: list[float] | None = None
@@ -105,7 +105,7 @@ class Pick(Request):
             return value, f"{self.file}, entry {self.column!r}"
         request = replace(self, encoding=self.encoding or encoding)
         try:
-            return self._from_listing(Reading(path, request))
+            return self._from_listing(ListingReader(path, request))
         except (SolveError, InputError) as error:
             try:
                 check_encoding(path, request.encoding, is_strict=True)
@@ -113,7 +113,7 @@ class Pick(Request):
                 raise SolveError(f"{error}. {unreadable}") from None
             raise
 
-    def _from_listing(self, reading: Reading) -> tuple[float | Curve, str]:
+    def _from_listing(self, reading: ListingReader) -> tuple[float | Curve, str]:
         value: float | Curve
         if self.has_steps_in_headings:
             value, how = self._over_blocks(reading), "a step from each heading"
@@ -125,9 +125,9 @@ class Pick(Request):
         grid = self.grid and np.linspace(self.grid[0], self.grid[1], int(self.grid[2]))
         return Curve(x, y, grid)
 
-    def _over_blocks(self, reading: Reading) -> Curve:
+    def _over_blocks(self, reading: ListingReader) -> Curve:
         values: dict[float, float | Curve] = {}
-        places: dict[float, Place] = {}
+        places: dict[float, MarkerPlace] = {}
         for place, pieces in reading:
             assert place is not None
             value, how = self._taken(pieces)

@@ -412,8 +412,8 @@ class ExternalProgram(BlackBox, Capable):
             return Solution(picked, info=info)
         found, names = read_results(folder / self.output, "values", self.decimal, self._encoding)
         if self.terms is not None:
-            terms, _ = read_results(folder / self.terms, "terms", self.decimal, self._encoding)
-            found["terms"] = terms["terms"]
+            arrays, _ = read_results(folder / self.terms, "terms", self.decimal, self._encoding)
+            found["terms"] = arrays["terms"]
         check_placeholders(found["values"].real.cpu().numpy().reshape(-1), self.output)
         terms = found.get("terms")
         return Solution(

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch._calibration.mixture import component_count, fitted
-from nippas_torch._calibration.problem import Assessment, InverseProblem
+from nippas_torch._calibration.problem import InverseProblem, Misfit
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.notation import Notation
@@ -38,7 +38,7 @@ def _listed(names: list[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Shape:
+class PosteriorShape:
     """How a posterior lies in its prior. The fields are those of `Findings`."""
 
     undetermined: list[str]
@@ -47,7 +47,7 @@ class Shape:
     notes: list[str]
 
 
-def shape_of(problem: InverseProblem, u: Tensor, prior: Tensor) -> Shape:
+def shape_of(problem: InverseProblem, u: Tensor, prior: Tensor) -> PosteriorShape:
     """Diagnose draws u (S, k + L), beside reference points (S, k) of the prior."""
     domain, x = problem.prior.domain, problem.place(u)
     z, (own, levels) = domain.chart.inverse(x), u.tensor_split([problem.prior.dimension], 1)
@@ -68,7 +68,7 @@ def shape_of(problem: InverseProblem, u: Tensor, prior: Tensor) -> Shape:
             "the unknown noise is at the top of its prior, so the model may not explain the "
             "measurements; widen that prior, or check the model"
         )
-    return Shape(undetermined, at_edge + in_a_tail, [list(m) for m in modes], notes)
+    return PosteriorShape(undetermined, at_edge + in_a_tail, [list(m) for m in modes], notes)
 
 
 def _by_field(notation: Notation, names: list[str]) -> list[str]:
@@ -91,7 +91,7 @@ def _as_likely(notation: Notation, draws: Tensor, prior: Tensor) -> list[str]:
     return found
 
 
-def misfit(problem: InverseProblem, found: Assessment, values: Tensor) -> tuple[float, list[str]]:
+def misfit(problem: InverseProblem, found: Misfit, values: Tensor) -> tuple[float, list[str]]:
     """Return the p-value of the misses, and a note if it is small. `values` (m,) is the fit."""
     likelihood = problem.likelihood
     # The surrogate's error gets the benefit of the doubt.

@@ -73,7 +73,7 @@ def posterior_of(
     shape = (
         diagnosis.shape_of(problem, u, prior)
         if shift < _DIAGNOSED
-        else diagnosis.Shape([], [], [], [])
+        else diagnosis.PosteriorShape([], [], [], [])
     )
     notes += shape.notes
     # A mode of this share, three deviations away, would move the mean so far. That of another

@@ -33,7 +33,7 @@ _CLOSE = 0.02
 
 
 @dataclass(frozen=True)
-class Assessment:
+class Misfit:
     """Predictions at `points` (B, k): chi squared, and their errors in deviations of the noise."""
 
     points: Tensor
@@ -72,7 +72,7 @@ class InverseProblem:
         own, levels = u.tensor_split([self.prior.dimension], 1)
         return self.prior.log_density(own) + log_normal(levels)
 
-    def assess(self, u: Tensor, *, with_error: bool = True) -> Assessment:
+    def assess(self, u: Tensor, *, with_error: bool = True) -> Misfit:
         likelihood, log_levels = self.likelihood, self.log_levels(u)
 
         def both(x: Tensor, levels: Tensor) -> Tensor:
@@ -84,7 +84,7 @@ class InverseProblem:
 
         x = self.place(u)
         found = in_chunks(both, max(len(likelihood.entries), 1024), x, log_levels)
-        return Assessment(x, found[:, 0], found[:, 1], log_levels)
+        return Misfit(x, found[:, 0], found[:, 1], log_levels)
 
     def target(self, u: Tensor, floor: Floor | None = None) -> Tensor:
         """Return the log prior and the log likelihood (B, 2).
@@ -193,12 +193,12 @@ class InverseProblem:
         emulator.train(spread, aim, is_final=is_final)
         return emulated()
 
-    def excess(self, found: Assessment) -> float:
+    def excess(self, found: Misfit) -> float:
         """Return the part of the best chi squared that is too large to be noise."""
         scatter, count = self.likelihood.scatter(found.log_levels), len(self.likelihood.entries)
         return max(float((found.misfit - scatter).min()) - count - 3 * math.sqrt(2 * count), 0)
 
-    def hedged(self, found: Assessment, generator: torch.Generator) -> Particles | Strata:
+    def hedged(self, found: Misfit, generator: torch.Generator) -> Particles | Strata:
         """Sample where the posterior may lie, given the prediction's error.
 
         If the model misses the measurements, a place that explains them may not be known yet.
@@ -216,13 +216,11 @@ class InverseProblem:
 
         return self.sample_apart(self.rough_count, ROUGH, generator, floor)
 
-    def is_unseen(self, found: Assessment, other: Assessment) -> Tensor:
+    def is_unseen(self, found: Misfit, other: Misfit) -> Tensor:
         """Tell which `other` points are plausible only because the prediction is unsure there."""
         return (self._doubt * other.error > 1) & (other.misfit > self.bulk(found))
 
-    def unseen(
-        self, plain: Particles | Strata, found: Assessment, hedged: Particles | Strata
-    ) -> float:
+    def unseen(self, plain: Particles | Strata, found: Misfit, hedged: Particles | Strata) -> float:
         """Return the share of the posterior that is expected at such points.
 
         Tempering may lose a narrow mode beside a wide unsure region, so the evidences are compared.
@@ -231,11 +229,11 @@ class InverseProblem:
         odds = share.log() + hedged.rough_log_evidence - plain.log_evidence[0]
         return float(odds.sigmoid())
 
-    def bulk(self, found: Assessment) -> Tensor:
+    def bulk(self, found: Misfit) -> Tensor:
         """Return a chi squared below which a point lies in the posterior, or next to it."""
         return found.misfit.median() + 4 * self.prior.dimension + 15
 
-    def shift(self, found: Assessment, errors: Tensor | None = None) -> float:
+    def shift(self, found: Misfit, errors: Tensor | None = None) -> float:
         """Return how far the prediction's errors, or others (..., m), may move the posterior.
 
         An error e changes the log likelihood by r . e, with r the whitened misses, and the mean by

@@ -30,7 +30,7 @@ class _Measured(NamedTuple):
     steps: Tensor | None = None
 
 
-class Reading:
+class MeasurementReader:
     """Maps the outputs' `entries` (B, e) to the m columns of the `likelihood`."""
 
     def __init__(

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import identity
 from nippas_torch._curves import landmarks
-from nippas_torch._curves.warp import Warp, moved
+from nippas_torch._curves.warp import CurveWarp, moved
 from nippas_torch._outputs.curves.family import Family
 from nippas_torch._outputs.curves.interpolation import linear, scaled, steps_for
 from nippas_torch._processes.kernel import squared_distances
@@ -41,12 +41,12 @@ class Aligned:
 
     gaps: Tensor
     shapes: Tensor
-    #: The arguments of a `Warp`, other than those of the shapes.
+    #: The arguments of a `CurveWarp`, other than those of the shapes.
     frame: dict[str, Tensor | float | bool]
 
-    def warp(self, offset: Tensor, lift: Tensor, profile: Tensor) -> Warp:
+    def warp(self, offset: Tensor, output_basis: Tensor, profile: Tensor) -> CurveWarp:
         frame = {n: v.to(offset) if isinstance(v, Tensor) else v for n, v in self.frame.items()}
-        return Warp(**frame, offset=offset, lift=lift, profile=profile)
+        return CurveWarp(**frame, offset=offset, output_basis=output_basis, profile=profile)
 
 
 def _places(family: Family, numbers: list[int], alignment: Alignment) -> Tensor | None:

@@ -24,11 +24,12 @@ def moved(at: Tensor, old: Tensor, new: Tensor, stretches: bool) -> Tensor:
     return result
 
 
-class Warp(Part, kind="warp"):
+class CurveWarp(Part, kind="warp"):
     """A curve on the `axis`, from the gaps (B, P) between its landmarks and its coordinates (B, r).
 
-    The aligned curve is offset + coordinates @ lift on the `steps`, with its landmarks at the
-    `knots`. The first gap counts from the `origin`, which is a knot too if the warp `is_pinned`.
+    The aligned curve is offset + coordinates @ output_basis on the `steps`, with its landmarks at
+    the `knots`. The first gap counts from the `origin`, which is a knot too if the warp
+    `is_pinned`.
     """
 
     axis: Tensor
@@ -38,7 +39,7 @@ class Warp(Part, kind="warp"):
     is_pinned: bool
     stretches: bool
     offset: Tensor
-    lift: Tensor
+    output_basis: Tensor
     #: How the aligned curve's error is spread over the steps.
     profile: Tensor
 
@@ -46,10 +47,12 @@ class Warp(Part, kind="warp"):
     def gap_count(self) -> int:
         return len(self.knots) - self.is_pinned
 
-    def narrowed(self, entries: Tensor) -> "Warp":
+    def narrowed(self, entries: Tensor) -> "CurveWarp":
         parts = arguments_of(self)
-        cut = ("axis",) if self.gap_count else ("axis", "steps", "offset", "lift", "profile")
-        return Warp(**parts | {name: parts[name][..., entries] for name in cut})
+        cut = (
+            ("axis",) if self.gap_count else ("axis", "steps", "offset", "output_basis", "profile")
+        )
+        return CurveWarp(**parts | {name: parts[name][..., entries] for name in cut})
 
     def aligned_steps(self, gaps: Tensor) -> Tensor:
         # A prediction far outside the space must not turn the landmarks' order round.
@@ -66,18 +69,18 @@ class Warp(Part, kind="warp"):
     @property
     def work(self) -> int:
         if self._has_few_entries:
-            return len(self.axis) * (600 + 60 * len(self.lift))
-        return self.lift.numel() + 600 * len(self.axis) * (self.gap_count > 0)
+            return len(self.axis) * (600 + 60 * len(self.output_basis))
+        return self.output_basis.numel() + 600 * len(self.axis) * (self.gap_count > 0)
 
     def forward(self, gaps: Tensor, coordinates: Tensor) -> Tensor:
         if self._has_few_entries:
             left, share = cells(self.steps, self.aligned_steps(gaps))
             below, above = (
-                self.offset[one] + (self.lift.T[one] * coordinates[:, None]).sum(2)
+                self.offset[one] + (self.output_basis.T[one] * coordinates[:, None]).sum(2)
                 for one in (left, left + 1)
             )
             return below.lerp(above, share)
-        shapes = torch.addmm(self.offset, coordinates, self.lift)
+        shapes = torch.addmm(self.offset, coordinates, self.output_basis)
         return linear(self.steps, shapes, self.aligned_steps(gaps)) if self.gap_count else shapes
 
     def errors(self, gaps: Tensor, coordinates: Tensor, doubts: tuple[Tensor, Tensor]) -> Tensor:
@@ -97,7 +100,7 @@ class Restorer(Part, kind="restorer"):
     each of these three is, and `usual` is that size for its own.
     """
 
-    warp: Warp | None
+    warp: CurveWarp | None
     rank: int
     first: int
     usual: Tensor

@@ -17,7 +17,7 @@ from nippas_torch._fits.abilities import (
     PredictsEntries,
     left_out_errors,
 )
-from nippas_torch._fits.base import TUNED, Criterion, Description, Fit
+from nippas_torch._fits.base import TUNED, Criterion, Fit, FitDescription
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.local.fit import LocalFit
 from nippas_torch._fits.polynomial.chaos import BayesianChaosFit
@@ -45,7 +45,7 @@ class _Encoded:
     """The solves as the coordinates of their shapes, their gaps and their numbers."""
 
     parts: list[Tensor]
-    #: For each curve: how it is aligned, and the offset and the lift of its shape.
+    #: For each curve: how it is aligned, and the offset and the output_basis of its shape.
     curves: dict[int, tuple[Aligned, Tensor, Tensor]]
 
 
@@ -84,13 +84,15 @@ def _encoded(data: TrainingData, alignments: dict[int, Alignment]) -> _Encoded:
     whole = torch.cat(changes, 1)
     frame, triangle = torch.linalg.qr(whole.T)
     frame = frame @ torch.linalg.svd(triangle, full_matrices=False).U[:, :SKETCH_SIZE]
-    lifts = (frame.T * whole.any(0)).split([part.shape[1] for part in changes], 1)
+    output_bases = (frame.T * whole.any(0)).split([part.shape[1] for part in changes], 1)
     columns = [span.start for n, span in enumerate(layout.spans) if n not in found]
     return _Encoded(
         [whole @ frame, torch.cat([one.gaps for one in found.values()], 1), outputs[:, columns]],
         {
-            output: (found[output], offset, lift * unit)
-            for output, offset, lift, unit in zip(found, offsets, lifts, units, strict=True)
+            output: (found[output], offset, output_basis * unit)
+            for output, offset, output_basis, unit in zip(
+                found, offsets, output_bases, units, strict=True
+            )
         },
     )
 
@@ -223,8 +225,8 @@ class AlignedFit(LeavesOneOut, PredictsEntries):
         for output in reversed(range(len(self.training.layout.spans))):
             warp, is_curve = None, output in encoded.curves
             if is_curve:
-                one, offset, lift = encoded.curves[output]
-                warp = one.warp(offset, lift, shares @ (shape_errors @ lift).abs())
+                one, offset, output_basis = encoded.curves[output]
+                warp = one.warp(offset, output_basis, shares @ (shape_errors @ output_basis).abs())
             end = ends[is_curve]
             first = ends[is_curve] = end - (1 if warp is None else warp.gap_count)
             own = usual[first:end]
@@ -277,7 +279,7 @@ class AlignedFit(LeavesOneOut, PredictsEntries):
     def criterion(self, pending: Tensor) -> Criterion:
         return self._fits[int(self._solution().weights.argmax())].criterion(pending)
 
-    def describe(self) -> Description:
+    def describe(self) -> FitDescription:
         layout = self.training.layout
         notes = []
         for output, alignment in self._alignments.items():
@@ -285,14 +287,14 @@ class AlignedFit(LeavesOneOut, PredictsEntries):
                 name = repr(layout.names[output]) if layout.has_names else "the curve"
                 notes.append(f"{name} is aligned by {alignment.describe()}")
         title = "a fit of aligned curves" if _GAPS in self._used else "a fit of each kind of output"
-        return Description(title, notes)
+        return FitDescription(title, notes)
 
     def export(self, tolerance: float) -> Export:
         exports = {part: fit.export(tolerance) for part, fit in self._used.items()}
         x = self.pool.x[:MONITOR]
         doubts: Norms | None = None
         for part in reversed(range(3)):
-            spread = exports.get(part, exports[_SHAPES]).spread
+            spread = exports.get(part, exports[_SHAPES]).error_indicator
             assert spread is not None
             mean = float(spread(x, x).norm(dim=1).mean())
             doubts = Norms(inner=spread, factor=1 / max(mean, 1e-30), beside=doubts)

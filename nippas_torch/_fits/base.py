@@ -23,7 +23,7 @@ class Criterion:
     effort: float = 1.0
 
 
-class Description(NamedTuple):
+class FitDescription(NamedTuple):
     """What a fit is, in a few words, and what the result's notes say of it."""
 
     title: str
@@ -110,8 +110,8 @@ class Fit:
         """Return the fit in a form that needs no solver, and is within `tolerance` of it."""
         raise NotImplementedError
 
-    def describe(self) -> Description:
-        return Description(f"the {self.family} fit", [self.training.describe_guidance()])
+    def describe(self) -> FitDescription:
+        return FitDescription(f"the {self.family} fit", [self.training.describe_guidance()])
 
 
 def next_tuning(count: int) -> int:

@@ -33,7 +33,7 @@ class Weights:
     #: The search aims at accuracy under this one.
     searched: Law
     #: Whether the goal is about a small region that its latest solves lie in. Fits are then
-    #: selected by their errors there, and no solve is too wild to be fitted.
+    #: selected by their errors there, and no solve is left out as a tail outlier.
     is_aimed: bool = False
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from nippas_torch._fits.base import Criterion, Description, Fit, Traits
+from nippas_torch._fits.base import Criterion, Fit, FitDescription, Traits
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.lookup import Lookup
 
@@ -28,9 +28,9 @@ class EnumeratedFit(Fit):
     def criterion(self, pending: Tensor) -> Criterion:
         return Criterion(self.pool.x[:1], lambda x: -torch.ones_like(x[:, 0]), 0.0)
 
-    def describe(self) -> Description:
-        return Description("the enumerated fit", [])
+    def describe(self) -> FitDescription:
+        return FitDescription("the enumerated fit", [])
 
     def export(self, tolerance: float) -> Export:
-        offset, changes, lift = self.training.targets().whole(self.training.outputs())
-        return Export(self._lookup(changes), offset, lift, None, is_exact=True)
+        offset, changes, output_basis = self.training.targets().whole(self.training.outputs())
+        return Export(self._lookup(changes), offset, output_basis, None, is_exact=True)

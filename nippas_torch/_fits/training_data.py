@@ -110,7 +110,11 @@ class TrainingData:
     def sketch_of(self, export: Export, x: Tensor, z: Tensor) -> Tensor:
         """Return an export's sketched outputs (B, s), without forming a long field."""
         core = export.response(x, z)
-        changes = self.sketch(core) if export.lift is None else core @ self.sketch(export.lift)
+        changes = (
+            self.sketch(core)
+            if export.output_basis is None
+            else core @ self.sketch(export.output_basis)
+        )
         return changes + self.sketch(export.offset)
 
     def sizes(self, sketches: Tensor) -> Tensor:

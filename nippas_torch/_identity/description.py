@@ -25,6 +25,7 @@ from scipy import sparse
 from torch import Tensor
 
 from nippas_torch._base.files import FileContent
+from nippas_torch._base.parts import Part
 from nippas_torch._base.secrets import (
     credentials_in,
     is_of_the_machine,
@@ -237,6 +238,9 @@ class _Walk:
             return value.__name__, self._class(value, is_made_in_a_solve=True)[0]
         if inspect.isclass(value) or inspect.ismodule(value) or inspect.isbuiltin(value):
             return value.__name__, {}
+        if isinstance(value, Part):
+            # A stored surrogate's classes may be others in the next release. Its numbers are not.
+            return ..., self._object(value)
         return getattr(value, "__name__", type(value).__name__), self._object(value)
 
     def _function(

@@ -19,7 +19,13 @@ _RENAMED_KINDS = {
     "marching": "time integrator",
     "reading": "output functional",
 }
-_RENAMED_ARGUMENTS: dict[str, dict[str, str]] = {}
+_BASIS = {"lift": "output_basis"}
+_RENAMED_ARGUMENTS = {
+    "lifted": _BASIS,
+    "one-signed": _BASIS,
+    "surrogate": _BASIS | {"spread": "indicator"},
+    "warp": _BASIS,
+}
 
 
 def converted(value: Any) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 def earlier_settings(thing: Any, settings: dict[str, Any]) -> dict[str, Any]:
     """Return the settings that an `ExternalProgram` had, if it was given a single `command`."""
-    commands = getattr(thing, "_commands", ())
+    commands = getattr(thing, "_commands", [])
     if len(commands) != 1 or commands[0].redirected or "command" not in settings:
         return settings
     words = commands[0].words

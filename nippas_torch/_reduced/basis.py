@@ -48,7 +48,7 @@ class Cut:
     reserve: float | None = None
 
 
-class Update(NamedTuple):
+class BasisUpdate(NamedTuple):
     """What a block of S snapshots did to the basis."""
 
     #: The snapshots (S, rank) in the frame.
@@ -58,7 +58,7 @@ class Update(NamedTuple):
     singular_values: Tensor
 
 
-class Basis:
+class ReducedBasis:
     """K vectors of length n, which are orthonormal after division by the `scales` (n,).
 
     Without a `cut`, the basis is the frame itself: it keeps every snapshot, and its vectors stay.
@@ -89,15 +89,17 @@ class Basis:
         """Whether what was projected on the frame stays valid after further solves."""
         return self._rule is None or self._rule.reserve is None
 
-    def add(self, snapshots: Tensor) -> Update:
+    def add(self, snapshots: Tensor) -> BasisUpdate:
         """Take in a block of snapshots (S, n). Each block counts alike, whatever its size."""
         nothing = snapshots.new_zeros(0)
         if self._rule is None:
-            return Update(self.frame.add(snapshots / self.scales), nothing, nothing)
+            return BasisUpdate(self.frame.add(snapshots / self.scales), nothing, nothing)
         # In pieces, since a trajectory may be too large to copy.
         length = math.hypot(*(float((part / self.scales).norm()) for part in snapshots.split(8)))
         if length == 0:
-            return Update(snapshots.new_zeros(len(snapshots), self.frame.rank), nothing, nothing)
+            return BasisUpdate(
+                snapshots.new_zeros(len(snapshots), self.frame.rank), nothing, nothing
+            )
         known = self.frame.rank
         floor = (self._rule.reserve or self.cut) * length
         room = max(2 * self._rule.most_vectors - known, 0)
@@ -112,7 +114,7 @@ class Basis:
         self.singular_values = values
         if not self.keeps_its_frame:
             self._rebuild_frame()
-        return Update(coordinates, mixing, values)
+        return BasisUpdate(coordinates, mixing, values)
 
     def _deepen(self, rule: Cut, miss: float) -> None:
         self._least_miss = max(min(self._least_miss, miss), self._least_miss / rule.steepest)
@@ -128,7 +130,7 @@ class Basis:
         self.singular_values = self.singular_values[:count]
         self._directions = identity(count, self.scales)
 
-    def follow(self, other: "Basis", most_vectors: int) -> None:
+    def follow(self, other: "ReducedBasis", most_vectors: int) -> None:
         """Append what this basis, which has no cut, lacks of another one's vectors."""
         weighted = other.frame.combine(other.singular_values[:, None] * other._directions)
         self.frame.add_leading(weighted, other.cut, most=most_vectors - self.size)

@@ -14,7 +14,7 @@ from torch import Tensor
 from nippas_torch._base.tensors import identity, normal, pad, seeded_generator
 from nippas_torch._equation.readout import Readout, in_batches
 from nippas_torch._equation.rowspace import RowSpace
-from nippas_torch._reduced.basis import Basis
+from nippas_torch._reduced.basis import ReducedBasis
 from nippas_torch._solver.blackbox import BlackBox
 from nippas_torch._solver.records import Record
 
@@ -22,13 +22,13 @@ from nippas_torch._solver.records import Record
 _MOST_TABLE_VALUES = 2**22
 
 
-class Outputs:
+class OutputReader:
     """Those of a steady solution, which has one row."""
 
     #: Whether a solution has a row for each time, frequency or mode.
     has_rows = False
 
-    def __init__(self, readout: Readout, basis: Basis) -> None:
+    def __init__(self, readout: Readout, basis: ReducedBasis) -> None:
         self.readout = readout
         self.basis = basis
 
@@ -54,12 +54,14 @@ class Outputs:
         return self.readout.is_linear
 
 
-class RowOutputs(Outputs):
+class RowOutputs(OutputReader):
     """Those of solutions of this `shape` (T, n). A complex field has two `parts` in each row."""
 
     has_rows = True
 
-    def __init__(self, readout: Readout, basis: Basis, shape: torch.Size, parts: int = 1) -> None:
+    def __init__(
+        self, readout: Readout, basis: ReducedBasis, shape: torch.Size, parts: int = 1
+    ) -> None:
         super().__init__(readout, basis)
         self._times, self._length = shape
         self._parts = parts
@@ -151,12 +153,12 @@ class RowOutputs(Outputs):
             return torch.stack([slope[0].detach() @ fields.T for slope in slopes], 2)
 
 
-class EigenvalueOutputs(Outputs):
+class EigenvalueOutputs(OutputReader):
     """Those of an eigenproblem. Its solution (count, 1) is the eigenvalues, whatever the basis."""
 
     has_rows = True
 
-    def __init__(self, model: BlackBox, first: Record, basis: Basis) -> None:
+    def __init__(self, model: BlackBox, first: Record, basis: ReducedBasis) -> None:
         assert first.values is not None
         example = replace(first, values=torch.ones_like(first.values[:, 0]))
         super().__init__(Readout(model, example, is_complex=False), basis)

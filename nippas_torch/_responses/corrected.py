@@ -7,7 +7,7 @@ from nippas_torch._polynomials.expansion import Response
 from nippas_torch._responses.power import Power
 
 
-class Resampled(Response, kind="resampled"):
+class Interpolated(Response, kind="resampled"):
     """Each value lies a share of the way from a `left` column of a response to a `right` one."""
 
     inner: Response

@@ -12,13 +12,13 @@ PROBES = 12
 
 @dataclass(frozen=True)
 class Export:
-    """A fit without the solver: outputs = offset + response @ lift."""
+    """A fit without the solver: outputs = offset + response @ output_basis."""
 
     response: Response
     offset: Tensor
-    lift: Tensor | None
+    output_basis: Tensor | None
     #: The norm of its values is proportional to the local error.
-    spread: Response | None
+    error_indicator: Response | None
     #: The relative error of `response` against the fit, where they are not the same.
     error: float = 0.0
     #: Whether it is a polynomial of few terms that reproduces every solve.
@@ -26,5 +26,7 @@ class Export:
 
     def outputs(self, x: Tensor, z: Tensor, entries: Tensor | slice = slice(None)) -> Tensor:
         core = self.response(x, z)
-        changes = core[:, entries] if self.lift is None else core @ self.lift[:, entries]
+        changes = (
+            core[:, entries] if self.output_basis is None else core @ self.output_basis[:, entries]
+        )
         return self.offset[entries] + changes

@@ -8,32 +8,39 @@ from nippas_torch._responses.export import Export
 
 
 class Lifted(Response, kind="lifted"):
-    """offset + inner @ lift, and then the values of the response that is `beside` it."""
+    """offset + inner @ output_basis, and then the values of the response that is `beside` it."""
 
     inner: Response
     offset: Tensor
-    lift: Tensor | None
+    output_basis: Tensor | None
     beside: Response | None
 
     @classmethod
     def of(cls, exports: list[Export]) -> "Lifted":
         first, beside = exports[0], cls.of(exports[1:]) if exports[1:] else None
-        return cls(inner=first.response, offset=first.offset, lift=first.lift, beside=beside)
+        return cls(
+            inner=first.response,
+            offset=first.offset,
+            output_basis=first.output_basis,
+            beside=beside,
+        )
 
     def narrowed(self, columns: Tensor) -> Response:
         if self.beside is not None:
             return super().narrowed(columns)
-        inner = self.inner.narrowed(columns) if self.lift is None else self.inner
-        lift = None if self.lift is None else self.lift[:, columns]
-        return Lifted(inner=inner, offset=self.offset[columns], lift=lift, beside=None)
+        inner = self.inner.narrowed(columns) if self.output_basis is None else self.inner
+        output_basis = None if self.output_basis is None else self.output_basis[:, columns]
+        return Lifted(
+            inner=inner, offset=self.offset[columns], output_basis=output_basis, beside=None
+        )
 
     @property
     def own_work(self) -> int:
-        return 0 if self.lift is None else self.lift.numel()
+        return 0 if self.output_basis is None else self.output_basis.numel()
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
         core = self.inner(x, z)
-        values = self.offset + (core if self.lift is None else core @ self.lift)
+        values = self.offset + (core if self.output_basis is None else core @ self.output_basis)
         return values if self.beside is None else torch.cat([values, self.beside(x, z)], 1)
 
 

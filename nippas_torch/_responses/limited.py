@@ -27,25 +27,32 @@ class Tamed(Response, kind="tamed"):
 
 
 class OneSigned(Response, kind="one-signed"):
-    """The outputs offset + inner @ lift, bent smoothly away from zero below their `knees`.
+    """The outputs offset + inner @ output_basis, bent smoothly away from zero below their `knees`.
 
     `signs` is zero for an output that is left as it is.
     """
 
     inner: Response
     offset: Tensor
-    lift: Tensor | None
+    output_basis: Tensor | None
     signs: Tensor
     knees: Tensor
 
     def __init__(
-        self, inner: Response, offset: Tensor, lift: Tensor | None, signs: Tensor, knees: Tensor
+        self,
+        inner: Response,
+        offset: Tensor,
+        output_basis: Tensor | None,
+        signs: Tensor,
+        knees: Tensor,
     ) -> None:
-        super().__init__(inner=inner, offset=offset, lift=lift, signs=signs, knees=knees)
+        super().__init__(
+            inner=inner, offset=offset, output_basis=output_basis, signs=signs, knees=knees
+        )
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
         core = self.inner(x, z)
-        outputs = self.offset + (core if self.lift is None else core @ self.lift)
+        outputs = self.offset + (core if self.output_basis is None else core @ self.output_basis)
         below = (self.knees - self.signs * outputs).clamp_min(0)
         bent = self.knees * (self.knees / (self.knees + below).clamp_min(1e-30))
         return torch.where((below > 0) & (self.signs != 0), self.signs * bent, outputs)

@@ -34,7 +34,7 @@ from nippas_torch._sampling.choices import CORRECTED, fits_of
 from nippas_torch._sampling.corrections import floor_of, inherited_share
 from nippas_torch._sampling.diagnostics.gradients import check_distance
 from nippas_torch._sampling.diagnostics.noise import ClosePair, Scatter, close_pair, scatter_of
-from nippas_torch._sampling.diagnostics.wild import is_wild
+from nippas_torch._sampling.diagnostics.tail_outliers import is_tail_outlier
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.held_out import HeldOutError
 from nippas_torch._sampling.selection import ModelSelection, latest_errors, typical_latest_error
@@ -46,8 +46,8 @@ TESTED_ROWS = 48
 #: A tail whose probability is this share of the error is left alone. A smaller share follows
 #: outputs that grow faster in the tails, and sooner meets inputs that make no sense to the solver.
 TAIL_SHARE = 1e-2
-# The search keeps this many deviations away from a wild solve.
-_WILD_MARGIN = 0.7
+# The search keeps this many deviations away from a tail outlier.
+_OUTLIER_MARGIN = 0.7
 
 
 def rows_left_of(count: int, tested: int) -> list[int]:
@@ -70,8 +70,9 @@ class ReplayEntry:
     family: str | None = None
     error_estimate: float = math.inf
     held_out_error: float | None = None
-    #: Whether the solve was too wild to be fitted, and how it compares with a close earlier one.
-    is_wild: bool = False
+    #: Whether the solve was left out as a tail outlier, and how it compares with a close earlier
+    #: one.
+    is_tail_outlier: bool = False
     pair: dict[str, Any] | None = None
 
 
@@ -94,11 +95,13 @@ class Sampler:
         self.pool = Pool(domain, weights, seed)
         self.training = TrainingData(model, self.pool, measure, output_names)
         fits = fits_of(fit, self.training, coarse)
-        self.selection = ModelSelection([*map(Estimator, fits)], is_hasty=coarse is not None)
+        self.selection = ModelSelection(
+            [*map(Estimator, fits)], selects_by_leave_one_out=coarse is not None
+        )
         #: The roles of all solves so far, failed ones included.
         self.roles: list[Role] = []
-        #: The solves that the fits leave out, with their depth in a tail; see `is_wild`.
-        self.wild: list[tuple[Record, float]] = []
+        #: The solves that the fits leave out, with their depth in a tail; see `is_tail_outlier`.
+        self.tail_outliers: list[tuple[Record, float]] = []
         self.pairs: list[ClosePair] = []
         self._floor: tuple[object, Tensor] = (None, self.pool.x[:0, 0])
         self._untried: tuple[int, Untried | None] = (-1, None)
@@ -172,11 +175,11 @@ class Sampler:
         if record.output is None:
             self.pool.mark(x, solved=False)
         elif (
-            is_left_out := known.is_wild
+            is_left_out := known.is_tail_outlier
             if known
-            else not is_aimed and is_wild(self.selection, x, record)
+            else not is_aimed and is_tail_outlier(self.selection, x, record)
         ):
-            self.wild.append((record, float(self.pool.depth(x[None]))))
+            self.tail_outliers.append((record, float(self.pool.depth(x[None]))))
         else:
             if known:
                 tests, pair = known.tests, known.pair
@@ -210,7 +213,7 @@ class Sampler:
             rows_left,
             selection.selected_name,
             selection.paused,
-            is_wild=is_left_out,
+            is_tail_outlier=is_left_out,
             pair=pair,
         )
         return self._with_progress(entry) if known is None and is_tested else entry
@@ -327,7 +330,7 @@ class Sampler:
     def _reach(self, role: Role, negligible: float) -> float:
         reach = -float(special.ndtri(min(negligible, 0.5)))
         if role is not Role.AIMED:
-            reach = min([reach, *(depth - _WILD_MARGIN for _, depth in self.wild)])
+            reach = min([reach, *(depth - _OUTLIER_MARGIN for _, depth in self.tail_outliers)])
         return max(reach, BULK_DEPTH + 0.2)
 
     def _next_to_a_solve(self, generator: torch.Generator) -> Tensor:

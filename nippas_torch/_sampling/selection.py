@@ -25,11 +25,13 @@ _PAUSES = ((1e3, 3.0), (30.0, 1.6), (3.0, 1.25))
 class ModelSelection:
     """Fits that run side by side, the preferred one first.
 
-    A study of levels may end after a few solves. It `is_hasty`, and selects by leaving them out.
+    A study of levels may end after a few solves. So at first it `selects_by_leave_one_out`.
     """
 
-    def __init__(self, estimators: list[Estimator], *, is_hasty: bool = False) -> None:
-        self.estimators, self._is_hasty = estimators, is_hasty
+    def __init__(
+        self, estimators: list[Estimator], *, selects_by_leave_one_out: bool = False
+    ) -> None:
+        self.estimators, self._selects_by_leave_one_out = estimators, selects_by_leave_one_out
         self.selected_name: str | None = None
         #: For each fit that is not kept up to date: its last estimate, and from and until when.
         self.paused: dict[str, list[float]] = {}
@@ -80,7 +82,7 @@ class ModelSelection:
         """Select the fit with the least score after `count` solves, and pause or resume others."""
         ready = self.ready()
         if (
-            self._is_hasty
+            self._selects_by_leave_one_out
             and _TRIAL <= count < _FIRST_SOLVES
             and ready
             and not ready[0].fit.traits.is_preferred

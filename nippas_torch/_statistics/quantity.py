@@ -26,12 +26,12 @@ DOUBTFUL = 0.2
 UNKNOWN = 1e100
 
 
-def deviations_of(core: Tensor, lift: Tensor | None) -> Tensor:
-    """Return the standard deviations (q,) of the outputs core @ lift, for rows (S, r)."""
+def deviations_of(core: Tensor, output_basis: Tensor | None) -> Tensor:
+    """Return the standard deviations (q,) of the outputs core @ output_basis, for rows (S, r)."""
     centred = core - core[0]
     centred = (centred - centred.mean(0)) / len(core) ** 0.5
-    if lift is not None:
-        centred = torch.linalg.qr(centred, mode="r").R @ lift
+    if output_basis is not None:
+        centred = torch.linalg.qr(centred, mode="r").R @ output_basis
     # Scaled first: squares of very small or large outputs would leave the float range.
     unit = centred.abs().amax(0).clamp_min(1e-300)
     return (centred / unit).norm(dim=0) * unit
@@ -50,12 +50,12 @@ def propagated(function: Callable[[Tensor], Tensor], centre: Tensor, errors: Ten
 
 @dataclass
 class Quantity:
-    """outputs(x) = offset + core(x) @ lift, on a domain."""
+    """outputs(x) = offset + core(x) @ output_basis, on a domain."""
 
     domain: Domain
     core: Callable[[Tensor], Tensor]
     offset: Tensor
-    lift: Tensor | None
+    output_basis: Tensor | None
     layout: Layout
     #: Maps x (B, k) to the likely size of each output's error, (B, q).
     error: Callable[[Tensor], Tensor]
@@ -73,12 +73,12 @@ class Quantity:
     failing: Callable[[Tensor], Tensor] | None = None
 
     def __post_init__(self) -> None:
-        if self.lift is not None and self.lift.shape[1] <= len(self.lift):
+        if self.output_basis is not None and self.output_basis.shape[1] <= len(self.output_basis):
             # Integrating few outputs is cheaper than integrating the many coordinates behind them.
-            core, lift, self.lift = self.core, self.lift, None
-            self.core = lambda x: core(x) @ lift
+            core, output_basis, self.output_basis = self.core, self.output_basis, None
+            self.core = lambda x: core(x) @ output_basis
             self.polynomial = self.polynomial and Expansion(
-                self.polynomial.basis, self.polynomial.coefficients @ lift
+                self.polynomial.basis, self.polynomial.coefficients @ output_basis
             )
         self.integrator = Integrator(
             self.core,
@@ -106,14 +106,14 @@ class Quantity:
         return affordable(self.work, seconds, min(most, 16), most)
 
     def lifted(self, rows: Tensor) -> Tensor:
-        return rows if self.lift is None else rows @ self.lift
+        return rows if self.output_basis is None else rows @ self.output_basis
 
     def outputs(self, x: Tensor) -> Tensor:
         return self.offset + self.lifted(self.core(x))
 
     def squares(self, rows: Tensor) -> Tensor:
         """Return the sums of squares (q,) of the outputs of rows (S, r)."""
-        if self.lift is not None and len(rows) > rows.shape[1]:
+        if self.output_basis is not None and len(rows) > rows.shape[1]:
             rows = torch.linalg.qr(rows, mode="r").R
         return self.layout.added(self.lifted(rows).square().sum(0))
 
@@ -130,7 +130,7 @@ class Quantity:
     def spreads(self) -> Tensor:
         """The rough standard deviation (q,) of each output; for a field, the norm of them all."""
         core = self.core(self.domain.spread_evenly(self.points(0.1, _PROBES), 0))
-        spreads = self.judged(self.layout.moduli(deviations_of(core, self.lift)))
+        spreads = self.judged(self.layout.moduli(deviations_of(core, self.output_basis)))
         sizes = self.judged(self.layout.moduli(self.offset + self.lifted(core.mean(0))))
         # A constant has no spread to be judged by.
         return torch.where(spreads > 1e-14 * sizes, spreads, sizes)
@@ -185,8 +185,8 @@ class Quantity:
         """Return some of the outputs, whose statistics cost less than those of a long field."""
         columns = self.layout.columns(outputs)
         changes: dict[str, Any]
-        if self.lift is not None:
-            changes = {"lift": self.lift[:, columns]}
+        if self.output_basis is not None:
+            changes = {"output_basis": self.output_basis[:, columns]}
         else:
             index = torch.tensor(columns, device=self.offset.device)
             part = self.polynomial and self.polynomial.narrowed(index)
@@ -213,7 +213,11 @@ class Quantity:
         for first in range(0, self.count, step):
             entries = list(range(first, min(first + step, self.count)))
             own = self.layout.columns(entries)
-            changes = samples[:, own] if self.lift is None else samples @ self.lift[:, own]
+            changes = (
+                samples[:, own]
+                if self.output_basis is None
+                else samples @ self.output_basis[:, own]
+            )
             yield self.layout.at(entries).ordered(self.offset[own] + changes)
 
     def check_tails(self, order: int) -> None:

@@ -26,7 +26,7 @@ from nippas_torch._calibration.measurements import Measurements, measurements_of
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._calibration.prior import prior_of
 from nippas_torch._calibration.problem import InverseProblem
-from nippas_torch._calibration.reading import Reading
+from nippas_torch._calibration.reading import MeasurementReader
 from nippas_torch._outputs.layout import Layout
 from nippas_torch._spaces.notation import Notation, recoded
 from nippas_torch._spaces.space import Space, checked_names
@@ -579,14 +579,14 @@ class _Derived(Statistics):
 
 
 def _inverse_problem(quantity: Quantity, names: list[str], given: Measurements) -> InverseProblem:
-    reading = Reading(given, names, quantity.layout, quantity.offset.device)
+    reading = MeasurementReader(given, names, quantity.layout, quantity.offset.device)
     reading.check_range()
     entries = reading.entries
-    lift = None if quantity.lift is None else quantity.lift[:, entries]
+    output_basis = None if quantity.output_basis is None else quantity.output_basis[:, entries]
 
     def values(x: Tensor) -> Tensor:
         core = quantity.core(x)
-        changes = core[:, entries] if lift is None else core @ lift
+        changes = core[:, entries] if output_basis is None else core @ output_basis
         return reading.values(quantity.offset[entries] + changes)
 
     between = reading.errors_between_steps(quantity.outputs(quantity.domain.spread_evenly(16, 0)))

@@ -47,8 +47,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
     domain: Domain
     response: Response
     offset: Tensor
-    lift: Tensor | None
-    spread: Response | None
+    output_basis: Tensor | None
+    indicator: Response | None
     error_scales: Tensor
     layout: Layout
     #: The study's estimate of the mean relative error, and the number of solves behind it.
@@ -80,25 +80,25 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         scales = layout.by_entry(errors[1].clamp_max(UNKNOWN))
         x = domain.spread_evenly(affordable(export.response.work, 0.1, 16, _PROBES), 0)
         z = domain.chart.inverse(x)
-        spread = export.spread if math.isfinite(estimate) else None
+        indicator = export.error_indicator if math.isfinite(estimate) else None
         # The indicator is scaled so that its mean under the density is the estimated error.
-        if spread is not None and spread.is_pointwise:
-            usual = layout.by_entry(layout.sizes(spread(x[:256], z[:256])).mean(0))
+        if indicator is not None and indicator.is_pointwise:
+            usual = layout.by_entry(layout.sizes(indicator(x[:256], z[:256])).mean(0))
             scales = torch.where(usual > 0, scales / usual, 0.0)
         else:
             if layout.group_count < layout.length:
                 scales = _entry_errors(export, layout, scales, profile, x, z)
-            mean = 0.0 if spread is None else float(spread(x, z).norm(dim=1).mean())
+            mean = 0.0 if indicator is None else float(indicator(x, z).norm(dim=1).mean())
             if 1e-200 < mean < math.inf:
                 scales = scales / mean
             else:
-                spread = None
+                indicator = None
         return cls(
             domain=domain,
             response=export.response,
             offset=export.offset,
-            lift=export.lift,
-            spread=spread,
+            output_basis=export.output_basis,
+            indicator=indicator,
             error_scales=scales.contiguous(),
             layout=layout,
             error_estimate=estimate,
@@ -131,12 +131,12 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         vectors = parts.keys() & {"offset", "error_scales", "error_floor"}
         parts |= {name: parts[name][index] for name in vectors}
         parts["layout"] = layout = self.layout.at(entries)
-        if self.lift is None:
+        if self.output_basis is None:
             parts["response"] = self.response.narrowed(index)
         else:
-            parts["lift"] = self.lift[:, index]
-        if self.spread is not None and self.spread.is_pointwise:
-            parts["spread"] = self.spread.narrowed(index)
+            parts["output_basis"] = self.output_basis[:, index]
+        if self.indicator is not None and self.indicator.is_pointwise:
+            parts["indicator"] = self.indicator.narrowed(index)
         if (ends := parts.pop("ends", None)) is not None and layout.curves:
             names = [f"end of {curve.names[0]}" for curve in layout.curves.values()]
             kept = [ends.layout.names.index(name) for name in names]
@@ -180,14 +180,14 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         return self._at(z, self._error, checks_error=False).abs()
 
     def _lifted(self, core: Tensor) -> Tensor:
-        return self.offset + (core if self.lift is None else core @ self.lift)
+        return self.offset + (core if self.output_basis is None else core @ self.output_basis)
 
     def _outputs_at(self, x: Tensor) -> Tensor:
         return self._lifted(self.response(x, self.domain.chart.inverse(x)))
 
     def _error(self, x: Tensor, z: Tensor) -> Tensor:
-        shape = torch.ones_like(x[:, :1]) if self.spread is None else self.spread(x, z)
-        if self.spread is not None and not self.spread.is_pointwise:
+        shape = torch.ones_like(x[:, :1]) if self.indicator is None else self.indicator(x, z)
+        if self.indicator is not None and not self.indicator.is_pointwise:
             shape = shape.norm(dim=1, keepdim=True)
         errors, floor = shape * self.error_scales, getattr(self, "error_floor", None)
         return errors if floor is None else errors.maximum(floor)
@@ -255,7 +255,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
                 exact.domain,
                 core=remembering(lambda x: response(x, inputs(x)), response.work),
                 offset=exact.offset,
-                lift=exact.lift,
+                output_basis=exact.output_basis,
                 layout=exact.layout,
                 error=lambda x: exact._error(x, inputs(x)),
                 error_estimate=self.error_estimate,
@@ -343,9 +343,9 @@ def _entry_errors(
     export: Export, layout: Layout, of_groups: Tensor, profile: Tensor | None, x: Tensor, z: Tensor
 ) -> Tensor:
     """Share out the error of each entry's group (q,), by how the entries vary at the points."""
-    deviations = deviations_of(export.response(x, z), export.lift)
+    deviations = deviations_of(export.response(x, z), export.output_basis)
     errors = of_groups * layout.error_shares(deviations, profile)
-    if export.lift is None:
+    if export.output_basis is None:
         return errors
     # The basis mixes the entries, so each one shares the round-off of the largest.
     floor = EPS * layout.by_entry(layout.sizes(export.outputs(x[:1], z[:1])[0]))

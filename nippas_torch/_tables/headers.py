@@ -20,7 +20,7 @@ def is_comment(row: list[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The `header` (None if there is none) and the rows below it, as one delimiter shows them."""
 
     header: list[str] | None
@@ -50,11 +50,11 @@ class Layout:
 
 def find_layout(
     rows: list[Row], delimiter: str, wanted: Sequence[str] | None, needs_header: bool
-) -> Layout | None:
+) -> TableLayout | None:
     """Return the header and the data among rows that are not blank, or None if there are none."""
     keys = {name_key(name) for name in wanted or ()}
 
-    def layout(header: list[str] | None, start: int) -> Layout:
+    def layout(header: list[str] | None, start: int) -> TableLayout:
         # Loggers put the units below the names, and some the kind of averaging below those.
         below = [row for _, row in rows[start + 1 : start + 3]] if header else []
         if below and _holds_units(rows, start + 1):
@@ -62,7 +62,7 @@ def find_layout(
         body = [(line, row) for line, row in rows[start + 1 :] if not is_comment(row)]
         header = header and _titles(header, [row for _, row in body], delimiter)
         is_named = bool(keys) and keys <= set(map(name_key, header or ()))
-        return Layout(header, body, rows[start][0] if start >= 0 else 0, delimiter, is_named)
+        return TableLayout(header, body, rows[start][0] if start >= 0 else 0, delimiter, is_named)
 
     for start, (_, row) in enumerate(rows if keys else ()):
         words = _COMMENT.sub("", row[0], 1).split() if is_comment(row) else []

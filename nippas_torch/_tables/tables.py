@@ -22,7 +22,7 @@ from nippas_torch._base.tensors import CPU
 from nippas_torch._tables import cells
 from nippas_torch._tables.decoding import decoded
 from nippas_torch._tables.footers import MOST_FOOTER_ROWS, footer_of
-from nippas_torch._tables.headers import Layout, Row, find_layout, is_comment
+from nippas_torch._tables.headers import Row, TableLayout, find_layout, is_comment
 from nippas_torch._tables.labels import code_of, matches
 from nippas_torch._tables.titles import is_remark, is_row_index
 from nippas_torch._tables.workbooks import is_workbook, sheets
@@ -34,7 +34,9 @@ _FIRST_ROWS = 2000
 class Table:
     """A table's columns. Those without a title are a row index, and are left out of `header`."""
 
-    def __init__(self, path: Path, layout: Layout, decimal: str | None, text: str | None) -> None:
+    def __init__(
+        self, path: Path, layout: TableLayout, decimal: str | None, text: str | None
+    ) -> None:
         """`text` is the whole file, if it has more rows than the layout."""
         self.path, self._layout, self._decimal, self._text = path, layout, decimal, text
         titles = layout.header or [str(column + 1) for column in range(layout.width)]
@@ -251,7 +253,7 @@ def read_table(
     if not layouts:
         lacking = "numbers" if from_program else "header row of names with rows of numbers below it"
         raise InputError(f"{path}: found no {lacking}")
-    layout = max(layouts, key=Layout.merit)
+    layout = max(layouts, key=TableLayout.merit)
     if from_program and text is not None:
         layout = _unambiguous(path, layout, layouts, decimal)
         has_commas = any("," in c and cells.is_number(c) for _, row in layout.rows for c in row)
@@ -270,7 +272,9 @@ def read_table(
     return Table(path, layout, decimal, text)
 
 
-def _without_footer(path: Path, layout: Layout, text: str | None) -> tuple[Layout, str | None]:
+def _without_footer(
+    path: Path, layout: TableLayout, text: str | None
+) -> tuple[TableLayout, str | None]:
     """Leave out rows of summary statistics. Of a long `text`, only the end is looked at."""
     rows, lines = layout.rows, []
     if text is not None:
@@ -300,7 +304,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
 
 def _text_layouts(
     text: str, delimiters: list[str], wanted: Sequence[str] | None, from_program: bool
-) -> list[Layout]:
+) -> list[TableLayout]:
     layouts = []
     for delimiter in delimiters:
         with contextlib.suppress(csv.Error):
@@ -314,7 +318,7 @@ def _text_layouts(
 
 def _sheet_layouts(
     path: Path, content: bytes, wanted: Sequence[str] | None, from_program: bool
-) -> list[Layout]:
+) -> list[TableLayout]:
     found = {}
     for title, sheet in sheets(path, content).items():
         rows = [(line, [*map(cells.cleaned, row)]) for line, row in sheet]
@@ -328,7 +332,9 @@ def _sheet_layouts(
     return list(found.values())
 
 
-def _unambiguous(path: Path, best: Layout, layouts: list[Layout], decimal: str | None) -> Layout:
+def _unambiguous(
+    path: Path, best: TableLayout, layouts: list[TableLayout], decimal: str | None
+) -> TableLayout:
     """Settle whether lines such as 0,25 hold one number or two."""
     lines = [",".join(row) for _, row in best.rows]
     if best.header or not all("," in line and cells.is_number(line) for line in lines):

@@ -15,9 +15,8 @@ CLEAN = "Länge,k\n1.5,2\n-0.25,3e-9\n4,0.125\n"
 SAME = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-le"),
-    "cp1252": CLEAN.encode("cp1252"),
-    "mac": CLEAN.replace("\n", "\r").encode("mac_roman"),
+    "utf-16-be": b"\xfe\xff" + CLEAN.encode("utf-16-be"),
+    "mac": CLEAN.replace("\n", "\r").encode(),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").encode(),
     "tabs": CLEAN.replace(",", "\t").encode(),
     "blank rows": CLEAN.replace("\n", "\r\n,\r\n\r\n").encode(),
@@ -31,6 +30,15 @@ SAME = {
     "Fortran": CLEAN.replace("1.5", "1.5D+00").replace("3e-9", "0.3-008").encode(),
     "order and case": "K , note, LÄNGE\n2,x,1.5\n3e-9,,−0.25\n0.125,y,4\n".encode(),
 }
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "mac_roman", "cp850", "utf-16-le", "utf-16-be"])
+def test_a_code_page_is_named_and_never_guessed(encoding, tmp_path):
+    (tmp_path / "t.csv").write_bytes(CLEAN.encode(encoding))
+    with pytest.raises(nt.InputError, match="t.csv, row 1: .* `encoding`"):
+        read_table(tmp_path / "t.csv", wanted=NAMES)
+    table = read_table(tmp_path / "t.csv", encoding=encoding, wanted=NAMES)
+    assert table.numbers(NAMES)[:, 0].tolist() == [1.5, -0.25, 4]
 
 
 @pytest.mark.parametrize("form", SAME)
@@ -66,7 +74,7 @@ def test_the_header_is_found_without_known_names(form, tmp_path):
         (b"a,b\n1,oops\n3,4\n7,9\n5,5\n", "row 2, column 'b'"),
         (b"1,2\n3,4\n7,9\n", "no header"),
         (b"a,a\n1,2\n3,4\n7,9\n", "both named 'a'"),
-        ("ä,b\n1,2\n3,4\n7,9\n".encode("cp1252"), "row 1.*code page"),
+        ("ä,b\n1,2\n3,4\n7,9\n".encode("cp1252"), "row 1.*`encoding`"),
     ],
 )
 def test_doubtful_tables_are_refused_with_the_place(content, message, tmp_path):

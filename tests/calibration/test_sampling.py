@@ -17,12 +17,13 @@ from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.measurements import measurements_of
 from nippas_torch._calibration.prior import prior_of
 from nippas_torch._calibration.problem import InverseProblem
+from nippas_torch._outputs.layout import Layout
 
 SQUARE = nt.Box({"a": (-1, 1), "b": (-1, 1)})
 
 
 def likelihood_of(measured, noise, names):
-    return Likelihood(measurements_of(measured, noise), names, False, torch.device("cpu"))
+    return Likelihood(measurements_of(measured, noise), Layout.of_names(names), torch.device("cpu"))
 
 
 def posterior(function, space, measured, noise, work=0):

@@ -57,13 +57,13 @@ def test_run_predict_stats_and_report(nippas, tmp_path):
     assert not re.search(r'(src|href)="(?!data:)', page)
 
 
-def test_the_command_takes_u1_for_a_built_in_output(nippas, tmp_path):
-    printed = nippas("run", "unsteady", "-n", 5, "--threshold", "u1=0.1", "--no-report", "-d", "s")
+def test_an_output_has_one_name(nippas, capsys):
+    printed = nippas(
+        "run", "unsteady", "-n", 5, "--threshold", "v_end=0.1", "--no-report", "-d", "s"
+    )
     assert "P('v_end' > 0.1)" in printed
-    for row, title, options in (1, "u1", ["--outputs", "u1"]), (2, "v_end", []), (3, "u1", []):
-        (tmp_path / "t.csv").write_text(f"speed,diffusion,{title}\n{row},1,0.5\n")
-        assert "Added 1 solve" in nippas("tell", "s", "t.csv", *options)
-    assert nt.Study.open("s").to_frame()["v_end"].tolist()[-3:] == [0.5] * 3
+    assert main(["run", "unsteady", "-n", "6", "--threshold", "u1=0.1", "-d", "s"]) != 0
+    assert "'u1' must be there once" in capsys.readouterr().err
 
 
 def test_a_users_own_problem(nippas):

@@ -13,7 +13,7 @@ import nippas_torch as nt
 from nippas_torch import models
 from nippas_torch._base.tensors import CPU, normal, seeded_generator, uniform
 from nippas_torch._fits.candidates import Pool, Weights
-from nippas_torch._fits.polynomial.posterior import Posterior
+from nippas_torch._fits.polynomial.posterior import CoefficientPosterior
 from nippas_torch._fits.polynomial.prior import Decay
 from nippas_torch._fits.polynomial.tuning import _Likelihood
 from nippas_torch._fits.polynomial.updates import BorderedLU, Greville, append_column
@@ -101,7 +101,7 @@ def test_a_long_table_has_the_posterior_of_all_its_rows():
     basis = total_degree(domain.law, 4, 100)
     x, new = domain.spread_evenly(2102, 1).split([2100, 2])
     weights, noise = 0.7 ** torch.arange(len(basis)).double(), x.new_tensor(0.1)
-    posterior = Posterior.given(pool, basis, weights, noise, basis(x)).with_point(new[0])
+    posterior = CoefficientPosterior.given(pool, basis, weights, noise, basis(x)).with_point(new[0])
     assert len(posterior.frame) == len(basis) + 1
     x = torch.cat([x, new[:1]])
     data, features = (5 * x).sin().sum(1, keepdim=True), basis(x) * weights

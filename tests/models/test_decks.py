@@ -29,9 +29,31 @@ def written(folder, model, z):
     return (folder / "work" / model(z).info["folder"] / "deck").read_bytes()
 
 
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "utf-32"]
-)
+@pytest.mark.parametrize("encoding", ["utf-16-be", "utf-16-le", "cp1252"])
+def test_a_deck_in_another_encoding_needs_its_name(encoding, tmp_path):
+    deck = "* Größe\na = {{ Höhe }}\nb = {{b}}\n"
+    with pytest.raises(nt.InputError, match="`encoding`"):
+        program(tmp_path, deck.encode(encoding), ["Höhe", "b"])
+    model = program(tmp_path, deck.encode(encoding), ["Höhe", "b"], encoding=encoding)
+    assert written(tmp_path, model, [0.25, 0.5]) == "* Größe\na = 0.25\nb = 0.5\n".encode(encoding)
+
+
+def test_bytes_of_another_code_page_stay_without_its_name(tmp_path):
+    model = program(tmp_path, "* Größe\na = {{a}}\n".encode("cp1252"))
+    assert written(tmp_path, model, [0.25]) == "* Größe\na = 0.25\n".encode("cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le"])
+def test_a_log_in_another_encoding_is_not_taken_for_a_good_one(encoding, tmp_path):
+    log = "Rechnung mit Fehlern: ungültig\n".encode(encoding)
+    options = {"logs": "run.log", "must_not_print": "ungültig"}
+    (tmp_path / "source").write_bytes(log)
+    options |= {"commands": [ECHO["commands"], f"cp {tmp_path / 'source'} run.log"]}
+    with pytest.raises(nt.SolveError, match="run.log, row 1: .* `encoding`"):
+        program(tmp_path, **options)([0.25])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_every_other_byte_of_a_deck_stays(encoding, end, tmp_path):
     text = f"* Größe in µm {{{{1, 2}}}} {{x}}\t{end}a = %s{end}{end}last \x1a"

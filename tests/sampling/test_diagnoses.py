@@ -107,7 +107,9 @@ def test_left_out_errors_equal_those_of_fits_without_each_solve(seed):
     study.result()
     fit = study._replay.sampler.selected().fit
     x, u = fit.training.x, fit.training.sketches
-    others = Process.given(fit._parameters, fit.pool.metric, x[1:])
+    others = Process.given(fit._inner._parameters, fit.pool.metric, x[1:])
     centre = u.median(0).values
     predicted = others.whitened(x[:1]) @ others.root @ (u[1:] - centre) + centre
-    torch.testing.assert_close(fit.left_out_errors(u)[:1], u[:1] - predicted, rtol=1e-3, atol=1e-7)
+    torch.testing.assert_close(
+        fit.left_out_errors(whole=True)[:1], u[:1] - predicted, rtol=1e-3, atol=1e-7
+    )

@@ -98,18 +98,12 @@ def test_a_space_in_another_order_than_the_models_is_refused():
         nt.Study(models.UnsteadyAdvectionDiffusion(), nt.Box(dict.fromkeys(names[::-1], (0, 1))))
 
 
-def test_a_single_output_still_answers_to_u1(tmp_path):
+def test_a_named_output_does_not_answer_to_u1():
     model = models.UnsteadyAdvectionDiffusion(points=8)
-    study = nt.Study(model, model.space(), tmp_path, fit="graded")
-    surrogate = study.run(9, progress=False, threshold={"u1": 0.1}).surrogate
-    assert study.ask(threshold={"u1": 0.1}).shape == (1, 2)
-    by_old_name = surrogate.exceedance({"u1": 0.1, "other": 5})
-    assert by_old_name.probability == surrogate.exceedance({"v_end": 0.1}).probability
-    study.tell([1, 1], {"v_end": 0.5})
-    study.tell([1, 2], {"u1": 0.25})
-    study.tell([2, 2], 0.125, output_names=["u1"])
-    study.tell([[2, 1]], pd.DataFrame({"u1": [0.75], "seconds": [3]}))
-    assert study.to_frame()["v_end"].tolist()[-4:] == [0.5, 0.25, 0.125, 0.75]
+    surrogate = nt.Study(model, model.space()).run(9, progress=False).surrogate
+    for use in lambda: surrogate["u1"], lambda: surrogate.exceedance({"u1": 0.1}):
+        with pytest.raises(nt.InputError, match="v_end"):
+            use()
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -152,7 +152,7 @@ class PINNModule(lightning.LightningModule):
         optimizers = self.optimizers()
         optimizer = optimizers[self._run.stage] if isinstance(optimizers, list) else optimizers
         self._run.advance(optimizer)
-        loss: Tensor = self._z.new_tensor(self._run.loss)
+        loss: Tensor = self._z.new_tensor(self._run.history.latest)
         self.log("held_out_loss", loss, batch_size=1)
         if self._run.reason is not None:
             self._next_window()

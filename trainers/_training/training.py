@@ -227,7 +227,7 @@ class Training:
                     return
 
     def _look_back(self) -> None:
-        """Measure the held-out loss, let the scales follow the solution, and keep the best weights."""
+        """Measure the held-out loss, let the scales follow, and keep the best weights."""
         objective = self.objective
         history = self.history
         with torch.no_grad():
@@ -331,7 +331,7 @@ class Training:
 
     @property
     def is_undetermined(self) -> bool:
-        """Whether the solution was last seen to be free to change, without changing the residual."""
+        """Whether the solution was last seen to change without changing the residual."""
         return self._errors.undetermined_rounds > 0
 
     def progress(self) -> dict[str, int]:

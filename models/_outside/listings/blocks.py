@@ -19,16 +19,16 @@ from nippas_torch.models._outside.listings.gaps import (
 )
 from nippas_torch.models._outside.listings.heading import Heading, splits_of
 from nippas_torch.models._outside.listings.lines import (
-    Kind,
     Line,
+    LineKind,
     Listing,
     Rows,
     pattern_like,
     sorted_line,
     stands_for_number,
 )
-from nippas_torch.models._outside.listings.markers import Place, pattern_of
-from nippas_torch.models._outside.listings.request import Request
+from nippas_torch.models._outside.listings.markers import MarkerPlace, pattern_of
+from nippas_torch.models._outside.listings.request import ListingRequest
 
 _WITH_COMMA = re.compile(r"[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?")
 # A page's header has at most so many lines, and a table goes on within so many lines of text.
@@ -36,14 +36,14 @@ _MOST_ABOVE, _MOST_TITLES, _LONGEST_GAP = 20, 40, 100
 _KEYS = 8
 
 
-class Block:
+class RowBlock:
     """Iterating yields the rows. Once they are through, the attributes say what was met.
 
     A fault is kept and not raised, since it matters only if this block is the one that is read.
     """
 
     def __init__(
-        self, listing: Listing, request: Request, place: Place | None, stop: int | None
+        self, listing: Listing, request: ListingRequest, place: MarkerPlace | None, stop: int | None
     ) -> None:
         """`stop` is the line of the next marker, above which the first row must stand."""
         self._listing, self._name, self.place, self._stop = listing, request.file, place, stop
@@ -86,11 +86,11 @@ class Block:
         if self.place is not None:
             listing.go_to(self.place.line)
             for text in listing.above(_MOST_ABOVE):
-                if sorted_line(text, listing.decimal)[0] is Kind.ROW and text.strip() != "1":
+                if sorted_line(text, listing.decimal)[0] is LineKind.ROW and text.strip() != "1":
                     break
                 earlier.append(text)
             marker = listing.next_line()
-            lines.extend([replace(marker, kind=Kind.TEXT)] if marker else [])
+            lines.extend([replace(marker, kind=LineKind.TEXT)] if marker else [])
         while line := None if listing.number == self._stop else listing.next_line():
             if self._starts_table(line, lines, marker):
                 break
@@ -106,12 +106,12 @@ class Block:
         return early or line
 
     def _starts_table(self, line: Line, above: Sequence[Line], marker: Line | None) -> bool:
-        if line.kind is Kind.ROW:
+        if line.kind is LineKind.ROW:
             return line.starts_with_number or not self._is_over_other_rows(line)
-        if line.kind is not Kind.TEXT or not any(map(cells.is_number, line.cells)):
+        if line.kind is not LineKind.TEXT or not any(map(cells.is_number, line.cells)):
             return False
         # A row with as many words as numbers needs titles that fit it.
-        titles = next((one for one in reversed(above) if one.kind is not Kind.EMPTY), None)
+        titles = next((one for one in reversed(above) if one.kind is not LineKind.EMPTY), None)
         if titles is None or any(map(cells.is_number, titles.cells)):
             return False
         if cutting.delimiter_of(line.text, self._listing.decimal):
@@ -125,7 +125,7 @@ class Block:
 
     def _is_over_other_rows(self, line: Line) -> bool:
         below = self._peek()
-        is_row = below is not None and below.kind is Kind.ROW and below.starts_with_number
+        is_row = below is not None and below.kind is LineKind.ROW and below.starts_with_number
         return is_row and below is not None and len(below.cells) != len(line.cells)
 
     def _peek(self) -> Line | None:
@@ -155,7 +155,7 @@ class Block:
             row = self._next_row(row)
         self._check_widths()
 
-    def _next_page(self, layout: cutting.Layout, width: int) -> Rows | None:
+    def _next_page(self, layout: cutting.RowPattern, width: int) -> Rows | None:
         """Return the rows below a top of a page like the last one, without judging it again."""
         if self._page_top is None:
             return None
@@ -225,9 +225,9 @@ class Block:
                 break
             if line.text.rstrip() == "1":
                 # This starts a page of a line printer.
-                line = replace(line, kind=Kind.TEXT)
-            texts += line.kind not in (Kind.EMPTY, Kind.MESSAGE)
-            is_other_row = line.kind is Kind.ROW and line.starts_with_number
+                line = replace(line, kind=LineKind.TEXT)
+            texts += line.kind not in (LineKind.EMPTY, LineKind.MESSAGE)
+            is_other_row = line.kind is LineKind.ROW and line.starts_with_number
             is_far = texts > _LONGEST_GAP and self.place is not None
             if self._until is None and (is_other_row or is_far):
                 break
@@ -239,13 +239,13 @@ class Block:
 
     def _as_row(self, line: Line, last: Line, gap: Sequence[Line]) -> Line | None:
         """Return a line as a row of this table, if it is laid out as one."""
-        is_next = all(one.kind is Kind.MESSAGE for one in gap)
+        is_next = all(one.kind is LineKind.MESSAGE for one in gap)
         width = len(last.cells)
         if is_next and len(line.cells) == width and all(map(cells.is_gap, line.cells)):
             if any(line.cells):
                 self._fail(f"line {line.number}: {line.text.strip()!r:.80} is no number")
             return None
-        if line.kind not in (Kind.ROW, Kind.TEXT) or not line.cells:
+        if line.kind not in (LineKind.ROW, LineKind.TEXT) or not line.cells:
             return None
         if line.text.rstrip() == "1" and width > 1:
             return None
@@ -258,13 +258,13 @@ class Block:
         if last.starts_with_number and not _starts_like_number(line):
             # Below rows that start with numbers, this is a summary.
             return None
-        if line.kind is Kind.ROW and len(line.cells) == width:
+        if line.kind is LineKind.ROW and len(line.cells) == width:
             return line
         if (fitted := _fitted(line, last)) is not None:
             return fitted if not gap or _kinds(line) == _kinds(last) else None
-        if line.kind is Kind.ROW and (found := cutting.cut_like(line.text, last.text)):
+        if line.kind is LineKind.ROW and (found := cutting.cut_like(line.text, last.text)):
             return replace(line, cells=found)
-        is_misfit = line.starts_with_number == last.starts_with_number and line.kind is Kind.ROW
+        is_misfit = line.starts_with_number == last.starts_with_number and line.kind is LineKind.ROW
         return line if is_next and is_misfit else None
 
     def _goes_on(self, gap: Sequence[Line], row: Line) -> bool:
@@ -279,7 +279,7 @@ class Block:
     def _verdict(self, gap: Sequence[Line], row: Line) -> Verdict:
         start, end = _keys_of(self._start)[:_KEYS], _keys_of(self._end)[-_KEYS:]
         keys = Keys(start, end, is_history=self.heading.is_history)
-        is_ruled = all(one.kind is Kind.EMPTY for one in gap) and any(one.cells for one in gap)
+        is_ruled = all(one.kind is LineKind.EMPTY for one in gap) and any(one.cells for one in gap)
         if is_ruled and not self._has_rules and len(start) > 1 and row.starts_with_number:
             # One last row below a rule may be the sum of those above it.
             below = self._peek()
@@ -301,7 +301,7 @@ class Block:
     def _note_ending(self, gap: Sequence[Line], row: Line | None) -> None:
         if any(line.text.strip() for line in gap):
             line = self._strangest(gap)
-            self.ending = f"the summary at {line}" if line.kind is Kind.ROW else str(line)
+            self.ending = f"the summary at {line}" if line.kind is LineKind.ROW else str(line)
         elif row is not None:
             self.ending = f"other columns at {row}"
         if row is not None and self.place is None and self.doubt is None:
@@ -331,7 +331,7 @@ def _first_like(row: Line | None, above: list[Line]) -> Line | None:
 
     A row with many words looks like text, until a plainer one, or at least a second, follows it.
     """
-    texts = [line for line in above if line.kind is Kind.TEXT]
+    texts = [line for line in above if line.kind is LineKind.TEXT]
     if row is None:
         pairs = (pair for pair in itertools.pairwise(texts) if pair[0].number + 1 == pair[1].number)
         row = next((one for one, other in pairs if _fitted(other, one) is other), None)

@@ -98,14 +98,14 @@ def _decimals(number: str) -> int:
 
 
 @dataclass(frozen=True)
-class Layout:
+class RowPattern:
     """Matches many rows at once, and cuts them into one flat list of cells."""
 
     rows: re.Pattern[str]
     cut: Callable[[str], list[str]]
 
 
-def layout_of(line: str, found: Sequence[str], decimal: str | None) -> Layout | None:
+def layout_of(line: str, found: Sequence[str], decimal: str | None) -> RowPattern | None:
     """Return a layout that cuts this line into the cells that were `found`, if there is one."""
     kinds = tuple(map(cells.is_number, found))
     for layout in _layouts(kinds, delimiter_of(line, decimal), decimal == ","):
@@ -116,7 +116,7 @@ def layout_of(line: str, found: Sequence[str], decimal: str | None) -> Layout | 
 
 
 @functools.lru_cache(maxsize=64)
-def _layouts(kinds: tuple[bool, ...], delimiter: str, has_comma: bool) -> list[Layout]:
+def _layouts(kinds: tuple[bool, ...], delimiter: str, has_comma: bool) -> list[RowPattern]:
     """`kinds` tells which cells are numbers."""
 
     def rows(number: str, word: str, between: str, around: str) -> re.Pattern[str]:
@@ -138,11 +138,11 @@ def _layouts(kinds: tuple[bool, ...], delimiter: str, has_comma: bool) -> list[L
     number = rf"[-+.]{{0,2}}+\d[-+.{comma}\deEdD]*+"
     blank = r'[ \t()\[\]|"' + "," * (delimiter == ",") + "]"
     word = r'[^\s,;()\[\]|"#%!@][^\s,;()\[\]|"]*+'
-    found = [Layout(rows(number, word, f"{blank}++", f"{blank}*+"), cut_at_blanks)]
+    found = [RowPattern(rows(number, word, f"{blank}++", f"{blank}*+"), cut_at_blanks)]
     if delimiter:
         text = rf'(?![#%!@])(?:"[^"\n{delimiter}]*+"|[^"\n{delimiter}]*+)'
         pattern = rows(rf'[ \t"]*+{number}[ \t"]*+', text, delimiter, "")
-        return [Layout(pattern, cut_at_delimiters), *found * all(kinds)]
+        return [RowPattern(pattern, cut_at_delimiters), *found * all(kinds)]
     exact = r"[-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eEdD][+-]\d\d(?:\d(?!\.))?+)?+"
     touching = rows(exact, "[A-Za-z]++", f"(?: ++|{_JOINT})", " *+")
-    return [*found, Layout(touching, re.compile(f"{exact}|[A-Za-z]++", re.ASCII).findall)]
+    return [*found, RowPattern(touching, re.compile(f"{exact}|[A-Za-z]++", re.ASCII).findall)]

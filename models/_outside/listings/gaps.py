@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from nippas_torch._tables import cells
 from nippas_torch.models._outside.listings.heading import Heading
-from nippas_torch.models._outside.listings.lines import Kind, Line
+from nippas_torch.models._outside.listings.lines import Line, LineKind
 
 # Fewer rising numbers than this may be values that rise by chance.
 _FEWEST_STEPS = 5
@@ -81,12 +81,12 @@ def strangers_in(gap: Sequence[Line], heading: Heading, *, has_marker: bool) -> 
     is_page = has_marker or any(line.starts_page for line in gap)
     found, is_in_message = [], False
     for line in gap:
-        is_in_message = line.kind is Kind.MESSAGE or (
-            is_in_message and line.kind is not Kind.EMPTY and _reads_as_message(line, heading)
+        is_in_message = line.kind is LineKind.MESSAGE or (
+            is_in_message and line.kind is not LineKind.EMPTY and _reads_as_message(line, heading)
         )
         is_known = line.gist in heading.below or (is_page and line.gist in heading.above)
-        is_free = line.kind is Kind.EMPTY or not line.gist
-        is_free |= line.kind is Kind.COMMENT and heading.marker is None
+        is_free = line.kind is LineKind.EMPTY or not line.gist
+        is_free |= line.kind is LineKind.COMMENT and heading.marker is None
         if not (is_in_message or is_known or is_free):
             found.append(line)
     return found
@@ -131,7 +131,9 @@ def verdict(gap: Sequence[Line], key: str, keys: Keys, heading: Heading) -> Verd
     if heading.is_history and are_sentences and not repeats:
         return Verdict.GOES_ON
     is_new_heading = repeats and not (has_marker or is_page)
-    may_interrupt = all(line.kind is Kind.ROW or _HAS_VERB.search(line.text) for line in strangers)
+    may_interrupt = all(
+        line.kind is LineKind.ROW or _HAS_VERB.search(line.text) for line in strangers
+    )
     if is_new_heading and not may_interrupt:
         return Verdict.ENDS
     if heading.is_history or is_page or (may_interrupt and not is_new_heading):

@@ -8,7 +8,7 @@ from nippas_torch._base.options import suggestion
 from nippas_torch._tables import cells
 from nippas_torch._tables.labels import matches
 from nippas_torch.models._outside.listings import cutting
-from nippas_torch.models._outside.listings.lines import Kind, Line, gist_of
+from nippas_torch.models._outside.listings.lines import Line, LineKind, gist_of
 
 _COUNTER = re.compile(
     r"\W*(?:iter\w*|(?:time)?steps?|time|cycles?|inc(?:r|rement)?|it|t)(?![a-z])"
@@ -24,7 +24,7 @@ class Heading:
 
     def __init__(self, marker: Line | None, lines: Sequence[Line], earlier: Sequence[str]) -> None:
         self.marker = marker
-        kept = [line for line in lines if line.kind not in (Kind.EMPTY, Kind.MESSAGE)]
+        kept = [line for line in lines if line.kind not in (LineKind.EMPTY, LineKind.MESSAGE)]
         #: The nearest first.
         self._texts = [line.text for line in kept[::-1]]
         self._earlier = [text for text in earlier if re.search(r"\w", text)]

@@ -28,7 +28,7 @@ _PAGE = re.compile(rf"{_PAGE_NUMBER.pattern}|\(?\bcont(?:inued|'d)\b\)?", re.IGN
 _CLOCK = re.compile(r"\d+:\d\d:\d\d|\bCPU? *= *[\d.]+")
 
 
-class Kind(enum.Enum):
+class LineKind(enum.Enum):
     #: A blank line, or a rule of dashes or stars.
     EMPTY = enum.auto()
     COMMENT = enum.auto()
@@ -42,7 +42,7 @@ class Kind(enum.Enum):
 class Line:
     number: int
     text: str
-    kind: Kind
+    kind: LineKind
     cells: list[str]
 
     @property
@@ -53,7 +53,7 @@ class Line:
     def starts_page(self) -> bool:
         if "\f" in self.text or _PAGE.search(self.text):
             return True
-        return self.kind is not Kind.ROW and re.match(r"1( {3}|\s*$)", self.text) is not None
+        return self.kind is not LineKind.ROW and re.match(r"1( {3}|\s*$)", self.text) is not None
 
     @property
     def gist(self) -> tuple[str, ...]:
@@ -95,22 +95,22 @@ def pattern_like(lines: Sequence[Line]) -> re.Pattern[str]:
 
 
 @functools.lru_cache(maxsize=1024)
-def sorted_line(text: str, decimal: str | None) -> tuple[Kind, list[str]]:
+def sorted_line(text: str, decimal: str | None) -> tuple[LineKind, list[str]]:
     line = cells.cleaned(text).strip("\0\x1a")
     if not re.search(r"\w", line):
-        return Kind.EMPTY, line.split()
+        return LineKind.EMPTY, line.split()
     found = [] if line.startswith(_COMMENTS) else cutting.cells_of(line, decimal)
     numbers = sum(cells.is_number(cell) or cutting.is_run_together(cell) for cell in found)
     gaps = sum(cells.is_gap(cell) and not cells.is_number(cell) for cell in found)
     is_decorated = _FRAMED.match(text) or _CARRIAGE.match(text) or _PAGE_NUMBER.search(text)
     is_row = numbers > 0 and 2 * (numbers + gaps) > len(found) and not is_decorated
     if is_row and (stands_for_number(found[0]) or numbers + 1 >= len(found)):
-        return Kind.ROW, found
+        return LineKind.ROW, found
     if _MESSAGE.match(line):
-        return Kind.MESSAGE, found
+        return LineKind.MESSAGE, found
     if is_row:
-        return Kind.ROW, found
-    return (Kind.TEXT, [] if is_decorated else found) if found else (Kind.COMMENT, [])
+        return LineKind.ROW, found
+    return (LineKind.TEXT, [] if is_decorated else found) if found else (LineKind.COMMENT, [])
 
 
 class Listing:
@@ -164,7 +164,7 @@ class Listing:
         text, number = self._text[self._place : end], self.number
         self._place, self.number = end + 1, number + 1
         kind, found = sorted_line(text, self.decimal)
-        if kind is Kind.ROW and any(map(cutting.is_run_together, found)):
+        if kind is LineKind.ROW and any(map(cutting.is_run_together, found)):
             found = self._cut_apart(text) or found
         return Line(number, text, kind, found)
 
@@ -189,7 +189,7 @@ class Listing:
         return self._text[self._place : self._text.index("\n", self._place)]
 
     def rows_like(
-        self, layout: cutting.Layout, width: int, until: re.Pattern[str] | None
+        self, layout: cutting.RowPattern, width: int, until: re.Pattern[str] | None
     ) -> Rows | None:
         """Take the next rows at once, as far as they have this layout."""
         match = layout.rows.match(self._text, self._place) if self._has_more() else None

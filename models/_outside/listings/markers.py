@@ -9,7 +9,7 @@ from pathlib import Path
 from nippas_torch._base.errors import SolveError
 from nippas_torch._tables import cells
 from nippas_torch.models._outside.listings import cutting
-from nippas_torch.models._outside.listings.lines import Kind, Line, stands_for_number
+from nippas_torch.models._outside.listings.lines import Line, LineKind, stands_for_number
 from nippas_torch.models._outside.text_files import pieces_of
 
 _UNIT = r"\s*(?:\([^()]*[^\d\s(),][^()]*\)|\[[^\]]*[^\d\s\],][^\]]*\])(?=\s*[=:]|\s*\.\.)"
@@ -23,7 +23,7 @@ _HEADER_LINES = 8
 
 
 @dataclass(frozen=True)
-class Place:
+class MarkerPlace:
     """A text on a line, from `start` to `end`. `heading` is what surrounds the first text."""
 
     line: int
@@ -91,7 +91,7 @@ class Markers:
         self._texts = list(texts)
         self._patterns = [pattern_of(text) for text in texts]
 
-    def _matches(self, pattern: re.Pattern[str]) -> Iterator[Place]:
+    def _matches(self, pattern: re.Pattern[str]) -> Iterator[MarkerPlace]:
         line = 1
         for piece in pieces_of(self._path, self._encoding):
             counted = 0
@@ -99,17 +99,17 @@ class Markers:
                 start = piece.rfind("\n", 0, match.start()) + 1
                 line, counted = line + piece.count("\n", counted, start), start
                 text = piece[start : piece.index("\n", match.end())]
-                yield Place(line, text, match.start() - start, match.end() - start, text)
+                yield MarkerPlace(line, text, match.start() - start, match.end() - start, text)
             line += piece.count("\n", counted)
 
-    def of_one_text(self, *, is_counted: bool) -> tuple[Callable[[], Iterator[Place]], bool]:
+    def of_one_text(self, *, is_counted: bool) -> tuple[Callable[[], Iterator[MarkerPlace]], bool]:
         """Return what yields the places, and whether the last of them has its value beside it.
 
         If the user has counted them, all are kept. Otherwise those in longer names are left out.
         """
         pattern, last = self._patterns[0], None
         #: The last place of each name, by the word before the text and by having a value.
-        names: dict[tuple[str, bool], Place] = {}
+        names: dict[tuple[str, bool], MarkerPlace] = {}
         for place in self._matches(pattern):
             has_value = bool(place.values)
             if last is not None and last.line == place.line and not has_value:
@@ -128,12 +128,12 @@ class Markers:
             if word and is_rival and not place.starts_longer_name:
                 raise self._two_names(place, last)
 
-        def is_meant(place: Place) -> bool:
+        def is_meant(place: MarkerPlace) -> bool:
             return bool((word or not place.word_before) and (not has_value or place.values))
 
         return lambda: _once_a_line(filter(is_meant, self._matches(pattern))), has_value
 
-    def _two_names(self, one: Place, other: Place) -> SolveError:
+    def _two_names(self, one: MarkerPlace, other: MarkerPlace) -> SolveError:
         first, second = (
             (place.word_before or "^") + place.text[place.start : place.end]
             for place in (one, other)
@@ -163,17 +163,17 @@ class Markers:
         hint = f" as whole words, only inside {part}" if part else where
         return SolveError(f"{self._name} has the text {text!r} nowhere{hint}")
 
-    def of_a_list(self) -> list[Place | SolveError]:
+    def of_a_list(self) -> list[MarkerPlace | SolveError]:
         """Return the place of the last text in each section, or why a section lacks it."""
         # The section of "SUBCASE 1" ends at "SUBCASE 2" too.
         numbered = re.sub(r"(?<![\w\\])\d+(?=\(\?|$)", r"\\d+", self._patterns[0].pattern)
         bound = re.compile(numbered) if self._texts[0][0].isalpha() else self._patterns[0]
         page = re.compile(r"\f|^1(?: {3}|$)|PAGE|Page", re.MULTILINE)
         parts = [f"(?:{one.pattern})" for one in (bound, *self._patterns[1:], page)]
-        found: list[Place | SolveError] = []
+        found: list[MarkerPlace | SolveError] = []
         opening, stage, page_line = None, 0, -_HEADER_LINES
         for hit in _once_a_line(self._matches(re.compile("|".join(parts), re.MULTILINE))):
-            line, start = Line(hit.line, hit.text, Kind.TEXT, []), 0
+            line, start = Line(hit.line, hit.text, LineKind.TEXT, []), 0
             page_line = hit.line if line.starts_page else page_line
             is_running = opening is not None and hit.line - page_line <= _HEADER_LINES
             is_running = is_running and opening is not None and opening.gist == line.gist
@@ -190,12 +190,12 @@ class Markers:
                     found[-1] = self._missing(self._texts[stage], where)
                 else:
                     heading = opening.text[: match.start()] if opening is line else opening.text
-                    found[-1] = Place(hit.line, hit.text, match.start(), match.end(), heading)
+                    found[-1] = MarkerPlace(hit.line, hit.text, match.start(), match.end(), heading)
         if not found:
             raise self._missing(self._texts[0])
         return found
 
-    def check_index(self, place: Place) -> None:
+    def check_index(self, place: MarkerPlace) -> None:
         """Refuse "stress" for "stress(3) = 212.5", whose first number is no value."""
         if index := _INDEX.match(place.text, place.end):
             whole = " ".join(place.text[place.start : index.end()].split())
@@ -205,7 +205,7 @@ class Markers:
             )
 
 
-def _once_a_line(places: Iterator[Place]) -> Iterator[Place]:
+def _once_a_line(places: Iterator[MarkerPlace]) -> Iterator[MarkerPlace]:
     line = 0
     for place in places:
         if place.line > line:

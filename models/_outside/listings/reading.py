@@ -9,14 +9,14 @@ from pathlib import Path
 
 from nippas_torch._base.errors import SolveError
 from nippas_torch.models._outside.listings import cutting
-from nippas_torch.models._outside.listings.blocks import Block, comma_fault
+from nippas_torch.models._outside.listings.blocks import RowBlock, comma_fault
 from nippas_torch.models._outside.listings.heading import Heading
-from nippas_torch.models._outside.listings.lines import Kind, Line, Listing, Rows
-from nippas_torch.models._outside.listings.markers import Markers, Place
-from nippas_torch.models._outside.listings.request import Request
+from nippas_torch.models._outside.listings.lines import Line, LineKind, Listing, Rows
+from nippas_torch.models._outside.listings.markers import MarkerPlace, Markers
+from nippas_torch.models._outside.listings.request import ListingRequest
 from nippas_torch.models._outside.listings.selection import Piece, Selection
 
-_Places = Callable[[], Iterable[Place | SolveError]]
+_Places = Callable[[], Iterable[MarkerPlace | SolveError]]
 _MOST_AT_ONCE = 1024
 # A file of more bytes is read twice, and no block of it is kept in memory.
 _HELD = 2**26
@@ -41,24 +41,24 @@ class Extent:
         return f"lines {self.first} to {self.last}, {rows}, {pages}, {self.blocks}{ending}"
 
 
-class Reading:
+class ListingReader:
     """Iterating yields each chosen block's place and its pieces, which must be used up in turn."""
 
-    def __init__(self, path: Path, request: Request) -> None:
+    def __init__(self, path: Path, request: ListingRequest) -> None:
         self._path, self._request, self._name = path, request, request.file
         self.extent = Extent()
 
-    def __iter__(self) -> Iterator[tuple[Place | None, Iterator[Piece]]]:
+    def __iter__(self) -> Iterator[tuple[MarkerPlace | None, Iterator[Piece]]]:
         yield from self._groups()
         if not self.extent.rows:
             wanted = ", ".join(f"{k} = {v!r}" for k, v in (self._request.rows or {}).items())
             lines = f"lines {self.extent.first} to {self.extent.last}"
             raise SolveError(f"{self._name}, {lines}: no row has {wanted or 'a number there'}")
 
-    def _groups(self) -> Iterator[tuple[Place | None, Iterator[Piece]]]:
+    def _groups(self) -> Iterator[tuple[MarkerPlace | None, Iterator[Piece]]]:
         request = self._request
         if request.after is None:
-            yield None, self._pieces(Block(self._listing(), request, None, None))
+            yield None, self._pieces(RowBlock(self._listing(), request, None, None))
             return
         texts = [request.after] if isinstance(request.after, str) else request.after
         markers = Markers(self._path, self._name, texts, request.encoding)
@@ -69,7 +69,7 @@ class Reading:
         else:
             sections = markers.of_a_list()
             places = sections.copy
-            has_value = any(isinstance(one, Place) and one.values for one in sections)
+            has_value = any(isinstance(one, MarkerPlace) and one.values for one in sections)
         if has_value and not request.titles:
             yield from self._beside(places, markers, takes_all=len(texts) == 1)
         else:
@@ -103,7 +103,7 @@ class Reading:
 
     def _beside(
         self, places: _Places, markers: Markers, *, takes_all: bool
-    ) -> Iterator[tuple[Place | None, Iterator[Piece]]]:
+    ) -> Iterator[tuple[MarkerPlace | None, Iterator[Piece]]]:
         """As in "residual = 3e-4", each marked line is a row."""
         self.extent.pages, self.extent.blocks = 1, "each marked line a row"
         found = places()
@@ -116,7 +116,7 @@ class Reading:
         else:
             yield None, self._marked(sound, markers)
 
-    def _sound(self, places: Iterable[Place | SolveError]) -> Iterator[Place]:
+    def _sound(self, places: Iterable[MarkerPlace | SolveError]) -> Iterator[MarkerPlace]:
         """Of all sections, those that lack a text are passed over, unless all do."""
         fault, has_any = None, False
         for place in places:
@@ -128,7 +128,7 @@ class Reading:
         if fault is not None and not has_any:
             raise fault
 
-    def _marked(self, places: Iterable[Place], markers: Markers) -> Iterator[Piece]:
+    def _marked(self, places: Iterable[MarkerPlace], markers: Markers) -> Iterator[Piece]:
         rows = (self._row_at(place, markers) for place in places)
         first = next(rows)
         width = len(first.cells)
@@ -147,62 +147,64 @@ class Reading:
 
         yield from self._counted(selection, parts())
 
-    def _row_at(self, place: Place, markers: Markers) -> Line:
+    def _row_at(self, place: MarkerPlace, markers: Markers) -> Line:
         markers.check_index(place)
         found, decimal = place.values, self._request.decimal
         text = " ".join(found)
         if not found:
             raise SolveError(f"{self._name}, {place} has no number after the text")
-        row = Line(place.line, text, Kind.ROW, found)
+        row = Line(place.line, text, LineKind.ROW, found)
         if "," not in text:
             return row
         if decimal is None and (fault := comma_fault(row)):
             raise SolveError(f"{self._name}, {fault}")
-        return Line(place.line, text, Kind.ROW, cutting.cells_of(text, decimal))
+        return Line(place.line, text, LineKind.ROW, cutting.cells_of(text, decimal))
 
     # Tables below their headings
 
     def _listing(self) -> Listing:
         return Listing(self._path, self._request.encoding, self._request.decimal)
 
-    def _blocks(self, places: list[Place | SolveError]) -> Iterator[Block | SolveError]:
+    def _blocks(self, places: list[MarkerPlace | SolveError]) -> Iterator[RowBlock | SolveError]:
         """Yield one block for each occurrence. The pages of a table are one."""
         listing, read = self._listing(), 0
-        lines = [one.line for one in places if isinstance(one, Place)]
+        lines = [one.line for one in places if isinstance(one, MarkerPlace)]
         following = dict(itertools.pairwise(lines))
         for place in places:
             if isinstance(place, SolveError):
                 yield place
             elif place.line > read:
-                block = Block(listing, self._request, place, following.get(place.line))
+                block = RowBlock(listing, self._request, place, following.get(place.line))
                 yield block
                 block.pass_over()
                 read = block.last_line
 
     def _counted_blocks(
-        self, places: list[Place | SolveError]
-    ) -> tuple[int, Iterable[tuple[int, Block | SolveError]]]:
+        self, places: list[MarkerPlace | SolveError]
+    ) -> tuple[int, Iterable[tuple[int, RowBlock | SolveError]]]:
         """Return how many blocks there are, and those that may be needed, with their numbers."""
         blocks = enumerate(self._blocks(places), 1)
         if len(places) == 1:
             return 1, blocks
         if self._request.occurrence not in (None, "last") or self._path.stat().st_size > _HELD:
             return sum(1 for _ in self._blocks(places)), blocks
-        latest: deque[tuple[int, Block | SolveError]] = deque(maxlen=2)
+        latest: deque[tuple[int, RowBlock | SolveError]] = deque(maxlen=2)
         for number, block in blocks:
-            if isinstance(block, Block):
+            if isinstance(block, RowBlock):
                 block.hold()
             latest.append((number, block))
         return latest[-1][0], latest
 
-    def _below(self, places: list[Place | SolveError]) -> Iterator[tuple[Place, Iterator[Piece]]]:
+    def _below(
+        self, places: list[MarkerPlace | SolveError]
+    ) -> Iterator[tuple[MarkerPlace, Iterator[Piece]]]:
         count, blocks = self._counted_blocks(places)
         chosen, is_joined = self._chosen(count, "block"), self._request.occurrence == "all"
-        before: Block | None = None
+        before: RowBlock | None = None
         fault, empty = None, None
         for number, block in blocks:
             if number < chosen.start:
-                before = block if isinstance(block, Block) else None
+                before = block if isinstance(block, RowBlock) else None
                 continue
             if isinstance(block, SolveError):
                 fault = block
@@ -222,11 +224,11 @@ class Reading:
         if fault is not None and not self.extent.first:
             raise fault
 
-    def _no_rows(self, block: Block) -> SolveError:
+    def _no_rows(self, block: RowBlock) -> SolveError:
         where = f" after {self._request.after!r}, at {block.place}" if block.place else ""
         return SolveError(f"{self._name} has no rows of numbers{where}")
 
-    def _check_start(self, before: Block, block: Block) -> None:
+    def _check_start(self, before: RowBlock, block: RowBlock) -> None:
         is_linked = before.doubt is not None and before.doubt[1] == block.first
         if is_linked and self._request.single_row != "last":
             raise SolveError(
@@ -234,7 +236,7 @@ class Reading:
                 f'from line {before.last_line}; say which with occurrence = "last" or "all"'
             )
 
-    def _pieces(self, block: Block) -> Iterator[Piece]:
+    def _pieces(self, block: RowBlock) -> Iterator[Piece]:
         if block.first is None:
             raise self._no_rows(block)
         try:
@@ -258,7 +260,7 @@ class Reading:
             )
 
 
-def _are_steps(one: Block, other: Block) -> bool:
+def _are_steps(one: RowBlock, other: RowBlock) -> bool:
     """Tell whether two blocks have the same heading, but for its numbers."""
     texts = {re.sub(r"[\d\s.+-]", "", block.place.text) for block in (one, other) if block.place}
     return len(texts) == 1 and texts != {""}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Request:
+class ListingRequest:
     file: str
     after: str | list[str] | None = None
     occurrence: int | str | None = None

@@ -9,7 +9,7 @@ from nippas_torch._base.errors import SolveError
 from nippas_torch._tables import cells
 from nippas_torch.models._outside.listings.heading import Heading
 from nippas_torch.models._outside.listings.lines import Line, Rows
-from nippas_torch.models._outside.listings.request import Request
+from nippas_torch.models._outside.listings.request import ListingRequest
 
 #: Numbers (rows, columns), and the line of each row.
 Piece = tuple[np.ndarray, Sequence[int]]
@@ -23,7 +23,7 @@ class Selection:
     """`first` is a block's first row, and `widths` the numbers of cells that titles may have."""
 
     def __init__(
-        self, request: Request, first: Line, heading: Heading, widths: Sequence[int]
+        self, request: ListingRequest, first: Line, heading: Heading, widths: Sequence[int]
     ) -> None:
         self._request, self._first, self._heading, self._widths = request, first, heading, widths
         self.places = [self._place(column) for column in request.columns]

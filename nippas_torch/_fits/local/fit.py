@@ -8,7 +8,7 @@ from torch import Tensor
 from nippas_torch._base.errors import UnsuitableFitError
 from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._fits.abilities import IsGaussian, LeavesOneOut
-from nippas_torch._fits.base import TUNED, Criterion, Description, next_tuning
+from nippas_torch._fits.base import TUNED, Criterion, FitDescription, next_tuning
 from nippas_torch._fits.targets import Targets, process_left_out_errors
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._processes.kernel import KernelDeviation, KernelSum
@@ -106,11 +106,11 @@ class LocalFit(LeavesOneOut, IsGaussian):
             return None
         return self.predict(self.training.x)[0], freedom
 
-    def describe(self) -> Description:
+    def describe(self) -> FitDescription:
         note = "the solves went where the local fit was least sure"
-        return Description(f"a local fit of {self.training.subject}", [note])
+        return FitDescription(f"a local fit of {self.training.subject}", [note])
 
     def export(self, tolerance: float) -> Export:
         targets, _, deviation = self._solution()
-        offset, changes, lift = targets.whole(self.training.outputs())
-        return Export(self._conditioned().mean(changes), offset, lift, deviation)
+        offset, changes, output_basis = targets.whole(self.training.outputs())
+        return Export(self._conditioned().mean(changes), offset, output_basis, deviation)

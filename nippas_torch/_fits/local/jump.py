@@ -9,7 +9,7 @@ from torch import Tensor
 from nippas_torch._base.swarm import PARTICLES
 from nippas_torch._base.tensors import on_host, seeded_generator, uniform
 from nippas_torch._fits.abilities import LeavesOneOut
-from nippas_torch._fits.base import TUNED, Criterion, Description, next_tuning
+from nippas_torch._fits.base import TUNED, Criterion, FitDescription, next_tuning
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._fits.local.sides import boundary, grown_sides, steepest_pairs
@@ -186,7 +186,7 @@ class JumpFit(LeavesOneOut):
         seeds = x[value(x, errors).topk(PARTICLES).indices]
         return Criterion(seeds, lambda x: value(x, spread(x)), effort=0.25 * part)
 
-    def describe(self) -> Description:
+    def describe(self) -> FitDescription:
         spread, x = self._solution()[3], self.pool.x[:MONITOR]
         share, doubt = map(float, self._doubt()[1:])
         nearest = x[spread.values.boundary(x).abs().argmin(), None]
@@ -199,13 +199,13 @@ class JumpFit(LeavesOneOut):
             f"{', '.join(f'{name} = {v}' for name, v in point)}; "
             "close to it, a prediction may be off by the whole jump"
         )
-        return Description("a local fit on each side of a jump", [note])
+        return FitDescription("a local fit on each side of a jump", [note])
 
     def export(self, tolerance: float) -> Export:
         targets, (below, above), values, spread = self._solution()
-        (offset, changes, lift), sides = (
+        (offset, changes, output_basis), sides = (
             targets.whole(self.training.outputs()),
             self._sides(self._split["sides"]),
         )
         response = Switch(values.boundary, below.mean(changes[~sides]), above.mean(changes[sides]))
-        return Export(response, offset, lift, spread)
+        return Export(response, offset, output_basis, spread)

@@ -16,7 +16,7 @@ GUARD = 0.5
 _SEEDS = 192
 
 
-class Design(Protocol):
+class PointSet(Protocol):
     """A point set with a basis. It knows no values, so pending points can join it."""
 
     def with_point(self, x: Tensor) -> Self: ...
@@ -31,16 +31,16 @@ class PolynomialFit(HasResidual):
 
     def __init__(self, training: TrainingData) -> None:
         super().__init__(training)
-        self._planned: tuple[Design, Tensor, Design] | None = None
+        self._planned: tuple[PointSet, Tensor, PointSet] | None = None
 
-    def design(self) -> Design:
+    def design(self) -> PointSet:
         raise NotImplementedError
 
     def lagrange(self, x: Tensor) -> Tensor:
         """Return the weights (B, N) with which the solves enter the prediction at x."""
         raise NotImplementedError
 
-    def _design_with(self, pending: Tensor) -> Design:
+    def _design_with(self, pending: Tensor) -> PointSet:
         base = design = self.design()
         done = 0
         if self._planned is not None:

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import CPU, EPS, in_chunks, normal, seeded_generator
 from nippas_torch._fits.abilities import IsGaussian, LeavesOneOut
-from nippas_torch._fits.base import TUNED, Description, next_tuning
+from nippas_torch._fits.base import TUNED, FitDescription, next_tuning
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.polynomial.base import PolynomialFit
 from nippas_torch._fits.polynomial.components import Components, axes_to_rotate
-from nippas_torch._fits.polynomial.posterior import Posterior
+from nippas_torch._fits.polynomial.posterior import CoefficientPosterior
 from nippas_torch._fits.polynomial.prior import Decay, factorise, scaled_weights
-from nippas_torch._fits.polynomial.tuning import Prior, Tuner
+from nippas_torch._fits.polynomial.tuning import CoefficientPrior, Tuner
 from nippas_torch._fits.targets import Targets, process_left_out_errors
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._polynomials.approximate import least_squares, total_degree
@@ -53,11 +53,11 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         decay = Decay(torch.zeros(0, lattice.dimension, dtype=torch.long, device=CPU), lattice)
         #: Derivatives are taken over half the spread of each continuous input, shape (c, k).
         self._steps = self.pool.metric.units.diag()[lattice.continuous] / 2
-        self._prior = Prior(decay, decay.start)
+        self._prior = CoefficientPrior(decay, decay.start)
         self._components = Components.first(self.pool.law, lattice)
         self._factorised_at = self._conditioned_on = 0
         self._next_tuning = self._tuned_rows = 1
-        self._posterior: Posterior | None = None
+        self._posterior: CoefficientPosterior | None = None
         self._at_monitor = self.pool.x[:0]
         self._solved: tuple[int, Targets, Tensor, Tensor] | None = None
 
@@ -106,7 +106,7 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         if state is not None:
             known = self._prior.decay.own_weight_indices
             indices = known.new_tensor(state["own_weights"]).reshape(-1, known.shape[1])
-            self._prior = Prior(
+            self._prior = CoefficientPrior(
                 Decay(indices, self._lattice),
                 self._prior.parameters.new_tensor(state["parameters"]),
             )
@@ -166,13 +166,13 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         placed = weights.to(self.pool.x)
         return self._components.basis(indices), placed[:-1], placed[-1]
 
-    def design(self) -> Posterior:
+    def design(self) -> CoefficientPosterior:
         # Built on demand, so that resuming a study factorises once.
         if self._posterior is None:
             basis, weights, noise = self._selected()
             self._at_monitor = basis(self.pool.x[:MONITOR])
             features = self._features(basis, 0, self._factorised_at)
-            self._posterior = Posterior.given(self.pool, basis, weights, noise, features)
+            self._posterior = CoefficientPosterior.given(self.pool, basis, weights, noise, features)
             self._conditioned_on = self._factorised_at
         for solve in range(self._conditioned_on, len(self.training)):
             for row in self._features(self._posterior.basis, solve, solve + 1):
@@ -246,7 +246,7 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         changes = Expansion(posterior.basis, coefficients)(self.training.x)
         return targets.origin + changes, float(posterior.freedom())
 
-    def describe(self) -> Description:
+    def describe(self) -> FitDescription:
         return super().describe()._replace(title=f"a polynomial fit of {self.training.subject}")
 
     def _exact_basis(self, data: Tensor) -> Basis | None:
@@ -273,7 +273,7 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         deviations = posterior.weights[:, None] * draws[: len(posterior.weights)]
         deviations = deviations * amplitude / PROBES**0.5 / self._trusted_deviation(targets)
         spread = self._components.expansion(posterior.basis, deviations)
-        offset, changes, lift = targets.whole(
+        offset, changes, output_basis = targets.whole(
             self.training.outputs(), self._derivatives(sketched=False)
         )
         values, derivatives = changes.tensor_split([len(self.training)])
@@ -288,7 +288,7 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
             limited = Tamed(response, spread, torch.stack([values.amin(0), values.amax(0)]))
             if self.training.is_logarithmic is not None or self._strays(limited, values):
                 response = limited
-        return Export(response, offset, lift, spread, is_exact=basis is not None)
+        return Export(response, offset, output_basis, spread, is_exact=basis is not None)
 
     def _strays(self, limited: Tamed, values: Tensor) -> bool:
         """Tell whether the polynomial swings where a bounded domain has little density."""
@@ -314,6 +314,6 @@ class RotatedChaosFit(BayesianChaosFit):
     name = "rotated"
     _rotates = True
 
-    def describe(self) -> Description:
+    def describe(self) -> FitDescription:
         title, notes = super().describe()
-        return Description(f"{title} with responses that the categories share", notes)
+        return FitDescription(f"{title} with responses that the categories share", notes)

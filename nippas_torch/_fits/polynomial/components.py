@@ -100,7 +100,7 @@ class Components:
         self, indices: Tensor, weights: Tensor, features: Callable[[Basis], Tensor], data: Tensor
     ) -> "Components":
         """Return the likeliest components near these. The last of the `weights` is the noise."""
-        likelihood = _Likelihood(indices, weights[:-1], weights[-1], features, data)
+        likelihood = _RotationLikelihood(indices, weights[:-1], weights[-1], features, data)
         found = self
         for axis in self.rotations:
             found = likelihood.descend(found, axis)
@@ -108,7 +108,7 @@ class Components:
 
 
 @dataclass(frozen=True)
-class _Likelihood:
+class _RotationLikelihood:
     """The negative log posterior of the components, for `data` (N, r)."""
 
     indices: Tensor

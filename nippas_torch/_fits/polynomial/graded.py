@@ -10,7 +10,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import normal, pad, seeded_generator
 from nippas_torch._fits.abilities import GrowsByDirections
-from nippas_torch._fits.base import Description, Traits
+from nippas_torch._fits.base import FitDescription, Traits
 from nippas_torch._fits.candidates import MONITOR, Pool
 from nippas_torch._fits.polynomial.base import PolynomialFit
 from nippas_torch._fits.polynomial.updates import BorderedLU, Greville, Update
@@ -175,7 +175,7 @@ class GradedFit(PolynomialFit, GrowsByDirections):
             -self.traits.window(len(self.training)) :
         ]
 
-    def describe(self) -> Description:
+    def describe(self) -> FitDescription:
         description = super().describe()
         if len(self._waiting):
             description.notes.append(
@@ -189,9 +189,9 @@ class GradedFit(PolynomialFit, GrowsByDirections):
         changes = self._change_matrix()
         mixing = normal(seeded_generator(changes.device, "probes"), changes.shape[1], PROBES)
         spread = Expansion(basis, changes @ mixing)
-        offset, data, lift = self.training.targets().whole(self.training.outputs())
+        offset, data, output_basis = self.training.targets().whole(self.training.outputs())
         response = Expansion(basis, self._state.update.solve(data[self._used]))
-        return Export(response, offset, lift, spread)
+        return Export(response, offset, output_basis, spread)
 
 
 class GrevilleFit(GradedFit):

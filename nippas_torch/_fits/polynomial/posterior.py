@@ -17,7 +17,7 @@ _FEWEST_TO_MIX = 2000
 
 
 @dataclass(frozen=True)
-class Posterior:
+class CoefficientPosterior:
     """The prior conditioned on a point set.
 
     A point's row is its weighted features, then one column for each solve's noise. `frame`
@@ -41,7 +41,7 @@ class Posterior:
     @classmethod
     def given(
         cls, pool: Pool, basis: Basis, weights: Tensor, noise: Tensor, features: Tensor
-    ) -> "Posterior":
+    ) -> "CoefficientPosterior":
         mixing = None
         if len(features) > max(len(weights), _FEWEST_TO_MIX):
             mixing, features = torch.linalg.qr(features)
@@ -66,10 +66,10 @@ class Posterior:
         again = rest @ self.frame.T
         return coordinates + again, rest.addmm_(again, self.frame, alpha=-1)
 
-    def with_point(self, x: Tensor) -> "Posterior":
+    def with_point(self, x: Tensor) -> "CoefficientPosterior":
         return self.with_row(self.basis(x[None])[0])
 
-    def with_row(self, features: Tensor, *, consume: bool = False) -> "Posterior":
+    def with_row(self, features: Tensor, *, consume: bool = False) -> "CoefficientPosterior":
         """Condition on one more row. With `consume`, this posterior is no longer usable."""
         count = len(self.frame)
         coordinates, rest = self.split(features[None])

@@ -21,7 +21,7 @@ _HIDDEN_GAIN = 3.0
 
 
 @dataclass(frozen=True)
-class Prior:
+class CoefficientPrior:
     """A decay with its parameters."""
 
     decay: Decay
@@ -39,10 +39,10 @@ class Prior:
         """How far each own log weight lies above the trend."""
         return self.parameters[-1 - len(self.decay.own_weight_indices) : -1]
 
-    def with_own_weights(self, own_weight_indices: Tensor, excesses: Tensor) -> "Prior":
+    def with_own_weights(self, own_weight_indices: Tensor, excesses: Tensor) -> "CoefficientPrior":
         trend = self.parameters[: -1 - len(self.decay.own_weight_indices)]
         decay = Decay(own_weight_indices, self.decay.lattice)
-        return Prior(decay, torch.cat([trend, excesses, self.parameters[-1:]]))
+        return CoefficientPrior(decay, torch.cat([trend, excesses, self.parameters[-1:]]))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Tuner:
     features: Callable[[Tensor], Tensor]
     data: Tensor
 
-    def tuned(self, prior: Prior) -> Prior:
+    def tuned(self, prior: CoefficientPrior) -> CoefficientPrior:
         loss, prior = self._improved(prior)
         weights = scaled_weights(prior.log_weights(prior.select(self.count)))
         unexplained = weights[:-1].sort(descending=True).values[len(self.data) :].norm()
@@ -65,7 +65,7 @@ class Tuner:
         if unexplained.hypot(weights[-1]) > _ROUGH:
             fresh, dimension = prior.decay.start.clone(), prior.decay.own_weight_indices.shape[1]
             fresh[0] = -5 / len(self.data) ** (1 / min(dimension, 3))
-            other_loss, other = self._improved(Prior(prior.decay, fresh))
+            other_loss, other = self._improved(CoefficientPrior(prior.decay, fresh))
             loss, prior = (other_loss, other) if other_loss < loss else (loss, prior)
         # With more parameters than solves, the trend can partly explain such a polynomial away.
         if len(self.data) < len(prior.parameters):
@@ -87,7 +87,7 @@ class Tuner:
     def _weighted(self, indices: Tensor, weights: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         return self.features(indices) * weights.to(self.data), noise.to(self.data)
 
-    def _improved(self, prior: Prior) -> tuple[float, Prior]:
+    def _improved(self, prior: CoefficientPrior) -> tuple[float, CoefficientPrior]:
         """Descend from `prior`, and return the loss and the prior that were reached.
 
         New parameters select new polynomials, on which their trend may be absurd. So a step
@@ -100,14 +100,14 @@ class Tuner:
             trial, hoped = likelihood.descend(prior.parameters)
             own = decay.select(trial, self.count)
             reached = self._likelihood(decay, own).assess(trial)[0]
-            best = (reached, Prior(decay, trial)) if reached < best[0] else best
+            best = (reached, CoefficientPrior(decay, trial)) if reached < best[0] else best
             if reached <= max(hoped + 1, (before[0] + hoped) / 2):
                 break
             indices = decay.distinct(torch.cat([indices, own]))
             likelihood = self._likelihood(decay, indices)
         return best
 
-    def _with_needed_own_weights(self, prior: Prior) -> Prior:
+    def _with_needed_own_weights(self, prior: CoefficientPrior) -> CoefficientPrior:
         for _ in range(_NEW_OWN_WEIGHTS):
             other, gain, cost = self._best_own_weight(prior)
             if not gain > cost:
@@ -115,7 +115,7 @@ class Tuner:
             prior = other
         return prior
 
-    def _best_own_weight(self, prior: Prior) -> tuple[Prior, float, float]:
+    def _best_own_weight(self, prior: CoefficientPrior) -> tuple[CoefficientPrior, float, float]:
         """Return the prior with one more own weight, its gain in log likelihood, and its cost.
 
         The cost is that of picking one polynomial out of many.

@@ -109,12 +109,12 @@ def _linear_copy(
     if is_one_group and len(zero) > len(outputs):
         frame, triangle = torch.linalg.qr(outputs.T)
         mixing = triangle.T
-        lift = frame.T
+        output_basis = frame.T
     else:
         mixing = outputs / sizes
-        lift = sizes.diag()
+        output_basis = sizes.diag()
     copied = _counted(lambda x: model.solve(x)[0][:, 0] @ mixing)
-    yield Export(approximate(copied, model.domain.law, tolerance, budget), zero, lift, None)
+    yield Export(approximate(copied, model.domain.law, tolerance, budget), zero, output_basis, None)
 
 
 def _copies(model: ReducedModel, training: TrainingData, sizes: Tensor) -> Iterator[Export]:
@@ -135,16 +135,16 @@ def _copies(model: ReducedModel, training: TrainingData, sizes: Tensor) -> Itera
         is_long = len(zero) > SKETCH_SIZE
         if is_long:
             _, singular_values, directions = thin_svd(outputs)
-            lift = directions[singular_values > 1e-9 * singular_values[0]]
+            output_basis = directions[singular_values > 1e-9 * singular_values[0]]
         else:
-            lift = training.layout.by_entry(sizes).diag()
-        values = outputs @ lift.T / lift.square().sum(1)
-        yield Export(regression(x, values, law)[0], zero, lift, None)
+            output_basis = training.layout.by_entry(sizes).diag()
+        values = outputs @ output_basis.T / output_basis.square().sum(1)
+        yield Export(regression(x, values, law)[0], zero, output_basis, None)
         keeps_sign = (outputs > 0).all(0) | (outputs < 0).all(0)
         if not is_long and (power := power_of(keeps_sign, 0.0, values[0])) is not None:
             logarithms = Export(regression(x, power(values), law)[0], zero, None, None)
-            yield replace(untransformed(logarithms, power), lift=lift)
+            yield replace(untransformed(logarithms, power), output_basis=output_basis)
         if count > _COPY_POINTS[0]:
             # A largest value has kinks, which a local fit follows better.
             process = fitted_process(training.pool.metric, x, values, slice(None))
-            yield Export(process.mean(values), zero, lift, None)
+            yield Export(process.mean(values), zero, output_basis, None)

@@ -14,7 +14,7 @@ from nippas_torch._fits.abilities import (
     PredictsEntries,
     UsesTheModel,
 )
-from nippas_torch._fits.base import Criterion, Description, Traits
+from nippas_torch._fits.base import Criterion, FitDescription, Traits
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._fits.reduced.export import sketched_outputs, stand_alone
@@ -255,11 +255,11 @@ class ReducedFit(HasResidual, GrowsByDirections, PredictsEntries, UsesTheModel):
         basis = self._model.output_basis
         return None if basis is None else basis[-self.traits.window(len(self.training)) :]
 
-    def describe(self) -> Description:
+    def describe(self) -> FitDescription:
         assert self._reduction is not None
         title = f"a reduced model ({self._model.method}, {self._model.size} vectors)"
         guidance = f"the residual of {title} guided the search"
-        return Description(title, [guidance, *self._reduction.source.notes()])
+        return FitDescription(title, [guidance, *self._reduction.source.notes()])
 
     def advice(self, error: float) -> list[str]:
         return [] if self._reduction is None else self._reduction.advice(error)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError, UnsuitableFitError
 from nippas_torch._fits.training_data import TrainingData
-from nippas_torch._outputs import block
+from nippas_torch._outputs.block import Resampled
 from nippas_torch._outputs.layout import Layout
-from nippas_torch._responses.corrected import Resampled
+from nippas_torch._responses.corrected import Interpolated
 from nippas_torch._responses.export import Export
 from nippas_torch._responses.joined import Lifted
 from nippas_torch._tables.labels import order_of
@@ -55,8 +55,10 @@ class Coarse:
         if not layout.is_resampled and order == sorted(order):
             return Base(own.export, errors, sizes, own.least)
         left, right, shares = self._places(layout, order)
-        response = Resampled(inner=Lifted.of([own.export]), left=left, right=right, shares=shares)
-        export = Export(response, torch.zeros_like(shares), None, own.export.spread)
+        response = Interpolated(
+            inner=Lifted.of([own.export]), left=left, right=right, shares=shares
+        )
+        export = Export(response, torch.zeros_like(shares), None, own.export.error_indicator)
         keeps_sign = own.least[left] * own.least[right] > 0
         return Base(export, errors, sizes, own.least[left] * keeps_sign)
 
@@ -89,7 +91,7 @@ class Coarse:
             coarse = self.layout.owners[theirs]
             first = least.new_zeros(1, dtype=torch.long)
             found = (first, first, least.new_zeros(1)) if type(fine) is type(coarse) else None
-            if found and isinstance(fine, block.Resampled) and isinstance(coarse, block.Resampled):
+            if found and isinstance(fine, Resampled) and isinstance(coarse, Resampled):
                 found = fine.places_in(coarse)
             if found is None:
                 raise UnsuitableFitError(

@@ -138,10 +138,12 @@ class Correction(Transform):
         split = self._split
         coarse = split.base.export
         z = self.source.pool.domain.chart.inverse(x)
-        if split.scale is None and coarse.lift is not None:
+        if split.scale is None and coarse.output_basis is not None:
             # A long field is never formed.
             scaled = replace(
-                coarse, offset=split.factors * coarse.offset, lift=split.factors * coarse.lift
+                coarse,
+                offset=split.factors * coarse.offset,
+                output_basis=split.factors * coarse.output_basis,
             )
             return self.source.sketch_of(scaled, x, z) + sketches, indicator
         known = split.factors * transformed(coarse.outputs(x, z), split.power)
@@ -174,15 +176,22 @@ class Correction(Transform):
     def export(self, inner: Export, left_out: Callable[[], Tensor | None]) -> Export:
         split = self._split
         coarse = split.base.export
-        if split.power is None and coarse.lift is not None and inner.lift is not None:
+        if (
+            split.power is None
+            and coarse.output_basis is not None
+            and inner.output_basis is not None
+        ):
             # A long field stays a few coordinates and their basis.
             cores = [
-                replace(one, offset=torch.zeros_like(lift[:, 0]), lift=None)
-                for one, lift in ((coarse, coarse.lift), (inner, inner.lift))
+                replace(one, offset=torch.zeros_like(output_basis[:, 0]), output_basis=None)
+                for one, output_basis in (
+                    (coarse, coarse.output_basis),
+                    (inner, inner.output_basis),
+                )
             ]
             offset = split.factors * coarse.offset + inner.offset
-            lift = torch.cat([split.factors * coarse.lift, inner.lift])
-            export = Export(Lifted.of(cores), offset, lift, inner.spread)
+            output_basis = torch.cat([split.factors * coarse.output_basis, inner.output_basis])
+            export = Export(Lifted.of(cores), offset, output_basis, inner.error_indicator)
         else:
             response = Corrected(
                 coarse=Lifted.of([coarse]),
@@ -190,12 +199,12 @@ class Correction(Transform):
                 power=split.power,
                 correction=Lifted.of([inner]),
             )
-            export = Export(response, torch.zeros_like(inner.offset), None, inner.spread)
+            export = Export(response, torch.zeros_like(inner.offset), None, inner.error_indicator)
         if split.scale is not None:
             export = split.scale.export(export)
         errors = left_out()
         assert errors is not None
-        return replace(export, spread=self._joined_indicator(export, errors))
+        return replace(export, error_indicator=self._joined_indicator(export, errors))
 
     def _joined_indicator(self, own: Export, left_out: Tensor) -> Norms | None:
         """Join the two parts' indicators, each in its own shape and in proportion to its error."""
@@ -209,8 +218,10 @@ class Correction(Transform):
             (self._split.base.export, inherited),
             (own, source.sizes(left_out).mean(0).cpu()),
         ):
-            if export.spread is not None:
+            if export.error_indicator is not None:
                 share = float((errors / sizes).nan_to_num(0.0, 1.0).max()) + 1e-16
-                mean = float(export.spread(x, z).norm(dim=1).mean())
-                joined = Norms(inner=export.spread, factor=share / max(mean, 1e-20), beside=joined)
+                mean = float(export.error_indicator(x, z).norm(dim=1).mean())
+                joined = Norms(
+                    inner=export.error_indicator, factor=share / max(mean, 1e-20), beside=joined
+                )
         return joined

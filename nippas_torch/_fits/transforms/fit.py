@@ -14,7 +14,7 @@ from nippas_torch._fits.abilities import (
     left_out_errors,
     prediction_by_export,
 )
-from nippas_torch._fits.base import Criterion, Description, Traits
+from nippas_torch._fits.base import Criterion, FitDescription, Traits
 from nippas_torch._fits.candidates import MONITOR
 from nippas_torch._fits.error_sources import ErrorSource
 from nippas_torch._fits.training_data import TrainingData
@@ -99,7 +99,7 @@ class TransformedFit(LeavesOneOut, IsGaussian, HasResidual, PredictsEntries):
     def export(self, tolerance: float) -> Export:
         return self._transform.export(self._inner.export(tolerance), lambda: left_out_errors(self))
 
-    def describe(self) -> Description:
+    def describe(self) -> FitDescription:
         description = self._inner.describe()
         return description if self._transform.is_pointwise else description._replace(notes=[])
 

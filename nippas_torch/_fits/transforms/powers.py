@@ -35,11 +35,11 @@ def power_of(applies: Tensor, exponent: float, units: Tensor) -> Power | None:
 def untransformed(export: Export, power: Power) -> Export:
     """Return the export of the outputs, given that of their transform."""
     zero = torch.zeros_like(export.offset)
-    if export.lift is None:
+    if export.output_basis is None:
         response = Untransformed(export.response, export.offset, power)
     else:
         response = Untransformed(Lifted.of([export]), zero.clone(), power)
-    return replace(export, response=response, offset=zero, lift=None)
+    return replace(export, response=response, offset=zero, output_basis=None)
 
 
 class PowerScale:
@@ -72,9 +72,12 @@ class PowerScale:
     def export(self, inner: Export) -> Export:
         export = untransformed(inner, self._power)
         assert isinstance(export.response, Untransformed)
-        assert inner.spread is not None
+        assert inner.error_indicator is not None
         return replace(
-            export, spread=UntransformedSpread(inner.spread, export.response, self._shares)
+            export,
+            error_indicator=UntransformedSpread(
+                inner.error_indicator, export.response, self._shares
+            ),
         )
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from nippas_torch._equation.residual import Residuals
 from nippas_torch._polynomials.laws import Law
-from nippas_torch._reduced.basis import Basis
+from nippas_torch._reduced.basis import ReducedBasis
 from nippas_torch._reduced.operators import Operators
-from nippas_torch._reduced.outputs import Outputs
+from nippas_torch._reduced.outputs import OutputReader
 from nippas_torch._solver.records import Record
 from nippas_torch._spaces.domain import Domain
 
@@ -47,8 +47,8 @@ class Trial:
 class Source:
     """Takes in solves, grows its `basis` with them, and projects the equation on that basis."""
 
-    basis: Basis
-    outputs: Outputs
+    basis: ReducedBasis
+    outputs: OutputReader
     #: The size of the terms that cancel in the residual.
     term_size = 0.0
     #: How often the source has called the model's `system`.

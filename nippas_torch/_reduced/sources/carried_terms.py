@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.tensors import pad, thin_svd
-from nippas_torch._reduced.basis import ROUND_OFF, Basis
+from nippas_torch._reduced.basis import ROUND_OFF, ReducedBasis
 from nippas_torch._reduced.sources.linearity import first_of, not_linear
 
 # Differences between trajectories may be rougher than any of them, and amplified this much more.
@@ -21,7 +21,7 @@ _GAIN_MARGIN = 1e3
 class CarriedTerms:
     """The `basis` must hold each snapshot to round-off, or its terms would be another vector's."""
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, basis: ReducedBasis) -> None:
         self._basis = basis
         #: The terms (A, L, n) of the singular vectors, times their singular values.
         self._terms: Tensor | None = None

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ContradictionError
-from nippas_torch._reduced.basis import Basis
+from nippas_torch._reduced.basis import ReducedBasis
 from nippas_torch._reduced.operators import LinearOperators
 from nippas_torch._reduced.sources import choices
 from nippas_torch._reduced.sources.assemblies import InterpolatedSystem
@@ -49,7 +49,7 @@ class Matrices(Source):
         self._cost = assembly_cost_of(setting.model)
         self._sampled = SampledMatrices(setting, kind.real_form, kind.stiffness)
         scales = setting.probes.new_tensor(self._sampled.assemblies().column_scales)
-        self.basis = Basis(scales, kind.cut)
+        self.basis = ReducedBasis(scales, kind.cut)
         self.outputs = kind.outputs(first, self.basis)
         self._solves = 0
         self._splits: list[ErrorSplit] = []

@@ -12,8 +12,8 @@ from torch import Tensor
 from nippas_torch._base.errors import ContradictionError, SolveError
 from nippas_torch._equation.complex_form import times_i
 from nippas_torch._equation.readout import Readout
-from nippas_torch._reduced.basis import Basis, Cut
-from nippas_torch._reduced.outputs import EigenvalueOutputs, Outputs, RowOutputs
+from nippas_torch._reduced.basis import Cut, ReducedBasis
+from nippas_torch._reduced.outputs import EigenvalueOutputs, OutputReader, RowOutputs
 from nippas_torch._reduced.sources.base import Setting
 from nippas_torch._reduced.sources.projector import LARGEST_FACTORISED
 from nippas_torch._reduced.sources.sampled_matrices import SampledMatrices
@@ -73,14 +73,16 @@ class MatrixKind:
     def sketch_rows(self, is_affine: bool) -> int:
         return 32
 
-    def outputs(self, first: Record, basis: Basis) -> Outputs:
+    def outputs(self, first: Record, basis: ReducedBasis) -> OutputReader:
         raise NotImplementedError
 
-    def snapshots(self, record: Record, sampled: SampledMatrices, basis: Basis) -> Iterator[Tensor]:
+    def snapshots(
+        self, record: Record, sampled: SampledMatrices, basis: ReducedBasis
+    ) -> Iterator[Tensor]:
         """Yield blocks of fields (S, n) for the basis, each on its own scale."""
         raise NotImplementedError
 
-    def learn(self, record: Record, sampled: SampledMatrices, basis: Basis) -> None:
+    def learn(self, record: Record, sampled: SampledMatrices, basis: ReducedBasis) -> None:
         """Note what else a solve shows, once the basis holds it."""
 
 
@@ -107,10 +109,12 @@ class SteadyMatrices(MatrixKind):
         """Least squares needs several rows a vector. Few fixed matrices can afford more."""
         return 512 if is_affine else 256
 
-    def outputs(self, first: Record, basis: Basis) -> Outputs:
-        return Outputs(Readout(self._model, first, self._is_complex), basis)
+    def outputs(self, first: Record, basis: ReducedBasis) -> OutputReader:
+        return OutputReader(Readout(self._model, first, self._is_complex), basis)
 
-    def snapshots(self, record: Record, sampled: SampledMatrices, basis: Basis) -> Iterator[Tensor]:
+    def snapshots(
+        self, record: Record, sampled: SampledMatrices, basis: ReducedBasis
+    ) -> Iterator[Tensor]:
         v = record.values
         assert v is not None
         yield torch.stack([v, times_i(v)]) if self._is_complex else v[None]
@@ -130,10 +134,12 @@ class MatricesInTime(MatrixKind):
         self.shift = (8 / float(self.times[-1] - self.times[0])) ** self.order
         self._is_held: Tensor | None = None
 
-    def outputs(self, first: Record, basis: Basis) -> Outputs:
+    def outputs(self, first: Record, basis: ReducedBasis) -> OutputReader:
         return RowOutputs(Readout(self._model, first, is_complex=False), basis, self._shape)
 
-    def snapshots(self, record: Record, sampled: SampledMatrices, basis: Basis) -> Iterator[Tensor]:
+    def snapshots(
+        self, record: Record, sampled: SampledMatrices, basis: ReducedBasis
+    ) -> Iterator[Tensor]:
         values = record.values
         assert values is not None
         if self._is_held is None:
@@ -182,10 +188,12 @@ class SweptMatrices(MatrixKind):
         loads = np.stack([system.loads.real, system.loads.imag], 1).reshape(-1, system.size)
         return System(real + imaginary, loads, system.starts)
 
-    def outputs(self, first: Record, basis: Basis) -> Outputs:
+    def outputs(self, first: Record, basis: ReducedBasis) -> OutputReader:
         return RowOutputs(Readout(self._model, first, is_complex=True), basis, self._shape, parts=2)
 
-    def snapshots(self, record: Record, sampled: SampledMatrices, basis: Basis) -> Iterator[Tensor]:
+    def snapshots(
+        self, record: Record, sampled: SampledMatrices, basis: ReducedBasis
+    ) -> Iterator[Tensor]:
         assert record.values is not None
         # Each frequency counts alike, however close it is to a resonance.
         sizes = (record.values / basis.scales.repeat(2)).norm(dim=1, keepdim=True)
@@ -215,10 +223,12 @@ class ModalMatrices(MatrixKind):
             self._has_checked_symmetry = system.is_finite
         return super().real_form(system)
 
-    def outputs(self, first: Record, basis: Basis) -> Outputs:
+    def outputs(self, first: Record, basis: ReducedBasis) -> OutputReader:
         return EigenvalueOutputs(self._model, first, basis)
 
-    def snapshots(self, record: Record, sampled: SampledMatrices, basis: Basis) -> Iterator[Tensor]:
+    def snapshots(
+        self, record: Record, sampled: SampledMatrices, basis: ReducedBasis
+    ) -> Iterator[Tensor]:
         modes = record.values
         assert modes is not None
         if basis.size == 0:
@@ -234,7 +244,7 @@ class ModalMatrices(MatrixKind):
                 return lowest_modes(typical, min(self.count + _GUARD_MODES, typical.size))
         return np.zeros((0, typical.size))
 
-    def learn(self, record: Record, sampled: SampledMatrices, basis: Basis) -> None:
+    def learn(self, record: Record, sampled: SampledMatrices, basis: ReducedBasis) -> None:
         # Interpolated matrices move these off zero, and their roots far more.
         values = np.sort(record.info.get("eigenvalues", [1.0]))
         rigid = int(np.cumprod(abs(values) <= 1e-10 * abs(values).max()).sum())
@@ -244,7 +254,7 @@ class ModalMatrices(MatrixKind):
             self.rigid = rigid
         self.rigid = min(self.rigid, rigid)
 
-    def _shift_and_zero(self, typical: System, basis: Basis) -> tuple[float, float]:
+    def _shift_and_zero(self, typical: System, basis: ReducedBasis) -> tuple[float, float]:
         vectors = (basis.frame.columns(slice(None)) * basis.scales).cpu().numpy()
         stiffness, mass = (vectors @ (matrix @ vectors.T) for matrix in typical.matrices)
         masses = np.linalg.eigvalsh(mass)

@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from nippas_torch._base.tensors import fold, identity, normal, seeded_generator
-from nippas_torch._reduced.basis import Basis
+from nippas_torch._reduced.basis import ReducedBasis
 from nippas_torch._reduced.operators import LinearOperators, Loads
 from nippas_torch._reduced.sources.assemblies import Assemblies, InterpolatedSystem
 from nippas_torch._reduced.systems.pencil import Pencil
@@ -52,7 +52,7 @@ class Projector:
     """Projects each fixed matrix once on each vector of a frame that only grows."""
 
     def __init__(
-        self, system: InterpolatedSystem, sketch: Sketch, basis: Basis, keeps_passive: bool
+        self, system: InterpolatedSystem, sketch: Sketch, basis: ReducedBasis, keeps_passive: bool
     ) -> None:
         self.system = system
         self._sketch = sketch

@@ -17,7 +17,7 @@ from nippas_torch._equation.affine import AffineDecomposition
 from nippas_torch._equation.complex_form import times_i
 from nippas_torch._equation.residual import Residuals
 from nippas_torch._polynomials.expansion import Response
-from nippas_torch._reduced.basis import Basis
+from nippas_torch._reduced.basis import ReducedBasis
 from nippas_torch._reduced.operators import (
     GridOperators,
     LinearOperators,
@@ -27,7 +27,7 @@ from nippas_torch._reduced.operators import (
     Projection,
     Solutions,
 )
-from nippas_torch._reduced.outputs import Outputs
+from nippas_torch._reduced.outputs import OutputReader
 from nippas_torch._reduced.sources.base import Setting, Source
 from nippas_torch._reduced.sources.called_weights import CalledWeights
 from nippas_torch._reduced.sources.linearity import check_combination, check_operators
@@ -56,8 +56,8 @@ class SteadyTerms(Source):
         if self._has_pairs:
             self._residuals = Residuals(self._equation, setting.domain, setting.probes)
         self._probes = setting.domain.chart.inverse(setting.probes[:32])
-        self.basis = Basis(setting.probes.new_ones(self._equation.size))
-        self.outputs = Outputs(self._equation.readout, self.basis)
+        self.basis = ReducedBasis(setting.probes.new_ones(self._equation.size))
+        self.outputs = OutputReader(self._equation.readout, self.basis)
         #: The solves that added a vector: their places among the residuals' records, their points,
         #: and their coordinates, which make a lower triangle (K, K).
         self._rows: list[int] = []

@@ -8,7 +8,7 @@ from torch import Tensor
 from nippas_torch._base.tensors import fold, identity, normal, pad, seeded_generator
 from nippas_torch._equation.complex_form import times_i
 from nippas_torch._polynomials.expansion import Response
-from nippas_torch._reduced.basis import ROUND_OFF, Basis, Cut
+from nippas_torch._reduced.basis import ROUND_OFF, Cut, ReducedBasis
 from nippas_torch._reduced.operators import LinearOperators, Loads, Operators, PolynomialOperators
 from nippas_torch._reduced.outputs import RowOutputs
 from nippas_torch._reduced.sources.base import Setting, TimeSource, Trial
@@ -49,7 +49,7 @@ class TimeTerms(TimeSource):
         self._forcing = Forcing(self._equation, setting.domain, setting.probes)
         self.times = self._equation.times
         self.term_count = self._equation.term_count
-        self.basis = Basis(setting.probes.new_ones(self._equation.size), cut)
+        self.basis = ReducedBasis(setting.probes.new_ones(self._equation.size), cut)
         self.outputs = RowOutputs(self._equation.readout, self.basis, first.values.shape)
         #: How many solves were not zero.
         self._solves = 0
@@ -166,7 +166,7 @@ class NonlinearTimeTerms(TimeTerms):
 
     def __init__(self, setting: Setting, first: Record) -> None:
         super().__init__(setting, first, None)
-        self._decomposition = Basis(self.basis.scales, _NONLINEAR_CUT)
+        self._decomposition = ReducedBasis(self.basis.scales, _NONLINEAR_CUT)
         self._tensors: Tensors | None = None
         #: A few states of each trajectory, in the basis of that time.
         self._states: list[Tensor] = []

@@ -94,7 +94,7 @@ def conclude(
         advice.append(
             "the output is rough (it has peaks, kinks or jumps), so more solves help, but slowly"
         )
-    advice += _wild_solves(sampler)
+    advice += _tail_outliers(sampler)
     if DOUBTFUL < (doubt := surrogate._error_over_spread()) < math.inf:
         advice.append(
             f"the error is about {doubt:.2g} times the output's standard deviation, so the spread, "
@@ -136,13 +136,14 @@ def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:
     return [note]
 
 
-def _wild_solves(sampler: Sampler) -> list[str]:
-    if not sampler.wild:
+def _tail_outliers(sampler: Sampler) -> list[str]:
+    if not sampler.tail_outliers:
         return []
-    record, depth = min(sampler.wild, key=lambda pair: pair[1])
+    record, depth = min(sampler.tail_outliers, key=lambda pair: pair[1])
     note = (
-        f"{len(sampler.wild)} solve(s) in a far tail, such as z = {_rounded(record.point)}, gave "
-        "outputs far from all others, and the fit leaves them out. The statistics describe the "
+        f"{len(sampler.tail_outliers)} solve(s) in a far tail, such as "
+        f"z = {_rounded(record.point)}, gave outputs far from all others, and the fit leaves them "
+        "out. The statistics describe the "
         f"bulk; probabilities below {math.erfc(depth / 2**0.5) * 50:.0e} may be wrong, and moments "
         "may not exist. Truncate the input if such values cannot occur"
     )

@@ -23,7 +23,7 @@ def parts_of_resampled(sampler: Sampler, export: Export) -> dict[str, Any]:
         return {}
     # These errors are the same in every solve, so no held-out one shows them.
     floor = layout.by_entry(training.x.new_tensor(training.table.resampling_errors()))
-    if export.spread is not None and export.spread.is_pointwise:
+    if export.error_indicator is not None and export.error_indicator.is_pointwise:
         x = training.x[-_COMPARED:]
         found = export.outputs(x, sampler.pool.domain.chart.inverse(x))
         floor = floor.hypot((found - training.outputs()[-_COMPARED:]).abs().median(0).values)

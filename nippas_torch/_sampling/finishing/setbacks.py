@@ -67,7 +67,9 @@ def better_of(finished: Finished, earlier: Sampler) -> Finished:
     errors, sizes = mean(torch.cat([then, later])), finished.budget.sizes.clamp_min(1e-300)
     if not _MARGIN * (errors / sizes).max() < (mean(now) / sizes).max():
         return finished
-    export = replace(rival.fit.export(0.0), spread=finished.export.spread, is_exact=False)
+    export = replace(
+        rival.fit.export(0.0), error_indicator=finished.export.error_indicator, is_exact=False
+    )
     note = (
         f"the surrogate is {rival.fit.describe().title} from the first {earlier.count} solves; "
         "later ones found a small region that no fit follows without spoiling the rest"

@@ -45,7 +45,7 @@ def _keeping_range(export: Export, training: TrainingData) -> Export:
     low, high = layout.by_entry(limits)
     inner = Lifted.of([export])
     response = Bounded(inner=inner, limits=torch.stack([-low, high]))
-    return replace(export, response=response, offset=torch.zeros_like(low), lift=None)
+    return replace(export, response=response, offset=torch.zeros_like(low), output_basis=None)
 
 
 def _keeping_signs(export: Export, estimator: Estimator, errors: Tensor) -> Export:
@@ -77,5 +77,5 @@ def _keeping_signs(export: Export, estimator: Estimator, errors: Tensor) -> Expo
         return export
     # Low knees leave alone the small values that are right.
     knees = solved.abs().amin(0).minimum(errors) / 100
-    response = OneSigned(export.response, export.offset, export.lift, signs, knees)
-    return replace(export, response=response, offset=torch.zeros_like(signs), lift=None)
+    response = OneSigned(export.response, export.offset, export.output_basis, signs, knees)
+    return replace(export, response=response, offset=torch.zeros_like(signs), output_basis=None)

@@ -15,8 +15,8 @@ from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.measurements import Measurements, measurements_of
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._calibration.prior import prior_of
-from nippas_torch._calibration.problem import Assessment, InverseProblem
-from nippas_torch._calibration.reading import Reading
+from nippas_torch._calibration.problem import InverseProblem, Misfit
+from nippas_torch._calibration.reading import MeasurementReader
 from nippas_torch._calibration.smc import ROUGH, Particles
 from nippas_torch._calibration.strata import Strata
 from nippas_torch._fits.base import Criterion
@@ -77,8 +77,8 @@ class Calibration(Goal):
         goal._given = Measurements(**arguments)
         return goal
 
-    def _survey(self, state: State) -> "_Survey":
-        return state.once(self._key, lambda: _Survey(self._given, state))
+    def _survey(self, state: State) -> "_PosteriorSurvey":
+        return state.once(self._key, lambda: _PosteriorSurvey(self._given, state))
 
     def _check(self, state: State) -> None:
         if len(state.training):
@@ -118,7 +118,7 @@ class Calibration(Goal):
         self._survey(state).reading.check_range()
 
         def infer(given: Measurements) -> Posterior:
-            survey = self._survey(state) if given is self._given else _Survey(given, state)
+            survey = self._survey(state) if given is self._given else _PosteriorSurvey(given, state)
             errors = survey.solver_errors
             return posterior_of(survey.exact, state.seed, progress, errors, survey.known)
 
@@ -142,12 +142,12 @@ class Calibration(Goal):
         return 3 * self._solve_tol(state.stopping)
 
 
-class _Survey:
+class _PosteriorSurvey:
     """A rough posterior after the solves so far. Each part is made when it is first needed."""
 
     def __init__(self, given: Measurements, state: State) -> None:
         self._state, training = state, state.training
-        self.reading = Reading(given, state.names, training.layout, training.x.device)
+        self.reading = MeasurementReader(given, state.names, training.layout, training.x.device)
         self._likelihood = self.reading.likelihood
 
     def _generator(self, purpose: str) -> torch.Generator:
@@ -191,7 +191,7 @@ class _Survey:
         return self.problem.sample(self.problem.rough_count, ROUGH, self._generator("posterior"))
 
     @cached_property
-    def _found(self) -> Assessment:
+    def _found(self) -> Misfit:
         return self.problem.assess(self._particles.points)
 
     @cached_property

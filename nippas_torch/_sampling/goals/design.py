@@ -106,8 +106,8 @@ class Design(Goal):
         goal._chosen, goal._terms = arguments["chosen"], [Term(**one) for one in arguments["terms"]]
         return goal
 
-    def _survey(self, state: State) -> "_Survey":
-        return state.once(self._key, lambda: _Survey(self._chosen, self._terms, state))
+    def _survey(self, state: State) -> "_DesignSurvey":
+        return state.once(self._key, lambda: _DesignSurvey(self._chosen, self._terms, state))
 
     def _check(self, state: State) -> None:
         survey = self._survey(state)
@@ -146,7 +146,7 @@ class Design(Goal):
         return replace(optimum, notes=optimum.notes + survey.failure_notes(bracket))
 
 
-class _Survey:
+class _DesignSurvey:
     """The best designs after the solves so far. Each part is made when it is first needed."""
 
     def __init__(self, chosen: list[str], terms: list[Term], state: State) -> None:

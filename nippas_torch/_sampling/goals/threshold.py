@@ -32,7 +32,7 @@ _TAIL_SHARE = 1e-4
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _EventSurvey:
     """Points (S, k) that may lie on the rarer side, and the relative error of the probability."""
 
     points: Tensor
@@ -131,8 +131,8 @@ class Threshold(Goal):
         )
 
 
-def _survey(state: State, predict: Predictor, event: _Event) -> _Survey:
-    def surveyed() -> _Survey:
+def _survey(state: State, predict: Predictor, event: _Event) -> _EventSurvey:
+    def surveyed() -> _EventSurvey:
         law = state.pool.domain.law
         is_rare = bool(_distance(predict, event, state.pool.x[:64])[0].median() < 0)
 
@@ -151,7 +151,7 @@ def _survey(state: State, predict: Predictor, event: _Event) -> _Survey:
         wrong = found.level_probability * wrong
         rarer = found.level_probability * ((excess > 0) == is_rare).double().mean()
         error = float(wrong / (rarer if is_rare else 1 - rarer))
-        return _Survey(points, error if error >= 0 else math.inf, found.level_probability)
+        return _EventSurvey(points, error if error >= 0 else math.inf, found.level_probability)
 
     return state.once(("survey", predict.name, event), surveyed)
 

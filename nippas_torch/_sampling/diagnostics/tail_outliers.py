@@ -7,13 +7,13 @@ from nippas_torch._solver.records import Record
 
 # Less than 1e-4 of a normal input's probability lies deeper than this.
 _UNLIKELY_DEPTH = 3.8
-# A wild output lies this many ranges of the earlier outputs outside them. A smaller number would
-# protect the bulk better, and leave out more solves that a fit could follow.
+# The output of a tail outlier lies this many ranges of the earlier outputs outside them. A smaller
+# number would protect the bulk better, and leave out more solves that a fit could follow.
 _RANGES = 3.0
 _FEWEST_SOLVES = 8
 
 
-def is_wild(selection: ModelSelection, x: Tensor, record: Record) -> bool:
+def is_tail_outlier(selection: ModelSelection, x: Tensor, record: Record) -> bool:
     """Tell whether a solve lies in a far tail and far off every fit, as beside a pole."""
     training = selection.estimators[0].fit.training
     # A finite space ends as a table of all its solves.
