@@ -5,11 +5,14 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 PYTEST := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=536870912 OMP_NUM_THREADS=1 \
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-slow lint docs bench-setup
+.PHONY: demo test-unit test test-slow lint docs bench-setup
 
 demo: .venv/.base
 	$(BIN)/nippas run unsteady --tol 1e-8 --directory runs/demo
 	$(BIN)/nippas run dam-break --max-solves 20 --directory runs/demo-dam-break
+
+test-unit: .venv/.dev
+	$(PYTEST) -m "unit and not slow"
 
 test: .venv/.dev
 	$(PYTEST) -m "not slow"

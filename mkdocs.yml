@@ -31,4 +31,4 @@ nav:
       - tutorials/tables-and-clusters.md
   - Manual: [solvers.md, programs.md, curves.md, levels.md, inputs.md, statistics.md, goals.md, pinns.md, long-runs.md]
   - Background: [method.md, benchmarks.md, comparison.md, paper.md, architecture.md]
-  - Reference: [reference.md, formats.md, CHANGELOG.md]
+  - Reference: [reference.md, glossary.md, formats.md, CHANGELOG.md, CONTRIBUTING.md]

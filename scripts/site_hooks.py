@@ -13,7 +13,8 @@ PACKAGES = ("nippas_torch", "nippas_torch.models", "nippas_torch.trainers")
 
 
 def on_files(files: Files, config: Any) -> Files:
-    for source, page in {"README.md": "index.md", "CHANGELOG.md": "CHANGELOG.md"}.items():
+    for source in ("README.md", "CHANGELOG.md", "CONTRIBUTING.md"):
+        page = source.replace("README", "index")
         content = (ROOT / source).read_text().replace("](docs/", "](")
         files.append(File.generated(config, page, content=content))
     for pattern in ("*.py", "*/*.toml", "*/*.inp"):

@@ -1,10 +1,11 @@
-"""Describes the public interface as JSON. Run it at a release to pin that release."""
+"""Describes the documented interface as JSON. At a release, it makes fixtures/documented.json."""
 
 import argparse
 import contextlib
 import inspect
 import io
 import json
+import pkgutil
 import re
 import tempfile
 import warnings
@@ -22,6 +23,7 @@ def parameters(function):
     return [
         [one.name, one.kind.name, None if one.default is one.empty else repr(one.default)]
         for one in inspect.signature(function).parameters.values()
+        if not one.name.startswith("_")
     ]
 
 
@@ -46,6 +48,25 @@ def public_names():
                         is_called = inspect.isfunction(value) or inspect.ismethod(value)
                         found[f"{path}.{member}"] = parameters(value) if is_called else None
     return found
+
+
+def documented_names():
+    """Return the public names that have a docstring, or that the manual shows as code."""
+    root = Path(nt.__file__).parents[1]
+    manual = "".join(page.read_text() for page in [root / "README.md", *root.glob("docs/**/*.md")])
+    code = " ".join(re.findall(r"```.*?```|`[^`]+`", manual, re.DOTALL))
+
+    def is_documented(path):
+        owner_path, _, member = path.rpartition(".")
+        owner = pkgutil.resolve_name(owner_path)
+        if not inspect.isclass(owner) or member.startswith("__"):
+            return True
+        value = getattr(owner, member, None)
+        if (inspect.isroutine(value) or isinstance(value, property)) and inspect.getdoc(value):
+            return True
+        return re.search(rf"\b{member}\b", f"{code} {inspect.getdoc(owner)}") is not None
+
+    return {path: found for path, found in public_names().items() if is_documented(path)}
 
 
 def flags():
@@ -127,5 +148,5 @@ def printed_names():
 
 
 if __name__ == "__main__":
-    parts = {"names": public_names(), "flags": flags(), "printed": printed_names()}
+    parts = {"names": documented_names(), "flags": flags(), "printed": printed_names()}
     print(re.sub(r'(\]\]|\}|"\]), "', r'\1,\n"', json.dumps(parts)))

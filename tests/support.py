@@ -17,6 +17,12 @@ def tensor(values):
     return torch.tensor(values, dtype=torch.float64)
 
 
+def randoms(seed):
+    """Return a function that draws standard normal tensors of a shape."""
+    generator = torch.Generator().manual_seed(seed)
+    return lambda *shape: torch.randn(shape, generator=generator, dtype=torch.float64)
+
+
 def run(model, space, solves, tol=None, **options):
     return nt.Study(model, space, **options).run(solves, tol=tol, progress=False)
 

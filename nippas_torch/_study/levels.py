@@ -43,8 +43,17 @@ def level_notes(ledgers: Sequence[Ledger], is_used: bool) -> list[str]:
         notes.append(
             "a coarse level takes longer than the finest; list the levels from coarse to fine"
         )
-    unused = "the coarser level does not improve the fit, and the surrogate does without it"
-    return notes + [unused] * (not is_used)
+    costs = costs_of(ledgers)
+    if ledgers[-1].header.costs is None and None not in costs:
+        listed = ", ".join(f"{cost:.2g}" for cost in costs)
+        notes.append(
+            f"the levels' times decided their solves; pass costs=[{listed}] for runs that repeat"
+        )
+    if not is_used:
+        notes.append(
+            "the coarser level does not improve the fit, and the surrogate does without it"
+        )
+    return notes
 
 
 class Batches:
@@ -99,7 +108,8 @@ class Batches:
                 if count
                 else ledger.waiting.pending.new_tensor(ledger.waiting.retries)
             )
-        self._full |= {level} if len(points) == 0 else set()
+        if len(points) == 0:
+            self._full.add(level)
         try:
             self._solvers[level](points)
         except SolveError as error:

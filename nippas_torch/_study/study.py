@@ -75,7 +75,9 @@ class Study:
         these; `Levels` of such models; or None, for `ask` and `tell`.
     directory: where each solve is stored as it ends. A study that is there already goes on.
     space: the uncertain inputs.
-    seed: of every random choice. The same seed gives the same points.
+    seed: of every random choice. The same seed gives the same points, however long a solve takes.
+        The exceptions are several workers, whose order of results counts, and `Levels` without
+        `costs`, whose times do.
     device: where the sampler keeps its tensors. The model gets z there too, unless
         `solver_device` is given.
     measure: "residual" (R), "weighted" (R_rho), "exact" (R*), "empirical" (R_EI) or "auto".

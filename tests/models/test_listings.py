@@ -123,7 +123,7 @@ OVER_TIME = {"occurrence": "all", "x": "heading"}
 
 def read(folder, text, **keys):
     (folder / "out").write_text(text)
-    return Pick.of({"file": "out", **keys}, "u").read(folder)
+    return Pick.of({"file": "out", **keys}, "u").read(folder, None)
 
 
 def picked(folder, text, **keys):

@@ -37,7 +37,7 @@ LOG = "it 1: residual = 3e-2, cfl 1\nit 2: residual = 4e-5, cfl 2\nTotal  mass .
 
 def picked(folder, text, encoding_of_file="utf-8", **keys):
     (folder / "out").write_bytes(text.encode(encoding_of_file))
-    return Pick.of({"file": "out", **keys}, "u").read(folder)[0]
+    return Pick.of({"file": "out", **keys}, "u").read(folder, None)[0]
 
 
 @pytest.mark.parametrize(
@@ -114,7 +114,7 @@ def test_a_large_file_takes_little_memory(tmp_path):
     (tmp_path / "out").write_text("values\n" + ("1.25 " * 19 + "2.0\n") * 300_000)
     tracemalloc.start()
     found = Pick.of({"file": "out", "after": "values", "column": 20, "take": "sum"}, "u").read(
-        tmp_path
+        tmp_path, None
     )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
@@ -125,5 +125,5 @@ def test_a_large_file_takes_little_memory(tmp_path):
 
 def test_entries_of_a_json_file(tmp_path):
     (tmp_path / "out.json").write_text('{"t": [0, 1], "v": [3, 4], "converged": true}')
-    curve = Pick.of({"file": "out.json", "column": "v", "x": "t"}, "u").read(tmp_path)[0]
+    curve = Pick.of({"file": "out.json", "column": "v", "x": "t"}, "u").read(tmp_path, None)[0]
     assert curve.y.tolist() == [3, 4]

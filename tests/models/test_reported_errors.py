@@ -65,11 +65,11 @@ HARMLESS = [
 def test_a_report_is_told_from_the_mere_word(line, tmp_path):
     (log := tmp_path / "log").write_text(f"step 1\n{line}\nstep 2\n")
     if line in HARMLESS:
-        check_reports([log], [])
+        check_reports({log: None}, [])
         return
     with pytest.raises(nt.SolveError, match="the program reported"):
-        check_reports([log], [])
-    check_reports([log], [line.strip()[:9]])
+        check_reports({log: None}, [])
+    check_reports({log: None}, [line.strip()[:9]])
 
 
 @pytest.mark.parametrize("stream", ["sys.stdout", "sys.stderr", "listing"])

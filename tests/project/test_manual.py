@@ -4,6 +4,7 @@ import ast
 import doctest
 import json
 import math
+import pkgutil
 import re
 import runpy
 import shutil
@@ -59,6 +60,26 @@ def test_other_peoples_solvers_get_reduced_models(name, error, example):
     variables, printed = example(name)
     assert variables["result"].fit == "reduced"
     assert float(printed.split()[-1]) < min(error, 3 * variables["result"].error_estimate)
+
+
+def test_the_papers_loop_makes_the_solves_of_a_run(example):
+    loop = SimpleNamespace(**example("paper_loop")[0])
+    study = nt.Study(loop.solver, loop.space, fit="graded", measure="weighted")
+    surrogate, z = study.run(60, progress=False).surrogate, loop.space.sample(50, seed=1)
+    torch.testing.assert_close(loop.study.points, study.points, rtol=0, atol=1e-12)
+    torch.testing.assert_close(loop.surrogate(z), surrogate(z), rtol=0, atol=1e-10)
+
+
+def test_the_table_of_the_papers_steps_names_code_that_exists():
+    page = (ROOT / "docs" / "architecture.md").read_text()
+    places = re.findall(r"`([\w.]+)` in `(_\w+/[\w/]+)\.py`", page)
+    assert len(places) >= 7
+    for name, module in places:
+        pkgutil.resolve_name(f"nippas_torch.{module.replace('/', '.')}:{name}")
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {nt.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_the_example_of_gradient_descent(example):

@@ -18,7 +18,7 @@ from support import ROOT, SQUARE, python, run, wave
 import nippas_torch as nt
 
 FIXTURES = ROOT / "tests" / "fixtures"
-RELEASES = sorted(FIXTURES.glob("releases/*.json"))
+DOCUMENTED = FIXTURES / "documented.json"
 FORMATS = sorted(FIXTURES.glob("format-*"))
 
 
@@ -41,22 +41,19 @@ def test_the_comparison_of_signatures_sees_each_kind_of_break():
         assert breaks([a, b], new)
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_released_names_keep_their_signatures(release):
+def test_a_documented_name_keeps_its_signature_or_stands_in_the_changelog():
     now = public_names()
-    # None means False for all models but smooth PINNs, whose new studies take gradients.
-    (gradients,) = (one for one in now["nippas_torch.Study.__init__"] if one[0] == "gradients")
-    gradients[2] = {"None": "False"}[gradients[2]]
-    assert [
-        name
-        for name, old in json.loads(release.read_text())["names"].items()
+    unreleased = (ROOT / "CHANGELOG.md").read_text().split("\n## ")[1]
+    broken = [
+        name.removesuffix(".__init__").split(".")[-2:]
+        for name, old in json.loads(DOCUMENTED.read_text())["names"].items()
         if name not in now or (old is not None and breaks(old, now[name] or []))
-    ] == []
+    ]
+    assert [name for name in map(".".join, broken) if f"`{name}`" not in unreleased] == []
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
-def test_released_flags_keep_their_meaning(release):
-    now, released = flags(), json.loads(release.read_text())["flags"]
+def test_documented_flags_keep_their_meaning():
+    now, released = flags(), json.loads(DOCUMENTED.read_text())["flags"]
     for flag, old in released.items():
         assert set(old.pop("choices") or ()) <= set(now[flag].pop("choices") or ()), flag
         assert now.pop(flag) == old, flag
@@ -67,9 +64,7 @@ def test_released_flags_keep_their_meaning(release):
 @pytest.mark.slow
 def test_the_command_prints_the_released_columns_and_keys():
     now = printed_names()
-    pins = [json.loads(release.read_text()).get("printed", {}) for release in RELEASES]
-    assert any(pins)
-    for command, names in (pair for pin in pins for pair in pin.items()):
+    for command, names in json.loads(DOCUMENTED.read_text())["printed"].items():
         assert set(names) <= set(now[command]), command
 
 

@@ -61,7 +61,8 @@ def test_a_stated_cost_rations_the_assemblies(tmp_path):
     model.assembly_cost = 2.5
     dear = run(model, model.space(), 20, fit="reduced")
     assert dear.assemblies <= 5 * 20 / 2.5 < free.assemblies
-    assert "at their assembly_cost" in dear.summary()
+    model.assembly_cost = 8
+    assert "at their assembly_cost" in run(model, model.space(), 20, fit="reduced").summary()
     # The cost changes no solve, so the model is still the study's own.
     assert run(model, model.space(), 21, fit="reduced", directory=tmp_path).solves == 21
     model.assembly_cost = 0

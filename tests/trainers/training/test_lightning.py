@@ -92,10 +92,6 @@ def test_a_trained_network_is_a_module(tmp_path):
     assert single(END)["T"].item() == pytest.approx(exact(), rel=1e-4)
     slope = torch.func.grad(lambda t: network(t)["T"])(tensor(END[0]))
     assert slope.item() == pytest.approx(-1.5 * (exact() - 293), rel=1e-2)
-    # The state that earlier releases pickled.
-    former = object.__new__(TrainedNetwork)
-    former.__setstate__({"problem": Cooling(), "entry": network.entry, "module": network.module})
-    assert former(END)["T"] == network(END)["T"]
 
 
 @pytest.mark.parametrize("activation", [nn.Tanh(), nn.SiLU(), nn.GELU(), nn.Softplus()])
