@@ -35,7 +35,7 @@ def test_a_log_normal_field_resumes_to_the_same_points(tmp_path):
     model = models.LogNormalDarcy(3, 8)
     whole = nt.Study(model, model.space())
     result = whole.run(16, progress=False)
-    assert true_error(result, model, model.space(), 50) < min(6e-4, 3 * result.error_estimate)
+    assert true_error(result, model, model.space(), 50) < min(2e-4, 3 * result.error_estimate)
     for solves in (7, 16):
         run(model, model.space(), solves, directory=tmp_path)
     torch.testing.assert_close(nt.Study.open(tmp_path).points, whole.points)
