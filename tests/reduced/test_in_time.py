@@ -192,4 +192,4 @@ def test_an_unstable_reduced_model_is_not_the_result(seed):
     model, space = Struck(), nt.Box({"left": (0.9, 1.1), "right": (0.9, 1.1)})
     result = run(model, space, 5, seed=seed)
     assert result.surrogate.validate(model, 3).error < 0.1
-    assert result.error_estimate < 5
+    assert result.error_estimate < 2
