@@ -68,7 +68,6 @@ def test_the_posterior_starts_another_study(calibrated):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-@pytest.mark.slow
 def test_the_posterior_goes_to_a_report_a_pickle_and_arviz(calibrated, tmp_path):
     study, result, _ = calibrated
     study.report(tmp_path / "report.html", result)

@@ -23,7 +23,6 @@ def tanks():
     return study, study.run(18, progress=False)
 
 
-@pytest.mark.slow
 def test_a_moving_pulse_is_aligned_and_has_statistics_on_its_axis():
     result = run(pulse, SPACE, 16)
     s, truth = result.surrogate, bump(Z.numpy(), STEPS)
@@ -45,7 +44,6 @@ def test_a_moving_pulse_is_aligned_and_has_statistics_on_its_axis():
     assert abs(STEPS[s.error_indicator([0.35, 1.5]).argmax()] - 0.35) < 0.1
 
 
-@pytest.mark.slow
 def test_each_output_is_judged_alone_and_the_end_has_statistics(tanks):
     study, result = tanks
     s, level = result.surrogate, result.surrogate["level"]

@@ -37,7 +37,6 @@ def designed(tmp_path_factory):
     return study, study.run(40, tol=0.02, goal=lightest(), progress=False), folder
 
 
-@pytest.mark.slow
 def test_the_lightest_safe_bar(designed, tmp_path):
     study, result, _ = designed
     best, load = result.optimum, stats.lognorm(0.2, scale=400)
@@ -105,7 +104,6 @@ def test_a_limit_that_fails_on_two_sides():
     assert best.value == pytest.approx(1 / stats.norm.isf(5e-5), rel=0.02)
 
 
-@pytest.mark.slow
 def test_a_plain_optimum_is_confirmed_by_a_solve():
     def model(z):
         return 3 + (3 * z[0]).sin() + z[0] / 2 + (z[1] - 0.3) ** 2

@@ -37,7 +37,6 @@ def test_a_slow_solve_holds_up_no_other_worker():
     assert true_error(result, wave, space) < 1e-5
 
 
-@pytest.mark.slow
 def test_a_crashed_process_costs_only_its_own_solve(tmp_path):
     def model(z):
         try:
@@ -77,7 +76,6 @@ def cluster(tmp_path_factory):
         yield started
 
 
-@pytest.mark.slow
 def test_the_command_sends_a_users_file_to_dask_workers(cluster, tmp_path):
     options = ["-n4", "-d", str(tmp_path), "--no-report", "--scheduler", cluster.scheduler_address]
     assert main(["run", f"{ROOT}/examples/own_solver.py:Rod", *options]) == 0

@@ -47,7 +47,6 @@ def test_it_opens_without_its_models_in_a_new_process(stored):
     assert (cheap, dear) == stored[1].level_solves
 
 
-@pytest.mark.slow
 def test_levels_join_a_study_and_leave_it_again(tmp_path):
     first = nt.Study(fine, SPACE, tmp_path)
     first.run(6, progress=False)
@@ -108,6 +107,7 @@ def test_a_coarse_level_that_is_no_cheaper_keeps_to_the_budget():
     result = run(nt.Levels([slow, quick]), SPACE, 8)
     assert result.cost < 9
     assert any("takes longer than the finest" in note for note in result.notes)
+    assert any("pass costs=[" in note for note in result.notes)
 
 
 KILLED = """
