@@ -41,11 +41,13 @@ def training_figures(
     >>> training_figures(study, "zoo")  # this study has no networks
     []
     """
-    points, infos = study.points.cpu(), study.infos
+    points = study.points.cpu()
+    infos = study.infos
     rows = [row for row, info in enumerate(infos) if "network" in info]
     if not rows:
         return []
-    points, infos = points[rows], [infos[row] for row in rows]
+    points = points[rows]
+    infos = [infos[row] for row in rows]
     entries = {entry.name: entry for one in (shipped_zoo(), Zoo(zoo)) for entry in one.entries()}
     places = {name: entry.point for name, entry in entries.items()}
     places |= {info["network"]: point for info, point in zip(infos, points.tolist(), strict=True)}
@@ -68,7 +70,8 @@ def training_figures(
 def _network(
     study: Study, entry: ZooEntry, zoo: str | PathLike[str], recipe: Recipe | None
 ) -> TrainedNetwork | None:
-    solver, kind = study._model, getattr(models, entry.problem, None)
+    solver = study._model
+    kind = getattr(models, entry.problem, None)
     # A zoo that was trained with other settings, or for a user's problem, cannot be opened here.
     with contextlib.suppress(NippasError), warnings.catch_warnings():
         warnings.simplefilter("ignore", StorageWarning)
@@ -84,7 +87,8 @@ def _fields(network: TrainedNetwork) -> Figure:
     """Draw each field over the first two coordinates, with the others at the first output point."""
     z = torch.tensor(network.entry.point, dtype=torch.float64, device=CPU)
     problem = Posed(network.problem, z)
-    names, outputs = list(problem.domain), Outputs(problem, z).points
+    names = list(problem.domain)
+    outputs = Outputs(problem, z).points
     axes = [
         torch.linspace(*bounds, 200, dtype=torch.float64, device=CPU)
         for bounds in list(problem.domain.values())[:2]

@@ -73,18 +73,23 @@ class PINNSolver(BlackBox, Capable):
         if tol is not None and not 0 < tol < 1:
             raise InputError(f"tol must be a relative error between 0 and 1, or None; got {tol!r}")
         self.tol = tol
-        self.problem, self.recipe, self.zoo = problem, recipe or Recipe.default(problem), Zoo(zoo)
+        self.problem = problem
+        self.recipe = recipe or Recipe.default(problem)
+        self.zoo = Zoo(zoo)
         if self.zoo.directory.resolve() == shipped_zoo().directory.resolve():
             raise InputError(
                 "the shipped zoo is read-only, and is used anyway; give a directory of your own"
             )
         space = problem.space()
-        self._names, example = space.names, space.sample(1)[0]
+        self._names = space.names
+        example = space.sample(1)[0]
         objective = Objective(problem, example)
-        self._shape, self._channels = objective.shape, objective.channels
+        self._shape = objective.shape
+        self._channels = objective.channels
         self._steps = 1e-4 * space.sample(256).std(0).maximum(1e-6 * example.abs() + 1e-300)
         self._steps[space._domain.notation.is_discrete] = 0
-        self._outputs, self._is_moving = _checked_outputs(problem, example), is_moving(problem)
+        self._outputs = _checked_outputs(problem, example)
+        self._is_moving = is_moving(problem)
         _check_kinds(objective)
         outputs = self._outputs.points
         self._output_count = len(outputs)
@@ -94,7 +99,8 @@ class PINNSolver(BlackBox, Capable):
         #: How many of the last values are the output, where `qoi` could not make it of the others.
         self._carried = self._outputs.size * (self._is_moving or self._outputs.sees_inputs)
         options = {"callbacks": list(callbacks), "logger": logger, "accelerator": accelerator}
-        zoos, seed = [self.zoo, shipped_zoo()][: 1 + bool(shipped)], as_count(seed, "seed", 0)
+        zoos = [self.zoo, shipped_zoo()][: 1 + bool(shipped)]
+        seed = as_count(seed, "seed", 0)
         self._catalogue = Catalogue(problem, self.recipe, zoos, seed)
         self._warm_starter = WarmStarter(problem, self.recipe, self._catalogue, seed, options)
 
@@ -132,7 +138,8 @@ class PINNSolver(BlackBox, Capable):
     def _obtain(self, z: Tensor, aim: Aim) -> Obtained:
         _checked_outputs(self.problem, z)
         found = self._warm_starter.obtain(z, aim)
-        error, where = found.shortfall, f"the network at z = {z.tolist()}"
+        error = found.shortfall
+        where = f"the network at z = {z.tolist()}"
         # A study counts a small error in its own estimate, and says when that is its floor.
         if error > (DOUBTFUL if self.tol is None else 0):
             wanted = f", above the {aim.tol:.1e} that was wanted" if aim.tol else ""
@@ -188,7 +195,9 @@ class PINNSolver(BlackBox, Capable):
         with torch.inference_mode(False), unobserved():
             point = self._point(z).clone()
             found = self._obtain(point, aim)
-            estimate, entry, is_new = found.estimate, found.network.entry, found.is_new
+            estimate = found.estimate
+            entry = found.network.entry
+            is_new = found.is_new
             values, terms, fields = self._values(point, found.network.module)
             error = estimate.relative_error(self.qoi(values), fields)
             gradient = estimate.gradient(self._steps) if with_gradient else None
@@ -212,11 +221,13 @@ class PINNSolver(BlackBox, Capable):
     @torch.no_grad()
     def _values(self, z: Tensor, network: torch.nn.Module) -> tuple[Tensor, Tensor | None, Tensor]:
         """Return a solve's values and terms, and its fields (P, F) at the probes."""
-        outputs, points = Outputs(self.problem, z), self._points
+        outputs = Outputs(self.problem, z)
+        points = self._points
         if self._is_moving:
             points = spread_points(self.problem, len(points), 0, z)
         probes = Collocation.at(self.problem, z, points, self._channels)
-        fields, jets = probes.fields(network), outputs.jets(network)
+        fields = probes.fields(network)
+        jets = outputs.jets(network)
         output = outputs.of(jets).flatten()
         # In a shape that moves, no point is sure to have fields that all solves can compare.
         if self._is_moving:

@@ -9,7 +9,10 @@ from nippas_torch._solver.dynamics import Vibration
 from nippas_torch._spaces.product import Independent
 from nippas_torch.models._checks import inputs
 
-_WIDTH, _DENSITY, _FORCE, _BLOW = 0.04, 7850.0, 100.0, 0.01
+_WIDTH = 0.04
+_DENSITY = 7850.0
+_FORCE = 100.0
+_BLOW = 0.01
 # Those of a cubic element of unit length, for the deflection and the slope at each end.
 _BENDING = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]])
 _INERTIA = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]])

@@ -51,7 +51,9 @@ class DamBreakFiniteVolume(BlackBox):
 
     def depths(self, z: Tensor, times: Tensor) -> Tensor:
         """Return h at the cell centres, shape (B, T, cells), for z (B, 3) and rising times (T,)."""
-        z, now, frames = as_tensor(z, "z"), 0.0, []
+        z = as_tensor(z, "z")
+        now = 0.0
+        frames = []
         state = self._initial(z)
         for time in as_tensor(times, "times").tolist():
             if time < now:
@@ -88,7 +90,8 @@ class DamBreakFiniteVolume(BlackBox):
             # Two equal steps at the end, since a tiny one would make the time difference noisy.
             step = duration if is_last else min(step, duration / 2)
             transport, pressure = (flux.diff() / width for flux in _fluxes(state, g, step / width))
-            before, state = state, state - step * (transport + g * pressure)
+            before = state
+            state = state - step * (transport + g * pressure)
             if is_last:
                 return state, torch.stack([(state - before) / step, transport, pressure])
             duration -= step
@@ -107,7 +110,8 @@ def _physical_fluxes(state: Tensor) -> tuple[Tensor, Tensor]:
 
 def _fluxes(state: Tensor, g: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
     jumps = torch.cat([_mirrored(state[..., :1]), state, _mirrored(state[..., -1:])], -1).diff()
-    back, ahead = jumps[..., :-1], jumps[..., 1:]
+    back = jumps[..., :-1]
+    ahead = jumps[..., 1:]
     bound = back.abs().minimum(ahead.abs()) * (back * ahead > 0)
     half_slope = ((back + ahead) / 4).clamp(-bound, bound)
     edges = torch.stack([state - half_slope, state + half_slope], 1)
@@ -116,11 +120,10 @@ def _fluxes(state: Tensor, g: Tensor, ratio: float) -> tuple[Tensor, Tensor]:
     left = torch.cat([_mirrored(edges[:, 0, :, :1]), edges[:, 1]], -1)
     right = torch.cat([edges[:, 0], _mirrored(edges[:, 1, :, -1:])], -1)
     sides = torch.stack([left, right], 1)
-    velocity, celerity = sides[1] / sides[0], (g * sides[0]).sqrt()
-    slowest, fastest = (
-        (velocity - celerity).amin(0).clamp_max(0),
-        (velocity + celerity).amax(0).clamp_min(0),
-    )
+    velocity = sides[1] / sides[0]
+    celerity = (g * sides[0]).sqrt()
+    slowest = (velocity - celerity).amin(0).clamp_max(0)
+    fastest = (velocity + celerity).amax(0).clamp_min(0)
     shares = torch.stack([fastest, -slowest]) / (fastest - slowest)
     transport, pressure = ((flux * shares).sum(1) for flux in _physical_fluxes(sides))
     return transport + slowest * shares[0] * (right - left), pressure

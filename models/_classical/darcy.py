@@ -34,7 +34,8 @@ class LogNormalDarcy(LinearSystem):
             raise InputError(
                 f"cells must be a multiple of 4, so that the sensor is a node; got {cells}"
             )
-        self.modes, self.cells = as_count(modes, "modes"), cells
+        self.modes = as_count(modes, "modes")
+        self.cells = cells
         angles = np.pi * (np.arange(cells) + 0.5) / cells
         waves = [(i, total - i) for total in range(modes) for i in range(total + 1)][:modes]
         fields = np.array(

@@ -38,7 +38,8 @@ class BlockHeat(TimeDependent):
             raise InputError(
                 f"cells must be a multiple of 8, so that the sensor is a node; got {cells}"
             )
-        self.cells, self.times = cells, np.arange(51) / 100
+        self.cells = cells
+        self.times = np.arange(51) / 100
         quarters = np.eye(4).reshape(4, 2, 2).repeat(cells // 2, 1).repeat(cells // 2, 2)
         central = sparse.diags_array([-1.0, 1.0], offsets=[-1, 1], shape=(cells - 1, cells - 1))
         flow = sparse.kron(central * cells / 2, sparse.eye_array(cells - 1))
@@ -96,7 +97,8 @@ class UnsteadyBurgers(TimeDependent):
 
     def forward(self, z: Tensor) -> Solution:
         z = inputs(z, self, 4)
-        fields, (viscosity, _, _, decay) = [self.initial(z[None])[0].cpu().numpy()], z.tolist()
+        fields = [self.initial(z[None])[0].cpu().numpy()]
+        (viscosity, _, _, decay) = z.tolist()
         diffusion = np.full(self.cells + 1, viscosity * self.cells**2)
         for _ in self.times[1:]:
             v = fields[-1]

@@ -72,7 +72,8 @@ class SteadyAdvectionDiffusion(BlackBox):
         )
 
     def apply_inverse(self, z: Tensor, right: Tensor) -> Tensor:
-        advection, diffusion = self.coefficients(z)[:, :1] / (2 * self._step), 1 / self._step**2
+        advection = self.coefficients(z)[:, :1] / (2 * self._step)
+        diffusion = 1 / self._step**2
         diagonal = torch.full_like(advection, 2 * diffusion)
         return solve_tridiagonal(-diffusion - advection, diagonal, advection - diffusion, right)
 

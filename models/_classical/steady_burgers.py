@@ -37,7 +37,8 @@ class SteadyBurgers(BlackBox):
 
     def forward(self, z: Tensor) -> Solution:
         z = inputs(z, self, 4)
-        factors, source = self.coefficients(z[None])[0], self.source(z[None])[0]
+        factors = self.coefficients(z[None])[0]
+        source = self.source(z[None])[0]
         v = z[3] * torch.linspace(1, 0, self.cells + 1, dtype=z.dtype, device=z.device)
         diffusion = z[0] * self.cells**2
         for _ in range(50):

@@ -16,8 +16,10 @@ def solve_tridiagonal(lower: Tensor, diagonal: Tensor, upper: Tensor, right: Ten
     pad = torch.nn.functional.pad
     # An odd length gives every odd row two even neighbours.
     extra = 1 - size % 2
-    lower, upper = pad(lower[..., 1:], (1, extra)), pad(upper[..., :-1], (0, 1 + extra))
-    diagonal, right = pad(diagonal, (0, extra), value=1.0), pad(right, (0, extra))
+    lower = pad(lower[..., 1:], (1, extra))
+    upper = pad(upper[..., :-1], (0, 1 + extra))
+    diagonal = pad(diagonal, (0, extra), value=1.0)
+    right = pad(right, (0, extra))
     before = -lower[..., 1::2] / diagonal[..., :-1:2]
     after = -upper[..., 1::2] / diagonal[..., 2::2]
     odd = solve_tridiagonal(

@@ -104,7 +104,8 @@ def run_in_turn(
     """Run all commands within the time limit. The last one leaves the `mark` if it ends well."""
     deadline = None if timeout is None else time.monotonic() + timeout
     for command in commands:
-        words, name = command.filled(values), Path(command.words[0]).name
+        words = command.filled(values)
+        name = Path(command.words[0]).name
         if shutil.which(folder / words[0]) is None:
             raise ModelError(f"cannot start {command.words[0]}: it is missing or not executable")
         launcher = [*_LAUNCHER, str(mark)] if mark and command is commands[-1] else []

@@ -12,12 +12,14 @@ from nippas_torch._base.errors import ModelError
 
 KEEPS = ("all", "failed", "none")
 # A study's note of whose solve this is, and the mark of a program that has ended well.
-_CLAIM, FINISHED = ".claim.json", ".finished"
+_CLAIM = ".claim.json"
+FINISHED = ".finished"
 
 
 class Folders:
     def __init__(self, directory: Path, keep: str) -> None:
-        self.directory, self._keep = directory, keep
+        self.directory = directory
+        self._keep = keep
 
     def new(self, claim: dict[str, Any] | None) -> Path:
         try:

@@ -37,7 +37,9 @@ _KEEPING_WHOLE = (
     max,
 )
 _ALLOWED = f"a formula has numbers, names, + - * / **, pi, and {', '.join(_FUNCTIONS)}"
-_MOST_CHARACTERS, _MOST_STEPS, _LARGEST_EXPONENT = 1000, 200, 1000
+_MOST_CHARACTERS = 1000
+_MOST_STEPS = 200
+_LARGEST_EXPONENT = 1000
 
 #: A number, a name, or a function and its arguments.
 _Term = float | str | tuple[Callable[..., float], list["_Term"]]
@@ -49,8 +51,11 @@ class Formula:
     def __init__(
         self, name: str, text: str, numbers: Collection[str], labels: Collection[str]
     ) -> None:
-        self.name, self.text, self._where = name, " ".join(text.split()), f"derived.{name}"
-        self._numbers, self._labels = numbers, labels
+        self.name = name
+        self.text = " ".join(text.split())
+        self._where = f"derived.{name}"
+        self._numbers = numbers
+        self._labels = labels
         self.uses: set[str] = set()
         if len(self.text) > _MOST_CHARACTERS:
             raise self._refusal(f"it has more than {_MOST_CHARACTERS} characters; split it")

@@ -19,7 +19,9 @@ _HINT = re.compile(rb"[/\\$]|\.[A-Za-z_]{2}|\.[a-df-zA-DF-Z_]\b|environ|getenv")
 _WORD = re.compile(r"""[^\s"'=,;()<>]+""")
 _QUOTED = re.compile(r""""([^"]+)"|'([^']+)'|=\s*([^=,]*[^=,\s])""")
 _VARIABLE = re.compile(r"""\$\{?(?:env[:(])?(\w+)|%(\w+)%|(?:environ|getenv)\W+(?:get\W+)?(\w+)""")
-_MOST_LINES, _LONGEST_LINE, _MOST_FILES = 5000, 4096, 1000
+_MOST_LINES = 5000
+_LONGEST_LINE = 4096
+_MOST_FILES = 1000
 _PIECE = 2**22
 
 

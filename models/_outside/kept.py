@@ -45,7 +45,8 @@ class Kept(KeptSolves):
     """`places` are the directories in which the folders may be, beside the program's own."""
 
     def __init__(self, setup: Setup, places: Sequence[Path]) -> None:
-        self._setup, self._places = setup, [*places, setup.directory]
+        self._setup = setup
+        self._places = [*places, setup.directory]
         self.output_names = setup.output_names
 
     def _folder(self, record: Record, values: Mapping[str, Any]) -> tuple[Path, Any] | None:
@@ -135,7 +136,8 @@ class Kept(KeptSolves):
         self, known: dict[str, Any], written: Sequence[tuple[Field, str]]
     ) -> torch.Tensor | str:
         """Return the point at which the program gets just these values, or why there is none."""
-        setup, labels = self._setup, self._setup.labels
+        setup = self._setup
+        labels = self._setup.labels
         for name in (*setup.names, *setup.constants):
             if name not in known:
                 return f"nothing shows which value {name!r} had"

@@ -116,7 +116,8 @@ class Pick(ListingRequest):
     def _from_listing(self, reading: ListingReader) -> tuple[float | Curve, str]:
         value: float | Curve
         if self.has_steps_in_headings:
-            value, how = self._over_blocks(reading), "a step from each heading"
+            value = self._over_blocks(reading)
+            how = "a step from each heading"
         else:
             value, how = self._taken(piece for _, pieces in reading for piece in pieces)
         return value, f"{self.file}, {how}, column {reading.extent.column}: {reading.extent}"
@@ -139,14 +140,19 @@ class Pick(ListingRequest):
                     "`after` a text that marks one block a step"
                 )
             if how:
-                values[place.step], places[place.step] = value, place
+                values[place.step] = value
+                places[place.step] = place
         return self._curve(np.array([*values]), np.array([*values.values()]))
 
     def _taken(self, pieces: Iterable[Piece]) -> tuple[float | Curve, str]:
         """Return the value and how it was taken. Without any row, the text is empty."""
-        take, scale = self.take or "last", 1.0 if self.scale is None else self.scale
-        is_curve, is_one_row = len(self.columns) > 1, take in ("first", "last")
-        kept, sums, best = [], np.zeros(3), (-np.inf, 0.0, 0)
+        take = self.take or "last"
+        scale = 1.0 if self.scale is None else self.scale
+        is_curve = len(self.columns) > 1
+        is_one_row = take in ("first", "last")
+        kept = []
+        sums = np.zeros(3)
+        best = (-np.inf, 0.0, 0)
         for table, lines in pieces:
             if is_curve or not is_one_row:
                 check_placeholders(table, self.file, lines)

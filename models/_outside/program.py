@@ -146,7 +146,9 @@ class ExternalProgram(BlackBox, Capable):
             raise InputError(f"timeout must be a positive number of seconds, got {timeout!r}")
         home = Path(base).expanduser().absolute()
         self.directory = home / Path(directory).expanduser()
-        self.output, self.terms, self.timeout = output, terms, timeout
+        self.output = output
+        self.terms = terms
+        self.timeout = timeout
         self.decimal = decimal
         checked_encoding(encoding)
         self._encoding = encoding
@@ -331,7 +333,8 @@ class ExternalProgram(BlackBox, Capable):
 
     def _included(self, values: dict[str, float]) -> set[str]:
         """Return the files outside its folder that the solve at these values may read."""
-        folder, texts = self.directory / "solve", {"parameters": "", **self._texts(values)}
+        folder = self.directory / "solve"
+        texts = {"parameters": "", **self._texts(values)}
         lines = [*self._deck.filled_lines(texts).values(), *self._environment.values()]
         lines += [word for command in self._commands for word in command.filled(texts)[1:]]
         found = included_files(self._sources, lines, folder, {**os.environ, **self._environment})
@@ -400,7 +403,8 @@ class ExternalProgram(BlackBox, Capable):
             self._forbidden,
         )
         check_reports(logs | listings, self._harmless)
-        info, picked = {"folder": folder.name}, {}
+        info = {"folder": folder.name}
+        picked = {}
         for name, pick in self._picks.items():
             try:
                 picked[name], ({} if sources is None else sources)[name] = pick.read(
@@ -447,7 +451,8 @@ def _digest_at(path: str, time: int) -> str:
 
 class _Program(Program):
     def __init__(self, model: ExternalProgram) -> None:
-        self._model, self._folders = model, model._folders
+        self._model = model
+        self._folders = model._folders
         self.has_equation = defines(model, "coefficients")
 
     def about(self) -> dict[str, Any]:

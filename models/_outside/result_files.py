@@ -64,7 +64,8 @@ def read_results(
         entries = {needed: next(iter(entries.values())) if is_one_array else entries}
     if needed not in entries:
         raise InputError(f"{path.name} has no entry {needed!r}, only {list(entries)}")
-    found, names = {}, None
+    found = {}
+    names = None
     if "terms" in entries:
         found["terms"] = as_tensor(entries["terms"], f"terms in {path.name}", allow_complex=True)
     if "values" in entries:

@@ -31,7 +31,8 @@ class Field:
             return repr(value)
         parts = _FORMAT.fullmatch(self.form)
         assert parts is not None
-        width, rest = int(parts["width"] or 0), parts["rest"]
+        width = int(parts["width"] or 0)
+        rest = parts["rest"]
         if rest == "d":
             text = format(round(value), self.form)
         elif rest.endswith("D"):
@@ -91,7 +92,8 @@ class Template:
         is_argument: bool = False,
     ) -> None:
         self._pieces: list[str | Field] = []
-        pattern, line = _DOUBLE + f"|{_SINGLE}" * is_argument, 1
+        pattern = _DOUBLE + f"|{_SINGLE}" * is_argument
+        line = 1
         # A colon starts the format, unless it is part of a name.
         with_colon = sorted((name for name in names if ":" in name), key=len, reverse=True)
         pattern = pattern.replace("NAMED", "".join(f"{re.escape(name)}|" for name in with_colon))
@@ -100,7 +102,8 @@ class Template:
             is_double = match[1] is not None
             name, form = (match[1], match[2] or "") if is_double else (match[3], match[4])
             line += len(re.findall(r"\r\n?|\n", text[counted : match.start()]))
-            counted, name = match.start(), _readable(name)
+            counted = match.start()
+            name = _readable(name)
             place = where if is_argument else f"{where}, line {line}"
             is_valid = form is None or _FORMAT.fullmatch(form.strip()) is not None
             if is_double and "\ufffd" in name:
@@ -159,7 +162,8 @@ class Template:
 
         A field that the text has unfilled too is left out.
         """
-        found, place = [], 0
+        found = []
+        place = 0
         pieces = [*self._pieces, ""]
         for piece, following in itertools.pairwise(pieces):
             if isinstance(piece, str):
@@ -167,7 +171,8 @@ class Template:
                     return None
                 place += len(piece)
                 continue
-            name, form = re.escape(piece.name), re.escape(piece.form or "")
+            name = re.escape(piece.name)
+            form = re.escape(piece.form or "")
             unfilled = rf"\{{\{{? *{name} *:?{form}\}}\}}?"
             ahead = re.escape(str(following)[:40])
             filled = rf" *({NUMBER_IN_TEXT}|[^{{}}\r\n]+?) *?"

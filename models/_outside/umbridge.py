@@ -94,7 +94,8 @@ class UMBridgeModel(Capable):
                 f"the server offers neither Gradient nor ApplyJacobian for {self.name}; leave "
                 "gradients=False"
             )
-        inputs, outputs = self._inputs(z), self._evaluate(z)
+        inputs = self._inputs(z)
+        outputs = self._evaluate(z)
 
         def block(row: int, column: int) -> np.ndarray:
             where = {"input": inputs, "outWrt": row, "inWrt": column}

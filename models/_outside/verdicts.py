@@ -59,7 +59,8 @@ def _lines_with(clues: Sequence[str], files: Files) -> Iterator[str]:
         for clue in clues:
             end = 0
             while (place := piece.find(clue, end)) >= 0:
-                start, end = piece.rfind("\n", 0, place) + 1, piece.find("\n", place)
+                start = piece.rfind("\n", 0, place) + 1
+                end = piece.find("\n", place)
                 lines[start] = piece[start:end]
         yield from (lines[start] for start in sorted(lines))
 

@@ -16,7 +16,8 @@ def burgers_solution(points: Tensor, viscosity: float, amplitude: float = 1.0) -
     0.0
     """
     nodes, weights = (points.new_tensor(array) for array in roots_hermite(200))
-    x, t = points[:, :1], points[:, 1:]
+    x = points[:, :1]
+    t = points[:, 1:]
     phase = math.pi * (x - torch.sqrt(4 * viscosity * t) * nodes)
     exponent = weights.log() - amplitude * torch.cos(phase) / (2 * math.pi * viscosity)
     return -amplitude * (torch.softmax(exponent, 1) * torch.sin(phase)).sum(1)

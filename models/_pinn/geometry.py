@@ -34,7 +34,9 @@ class Shape:
         coordinates: Sequence[str] | None = None,
         size: float = 1.0,
     ) -> None:
-        self._inside, self._boundary, self.size = inside, boundary, size
+        self._inside = inside
+        self._boundary = boundary
+        self.size = size
         self.coordinates = None if coordinates is None else tuple(coordinates)
         self._dimension = 2 if coordinates is None else len(coordinates)
 
@@ -163,7 +165,8 @@ class Polygon(Shape):
         ):
             raise InputError(f"a polygon needs three or more corners (x, y), got {corners!r:.80}")
         sides = starts.roll(-1, 0) - starts
-        starts, sides = starts[sides.any(1)], sides[sides.any(1)]
+        starts = starts[sides.any(1)]
+        sides = sides[sides.any(1)]
         area = (starts[:, 0] * sides[:, 1] - starts[:, 1] * sides[:, 0]).sum()
         if area == 0:
             raise InputError("a polygon's corners must enclose an area")
@@ -171,11 +174,13 @@ class Polygon(Shape):
 
         def inside(points: Tensor) -> Tensor:
             # A ray to the right crosses the boundary an odd number of times.
-            (x, y), (dx, dy) = (points.cpu()[:, None] - starts).unbind(2), sides.T
+            (x, y) = (points.cpu()[:, None] - starts).unbind(2)
+            (dx, dy) = sides.T
             return (((y < 0) != (y < dy)) & (x < y * dx / dy)).sum(1) % 2 == 1
 
         def boundary(levels: Tensor) -> tuple[Tensor, Tensor]:
-            along, ends = levels[:, 0].cpu() * lengths.sum(), lengths.cumsum(0)
+            along = levels[:, 0].cpu() * lengths.sum()
+            ends = lengths.cumsum(0)
             side = torch.searchsorted(ends, along).clamp_max(len(ends) - 1)
             points = (
                 starts[side] + sides[side] * (1 - (ends[side] - along) / lengths[side])[:, None]

@@ -40,7 +40,9 @@ class DamBreak(PINNProblem):
         return dam_break_space()
 
     def terms(self, u: Fields) -> Sequence[Any]:
-        h, h_x, q_x = u["h"], u["h", "x"], u["q", "x"]
+        h = u["h"]
+        h_x = u["h", "x"]
+        q_x = u["q", "x"]
         v = u["q"] / h
         momentum_flux = v * (2 * q_x - v * h_x) - self.viscosity * u["q", "x", "x"]
         return [(u["h", "t"], u["q", "t"]), (q_x, momentum_flux), (0, h * h_x)]
@@ -76,15 +78,14 @@ class DamBreak(PINNProblem):
 
     def constraint(self, z: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
         depth, speed = self._rest_state(z)
-        offset, factor = (
-            torch.stack([depth, 0 * depth]),
-            torch.stack([torch.ones_like(speed), speed]) / 4,
-        )
+        offset = torch.stack([depth, 0 * depth])
+        factor = torch.stack([torch.ones_like(speed), speed]) / 4
         return offset.expand(len(points), 2), factor.expand(len(points), 2)
 
     def features(self, z: Tensor, points: Tensor) -> Tensor:
         # Along the characteristics, fronts stay in place when z changes, which suits warm starts.
-        x, travel = points[:, 0], self._rest_state(z)[1] * (points[:, 1] - 0.5)
+        x = points[:, 0]
+        travel = self._rest_state(z)[1] * (points[:, 1] - 0.5)
         return torch.stack([x + travel, x - travel], 1) / 2
 
     @staticmethod
@@ -119,7 +120,8 @@ class Burgers(PINNProblem):
         return torch.stack([one, one, -z[:, 0]], 1)
 
     def constraint(self, z: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
-        x, t = points[:, :1], points[:, 1:]
+        x = points[:, :1]
+        t = points[:, 1:]
         return -z[1] * torch.sin(math.pi * x), t * (1 - x * x)
 
 
@@ -183,7 +185,9 @@ class ShockTube(PINNProblem):
             return d_rho, rho * d_v + v * d_rho, 2.5 * d_p + v * (rho * d_v + v * d_rho / 2)
 
         _, momentum, energy = conserved("x")
-        v_x, p_x, v_xx = u["v", "x"], u["p", "x"], u["v", "x", "x"]
+        v_x = u["v", "x"]
+        p_x = u["p", "x"]
+        v_xx = u["v", "x", "x"]
         enthalpy = 3.5 * p + rho * v * v / 2
         flux = (momentum, v * (momentum + rho * v_x) + p_x, v * (energy + p_x) + enthalpy * v_x)
         friction = (0, -self.viscosity * v_xx, -self.viscosity * (v * v_xx + v_x * v_x))

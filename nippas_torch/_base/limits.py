@@ -14,7 +14,8 @@ MAX_INPUTS = 100
 MAX_SOLVES = 10_000
 # Beyond so many solves, the matrices of a fit grow no further, unless it interpolates.
 _MOST_FITTED_ROWS = 3000
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
 
 
 def check_inputs(count: int) -> None:
@@ -73,10 +74,8 @@ def memory_size() -> int:
     """Return the bytes that the machine, a container, SLURM and `ulimit -v` allow."""
     sizes = [psutil.virtual_memory().total]
     sizes += [int(words[0]) for words in _group_limits("memory.max", "memory.limit_in_bytes")]
-    per_processor, processors = (
-        _slurm("MEM_PER_CPU"),
-        _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK"),
-    )
+    per_processor = _slurm("MEM_PER_CPU")
+    processors = _slurm("CPUS_ON_NODE") or _slurm("CPUS_PER_TASK")
     megabytes = _slurm("MEM_PER_NODE") or (per_processor or 0) * (processors or 1)
     sizes.append(megabytes * 2**20)
     if hasattr(psutil, "RLIMIT_AS"):

@@ -27,7 +27,8 @@ class _Lines(Progress):
         latest = max(self._shown_at, getattr(self, "start_t", time.time()))
         state = self.n, self.postfix
         if time.time() - latest >= (_SECONDS_A_REPEAT if state == self._shown else _SECONDS_A_LINE):
-            self._shown_at, self._shown = time.time(), state
+            self._shown_at = time.time()
+            self._shown = state
             print(self, file=sys.stderr, flush=True)
         return True
 

@@ -11,7 +11,8 @@ from pathlib import Path
 
 MASK = "***"
 # A shorter value would also match parts of ordinary words and numbers.
-_SHORTEST, _SHORTEST_VARIABLE = 4, 8
+_SHORTEST = 4
+_SHORTEST_VARIABLE = 8
 _SURE = r"passw(?:or)?d|passphrase|secret|token|api[-_]?key|access[-_]?key|credentials?"
 _LIKELY = rf"{_SURE}|pass|pwd|pw|key|auth|authorization|licen[cs]e|cookie|signature|sig"
 _NAME = re.compile(rf"{_SURE}|(?<![a-z])(?:{_LIKELY})(?![a-z])", re.IGNORECASE)

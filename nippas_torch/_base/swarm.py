@@ -10,7 +10,8 @@ from nippas_torch._base.tensors import normal, uniform
 PARTICLES = 32
 _STEPS = 8
 # Clerc and Kennedy's constriction values.
-_INERTIA, _PULL = 0.7298, 1.4962
+_INERTIA = 0.7298
+_PULL = 1.4962
 
 
 def maximise(
@@ -27,10 +28,12 @@ def maximise(
     values = objective(seeds)
     chosen = values.argsort(descending=True, stable=True)[:PARTICLES]
     chosen = chosen[torch.arange(PARTICLES, device=seeds.device) % len(chosen)]
-    best, best_values = seeds[chosen], values[chosen]
+    best = seeds[chosen]
+    best_values = values[chosen]
     # Speeds span three decades: some particles polish their seed while others roam.
     speeds = 0.2 * 1e-3 ** uniform(generator, PARTICLES, 1)
-    position, velocity = best, speeds * normal(generator, *best.shape)
+    position = best
+    velocity = speeds * normal(generator, *best.shape)
     for _ in range(int(effort * _STEPS)):
         own, social = _PULL * uniform(generator, 2, *best.shape)
         leader = best[best_values.argmax(0, keepdim=True)]

@@ -37,7 +37,8 @@ def watchdog() -> Iterator[Callable[[int], object]]:
     import psutil
 
     packages = os.path.dirname(os.path.dirname(psutil.__file__))
-    command, quiet = [sys.executable, "-I", "-S", __file__, packages], subprocess.DEVNULL
+    command = [sys.executable, "-I", "-S", __file__, packages]
+    quiet = subprocess.DEVNULL
     with subprocess.Popen(
         command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, start_new_session=True
     ) as process:

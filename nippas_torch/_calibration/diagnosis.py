@@ -20,7 +20,8 @@ from nippas_torch._spaces.simplex import SimplexLaw
 #: Below this p-value, the model is said not to explain the measurements.
 UNEXPLAINED = 1e-3
 # A posterior that is three quarters as wide as its prior has gained about this many nats.
-_LEAST_GAIN, _BINS = 0.07, 16
+_LEAST_GAIN = 0.07
+_BINS = 16
 # A posterior with its mode on a bound has its mean 1.32 deviations from it, and one that is cut off
 # more steeply has it closer. A uniform one has 1.73.
 _PRESSED = 1.3
@@ -49,9 +50,12 @@ class PosteriorShape:
 
 def shape_of(problem: InverseProblem, u: Tensor, prior: Tensor) -> PosteriorShape:
     """Diagnose draws u (S, k + L), beside reference points (S, k) of the prior."""
-    domain, x = problem.prior.domain, problem.place(u)
-    z, (own, levels) = domain.chart.inverse(x), u.tensor_split([problem.prior.dimension], 1)
-    before, lattice = domain.chart.inverse(prior), domain.law.lattice
+    domain = problem.prior.domain
+    x = problem.place(u)
+    z = domain.chart.inverse(x)
+    (own, levels) = u.tensor_split([problem.prior.dimension], 1)
+    before = domain.chart.inverse(prior)
+    lattice = domain.law.lattice
     comparison = _Comparison.of(domain, z, before)
     at_edge = comparison.at_a_bound()
     if not (at_edge or lattice.discrete) and isinstance(domain.law, CloudLaw | SimplexLaw):
@@ -179,7 +183,8 @@ def _at_a_face(problem: InverseProblem, x: Tensor, prior: Tensor) -> list[str]:
 
     A normal distribution with their moments spills over such an edge, and they lean towards it.
     """
-    domain, generator = problem.prior.domain, seeded_generator(x.device, "faces")
+    domain = problem.prior.domain
+    generator = seeded_generator(x.device, "faces")
     spread = fitted(x, 1, 0, generator)
     draws = spread.draw(2048, generator)
     inside = domain.law.clamp(draws)

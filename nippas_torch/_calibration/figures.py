@@ -15,7 +15,9 @@ from nippas_torch._calibration.findings import Findings
 from nippas_torch._solver.axis import Axis
 from nippas_torch._spaces.notation import Notation
 
-_MOST_PAIRED, _MOST_MARGINALS, _MOST_LABELS = 6, 12, 24
+_MOST_PAIRED = 6
+_MOST_MARGINALS = 12
+_MOST_LABELS = 24
 
 
 def _by_information(found: Findings, most: int) -> list[int]:
@@ -45,7 +47,8 @@ def _marginal(axes: Axes, draws: Tensor, prior: Tensor | None, span: tuple[float
 
 
 def _input(axes: Axes, found: Findings, column: int, span: tuple[float, float]) -> None:
-    draws, prior = found.draws[:, column], found.prior_draws[:, column]
+    draws = found.draws[:, column]
+    prior = found.prior_draws[:, column]
     one = Notation(found.names, found.special).discrete.get(found.names[column])
     if one is None:
         return _marginal(axes, draws, prior, span)
@@ -66,10 +69,12 @@ def _legend(figure: Figure, axes: Axes) -> None:
 
 def marginals(found: Findings) -> Figure:
     """Draw each posterior over the whole range of its prior."""
-    shown, levels = _by_information(found, _MOST_MARGINALS), found.levels.T[:3]
+    shown = _by_information(found, _MOST_MARGINALS)
+    levels = found.levels.T[:3]
     figure, axes = panels(len(shown) + len(levels), width=3.8, height=2.2)
     for one, i in zip(axes, shown, strict=False):
-        draws, prior = found.draws[:, i], found.prior_draws[:, i]
+        draws = found.draws[:, i]
+        prior = found.prior_draws[:, i]
         ends = (*_span(draws, 0.03), *_span(prior, 0.03))
         _input(one, found, i, (min(ends), max(ends)))
         one.set_xlabel(plain(found.names[i]))
@@ -86,7 +91,8 @@ def corner(found: Findings) -> Figure:
     discrete = Notation(found.names, found.special).discrete
     side = min(2.2 * len(shown) + 1, 10)
     figure = Figure(figsize=(side, side), layout="constrained")
-    grid, draws = figure.add_gridspec(len(shown), len(shown)), found.draws
+    grid = figure.add_gridspec(len(shown), len(shown))
+    draws = found.draws
     for row, j in enumerate(shown):
         for column, i in enumerate(shown[: row + 1]):
             one = figure.add_subplot(grid[row, column])
@@ -115,7 +121,8 @@ def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
 
     Named outputs may differ in their units, so they get the second panel only.
     """
-    count, is_field = len(found.entries), is_field or found.steps is not None
+    count = len(found.entries)
+    is_field = is_field or found.steps is not None
     places = found.entries + 1.0 if is_field else torch.arange(count, device=CPU)
     title_of_places = "entry of the output"
     if (
@@ -123,9 +130,11 @@ def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
         and axis
         and int(found.entries.max()) < len(axis.places) == len(axis.places.unique())
     ):
-        places, title_of_places = axis.places[found.entries], axis.name
+        places = axis.places[found.entries]
+        title_of_places = axis.name
     if found.steps is not None:
-        places, title_of_places = found.noise.new_tensor(found.steps), "step"
+        places = found.noise.new_tensor(found.steps)
+        title_of_places = "step"
     order = places.argsort()
     figure, axes = panels(1 + is_field, width=6.5)
     scales: list[tuple[Any, Any, str]] = [(0.0, 1.0, "output")] * is_field

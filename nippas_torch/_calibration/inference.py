@@ -15,7 +15,9 @@ from nippas_torch._calibration.smc import THOROUGH, Particles
 from nippas_torch._calibration.strata import Strata
 from nippas_torch._polynomials.expansion import affordable
 
-_DRAWS, _MOST_SWEEPS, _MOVES_A_SWEEP = 8192, 8, 5
+_DRAWS = 8192
+_MOST_SWEEPS = 8
+_MOVES_A_SWEEP = 5
 # A posterior that may be off by more deviations than these gets no diagnoses.
 _DIAGNOSED = 2.0
 
@@ -31,13 +33,15 @@ def posterior_of(
 
     `known` are the points and the measured outputs of solves.
     """
-    domain, likelihood = problem.prior.domain, problem.likelihood
+    domain = problem.prior.domain
+    likelihood = problem.likelihood
     generator = seeded_generator(domain.law.device, "posterior", seed)
     with (
         torch.no_grad(),
         showing(progress_bar("step", None, 0, progress, "sampling the posterior")),
     ):
-        exact, problem = problem, problem.quick(generator, known, is_final=True)
+        exact = problem
+        problem = problem.quick(generator, known, is_final=True)
         count = max(affordable(problem.work, 0.08, 128, 2048), 16 * problem.prior.dimension)
         particles = problem.sample_apart(count, THOROUGH, generator)
         u, sampling_error = (
@@ -50,7 +54,9 @@ def posterior_of(
         values = in_chunks(
             lambda x: problem.predict(x)[0], len(likelihood.entries), problem.place(few)
         )
-        own_shift, copy_shift, copy_bias = problem.shift(found), 0.0, 0.0
+        own_shift = problem.shift(found)
+        copy_shift = 0.0
+        copy_bias = 0.0
         if problem is not exact:
             own_shift, copy_shift, copy_bias = _tested(exact, problem, few, generator)
     solver_shift = 0.0 if solver_errors is None else problem.shift(found, solver_errors)
@@ -58,7 +64,8 @@ def posterior_of(
     shift = math.hypot(own_shift, solver_shift, copy_shift)
     shift = shift if shift < 1e40 else math.inf
     prior = problem.prior.place(problem.prior.draw(_DRAWS, generator))
-    levels, noise = values.new_tensor([0.05, 0.5, 0.95]), likelihood.noise(found.log_levels)
+    levels = values.new_tensor([0.05, 0.5, 0.95])
+    noise = likelihood.noise(found.log_levels)
     band = _quantiles(values, levels)
     p_value, notes = diagnosis.misfit(problem, found, band[1])
     floor = None
@@ -159,7 +166,9 @@ def _sweeps(particles: Particles) -> tuple[Tensor, float]:
     The mixture now stays as it is, so the chains forget that it was fitted to their starts.
     """
     particles.refit()
-    start, before, sweeps = particles.points, particles.logs.sum(1), []
+    start = particles.points
+    before = particles.logs.sum(1)
+    sweeps = []
     for _ in range(1 + min(math.ceil(_DRAWS / len(start)), _MOST_SWEEPS)):
         particles.travel(_MOVES_A_SWEEP)
         sweeps.append(particles.points)

@@ -34,7 +34,8 @@ class Likelihood:
         places = [column for part in zip(*columns, strict=True) for column in part]
         is_there = ~values.isnan()
         kept = is_there.any(0)
-        self.rows, is_there = values[:, kept], is_there[:, kept]
+        self.rows = values[:, kept]
+        is_there = is_there[:, kept]
         #: The output that each column measures.
         self.entries = torch.tensor(places, device=device)[kept]
         every = layout.real_names()
@@ -66,8 +67,11 @@ class Likelihood:
 
     def _combine(self, covariance: Tensor, is_there: Tensor) -> float:
         """Reduce correlated rows with gaps by least squares, and return their log volume."""
-        unit, centre = identity(len(covariance), covariance), self.rows.nanmean(0)
-        matrices, sides, log_volume = [], [], 0.0
+        unit = identity(len(covariance), covariance)
+        centre = self.rows.nanmean(0)
+        matrices = []
+        sides = []
+        log_volume = 0.0
         for pattern in is_there.unique(dim=0):
             if not pattern.any():
                 continue

@@ -47,14 +47,16 @@ def measurements_of(measured: Any, noise: Any) -> Measurements:
     if any(isinstance(entry, Curve) for entry in entries):
         return _with_curves(names, entries, noise)
     values, names = _values(measured)
-    is_measured, is_complex = (~values.isnan()).any(0), values.is_complex()
+    is_measured = (~values.isnan()).any(0)
+    is_complex = values.is_complex()
     deviations, covariance, levels, groups = _noise(noise, names, is_measured)
     if is_complex:
         gaps = values.isnan()
         values = torch.cat(
             [part.masked_fill(gaps, math.nan) for part in (values.real, values.imag)], 1
         )
-        deviations, groups = 2 * deviations, 2 * groups
+        deviations = 2 * deviations
+        groups = 2 * groups
         covariance = None if covariance is None else torch.block_diag(covariance, covariance)
     rows = [[None if math.isnan(value) else value for value in row] for row in values.tolist()]
     matrix = None if covariance is None else covariance.tolist()
@@ -72,7 +74,8 @@ def _with_curves(names: list[str] | None, entries: list[Any], noise: Any) -> Mea
             raise InputError("measured: a curve needs one or more steps, all of them finite")
         pairs = zip(entry.x.tolist(), entry.y.tolist(), strict=True)
         columns += [(output, step, value) for step, value in pairs]
-    owners, values = [one[0] for one in columns], {str(n): one[2] for n, one in enumerate(columns)}
+    owners = [one[0] for one in columns]
+    values = {str(n): one[2] for n, one in enumerate(columns)}
     shared = None
     if named := labelled(noise):
         if names is None:
@@ -85,7 +88,8 @@ def _with_curves(names: list[str] | None, entries: list[Any], noise: Any) -> Mea
         for output, one in enumerate(shared):
             noise += list(one) if np.ndim(one) == 1 else [one] * owners.count(output)
     found = measurements_of(values, noise)
-    groups, levels = found.groups, found.levels
+    groups = found.groups
+    levels = found.levels
     if shared is not None:
         first = {owner: group for owner, group in zip(owners, groups, strict=True) if group}
         numbers = {owner: number for number, owner in enumerate(first, 1)}
@@ -156,9 +160,12 @@ def _noise(
             f"noise has {len(entries)} entries for {count} measured outputs; give one deviation, "
             "one for each, a covariance matrix, or a distribution of an unknown level"
         )
-    deviations, groups, unknown = [1.0] * count, [0] * count, {}
+    deviations = [1.0] * count
+    groups = [0] * count
+    unknown = {}
     for column in is_measured.nonzero().flatten().tolist():
-        entry, what = entries[column], f"noise of {names[column]!r}" if names else "noise"
+        entry = entries[column]
+        what = f"noise of {names[column]!r}" if names else "noise"
         if _is_distribution(entry):
             # Each entry is a level of its own, also where they are one object.
             unknown[column] = _level(what, entry)

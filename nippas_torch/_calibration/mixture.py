@@ -24,7 +24,8 @@ class Mixture:
 
     @cached_property
     def _whitening(self) -> tuple[Tensor, Tensor]:
-        size, freedom = self.centres.shape[1], self.freedom
+        size = self.centres.shape[1]
+        freedom = self.freedom
         unit = identity(size, self.roots).expand_as(self.roots)
         constant = -size / 2 * math.log(2 * math.pi)
         if freedom:
@@ -98,7 +99,8 @@ def fitted(points: Tensor, count: int, iterations: int, generator: torch.Generat
 
 
 def _from_shares(points: Tensor, shares: Tensor) -> Mixture:
-    size, shares = points.shape[1], shares.T + 1e-300
+    size = points.shape[1]
+    shares = shares.T + 1e-300
     counts = shares.sum(1)
     centres = shares / counts[:, None] @ points
     centred = points - centres[:, None]

@@ -40,7 +40,8 @@ class Posterior(Space, Summarised):
     """
 
     def __init__(self, _findings: Findings) -> None:
-        self._found, self._rows = _findings, shuffled(_findings.draws)
+        self._found = _findings
+        self._rows = shuffled(_findings.draws)
         super().__init__(
             domain_of_rows(self._rows, _findings.names, _findings.special, _findings.prior_draws)
         )
@@ -129,7 +130,9 @@ class Posterior(Space, Summarised):
 
         One may be off by 2 (`shift` + 2 `sampling_error`) times the root of p (1 - p).
         """
-        notation, draws, found = self._domain.notation, self._found.draws, {}
+        notation = self._domain.notation
+        draws = self._found.draws
+        found = {}
         for name in notation.discrete:
             values, counts = draws[:, self.names.index(name)].unique(return_counts=True)
             pairs = zip(values.tolist(), counts.tolist(), strict=True)
@@ -222,7 +225,8 @@ class Posterior(Space, Summarised):
     def _tables(self) -> list[list[list[str]]]:
         """Return a row for each input, with the digits that are known, and one for each label."""
         names, draws = self._columns()
-        mean, std = draws.mean(0), (draws - draws[0]).std(0)
+        mean = draws.mean(0)
+        std = (draws - draws[0]).std(0)
         levels = draws.new_tensor(_LEVELS)
         # A quantile may lie in a gap between modes, so its margin comes from its level's.
         steps = self._error * draws.new_tensor([[-1.5], [1.5]])

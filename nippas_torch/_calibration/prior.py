@@ -12,7 +12,9 @@ from nippas_torch._calibration.smc import bridged
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.domain import Domain
 
-_MOST_ROWS, _MOST_COMPONENTS, _ITERATIONS = 4096, 12, 25
+_MOST_ROWS = 4096
+_MOST_COMPONENTS = 12
+_ITERATIONS = 25
 
 
 class Prior:
@@ -22,7 +24,8 @@ class Prior:
     is_smoothed = False
 
     def __init__(self, domain: Domain) -> None:
-        self.domain, self.dimension = domain, domain.law.dimension
+        self.domain = domain
+        self.dimension = domain.law.dimension
 
     def draw(self, count: int, generator: torch.Generator) -> Tensor:
         return normal(generator, count, self.dimension)
@@ -40,11 +43,13 @@ class _CloudPrior(Prior):
     def __init__(self, domain: Domain) -> None:
         super().__init__(domain)
         assert isinstance(domain.law, CloudLaw)
-        self._points, generator = domain.law.points, seeded_generator(domain.law.device, "prior")
+        self._points = domain.law.points
+        generator = seeded_generator(domain.law.device, "prior")
         rows = self._points[:: math.ceil(len(self._points) / _MOST_ROWS)]
         # Only a region of a parent with a density has one of its own.
         self.is_smoothed = domain.origin is None or isinstance(domain.origin[0].law, CloudLaw)
-        self._mixture, self._log_integral = smoothed(rows), 0.0
+        self._mixture = smoothed(rows)
+        self._log_integral = 0.0
         draws = self._mixture.draw(_MOST_ROWS, generator)
         if self.is_smoothed:
             self._points = draws[self.log_density(draws).isfinite()]
@@ -107,7 +112,8 @@ def log_normal(u: Tensor) -> Tensor:
 
 def smoothed(rows: Tensor) -> Mixture:
     """Return the mixture with the best information criterion. It keeps the rows' covariance."""
-    generator, (count, size) = seeded_generator(rows.device, "smoothed"), rows.shape
+    generator = seeded_generator(rows.device, "smoothed")
+    (count, size) = rows.shape
     most = component_count(rows, _MOST_COMPONENTS)
     mixtures = [
         fitted(rows, parts, _ITERATIONS, generator) for parts in (1, 2, 4, 8, 12) if parts <= most

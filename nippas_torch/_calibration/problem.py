@@ -20,7 +20,8 @@ from nippas_torch._processes.emulator import Emulator, Predict, is_worth_emulati
 Floor = Callable[[Tensor], Tensor]
 
 # With discrete inputs, small modes far from the main one are the rule, so less may go unseen.
-_UNSEEN, _UNSEEN_CHOICE = 0.02, 0.002
+_UNSEEN = 0.02
+_UNSEEN_CHOICE = 0.002
 # The solves in one combination understate the error in another, where a mode may hide. So the
 # search for modes takes the error to be this many times larger, which costs solves.
 _DOUBT_OF_A_CHOICE = 3.0
@@ -73,7 +74,8 @@ class InverseProblem:
         return self.prior.log_density(own) + log_normal(levels)
 
     def assess(self, u: Tensor, *, with_error: bool = True) -> Misfit:
-        likelihood, log_levels = self.likelihood, self.log_levels(u)
+        likelihood = self.likelihood
+        log_levels = self.log_levels(u)
 
         def both(x: Tensor, levels: Tensor) -> Tensor:
             if self.values is not None and not with_error:
@@ -148,7 +150,8 @@ class InverseProblem:
         """Return the particles, moved a little out from the centres of their clusters."""
         if isinstance(particles, Strata):
             return particles.points
-        mixture, u = particles.mixture, particles.points
+        mixture = particles.mixture
+        u = particles.points
         centres = mixture.centres[mixture.shares(u).argmax(1)]
         wide = centres + _WIDENING * (u - centres)
         return torch.where(self.log_prior(wide).isfinite()[:, None], wide, u)
@@ -179,7 +182,8 @@ class InverseProblem:
                 (2 * problem.rough_count, THOROUGH) if is_final else (problem.rough_count, ROUGH)
             )
             plain = problem.sample(particles, effort, generator)
-            found, u = problem.assess(plain.points), problem.widened(plain)
+            found = problem.assess(plain.points)
+            u = problem.widened(plain)
             if is_final:
                 own = problem.shift(found, emulator.own_errors(problem.place(plain.points)))
                 if own < max(problem.shift(found) / 6, _CLOSE):
@@ -195,7 +199,8 @@ class InverseProblem:
 
     def excess(self, found: Misfit) -> float:
         """Return the part of the best chi squared that is too large to be noise."""
-        scatter, count = self.likelihood.scatter(found.log_levels), len(self.likelihood.entries)
+        scatter = self.likelihood.scatter(found.log_levels)
+        count = len(self.likelihood.entries)
         return max(float((found.misfit - scatter).min()) - count - 3 * math.sqrt(2 * count), 0)
 
     def hedged(self, found: Misfit, generator: torch.Generator) -> Particles | Strata:
@@ -203,7 +208,8 @@ class InverseProblem:
 
         If the model misses the measurements, a place that explains them may not be known yet.
         """
-        likelihood, excess = self.likelihood, self.excess(found)
+        likelihood = self.likelihood
+        excess = self.excess(found)
         values = self.predict(found.points)[0]
         typical = found.log_levels.median(0, keepdim=True).values
         best = values[likelihood.misfit(values, typical).argmin(0, keepdim=True)]

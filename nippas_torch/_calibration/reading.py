@@ -118,7 +118,8 @@ class MeasurementReader:
 
 def measured_outputs(given: Measurements, layout: Layout) -> list[int]:
     """Return the output that each column measures."""
-    names, count = layout.names, len(given.deviations)
+    names = layout.names
+    count = len(given.deviations)
     if given.is_complex or (given.names is None and len(names) > 1):
         raise InputError(f"the outputs are {names}; give real measurements by these names")
     is_alone = not layout.has_names and len(set(given.names or ())) < 2

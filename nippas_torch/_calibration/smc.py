@@ -42,7 +42,8 @@ class Effort:
 
 
 #: Enough to say where the next solve should go, and enough for an answer.
-ROUGH, THOROUGH = Effort(0.3, 0.45, 3, 4, 2, 10), Effort(0.5, 1.0, 10, 12, 6, 40)
+ROUGH = Effort(0.3, 0.45, 3, 4, 2, 10)
+THOROUGH = Effort(0.5, 1.0, 10, 12, 6, 40)
 
 
 class Particles:
@@ -53,10 +54,15 @@ class Particles:
     def __init__(
         self, target: Target, draws: Tensor, effort: Effort, generator: torch.Generator
     ) -> None:
-        self._target, self._effort, self._generator = target, effort, generator
-        self.points, self.logs = draws, target(draws)
-        self._power, self._step = 0.0, 0.5
-        self.stages, self.is_settled = 0, False
+        self._target = target
+        self._effort = effort
+        self._generator = generator
+        self.points = draws
+        self.logs = target(draws)
+        self._power = 0.0
+        self._step = 0.5
+        self.stages = 0
+        self.is_settled = False
         #: The log of the likelihood's mean under the prior, from the stages' weights.
         self.rough_log_evidence = 0.0
 
@@ -66,7 +72,8 @@ class Particles:
 
     def refit(self) -> None:
         """Fit the mixture, which shapes the moves, to the particles as they are now."""
-        points, effort = self.points, self._effort
+        points = self.points
+        effort = self._effort
         parts = [(1.0, fitted(points, 1, 0, self._generator))]
         if (count := component_count(points, effort.most_components)) > 1:
             clusters = fitted(points, count, effort.iterations, self._generator)
@@ -111,10 +118,12 @@ class Particles:
                 break
 
     def _resample(self) -> None:
-        logs, rest = self.logs[:, 1] - self.logs[:, 1].max(), 1 - self._power
+        logs = self.logs[:, 1] - self.logs[:, 1].max()
+        rest = 1 - self._power
         grid = torch.linspace(0, 1, 33, dtype=logs.dtype, device=logs.device)
         # Each pass narrows the range of the rise's logarithm to one cell of the grid.
-        low, width = grid[:1] - 128, 128.0
+        low = grid[:1] - 128
+        width = 128.0
         for _ in range(3):
             weights = (rest * (low + width * grid).exp()[:, None] * logs).softmax(1)
             is_enough = weights.square().sum(1) * len(logs) * self._effort.kept <= 1
@@ -135,9 +144,12 @@ class Particles:
         The step keeps the mixture's density q, so it is accepted by the ratio of posterior / q.
         Half of the particles draw afresh from q, which lets them change between modes.
         """
-        mixture, generator, (count, size) = self.mixture, self._generator, self.points.shape
+        mixture = self.mixture
+        generator = self._generator
+        (count, size) = self.points.shape
         distances = mixture.distances(self.points)
-        parts, levels = mixture.log_parts(distances), uniform(generator, 3, count)
+        parts = mixture.log_parts(distances)
+        levels = uniform(generator, 3, count)
         own = chosen(parts, generator)
         # Given its component, a point of Student's t is normal with a variance of this law.
         variance = (_FREEDOM + distances.gather(1, own[:, None])) / normal(
@@ -179,7 +191,8 @@ def bridged(at_own: Tensor, at_others: Tensor) -> tuple[float, float]:
     """
     found = at_own.median()
     for _ in range(20):
-        above, below = (at_others - found).sigmoid(), (found - at_own).sigmoid()
+        above = (at_others - found).sigmoid()
+        below = (found - at_own).sigmoid()
         found = found + (above.mean() + 1e-300).log() - (below.mean() + 1e-300).log()
     variance = sum(part.var() / part.mean() ** 2 / len(part) for part in (above, below))
     return float(found), float(variance) ** 0.5

@@ -18,7 +18,8 @@ from nippas_torch._calibration.smc import Particles
 
 # Inputs that would make more combinations than these are left to the particles.
 _MOST_STRATA = 32
-_TRIALS, _MERGED = 2048, 4096
+_TRIALS = 2048
+_MERGED = 4096
 
 
 class Stratum(Prior):
@@ -28,10 +29,13 @@ class Stratum(Prior):
         self, whole: Prior, axes: list[int], levels: Tensor, generator: torch.Generator
     ) -> None:
         super().__init__(whole.domain)
-        self._whole, self._axes, self._levels = whole, axes, levels
+        self._whole = whole
+        self._axes = axes
+        self._levels = levels
         trials = normal(generator, _TRIALS, self.dimension)
         ratios = self._log_ratios(trials)
-        self._log_ratio, self._trials = float(ratios.exp().mean().log()), trials[ratios.isfinite()]
+        self._log_ratio = float(ratios.exp().mean().log())
+        self._trials = trials[ratios.isfinite()]
         #: The log of its probability in the whole prior.
         self.log_mass = self._log_ratio + float(levels.diff().log().sum())
 
@@ -61,7 +65,8 @@ class Stratum(Prior):
 def strata_of(prior: Prior, generator: torch.Generator) -> list[Stratum]:
     """Return the parts of a prior, or none if it has no discrete input of few values."""
     law = prior.domain.law
-    lattice, axes = law.lattice, list[int]()
+    lattice = law.lattice
+    axes = list[int]()
     for axis in sorted(
         lattice.discrete, key=lambda a: (a not in lattice.unordered, lattice.counts[a])
     ):

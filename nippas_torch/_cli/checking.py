@@ -79,9 +79,12 @@ def check(options: Namespace) -> None:
     from nippas_torch._solver.levels import Levels
 
     file = StudyFile(options.file)
-    space, model, goal = file.space(), file.model(options.directory), typed_goal(options)
+    space = file.space()
+    model = file.model(options.directory)
+    goal = typed_goal(options)
     programs: list[Any] = model.models if isinstance(model, Levels) else [model]
-    values, about = programs[-1]._values(file.nominal()), vars(space)["_about"]
+    values = programs[-1]._values(file.nominal())
+    about = vars(space)["_about"]
     cells = space._domain.notation.cells([*values.values()], ".12g")
     rows = [
         [name, cell, about["input units"].get(name, ""), about["inputs"][name]]

@@ -92,8 +92,10 @@ _WITH = {
 class _Truncated:
     def __init__(self, whole: Any, lower: float, upper: float) -> None:
         _between(lower, upper)
-        self._whole, self._ends = whole, (lower, upper)
-        self._below, self._above = whole.cdf(lower), whole.sf(upper)
+        self._whole = whole
+        self._ends = (lower, upper)
+        self._below = whole.cdf(lower)
+        self._above = whole.sf(upper)
         self._mass = 1 - self._below - self._above
         if self._mass < 1e-3:
             raise InputError("next to none of the distribution lies between these ends")
@@ -143,10 +145,8 @@ def _named(kind: str, given: Any, where: str) -> tuple[Any, str]:
 
 
 def _toleranced(keys: dict[str, Any], where: str) -> tuple[Any, str]:
-    nominal, given = (
-        number_of(keys["nominal"], f"{where}.nominal"),
-        keys.keys() & {"tolerance", "percent"},
-    )
+    nominal = number_of(keys["nominal"], f"{where}.nominal")
+    given = keys.keys() & {"tolerance", "percent"}
     if len(given) != 1:
         raise InputError(f"{where}: a nominal value needs either `tolerance` or `percent`")
     (key,) = given
@@ -163,11 +163,13 @@ def _toleranced(keys: dict[str, Any], where: str) -> tuple[Any, str]:
 
 def _chosen(keys: dict[str, Any], where: str) -> tuple[Any, str]:
     """Texts are categories, and numbers keep their order."""
-    given, shares = keys["choices"], keys.get("probabilities")
+    given = keys["choices"]
+    shares = keys.get("probabilities")
     if isinstance(given, dict) and shares is None:
         if any(isinstance(one, dict) for one in given.values()):
             raise InputError(f'{where}.choices: put a label with a point in "quotes"')
-        shares, given = list(given.values()), list(given)
+        shares = list(given.values())
+        given = list(given)
     if not (isinstance(given, list) and given):
         raise InputError(f'{where}.choices must be a list, such as ["S235", "S355"] or [8, 10, 12]')
     shares = [1 / len(given)] * len(given) if shares is None else shares
@@ -211,7 +213,8 @@ class Inputs:
         return list(map(_median, self._laws.values()))
 
     def _add(self, name: str, stated: Any) -> None:
-        where, kinds = f"inputs.{name}", [*_FORMS, *_WITH]
+        where = f"inputs.{name}"
+        kinds = [*_FORMS, *_WITH]
         if isinstance(stated, list):
             raise InputError(
                 f"{where} needs a distribution, such as {{ uniform = {stated!r:.60} }}"
@@ -252,12 +255,14 @@ class Inputs:
             except InputError as error:
                 raise InputError(f"{where}.truncated: {error}") from None
             words += f"; truncated to {ends[0]:.12g} and {ends[1]:.12g}"
-        self._laws[name], self._about["inputs"][name] = law, words
+        self._laws[name] = law
+        self._about["inputs"][name] = words
         if "unit" in keys:
             self._about["input units"][name] = text_of(keys["unit"], f"{where}.unit")
 
     def _joined(self, correlations: dict[str, Any]) -> Space:
-        laws, names = self._laws, list(self._laws)
+        laws = self._laws
+        names = list(self._laws)
         varying = [name for name in names if not isinstance(laws[name], float)]
         if (
             varying == list(self._tables)

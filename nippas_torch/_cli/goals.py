@@ -49,7 +49,8 @@ def typed_measurements(options: Namespace) -> tuple[Any, Any]:
     if options.noise is not None:
         return measured, typed_levels(options.noise, "--noise", _level)
     table = read_table(options.noise_covariance, **reading)
-    matrix, labels = _columns(table, allow_missing=False), table.row_labels()
+    matrix = _columns(table, allow_missing=False)
+    labels = table.row_labels()
     if not isinstance(matrix, dict):
         return measured, matrix
     if labels is not None:
@@ -62,7 +63,8 @@ def typed_measurements(options: Namespace) -> tuple[Any, Any]:
 def _measured(table: Table, options: Namespace) -> Any:
     if options.axis:
         names = options.measured_column or table.data_columns([options.axis], keep_counts=True)[0]
-        steps, columns = table.numbers([options.axis]), table.numbers(names, allow_missing=True)
+        steps = table.numbers([options.axis])
+        columns = table.numbers(names, allow_missing=True)
         return {name: Curve(steps, one) for name, one in zip(names, columns.T, strict=True)}
     if options.measured_column:
         return table.numbers(options.measured_column, allow_missing=True).T

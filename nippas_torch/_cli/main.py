@@ -287,7 +287,8 @@ def _with_study_file(
     parser: argparse.ArgumentParser, arguments: Sequence[str] | None, options: argparse.Namespace
 ) -> argparse.Namespace:
     """Let a study file stand for its directory, and give the flags that were not typed."""
-    given, command = vars(options), options.action.partition(":")[2]
+    given = vars(options)
+    command = options.action.partition(":")[2]
     keys = ["file"] if command == "check" else ["directory", "source", "problem"]
     key = next((k for k in keys if k == "file" or is_study_file(given.get(k))), None)
     if key is None:

@@ -21,7 +21,8 @@ from nippas_torch._tables.tables import read_table
 
 def predict(options: Namespace) -> None:
     surrogate = load(options.source)
-    names, notation = surrogate.input_names, surrogate.domain.notation
+    names = surrogate.input_names
+    notation = surrogate.domain.notation
     if (options.table is None) == (not options.at):
         raise InputError("give either a table of points or --at name=value ...")
     if options.table is None:
@@ -31,11 +32,13 @@ def predict(options: Namespace) -> None:
             options.table, encoding=options.encoding, decimal=options.decimal, wanted=names
         )
         points = table.points(names, notation.labels)
-    values, outputs = surrogate(points), surrogate.output_names
+    values = surrogate(points)
+    outputs = surrogate.output_names
     if values.is_complex():
         outputs = [f"{name} {part}" for name in outputs for part in ("real", "imaginary")]
         values = torch.view_as_real(values).flatten(1)
-    header, columns = outputs, [points, values]
+    header = outputs
+    columns = [points, values]
     if options.errors:
         header += [f"{name} error" for name in surrogate.output_names]
         columns.append(surrogate.error_indicator(points))
@@ -86,7 +89,8 @@ def calibrate(options: Namespace) -> None:
 
 def print_exceedance(statistics: Statistics, limit: Any) -> None:
     statistics = statistics.peak
-    risk, names = statistics.exceedance(limit), statistics.output_names
+    risk = statistics.exceedance(limit)
+    names = statistics.output_names
     limits = torch.as_tensor(limit, dtype=torch.float64).expand(len(names))
     for row in statistics._quantity().layout.shown_entries():
         if limits[row] < math.inf:
@@ -101,7 +105,8 @@ def _real_pair(number: complex) -> list[float]:
 
 
 def _all_statistics(surrogate: Surrogate, options: Namespace) -> dict[str, Any]:
-    inputs, is_known = surrogate.input_names, math.isfinite(surrogate.error_estimate)
+    inputs = surrogate.input_names
+    is_known = math.isfinite(surrogate.error_estimate)
     indices = surrogate.sobol() if surrogate.domain.independent else None
 
     def lists(answer: Any) -> dict[str, Any]:

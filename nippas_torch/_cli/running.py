@@ -43,7 +43,8 @@ def _settings(options: Namespace, directory: Path) -> dict[str, Any]:
 
 def run(options: Namespace) -> None:
     directory = options.directory or Path("runs") / short_name(options.problem)
-    problem, goal = find_problem(options.problem, directory), typed_goal(options)
+    problem = find_problem(options.problem, directory)
+    goal = typed_goal(options)
     if options.samples and options.measured is None:
         write_samples(None, options)
     model = problem.model
@@ -164,7 +165,8 @@ def _range(text: str) -> tuple[str, list[str]]:
 
 
 def ask(options: Namespace) -> None:
-    goal, study = typed_goal(options), _opened(options)
+    goal = typed_goal(options)
+    study = _opened(options)
     points = (
         study.pending
         if options.pending

@@ -37,7 +37,8 @@ GOAL_MARK = "goal of the file"
 
 class StudyFile:
     def __init__(self, path: Path) -> None:
-        self.path, self.base = path, path.absolute().parent
+        self.path = path
+        self.base = path.absolute().parent
         try:
             text = webencodings.decode(path.read_bytes(), webencodings.UTF8, "strict")[0]
             self._content = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
@@ -157,7 +158,8 @@ class StudyFile:
 
     def flags(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Return the flags that the file sets: those of its goal, and the others."""
-        run, found = self._run, dict[str, Any]()
+        run = self._run
+        found = dict[str, Any]()
         with self._naming():
             for key in run.keys() & _COUNTS:
                 if type(run[key]) is not int or run[key] < (key != "seed"):
@@ -230,10 +232,8 @@ def _design(given: Any) -> dict[str, Any]:
     limits = keys.pop("limits", [])
     for limit in limits if isinstance(limits, list) else [limits]:
         own = table_of(limit, f"{where}.limits", ("output", "at_most", "at_least", "risk"))
-        name, sides = (
-            text_of(own.get("output"), f"{where}.limits: output"),
-            own.keys() & {"at_most", "at_least"},
-        )
+        name = text_of(own.get("output"), f"{where}.limits: output")
+        sides = own.keys() & {"at_most", "at_least"}
         if not sides:
             raise InputError(f"{where}.limits: {name!r} needs `at_most` or `at_least`")
         for side in sides:
@@ -249,7 +249,8 @@ def _design(given: Any) -> dict[str, Any]:
 
 
 def _likely_fix(text: str, message: str) -> str:
-    number, lines = message.rpartition("line ")[2].partition(",")[0], text.splitlines()
+    number = message.rpartition("line ")[2].partition(",")[0]
+    lines = text.splitlines()
     if not number.isdecimal() or int(number) > len(lines):
         return "; a quote or a bracket may be left open"
     line = lines[int(number) - 1].strip()

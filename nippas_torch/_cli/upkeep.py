@@ -14,7 +14,9 @@ _MOST_OUTPUTS = 6
 
 def status(options: Namespace) -> None:
     study = Study.open(options.directory)
-    ledger, names, notation = study._ledger, study.space.names, study.space._domain.notation
+    ledger = study._ledger
+    names = study.space.names
+    notation = study.space._domain.notation
     solves: list[dict[str, Any]] = []
     for number, record in zip(ledger.numbers, ledger.records, strict=True):
         output = [] if record.output is None else record.output[:_MOST_OUTPUTS].tolist()
@@ -27,7 +29,8 @@ def status(options: Namespace) -> None:
         return
     print(f"{len(study.points)} solve(s), {len(study.failures)} failure(s), {len(pending)} pending")
     for number, level in enumerate(study._levels[:-1], 1):
-        folder, solved = level._ledger.directory, f"{len(level.points)} solve(s)"
+        folder = level._ledger.directory
+        solved = f"{len(level.points)} solve(s)"
         print(
             f"Level {number}: {solved}, {len(level.failures)} failure(s), in "
             f"{folder and folder.path}"

@@ -26,7 +26,8 @@ def typed_number(text: str, what: str) -> float:
 
 
 def typed_point(texts: list[str], notation: "Notation") -> list[float]:
-    names, labels = notation.names, notation.labels
+    names = notation.names
+    labels = notation.labels
     # A label may hold the sign itself.
     pairs = [
         text.partition("=") if text.partition("=")[0] in labels else text.rpartition("=")
@@ -46,7 +47,8 @@ def typed_point(texts: list[str], notation: "Notation") -> list[float]:
 def typed_levels(texts: list[str], flag: str, read: Callable[[str, str], Any]) -> Any:
     """Return one value, a list with one for each output, or values by name."""
     pairs = [text.rpartition("=") for text in texts]
-    names, values = [one[0] for one in pairs], [read(one[2], flag) for one in pairs]
+    names = [one[0] for one in pairs]
+    values = [read(one[2], flag) for one in pairs]
     if not any(names):
         return values[0] if len(values) == 1 else values
     if not all(names) or len(set(names)) < len(names):

@@ -14,7 +14,8 @@ from nippas_torch._outputs.curves.interpolation import linear, scaled, steps_for
 from nippas_torch._processes.kernel import squared_distances
 
 # The choice looks at so many curves, on so many steps.
-_TRIED_CURVES, _TRIED_STEPS = 64, 384
+_TRIED_CURVES = 64
+_TRIED_STEPS = 384
 _TYPICAL = 8
 # Each landmark must lower the error by this factor, so that chance does not choose it.
 _PRICE = 1.08
@@ -64,9 +65,11 @@ def _places(family: Family, numbers: list[int], alignment: Alignment) -> Tensor 
 def aligned(family: Family, alignment: Alignment, numbers: list[int], count: int) -> Aligned:
     """Return these curves on about `count` aligned steps, or on the axis if nothing is aligned."""
     is_log = family.is_log
-    axis, is_pinned = scaled(family.axis, is_log), alignment.mode != "shift"
+    axis = scaled(family.axis, is_log)
+    is_pinned = alignment.mode != "shift"
     splines = [family.spline(number, is_log) for number in numbers]
-    origin, end = min(float(x[0]) for x, *_ in splines), max(float(x[-1]) for x, *_ in splines)
+    origin = min(float(x[0]) for x, *_ in splines)
+    end = max(float(x[-1]) for x, *_ in splines)
     stretches = alignment.mode == "stretch"
     frame: dict[str, Tensor | float | bool] = {
         "axis": axis,
@@ -81,7 +84,8 @@ def aligned(family: Family, alignment: Alignment, numbers: list[int], count: int
     gaps = places.diff(prepend=torch.full_like(places[:, :1], origin))
     gaps = gaps.maximum(1e-3 * gaps.median(0).values).clamp_min(1e-12 * (end - origin))
     every = torch.cat([0 * gaps[:, :1], gaps], 1) if is_pinned else gaps
-    own, knots = origin + every.cumsum(1), origin + every.median(0).values.cumsum(0)[None]
+    own = origin + every.cumsum(1)
+    knots = origin + every.median(0).values.cumsum(0)[None]
     reach = moved(axis[[0, -1]], own, knots, stretches)
     # A new curve may need a little more than any so far.
     ends = torch.stack([reach.min(), reach.max()])
@@ -109,11 +113,13 @@ def _completed(shapes: Tensor, is_known: Tensor) -> Tensor:
         edges = (is_known * torch.arange(shapes.shape[1], device=shapes.device)).amax(1)
         order = edges.argsort(descending=True, stable=True)
         for done, row in enumerate(order.tolist()[1:], 1):
-            edge, donors = int(edges[row]), shapes[order[:done]]
+            edge = int(edges[row])
+            donors = shapes[order[:done]]
             near = is_known[row] & is_known[order[:done]].all(0)
             if edge + 1 < shapes.shape[1] and near.any():
                 shapes[row, edge + 1 :] = _continued(shapes[row], donors, near, edge)
-        shapes, is_known = shapes.flip(1), is_known.flip(1)
+        shapes = shapes.flip(1)
+        is_known = is_known.flip(1)
     return shapes
 
 
@@ -133,7 +139,8 @@ def _continued(shape: Tensor, donors: Tensor, known: Tensor, edge: int) -> Tenso
 
 def _left_out_maps(u: Tensor) -> Tensor:
     """Return matrices (K, N, N) that give the leave-one-out errors of rough and of smooth fits."""
-    distances, unit = squared_distances(u, u) / u.var(0).sum(), identity(len(u), u)
+    distances = squared_distances(u, u) / u.var(0).sum()
+    unit = identity(len(u), u)
     maps = []
     for length, noise in ((1.0, 1e-3), (2.0, 1e-4), (4.0, 1e-4), (4.0, 1e-7), (12.0, 1e-7)):
         inverse = torch.linalg.inv(100 + (-distances / length**2 / 2).exp() + noise * unit)
@@ -143,7 +150,8 @@ def _left_out_maps(u: Tensor) -> Tensor:
 
 def chosen_alignment(family: Family, u: Tensor) -> Alignment:
     """Return the alignment with which curves are best predicted from the others at u (N, k)."""
-    numbers, is_log = family.sample(_TRIED_CURVES), family.is_log
+    numbers = family.sample(_TRIED_CURVES)
+    is_log = family.is_log
     maps = _left_out_maps(u[numbers])
     entries = torch.arange(0, len(family.axis), 1 + len(family.axis) // 512, device=u.device)
     at = scaled(family.axis, is_log)[entries]

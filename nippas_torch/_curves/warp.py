@@ -14,10 +14,12 @@ def moved(at: Tensor, old: Tensor, new: Tensor, stretches: bool) -> Tensor:
 
     It is linear between knots and a shift outside them. If it `stretches`, the last piece goes on.
     """
-    result, count = at + (new[:, :1] - old[:, :1]), old.shape[1]
+    result = at + (new[:, :1] - old[:, :1])
+    count = old.shape[1]
     slopes = new.diff() / old.diff().clamp_min(1e-30)
     for piece in range(count - 1):
-        start, end = old[:, piece, None], old[:, piece + 1, None]
+        start = old[:, piece, None]
+        end = old[:, piece + 1, None]
         inside = at.maximum(start)
         inside = inside if stretches and piece == count - 2 else inside.minimum(end)
         result = result + (inside - start) * (slopes[:, piece, None] - 1)
@@ -112,7 +114,8 @@ class Restorer(Part, kind="restorer"):
     def narrowed(self, entries: Tensor) -> "Restorer | None":
         """Return the restorer of some entries, which are in order, or None if there are none."""
         count = 1 if self.warp is None else len(self.warp.axis)
-        own, others = entries[entries < count], entries[entries >= count] - count
+        own = entries[entries < count]
+        others = entries[entries >= count] - count
         rest = None if self.rest is None else self.rest.narrowed(others)
         if len(own) == 0:
             return rest

@@ -45,7 +45,9 @@ class Bracket:
     """
 
     def __init__(self, search: Search, solved: Solved, relative_to: str) -> None:
-        self.search, self._solved, self._relative_to = search, solved, relative_to
+        self.search = search
+        self._solved = solved
+        self._relative_to = relative_to
 
     @cached_property
     def nominal(self) -> Found:
@@ -61,13 +63,15 @@ class Bracket:
 
     def settle(self) -> None:
         """Replace the rough samples by those that an answer needs."""
-        search, hopeful = self.search, self.hopeful
+        search = self.search
+        hopeful = self.hopeful
         if search.problem.split.is_plain:
             return
         self.nominal = search.settled(self.nominal, is_final=True)
         if not self.cautious.violation:
             self.cautious = search.settled(self.cautious, is_final=True)
-        choice_of, anchor = search.problem.split.choice_of, self.nominal.anchor
+        choice_of = search.problem.split.choice_of
+        anchor = self.nominal.anchor
         found = [search.polished(self.nominal.design, anchor, -MARGIN)] * (
             choice_of(hopeful.design) != choice_of(self.nominal.design)
         )
@@ -84,7 +88,8 @@ class Bracket:
     @cached_property
     def confirmed(self) -> Found | None:
         """The best solve that meets the limits, unless it would more than double the gap."""
-        problem, solved = self.search.problem, self._solved
+        problem = self.search.problem
+        solved = self._solved
         if not problem.split.is_plain:
             return None
         terms = solved.terms.clone()
@@ -117,7 +122,8 @@ class Bracket:
     @property
     def is_floor(self) -> bool:
         """Whether the gap comes from what the limits keep in hand, which more solves do not cut."""
-        rooms, gap = self.nominal.anchor.rooms, self.gap
+        rooms = self.nominal.anchor.rooms
+        gap = self.gap
         if not (rooms.any() and gap < math.inf):
             return False
         small = torch.cat([rooms.new_tensor([gap / 2]), rooms[1:]]) / 4
@@ -135,9 +141,11 @@ class Bracket:
 
 def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
     """State the recommended design."""
-    best, problem = bracket.recommended, bracket.search.problem
+    best = bracket.recommended
+    problem = bracket.search.problem
     terms = problem.terms
-    split, names = problem.split, problem.split.domain.names
+    split = problem.split
+    names = problem.split.domain.names
     figures = [_Figures(problem, best, number, error_estimate) for number in range(len(terms))]
     risks = [one.risk(term) for one, term in zip(figures[1:], terms[1:], strict=True)]
     keys = [name_of(term.subject) for term in terms[1:]]
@@ -265,9 +273,11 @@ class _Figures:
             beyond = exceedance(self._quantity, limit).flatten().tolist()
         if term.probability is None:
             doubt = margin if self._quantity is None else MARGIN * self._quantity.error_sizes[0]
-            is_met, is_sure = mean <= term.bound, bool(mean + doubt <= term.bound)
+            is_met = mean <= term.bound
+            is_sure = bool(mean + doubt <= term.bound)
         else:
-            is_met, is_sure = beyond[0] <= term.probability, beyond[2] <= _SURE * term.probability
+            is_met = beyond[0] <= term.probability
+            is_sure = beyond[2] <= _SURE * term.probability
         relation = "<=" if term.sign > 0 else ">="
         text = f"{name_of(term.subject)} {relation} {term.sign * term.bound + 0.0:.10g}"
         probability, lower, upper = beyond

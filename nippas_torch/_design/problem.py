@@ -20,7 +20,8 @@ _SCREENING_POINTS = 32
 _WINDOW = 1.5
 # For the error of sampling, a limit keeps this share of a small risk in hand. One on a mean or on a
 # large risk keeps this share of a deviation.
-_RISK_ROOM, _ROOM = 0.05, 0.004
+_RISK_ROOM = 0.05
+_ROOM = 0.004
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,8 @@ class DesignProblem:
         """Return every term's value and deviation (B, T, 2) at the domain's points (B, k)."""
 
         def of(part: Tensor) -> Tensor:
-            z, found = self.split.domain.chart.inverse(part), self.predict(part)
+            z = self.split.domain.chart.inverse(part)
+            found = self.predict(part)
             return torch.stack([reader(z, *found) for reader in self.readers], 1)
 
         return in_chunks(of, 1024, x)
@@ -109,14 +111,20 @@ class DesignProblem:
         self, design: Tensor, caution: float, counts: tuple[int, int], generator: torch.Generator
     ) -> Anchor:
         """Sample each term at `counts[0]` points, and keep `counts[1]` of them."""
-        law, common = self.split.base.law, self._evenly(counts[0])
+        law = self.split.base.law
+        common = self._evenly(counts[0])
         mixing = design.new_tensor([1, caution])
         at_common = self.at(design[None], common)[0] @ mixing
-        points, offsets, rooms = [], [], []
+        points = []
+        offsets = []
+        rooms = []
         for number, term in enumerate(self.terms):
-            own, values, probability = common, at_common[:, number], term.probability
+            own = common
+            values = at_common[:, number]
+            probability = term.probability
             if probability is None or self.split.is_plain:
-                statistic, half = values.mean(), len(own) // 2
+                statistic = values.mean()
+                half = len(own) // 2
                 room = _ROOM * values.std(correction=0)
                 rows = torch.arange(len(own), device=own.device)
                 rows = rows[rows % max(half, 1) < counts[1] // 2]
@@ -133,7 +141,8 @@ class DesignProblem:
                     scores, weights, _ = upper_tail(
                         value, law.dimension, counts[0], generator, tail
                     )
-                    own, values = law.at_scores(scores), side * value(scores)
+                    own = law.at_scores(scores)
+                    values = side * value(scores)
                 statistic, room, rows = _quantile(
                     side * values, weights, tail, counts[1], generator
                 )

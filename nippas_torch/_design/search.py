@@ -19,8 +19,11 @@ _SETTLED = 0.01
 # The optimiser meets its constraints only to its precision, so it aims this many times that inside.
 _INSIDE = 10
 # So many starts are at least this far apart, in a range of two.
-_STARTS, _APART = 3, 0.3
-_ITERATIONS, _ROUGH_ROUNDS, _FINAL_ROUNDS = 30, 3, 6
+_STARTS = 3
+_APART = 0.3
+_ITERATIONS = 30
+_ROUGH_ROUNDS = 3
+_FINAL_ROUNDS = 6
 # Fresh samples that raise a limit's statistic by this share of its scale show another way to fail.
 _SURPRISE = 0.05
 # The search for points keeps three times as far from a failure as from a success.
@@ -51,7 +54,9 @@ class Search:
     """Searches from the `candidates` (D, n), which are all allowed."""
 
     def __init__(self, problem: DesignProblem, candidates: Tensor, seed: object) -> None:
-        self.problem, self._candidates, self._seed = problem, candidates, seed
+        self.problem = problem
+        self._candidates = candidates
+        self._seed = seed
         # Sampled statistics are not worth the digits that single values are.
         self._precision = 1e-11 if problem.split.is_plain else 1e-7
         self._screened = problem.screened(candidates)
@@ -65,7 +70,8 @@ class Search:
 
     def _anchor(self, design: Tensor, caution: float, *, is_final: bool = False) -> Anchor:
         # The same draws at every design keep chance out of their comparison.
-        generator, work = seeded_generator(design.device, "anchor", self._seed), self.problem.work
+        generator = seeded_generator(design.device, "anchor", self._seed)
+        work = self.problem.work
         if is_final:
             counts = affordable(work, 0.15, 2**10, 2**14), affordable(work, 0.002, 32, 256)
         else:
@@ -105,7 +111,8 @@ class Search:
 
     def _over_choices(self, starts: list[Tensor], search: Callable[[list[Tensor]], Found]) -> Found:
         """Search with the discrete inputs held as in the starts, and then as next to the best."""
-        split, found = self.problem.split, dict[tuple[int, ...], Found]()
+        split = self.problem.split
+        found = dict[tuple[int, ...], Found]()
         while starts:
             for choice in dict.fromkeys(map(split.choice_of, starts)):
                 found[choice] = search([one for one in starts if split.choice_of(one) == choice])
@@ -129,9 +136,13 @@ class Search:
         """Sample the terms anew at the design and go on from there; finally, until it stays."""
         if self.problem.split.is_plain:
             return found
-        problem, caution, radius, previous = self.problem, found.caution, 2.0, None
+        problem = self.problem
+        caution = found.caution
+        radius = 2.0
+        previous = None
         for _ in range(_FINAL_ROUNDS if is_final else _ROUGH_ROUNDS):
-            start, before = found.design, found.anchor
+            start = found.design
+            before = found.anchor
             anchor = self._anchor(start, caution, is_final=is_final)
             rises = (problem.near(anchor, start[None])[0, :, 0] - found.terms[:, 0]) / self.scales
             # The step has avoided one way to fail, and met another. Both must hold from now on.
@@ -154,7 +165,8 @@ class Search:
         return min((self.polished(one, anchor, caution) for one in starts), key=lambda f: f.rank)
 
     def polished(self, start: Tensor, anchor: Anchor, caution: float, radius: float = 2) -> Found:
-        problem, split = self.problem, self.problem.split
+        problem = self.problem
+        split = self.problem.split
         centre = self._centre(start) if split.is_cut else start
 
         def assess(designs: Tensor) -> tuple[Tensor, Tensor]:
@@ -193,13 +205,15 @@ class Search:
             if not found[1].violation:
                 found.append(assessed(whole(local.minimum(found[1].design[free]))))
         count_step()
-        best, first = min(found, key=lambda one: one.rank), assessed(start)
+        best = min(found, key=lambda one: one.rank)
+        first = assessed(start)
         # The optimiser may go astray where the prediction is rough.
         return first if first.rank < best.rank else best
 
     def _centre(self, start: Tensor) -> Tensor:
         """Return an allowed design well inside the part of the region that `start` lies in."""
-        split, candidates = self.problem.split, self._candidates
+        split = self.problem.split
+        candidates = self._candidates
         candidates = candidates[split.shares_choice(candidates, start)]
         if len(candidates) == 0:
             return start
@@ -217,7 +231,8 @@ class _Local:
     def __init__(
         self, rows: Callable[[Tensor], Tensor], start: Tensor, radius: float, precision: float
     ) -> None:
-        self._rows, self._like = rows, start
+        self._rows = rows
+        self._like = start
         self._bounds = [(max(v - radius, -1), min(v + radius, 1)) for v in start.tolist()]
         self._options = {"maxiter": _ITERATIONS, "ftol": precision}
         self._last: tuple[bytes, np.ndarray, np.ndarray] | None = None
@@ -225,17 +240,16 @@ class _Local:
     def _at(self, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows and their derivatives, from one batch."""
         if self._last is None or self._last[0] != design.tobytes():
-            centre, size = self._like.new_tensor(design), len(design)
+            centre = self._like.new_tensor(design)
+            size = len(design)
             if self._options["ftol"] < _STEP / 100:
                 up, down = (
                     (centre + s * identity(size, centre)).clamp(-1, 1) for s in (_STEP, -_STEP)
                 )
             else:
                 # One-sided differences are half the work, and have enough digits for this.
-                up, down = (
-                    centre - (_STEP * centre.sign().where(centre != 0, 1.0)).diag(),
-                    centre[None],
-                )
+                up = centre - (_STEP * centre.sign().where(centre != 0, 1.0)).diag()
+                down = centre[None]
             found = self._rows(torch.cat([centre[None], up, down])).clamp(-1e12, 1e12)
             slopes = (found[1 : 1 + size] - found[1 + size :]).T / (up - down).diag()
             both = torch.cat([found[0][:, None], slopes], 1).nan_to_num().cpu().numpy()

@@ -24,7 +24,8 @@ class Split:
         for name in domain.notation.fields.keys() & chosen:
             raise InputError(f"input {name!r} is a random field, so it cannot be chosen")
         self.columns = order_of(chosen, domain.names, "the design's inputs")
-        varies, bounds = domain.chart.outward.any(0), domain.chart.bounds
+        varies = domain.chart.outward.any(0)
+        bounds = domain.chart.bounds
         for name, column in zip(chosen, self.columns, strict=True):
             if not varies[column]:
                 raise InputError(
@@ -42,7 +43,8 @@ class Split:
         outward = self.base.chart.outward
         is_chosen = outward[:, self.columns].any(1)
         self.axes = is_chosen.nonzero().flatten()
-        lattice, axes = self.base.law.lattice, self.axes.tolist()
+        lattice = self.base.law.lattice
+        axes = self.axes.tolist()
         #: The values of each discrete entry of a design, and the entries that are continuous.
         self._nodes = {n: self.base.law.nodes(a) for n, a in enumerate(axes) if lattice.counts[a]}
         self._unordered = [n for n, axis in enumerate(axes) if axis in lattice.unordered]
@@ -129,9 +131,11 @@ class Split:
         lengths = (designs - centre).norm(dim=1, keepdim=True)
         rays = (designs - centre) / lengths.clamp_min(1e-300)
         grid = torch.linspace(0, 1, 33, dtype=centre.dtype, device=centre.device)
-        reach, width = torch.zeros_like(lengths), 2 * len(centre) ** 0.5
+        reach = torch.zeros_like(lengths)
+        width = 2 * len(centre) ** 0.5
         for _ in range(9):
             along = centre + (reach + width * grid[1:])[..., None] * rays[:, None]
             is_in = self.allows(along.flatten(0, 1).clamp(-1, 1)).reshape(len(rays), -1)
-            reach, width = reach + width * grid[is_in.long().cumprod(1).sum(1, True)], width / 32
+            reach = reach + width * grid[is_in.long().cumprod(1).sum(1, True)]
+            width = width / 32
         return (lengths / reach.clamp_min(1e-14))[:, 0]

@@ -25,7 +25,9 @@ class AffineDecomposition:
     """The affine decomposition, found from the equation at `probes` (P, k)."""
 
     def __init__(self, equation: Equation, domain: Domain, probes: Tensor) -> None:
-        self._equation, self._domain, self._probes = equation, domain, probes
+        self._equation = equation
+        self._domain = domain
+        self._probes = probes
         z = domain.chart.inverse(probes)
         self._varies = equation.coefficients(z[:1]).shape[2] > 1
         self._round_off = round_off(equation.rows)

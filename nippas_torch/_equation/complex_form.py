@@ -28,7 +28,10 @@ def real_terms(terms: Tensor) -> Tensor:
 
 
 def real_record(record: Record) -> Record:
-    values, terms, output, gradient = record.values, record.terms, record.output, record.gradient
+    values = record.values
+    terms = record.terms
+    output = record.output
+    gradient = record.gradient
     assert output is not None
     if gradient is not None and output.is_complex():
         gradient = as_real(gradient.T + 0j).T

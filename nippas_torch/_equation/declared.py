@@ -19,7 +19,8 @@ class Equation:
 
     def __init__(self, model: BlackBox, example: Record, is_complex: bool) -> None:
         assert example.values is not None
-        self.model, self.is_complex = model, is_complex
+        self.model = model
+        self.is_complex = is_complex
         self.size = example.values.shape[-1]
         self._example = example.values.reshape(-1, self.size)[-1].clone()
         #: The number of vectors to which `operators` has been applied.

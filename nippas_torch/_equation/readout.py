@@ -23,13 +23,16 @@ class Readout:
     def __init__(self, model: BlackBox, example: Record, is_complex: bool) -> None:
         assert example.values is not None
         assert example.output is not None
-        self._model, self._is_complex, self.count = model, is_complex, len(example.output)
+        self._model = model
+        self._is_complex = is_complex
+        self.count = len(example.output)
         self.is_linear = not defines(model, "nonlinear_qoi")
         if self.is_linear:
             self._check_linearity(example.values)
 
     def _check_linearity(self, values: Tensor) -> None:
-        generator, size = seeded_generator(values.device, "qoi"), values.norm(torch.inf)
+        generator = seeded_generator(values.device, "qoi")
+        size = values.norm(torch.inf)
         if values.numel() > _LONG:
             fields = normal(generator, 2, values.shape[-1]) * size
             fields = torch.cat([fields, fields[:1] - 2 * fields[1:]])
@@ -64,7 +67,8 @@ class Readout:
         """Return the outputs (R, B, q) of solutions of `count` rows, with a field in just one."""
         found = []
         for batch in in_batches(fields, count):
-            values, own = batch.new_zeros(len(batch), count, batch.shape[1]), []
+            values = batch.new_zeros(len(batch), count, batch.shape[1])
+            own = []
             for row in rows:
                 values[:, row] = batch
                 own.append(self.linear(values).clone())

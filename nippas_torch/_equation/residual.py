@@ -24,7 +24,9 @@ class TermCoordinates:
     """Every solve's parts, and the source fields, seen through `rows`, in one orthonormal basis."""
 
     def __init__(self, equation: Equation, affine: AffineDecomposition, rows: RowMap) -> None:
-        self._equation, self._affine, self._rows = equation, affine, rows
+        self._equation = equation
+        self._affine = affine
+        self._rows = rows
         # QR, not the Gram matrix: squaring would hide residuals below 1e-8.
         self.space = RowSpace(tolerance=1e-15)
         fields = affine.source_fields()
@@ -61,7 +63,8 @@ class Residuals:
     def __init__(self, equation: Equation, domain: Domain, probes: Tensor) -> None:
         self.equation = equation
         self.records: list[Record] = []
-        self._domain, self._probes = domain, probes
+        self._domain = domain
+        self._probes = probes
         self._affine: AffineDecomposition | None = None
         self._verified = 0
         self._coordinates: dict[bool, TermCoordinates] = {}
@@ -117,7 +120,8 @@ class Residuals:
         if affine is None:
             return self.on_grid(z, lagrange, lambda _, vectors: self._rows(on_output)(vectors))
         coordinates = self.coordinates(affine, on_output=on_output)
-        parts, source = coordinates.parts, coordinates.source
+        parts = coordinates.parts
+        source = coordinates.source
 
         def norm(weights: Tensor, lagrange: Tensor) -> Tensor:
             a, b = weights.tensor_split([affine.part_count], 1)

@@ -61,10 +61,8 @@ class RowSpace:
         Return their coordinates (B, rank). It adds at most `most` vectors, and copies no rows.
         """
         scales = torch.ones_like(rows[0]) if scales is None else scales
-        width, triangle = (
-            max(4 * len(rows), _BLOCK_VALUES // len(rows)),
-            rows.new_zeros(0, len(rows)),
-        )
+        width = max(4 * len(rows), _BLOCK_VALUES // len(rows))
+        triangle = rows.new_zeros(0, len(rows))
         known = self._scaled_coordinates(rows, scales)
         for start in range(0, rows.shape[1], width):
             own = slice(start, start + width)
@@ -72,7 +70,8 @@ class RowSpace:
             triangle = torch.linalg.qr(torch.cat([triangle, rest.T]), mode="r").R
         _, sizes, turn = torch.linalg.svd(triangle, full_matrices=False)
         count = min(int((sizes > cut).sum()), most, rows.shape[1] - self.rank)
-        mixing, before = turn[:count] / sizes[:count, None], self.rank
+        mixing = turn[:count] / sizes[:count, None]
+        before = self.rank
         for part in mixing.split(max(8, _BLOCK_VALUES // rows.shape[1])) if count else ():
             fresh = (part @ rows).mul_(scales)
             # Cancellation leaves small directions leaning on the basis, and on each other.

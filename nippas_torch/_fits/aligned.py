@@ -34,7 +34,8 @@ from nippas_torch._responses.joined import Lifted, Norms
 
 # Straight lines between so many aligned steps miss a smooth curve by about 1e-6.
 _STEPS = 2048
-_FIRST_CHOICE, _CHOICE_GROWTH = 5, 1.5
+_FIRST_CHOICE = 5
+_CHOICE_GROWTH = 1.5
 # So many points are restored to find a mean size, and so many solves to find a mean error.
 _RESTORED = 48
 _SHAPES, _GAPS, _NUMBERS = range(3)
@@ -65,7 +66,8 @@ def _families(data: TrainingData) -> dict[int, Family]:
 
 
 def _encoded(data: TrainingData, alignments: dict[int, Alignment]) -> _Encoded:
-    outputs, layout = data.outputs(), data.layout
+    outputs = data.outputs()
+    layout = data.layout
     found = {}
     for output, family in _families(data).items():
         # The first few set the aligned steps, so they should be typical ones.
@@ -170,7 +172,8 @@ class AlignedFit(LeavesOneOut, PredictsEntries):
             pairs = zip(_families(self.training), chosen, strict=True)
             alignments = {output: Alignment(tuple(kinds), mode) for output, (kinds, mode) in pairs}
             self.must_tune |= state is None and alignments != self._alignments
-            self._alignments, self._next_choice = alignments, int(_CHOICE_GROWTH * count)
+            self._alignments = alignments
+            self._next_choice = int(_CHOICE_GROWTH * count)
         states = {}
         for part, fit in self._used.items() if self.is_ready else ():
             fit.must_tune = self.must_tune
@@ -192,20 +195,20 @@ class AlignedFit(LeavesOneOut, PredictsEntries):
         return self.training.once((self.name, *self._alignments.values()), self._solved)
 
     def _solved(self) -> _Solution:
-        encoded, layout, shares = (
-            self._encoded(),
-            self.training.layout,
-            self.pool.cell_probabilities(),
-        )
+        encoded = self._encoded()
+        layout = self.training.layout
+        shares = self.pool.cell_probabilities()
         errors = [torch.zeros_like(part) for part in encoded.parts]
         for part, fit in self._used.items():
             found = left_out_errors(fit)
             assert found is not None
             errors[part] = found.nan_to_num(0.0, 0.0, 0.0)
-        whole, usual = torch.cat(encoded.parts, 1), shares @ torch.cat(errors, 1).abs()
+        whole = torch.cat(encoded.parts, 1)
+        usual = shares @ torch.cat(errors, 1).abs()
         restorer = self._restorer(usual, errors[_SHAPES], shares)
         rows = shares.argsort(descending=True, stable=True)[:_RESTORED]
-        exact, weights = restorer(whole[rows]), []
+        exact = restorer(whole[rows])
+        weights = []
         sizes = layout.sizes(exact).mean(0).clamp_min(1e-300)
         for part in range(3):
             if part not in self._used:
@@ -216,14 +219,18 @@ class AlignedFit(LeavesOneOut, PredictsEntries):
             weights.append((shares[rows] @ misses / sizes / shares[rows].sum()).max() + 1e-16)
         features, indicators = self._joined({n: fit.monitor() for n, fit in self._used.items()})
         means = indicators.mean(0).clamp_min(1e-300)
-        left_out, at_monitor = whole - torch.cat(errors, 1), (features, indicators / means)
+        left_out = whole - torch.cat(errors, 1)
+        at_monitor = (features, indicators / means)
         return _Solution(restorer, means, torch.stack(weights), left_out, at_monitor)
 
     def _restorer(self, usual: Tensor, shape_errors: Tensor, shares: Tensor) -> Restorer:
-        encoded, rank, restorer = self._encoded(), shape_errors.shape[1], None
+        encoded = self._encoded()
+        rank = shape_errors.shape[1]
+        restorer = None
         ends = {True: rank + encoded.parts[_GAPS].shape[1], False: len(usual)}
         for output in reversed(range(len(self.training.layout.spans))):
-            warp, is_curve = None, output in encoded.curves
+            warp = None
+            is_curve = output in encoded.curves
             if is_curve:
                 one, offset, output_basis = encoded.curves[output]
                 warp = one.warp(offset, output_basis, shares @ (shape_errors @ output_basis).abs())

@@ -12,7 +12,8 @@ from nippas_torch._processes.process import Process, first_parameters
 Covariance = Callable[[Tensor], tuple[Tensor, Tensor | float]]
 
 # More points resolve the mean variance better, and each solve then takes longer to place.
-_TARGETS, _OUTER = 512, 384
+_TARGETS = 512
+_OUTER = 384
 
 
 def prior_covariance(pool: Pool, x: Tensor) -> tuple[Tensor, float]:
@@ -28,7 +29,8 @@ def batch(pool: Pool, covariance: Covariance, count: int) -> Tensor:
     outer = pool.x[MONITOR:] if pool.unused is None else pool.unused
     order = uniform(seeded_generator(x.device, "batch", turn), len(outer)).argsort()
     x = torch.cat([x, outer[order[: _OUTER + count]]])
-    is_open, (matrix, noise) = pool.is_open(x[:0], x), covariance(x)
+    is_open = pool.is_open(x[:0], x)
+    (matrix, noise) = covariance(x)
     rows = []
     for _ in range(min(count, len(x))):
         variances = matrix.diag().clamp_min(0) + noise**2

@@ -41,7 +41,8 @@ class Pool:
     """Fixed candidates x (P, k) that seed every search, and the points that are used up."""
 
     def __init__(self, domain: Domain, weights: Weights, seed: int) -> None:
-        self.domain, self._seed = domain, seed
+        self.domain = domain
+        self._seed = seed
         #: The law under which the fit should be accurate.
         self.law = weights.searched
         scores = sobol_scores(MONITOR, self.law.dimension, seed, self.law.device)
@@ -60,7 +61,8 @@ class Pool:
         self._to_solved = self._to_failed = nearest_distance(self.x, self.solved)
         self._nearest = torch.zeros(MONITOR, dtype=torch.long, device=monitor.device)
         # Distances count in units of the spread, which is small on an unbounded axis.
-        units, lattice = monitor.std(0).clamp_min(1e-6), self.law.lattice
+        units = monitor.std(0).clamp_min(1e-6)
+        lattice = self.law.lattice
         for axis in lattice.discrete:
             is_ordered = axis not in lattice.unordered
             units[axis] = units[axis].clamp_min(0.5 / lattice.counts[axis]) if is_ordered else 1.0
@@ -102,7 +104,8 @@ class Pool:
         for _ in range(24 if len(outer) else 0):
             middle = hull.snapped((inner + outer) / 2)
             is_in = self.domain.allows(middle)[:, None]
-            inner, outer = torch.where(is_in, middle, inner), torch.where(is_in, outer, middle)
+            inner = torch.where(is_in, middle, inner)
+            outer = torch.where(is_in, outer, middle)
         x = torch.cat([x[allowed], inner]).unique(dim=0)
         return x[uniform(seeded_generator(x.device, "pool", seed), len(x)).argsort()]
 
@@ -178,10 +181,13 @@ class Pool:
     def is_open(self, pending: Tensor, x: Tensor | None = None) -> Tensor:
         """Tell which candidates, or which points x, may be solved next."""
         if x is None:
-            x, to_solved, to_failed = self.x, self._to_solved, self._to_failed
+            x = self.x
+            to_solved = self._to_solved
+            to_failed = self._to_failed
         else:
             x = self.law.snapped(x)
-            to_solved, to_failed = self.distance(x, self.solved), self.distance(x, self.failed)
+            to_solved = self.distance(x, self.solved)
+            to_failed = self.distance(x, self.failed)
             to_solved = to_solved * self.domain.allows(x)
         to_pending = self.distance(x, pending)
         is_new = to_solved.minimum(to_failed).minimum(to_pending) > _SAME_POINT

@@ -16,7 +16,8 @@ class EnumeratedFit(Fit):
 
     def _lookup(self, values: Tensor) -> Lookup:
         metric = self.pool.metric
-        points, categories = self.training.x, metric.categories
+        points = self.training.x
+        categories = metric.categories
         return Lookup(points=points, values=values, units=metric.units, categories=categories)
 
     def extend(self, state: object) -> None:

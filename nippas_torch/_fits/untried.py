@@ -28,14 +28,17 @@ class Untried:
 
 def untried(pool: Pool, pending: Tensor | None = None) -> Untried | None:
     """Return what the solves and the `pending` points leave. An input of two values is a choice."""
-    law, lattice = pool.law, pool.law.lattice
+    law = pool.law
+    lattice = pool.law.lattice
     axes = [a for a in lattice.discrete if a in lattice.unordered or lattice.counts[a] == 2]
     if not axes:
         return None
     tried = torch.cat([pool.solved, pool.failed, *([] if pending is None else [pending])])
-    x, size = torch.cat([pool.x, tried]), len(pool.x)
+    x = torch.cat([pool.x, tried])
+    size = len(pool.x)
     codes = {axis: nearest(law.nodes(axis), x[:, axis]) for axis in axes}
-    counts, categories = torch.zeros_like(codes[axes[0]][:size]), []
+    counts = torch.zeros_like(codes[axes[0]][:size])
+    categories = []
     for axis, own in codes.items():
         solves = own[size:].bincount(minlength=lattice.counts[axis])[own[:size]]
         below = torch.special.ndtr(law.thresholds(axis))

@@ -54,7 +54,8 @@ _CONNECTIONS = (
 )
 _READING_THE_ENVIRONMENT = {"environ", "environb", "getenv", "expandvars"}
 _MODULE_STATE = set(vars(torch.nn.Module()))
-_DEEPEST, _MOST_PARTS = 8, 3000
+_DEEPEST = 8
+_MOST_PARTS = 3000
 # The clock's seconds from the year 2020 to the year 2100.
 _TIMES = (1.6e9, 4.1e9)
 
@@ -129,7 +130,8 @@ class _Walk:
 
     def finished(self) -> Description:
         """Add what the solving code names: files, modules and variables of the environment."""
-        found, words = self._found, self._words
+        found = self._found
+        words = self._words
         found.files = {text for text in words.texts if os.path.isfile(text)}
         for module in sorted(words.imported):
             with contextlib.suppress(ImportError, ValueError, AttributeError):

@@ -27,11 +27,10 @@ class NewtonProjection(Response, kind="newton projection"):
         return self.rounds * 2 * size * len(self.operator.basis) * (self.sides.shape[1] + 60)
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
-        size, rows = self.start.coefficients.shape[1], self.sides.shape[1]
-        basis, parts = (
-            self.operator.basis,
-            self.operator.coefficients.unflatten(1, (-1, rows)).transpose(0, 1),
-        )
+        size = self.start.coefficients.shape[1]
+        rows = self.sides.shape[1]
+        basis = self.operator.basis
+        parts = self.operator.coefficients.unflatten(1, (-1, rows)).transpose(0, 1)
         nudges = identity(size, x) / 100
 
         def solve(weights: Tensor, u: Tensor) -> Tensor:

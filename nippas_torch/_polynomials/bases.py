@@ -91,7 +91,8 @@ class SimplexBasis(Basis, kind="simplex basis"):
         dimension = indices.shape[1]
         later = indices.flip(1).cumsum(1).flip(1) - indices
         shifts = torch.arange(int(later.max()) + 1, device=indices.device)[:, None]
-        own, rest = alpha[:-1], alpha.flip(0).cumsum(0).flip(0)[1:]
+        own = alpha[:-1]
+        rest = alpha.flip(0).cumsum(0).flip(0)[1:]
         degree = max(1, int(indices.max()))
         self.register_buffer("recurrence", recurrences.jacobi(own, rest + 2 * shifts, degree))
         axes = torch.arange(dimension, device=indices.device)

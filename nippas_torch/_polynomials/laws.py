@@ -181,7 +181,8 @@ class ProductLaw(Law, kind="product law"):
         for axis in self.rule_axes:
             # Between the table's entries, a cubic would put points into the density's gaps.
             nodes, weights = self._rule(axis)
-            levels, wanted = weights.cumsum(0) - weights / 2, torch.special.ndtr(scores[:, axis])
+            levels = weights.cumsum(0) - weights / 2
+            wanted = torch.special.ndtr(scores[:, axis])
             above = torch.searchsorted(levels, wanted.contiguous()).clamp(1, len(nodes) - 1)
             share = (wanted - levels[above - 1]) / (levels[above] - levels[above - 1])
             spacing = pad(nodes.diff(), len(nodes)).abs()

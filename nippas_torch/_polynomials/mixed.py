@@ -27,7 +27,8 @@ class MixedLaw(ProductLaw, kind="mixed law"):
     def __init__(self, **parts: Any) -> None:
         super().__init__(**parts)
         self._lattice = Lattice(tuple(self.counts), tuple(self.unordered))
-        self._discrete, self._tables = self._lattice.discrete, dict[int, Tensor]()
+        self._discrete = self._lattice.discrete
+        self._tables = dict[int, Tensor]()
 
     @classmethod
     def of(cls, law: ProductLaw, atoms: dict[int, Tensor], unordered: list[int]) -> ProductLaw:
@@ -99,7 +100,8 @@ class MixedLaw(ProductLaw, kind="mixed law"):
         return nodes, weights.sqrt(), self._table(axis, recurrence.shape[1]).T
 
     def basis(self, indices: Tensor, *, chebyshev: bool = False) -> Basis:
-        degree, discrete = max(1, int(indices.max())), self._discrete
+        degree = max(1, int(indices.max()))
+        discrete = self._discrete
         tables = [pad(self._table(axis, degree).T, degree + 1).T for axis in discrete]
         own: dict[str, Any] = {
             "axes": discrete,

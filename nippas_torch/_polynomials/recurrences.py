@@ -44,9 +44,12 @@ def evaluate(recurrence: Tensor, x: Tensor, width: Tensor | None = None) -> Tens
     With `width` the result is width^n p_n(x / width), computed without the division.
     """
     centres, steps = recurrence[..., None]
-    scales, shifts, carries = 1 / steps, -centres / steps, -steps[:-1] / steps[1:]
+    scales = 1 / steps
+    shifts = -centres / steps
+    carries = -steps[:-1] / steps[1:]
     if width is not None:
-        shifts, carries = shifts * width, carries * width**2
+        shifts = shifts * width
+        carries = carries * width**2
     slopes = torch.addcmul(shifts, x, scales)
     rows = [torch.ones_like(slopes[0]), slopes[0]]
     for slope, carry in zip(slopes[1:], carries, strict=True):

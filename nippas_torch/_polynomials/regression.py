@@ -8,7 +8,8 @@ from nippas_torch._polynomials.expansion import Expansion
 from nippas_torch._polynomials.indices import Index, Lattice, shifted
 from nippas_torch._polynomials.laws import Law
 
-_MOST_TERMS, _MOST_CANDIDATES = 600, 1500
+_MOST_TERMS = 600
+_MOST_CANDIDATES = 1500
 _SKETCH_SIZE = 48
 
 
@@ -26,10 +27,8 @@ def regression(x: Tensor, values: Tensor, law: Law) -> tuple[Expansion, Tensor]:
     sketch = fold(values - values[0], _SKETCH_SIZE)
     indices: list[Index] = [(0,) * law.dimension]
     frame = x.new_full((len(x), 1), len(x) ** -0.5)
-    best, most = (
-        (float(left_out_errors(frame, sketch).norm()), 1),
-        min(_MOST_TERMS, len(x) * 2 // 3),
-    )
+    best = (float(left_out_errors(frame, sketch).norm()), 1)
+    most = min(_MOST_TERMS, len(x) * 2 // 3)
     while (
         len(indices) < min(most, 2 * best[1] + law.dimension + 4)
         and best[0] > 1e-14 * sketch.norm()
@@ -51,10 +50,8 @@ def regression(x: Tensor, values: Tensor, law: Law) -> tuple[Expansion, Tensor]:
         frame = torch.cat([frame, torch.linalg.qr(fresh - frame @ (frame.T @ fresh)).Q], 1)
         indices += [candidates[place] for place in chosen.tolist()]
         best = min(best, (float(left_out_errors(frame, sketch).norm()), len(indices)))
-    basis, frame = (
-        law.basis(x.new_tensor(indices[: best[1]], dtype=torch.long)),
-        frame[:, : best[1]],
-    )
+    basis = law.basis(x.new_tensor(indices[: best[1]], dtype=torch.long))
+    frame = frame[:, : best[1]]
     coefficients = torch.linalg.solve_triangular(frame.T @ basis(x), frame.T @ values, upper=True)
     return Expansion(basis, coefficients), left_out_errors(frame, values)
 

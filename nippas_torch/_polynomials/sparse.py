@@ -77,7 +77,8 @@ class _SparseGrid:
     """A downward-closed set of multi-indices, each with one node."""
 
     def __init__(self, law: ProductLaw) -> None:
-        self._dimension, self._lattice = law.dimension, law.lattice
+        self._dimension = law.dimension
+        self._lattice = law.lattice
         recurrence = law.recurrence(MAX_DEGREE)
         axes = [
             _leja(*law.candidates(axis, recurrence[..., axis])) for axis in range(law.dimension)
@@ -172,7 +173,8 @@ def _leja(candidates: Tensor, weights: Tensor, table: Tensor) -> tuple[Tensor, T
     for row, pivot in enumerate(pivots.tolist()):
         order[row], order[pivot - 1] = order[pivot - 1], order[row]
     chosen = order[: table.shape[1]]
-    square, scale = factors[: len(chosen)], weights[chosen]
+    square = factors[: len(chosen)]
+    scale = weights[chosen]
     lower = torch.linalg.solve_triangular(square, scale.diag(), upper=False, unitriangular=True)
     upper = torch.linalg.solve_triangular(square, torch.ones_like(scale).diag(), upper=True)
     size = MAX_DEGREE + 1

@@ -22,11 +22,15 @@ Predict = Callable[[Tensor], tuple[Tensor, Tensor]]
 #: small one. It gives None once the emulator is good enough.
 Aim = Callable[[int], tuple[Tensor, Tensor | None] | None]
 
-_TYPICAL_POINTS, _TUNED_OUTPUTS, _MOST_KNOWN, _MOST_LOCAL = 200, 64, 150, 400
+_TYPICAL_POINTS = 200
+_TUNED_OUTPUTS = 64
+_MOST_KNOWN = 150
+_MOST_LOCAL = 400
 # The local process alone predicts within this radius of its region, and has no say beyond twice it.
 _REACH = 1.3
 # A batch's seconds and most points, and the aimed batches: to place a solve, and for an answer.
-_ROUGH, _FINAL = (0.35, 48, 3), (0.8, 80, 7)
+_ROUGH = (0.35, 48, 3)
+_FINAL = (0.8, 80, 7)
 
 
 def kernel_work(points: int, outputs: int) -> int:
@@ -42,12 +46,16 @@ class _Copy:
     """A process of exact `values` (N, m) at `points` (N, k), in the coordinates x @ `axes`."""
 
     def __init__(self, points: Tensor, values: Tensor, centre: Tensor, axes: Tensor) -> None:
-        self._centre, self._axes, self.work = centre, axes, kernel_work(*values.shape)
-        scales, u = values.std(0).clamp_min(1e-300), self.coordinates(points)
+        self._centre = centre
+        self._axes = axes
+        self.work = kernel_work(*values.shape)
+        scales = values.std(0).clamp_min(1e-300)
+        u = self.coordinates(points)
         balanced = (values - values[0]) / scales
         metric = Metric(torch.ones_like(centre))
         process = fitted_process(metric, u, fold(balanced, _TUNED_OUTPUTS), slice(None))
-        self._mean, self._spread = process.mean(values), process.deviation(balanced)
+        self._mean = process.mean(values)
+        self._spread = process.deviation(balanced)
         shares = process.mean(balanced).weights.norm(dim=0)
         self._factors = scales * shares / shares.norm().clamp_min(1e-300)
 
@@ -75,14 +83,17 @@ class Emulator:
         units: Tensor,
         known: tuple[Tensor, Tensor] | None = None,
     ) -> None:
-        self._predict, self._slow_work, self._units = predict, work, units
+        self._predict = predict
+        self._slow_work = work
+        self._units = units
         self._known = [] if known is None else [[part[-_MOST_KNOWN:] for part in known]]
         self._batches: list[tuple[Tensor, Tensor, Tensor]] = []
         self._local: _Copy | None = None
 
     def train(self, spread: Tensor, aim: Aim, *, is_final: bool) -> "Emulator":
         """Learn from some of the points `spread`, and then from those that `aim` gives."""
-        self._is_final, (seconds, most, rounds) = is_final, _FINAL if is_final else _ROUGH
+        self._is_final = is_final
+        (seconds, most, rounds) = _FINAL if is_final else _ROUGH
         count = min(affordable(self._slow_work, seconds, 16, 128), most)
         self._add(spread[:count], None)
         for _ in range(rounds):
@@ -95,9 +106,11 @@ class Emulator:
         self._batches.append((x, *self._predict(x)))
         self._places, values, self._deviations = map(torch.cat, zip(*self._batches, strict=True))
         points, values = map(torch.cat, zip(*self._known, (self._places, values), strict=True))
-        is_far, self._local = torch.ones_like(points[:, 0], dtype=torch.bool), None
+        is_far = torch.ones_like(points[:, 0], dtype=torch.bool)
+        self._local = None
         if region is not None:
-            centre, spread = region.mean(0), region.T.cov().reshape(region.shape[1], -1)
+            centre = region.mean(0)
+            spread = region.T.cov().reshape(region.shape[1], -1)
             lower = torch.linalg.cholesky(spread + (1e-6 * self._units).square().diag())
             axes = torch.linalg.inv(lower).T
             distances = _radii((points - centre) @ axes)

@@ -35,7 +35,8 @@ class Kernel(Part, kind="matern kernel"):
         return unordered(x, self.categories) * self.scales
 
     def forward(self, a: Tensor, b: Tensor) -> Tensor:
-        a, b = unordered(a, self.categories), unordered(b, self.categories)
+        a = unordered(a, self.categories)
+        b = unordered(b, self.categories)
         r = (5 * squared_distances(a * self.scales, b * self.scales)).sqrt()
         return torch.addmm((1 + r * (1 + r / 3)) * (-r).exp() + 1, a * self.slopes.square(), b.T)
 

@@ -39,8 +39,10 @@ class Process:
     @classmethod
     def given(cls, parameters: list[float], metric: Metric, points: Tensor) -> "Process":
         values = points.new_tensor(parameters).exp()
-        kernel, noise = Kernel.of(metric, values[:-2], values[-2]), float(values[-1])
-        unit, covariance = identity(len(points), points), kernel(points, points)
+        kernel = Kernel.of(metric, values[:-2], values[-2])
+        noise = float(values[-1])
+        unit = identity(len(points), points)
+        covariance = kernel(points, points)
         while (factors := torch.linalg.cholesky_ex(covariance + noise**2 * unit)).info:
             noise *= 10
         return cls(
@@ -55,7 +57,8 @@ class Process:
         return torch.addmm(self.kernel(x, x), known, known.T, alpha=-1)
 
     def with_point(self, x: Tensor) -> "Process":
-        (known,), count = self.whitened(x[None]), len(self.points)
+        (known,) = self.whitened(x[None])
+        count = len(self.points)
         variance = (self.kernel.variance(x[None]) - known @ known).clamp_min(0) + self.noise**2
         root = pad(self.root, count + 1, count + 1)
         root[count] = torch.cat([-known @ self.root, known.new_ones(1)]) / variance.sqrt()
@@ -85,13 +88,13 @@ def loss_and_gradient(
     parameters: Tensor, metric: Metric, u: Tensor, data: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the negative log posterior, with the amplitude profiled out, at scaled points u."""
-    count, dimension = len(u), len(metric.units)
-    scaled, (slope, noise) = (
-        u / metric.by_column(parameters[:-2].exp()),
-        (2 * parameters[-2:]).exp(),
-    )
+    count = len(u)
+    dimension = len(metric.units)
+    scaled = u / metric.by_column(parameters[:-2].exp())
+    (slope, noise) = (2 * parameters[-2:]).exp()
     r = (5 * squared_distances(scaled, scaled)).sqrt()
-    decay, linear = (-r).exp(), slope * u @ u.T
+    decay = (-r).exp()
+    linear = slope * u @ u.T
     covariance = (1 + r * (1 + r / 3)) * decay + 1 + linear + noise * identity(count, u)
     lower, failed = torch.linalg.cholesky_ex(covariance)
     # Masked, not tested: a test would wait for the device.
@@ -117,7 +120,8 @@ def tuned(
 ) -> tuple[list[float], float]:
     """Return the likeliest parameters near `start` or the prior's mean, and their loss a row."""
     step = math.ceil(len(points) / _MOST_TUNING_ROWS)
-    u, data = metric(points[::step]), (data - data.median(0).values)[::step]
+    u = metric(points[::step])
+    data = (data - data.median(0).values)[::step]
     if not data.any():
         return start, -math.inf
 
@@ -143,6 +147,7 @@ def fitted_process(metric: Metric, points: Tensor, data: Tensor, rows: Tensor | 
 
 def blocks_of(count: int) -> list[list[int]]:
     """Deal so many rows into random blocks, of which a process can hold each."""
-    rows, blocks = list(range(count)), math.ceil(count / _MOST_ROWS)
+    rows = list(range(count))
+    blocks = math.ceil(count / _MOST_ROWS)
     random.Random(0).shuffle(rows)
     return [sorted(rows[start::blocks]) for start in range(blocks)]

@@ -14,7 +14,8 @@ from nippas_torch._base.tensors import normal, seeded_generator
 from nippas_torch._reduced.systems.measures import features_of, powered, signals_of
 
 _POWERS = (1.0, 0.5, 2.0, 0.0, -0.5, -1.0)
-_MOST_SENSORS, _MOST_OUTPUTS = 16, 5000
+_MOST_SENSORS = 16
+_MOST_OUTPUTS = 5000
 _STEP = 1e-5
 # Sensors come from differences, so a right guess still leaves this share of an output's spread.
 _AGREEMENT = 1e-5

@@ -132,7 +132,8 @@ class Views:
         for one, (column, i) in zip(
             axes, itertools.product(range(len(self._labels)), self._inputs), strict=True
         ):
-            name, notation = self._domain.names[i], self._domain.notation
+            name = self._domain.names[i]
+            notation = self._domain.notation
             if self._domain.law.lattice.counts == (0,):
                 order = self._z[:, i].argsort()
                 one.plot(self._z[order, i], self._values[order, column], color=BLUE)
@@ -164,8 +165,10 @@ class Views:
         return figure
 
     def _surface(self) -> Figure:
-        lower, upper = self._x.amin(0), self._x.amax(0)
-        margin, side = (upper - lower) / 10, min(max(32, math.isqrt(self._affordable)), 160)
+        lower = self._x.amin(0)
+        upper = self._x.amax(0)
+        margin = (upper - lower) / 10
+        side = min(max(32, math.isqrt(self._affordable)), 160)
         axes_x = [
             torch.linspace(max(-1, a), min(1, b), side, dtype=torch.float64, device=CPU)
             for a, b in zip((lower - margin).tolist(), (upper + margin).tolist(), strict=True)
@@ -210,12 +213,15 @@ class Views:
         return figure
 
     def band(self) -> Figure:
-        axis, entries = self._axis, self._entries
+        axis = self._axis
+        entries = self._entries
         curves = torch.cat([self._whole.quantile([0.05, 0.95]), self._whole.mean()[None]])
         places = entries + 1 if axis is None else axis.places[entries]
         sensors = torch.zeros_like(entries) if axis is None else axis.sensors(entries)
         if sensors.max() >= _FIELD_SIZE - 1:
-            axis, places, sensors = None, entries + 1, 0 * sensors
+            axis = None
+            places = entries + 1
+            sensors = 0 * sensors
         count = int(sensors.max()) + 1
         figure, axes = panels(count, width=7) if count == 1 else panels(count, height=3.2)
         for number, one in enumerate(axes):

@@ -77,10 +77,8 @@ def write_report(
         ]
         names = None if layout.is_resampled else views.entry_names
         statistics = statistics_table(surrogate, names=names)
-        verdict, images = (
-            replace(result, surrogate=surrogate)._verdict(),
-            _images([*figures, *extra]),
-        )
+        verdict = replace(result, surrogate=surrogate)._verdict()
+        images = _images([*figures, *extra])
         answer = result._answer
         tables = answer._tables() if answer else [statistics]
         leading = _images(answer_figures(answer, views.is_field, axis)) if answer else ""

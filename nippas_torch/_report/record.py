@@ -10,7 +10,8 @@ from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.notation import Notation
 
 DEFAULT_TITLE = "Study report"
-_MOST_OUTPUTS, _MOST_SOLVES = 12, 2000
+_MOST_OUTPUTS = 12
+_MOST_SOLVES = 2000
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,16 @@ class Filed:
     def inputs(self, domain: Domain) -> list[list[str]]:
         """Return each input as it was stated, and the figures of its distribution."""
         z = domain.chart.inverse(domain.spread_evenly(2**14, 0))
-        stated, units = self.about.get("inputs", {}), self.about.get("input units", {})
+        stated = self.about.get("inputs", {})
+        units = self.about.get("input units", {})
         rows = [["input", "distribution", "unit", "mean", "std", "5%", "95%"]]
         notation = domain.notation
         for name, (first, *_) in notation.groups.items():
             column = z[:, first]
             ends = column.quantile(column.new_tensor([0.05, 0.95])).tolist()
             figures = [float(column.mean()), float((column - column[0]).std()), *ends]
-            cells, words = [f"{x:.3g}" for x in figures], ""
+            cells = [f"{x:.3g}" for x in figures]
+            words = ""
             if labels := notation.labels.get(name):
                 shares = column.long().bincount(minlength=len(labels)) / len(column)
                 words = ", ".join(f"{one} {p:.0%}" for one, p in zip(labels, shares, strict=True))

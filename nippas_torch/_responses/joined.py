@@ -17,7 +17,8 @@ class Lifted(Response, kind="lifted"):
 
     @classmethod
     def of(cls, exports: list[Export]) -> "Lifted":
-        first, beside = exports[0], cls.of(exports[1:]) if exports[1:] else None
+        first = exports[0]
+        beside = cls.of(exports[1:]) if exports[1:] else None
         return cls(
             inner=first.response,
             offset=first.offset,

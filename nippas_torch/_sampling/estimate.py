@@ -147,7 +147,8 @@ class Estimator:
 
     def size_over_spread(self) -> float:
         """Return the factor that makes `estimate` relative to the outputs' spread."""
-        sizes, spread = self.means().sizes, self.means().spreads
+        sizes = self.means().sizes
+        spread = self.means().spreads
         # A constant output has no spread to be judged by.
         spread = torch.where(spread > 1e-14 * sizes, spread, sizes)
         errors = self.budget().errors

@@ -15,14 +15,16 @@ __all__ = ["Coarse", "check_outputs", "coarse_of", "next_batch"]
 #: A coarse level gets at most so many solves. Beyond them, its fit takes longer than they gain.
 MOST_SOLVES = 1000
 # A level's first batch takes this share of the budget, with at most so many solves an input.
-_FIRST_SHARE, _FIRST_SOLVES = 0.1, 8
+_FIRST_SHARE = 0.1
+_FIRST_SOLVES = 8
 # So many solves show what a level costs, before it gets more.
 _TIMED_SOLVES = 2
 # The coarse levels together take at most this share, in case their error has a floor.
 _LARGEST_SHARE = 0.6
 # A batch multiplies a level's solves by a factor between these. Each batch has the finer levels
 # fitted anew, so smaller ones take more time, and larger ones may waste solves.
-_LEAST_GROWTH, _MOST_GROWTH = 1.3, 2.5
+_LEAST_GROWTH = 1.3
+_MOST_GROWTH = 2.5
 
 
 def coarse_of(sampler: Sampler, mark: str) -> Coarse | None:
@@ -30,7 +32,8 @@ def coarse_of(sampler: Sampler, mark: str) -> Coarse | None:
     if sampler.selected() is None:
         return None
     with torch.no_grad():
-        found, training = finish(sampler, math.inf), sampler.training
+        found = finish(sampler, math.inf)
+        training = sampler.training
     low, high = training.outputs().aminmax(dim=0)
     base = Base(
         found.export, found.budget.errors, found.budget.sizes, low.clamp_min(0) + high.clamp_max(0)
@@ -53,13 +56,15 @@ def next_batch(
     Levels go from coarse to fine. `costs` are in finest solves, or None where still unknown, and
     the coarse levels have `spent` so much.
     """
-    finest, size = samplers[-1], samplers[-1].pool.law.dimension
+    finest = samplers[-1]
+    size = samplers[-1].pool.law.dimension
     room = min(budget - finest.count, math.ceil(_LARGEST_SHARE * budget)) - spent
     if len(finest.training) == 0 or room <= 0:
         return None
 
     def affordable(level: int, wanted: float) -> tuple[int, int] | None:
-        own, cost = samplers[level], costs[level]
+        own = samplers[level]
+        cost = costs[level]
         count = math.ceil(wanted) - own.count
         if cost is None:
             count = _TIMED_SOLVES
@@ -78,7 +83,8 @@ def next_batch(
             return found
     # Each level's own error is taken to fall as 1 / N. The next solve then removes its square over
     # N from the squared error, and all levels gain alike where N^3 goes with that square over cost.
-    gains, share = [], 1.0
+    gains = []
+    share = 1.0
     for own, cost in zip(reversed(samplers), reversed(costs), strict=True):
         below = share * own.inherited_share()
         gains.append(

@@ -90,7 +90,9 @@ class Sampler:
         weights: Weights,
         coarse: Coarse | None = None,
     ) -> None:
-        self.seed, self.weights, self._model = seed, weights, model
+        self.seed = seed
+        self.weights = weights
+        self._model = model
         self.is_aimed = weights.is_aimed
         self.pool = Pool(domain, weights, seed)
         self.training = TrainingData(model, self.pool, measure, output_names)
@@ -154,7 +156,8 @@ class Sampler:
 
     def scatter(self, estimates: Sequence[float]) -> Scatter:
         """Return what is known of noise, given the error estimate after each solve."""
-        selected, repeats = self.selected(), self.roles.count(Role.REPEAT)
+        selected = self.selected()
+        repeats = self.roles.count(Role.REPEAT)
         ready = sorted(self.selection.ready(), key=lambda one: one is not selected)
         floor = self.solver_error()
         if selected is not None and self.training.layout.is_resampled:
@@ -165,13 +168,16 @@ class Sampler:
         self, record: Record, known: ReplayEntry | None = None, rows_left: int | None = None
     ) -> ReplayEntry:
         """Take in a solve. `known` is what this returned for the same solve in an earlier run."""
-        x, selection = self.pool.domain.chart(record.point[None])[0], self.selection
+        x = self.pool.domain.chart(record.point[None])[0]
+        selection = self.selection
         rows_left = known.rows_left if known else rows_left
         is_tested = (rows_left or 0) < TESTED_ROWS
         is_aimed = self.is_aimed or record.role is Role.AIMED
         self.roles.append(record.role)
         tests: dict[str, Any] = {}
-        states, pair, is_left_out = {}, None, False
+        states = {}
+        pair = None
+        is_left_out = False
         if record.output is None:
             self.pool.mark(x, solved=False)
         elif (
@@ -182,7 +188,8 @@ class Sampler:
             self.tail_outliers.append((record, float(self.pool.depth(x[None]))))
         else:
             if known:
-                tests, pair = known.tests, known.pair
+                tests = known.tests
+                pair = known.pair
             elif found := close_pair(
                 self.training, self.selected() if is_tested else None, x, record
             ):
@@ -227,7 +234,8 @@ class Sampler:
         *,
         must_tune: bool,
     ) -> dict[str, Any]:
-        states, count = {}, len(self.training)
+        states = {}
+        count = len(self.training)
         # A fit's tuning finds its way better in a few growing steps than in one.
         is_skipped = (rows_left or 0) > TESTED_ROWS and count not in (16, 32, 64, 128, 256)
         for estimator in estimators:
@@ -255,7 +263,8 @@ class Sampler:
         return states
 
     def _tests(self, x: Tensor, record: Record) -> dict[str, Any]:
-        ready, is_random = self.selection.ready(), record.role is Role.CHECK
+        ready = self.selection.ready()
+        is_random = record.role is Role.CHECK
         sketch = self.training.sketch_of_solve(record) if ready else x
         return {one.fit.name: asdict(one.test(x, sketch, is_random)) for one in ready}
 
@@ -263,7 +272,8 @@ class Sampler:
         selected = self.selected()
         if selected is None:
             return entry
-        test, sizes = entry.tests.get(selected.fit.name), selected.means().sizes
+        test = entry.tests.get(selected.fit.name)
+        sizes = selected.means().sizes
         return replace(
             entry,
             family=selected.fit.family,
@@ -282,9 +292,11 @@ class Sampler:
 
         It lies in no unbounded tail whose probability is below `negligible`.
         """
-        pool, chart = self.pool, self.pool.domain.chart
+        pool = self.pool
+        chart = self.pool.domain.chart
         generator = seeded_generator(pool.x.device, self.seed, self.count, len(pending))
-        waiting, selected = chart(pending), self.selected()
+        waiting = chart(pending)
+        selected = self.selected()
         if role is Role.REPEAT:
             return chart.inverse(self._next_to_a_solve(generator)[None])[0]
         # The fit's own criterion tries most categories early, unless they have seemed all alike.
@@ -309,7 +321,8 @@ class Sampler:
 
     def propose_batch(self, count: int) -> Tensor:
         """Return up to `count` points (B, d), at a small share of the cost of `propose`."""
-        pool, selected = self.pool, self.selected()
+        pool = self.pool
+        selected = self.selected()
         covariance: Covariance = partial(prior_covariance, pool)
         if selected is not None and isinstance(selected.fit, IsGaussian):
             covariance = selected.fit.covariance
@@ -335,7 +348,8 @@ class Sampler:
 
     def _next_to_a_solve(self, generator: torch.Generator) -> Tensor:
         """Step from a solve towards the bulk. It is one with a gradient, if there are any."""
-        pool, solved = self.pool, self.pool.solved[list(self.training.gradients) or slice(None)]
+        pool = self.pool
+        solved = self.pool.solved[list(self.training.gradients) or slice(None)]
         draws = pool.domain.law.at_scores(normal(generator, 64, pool.law.dimension))
         twins = solved[torch.cdist(pool.metric(draws), pool.metric(solved)).argmin(1)]
         steps = draws - twins
@@ -346,7 +360,8 @@ class Sampler:
 
     def _draw(self, pending: Tensor, generator: torch.Generator, *, spread: bool) -> Tensor:
         """Draw from the density; with `spread`, keep away from the points taken so far."""
-        pool, law = self.pool, self.pool.domain.law
+        pool = self.pool
+        law = self.pool.domain.law
         others = pool.x[MONITOR:] if pool.unused is None else pool.unused
         x = torch.cat([law.at_scores(normal(generator, 64, law.dimension)), others])
         distances = pool.distance(x, torch.cat([pool.solved, pool.failed, pending]))

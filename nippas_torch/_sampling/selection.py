@@ -14,7 +14,8 @@ Score = Callable[[Estimator], float]
 _FIRST_SOLVES = 10
 # Another fit is selected once its error is smaller by this factor. A smaller factor reacts sooner,
 # and switches more often by chance.
-_MARGIN_OVER_PREFERRED, _MARGIN = 2.0, 1.2
+_MARGIN_OVER_PREFERRED = 2.0
+_MARGIN = 1.2
 # A fit is judged after this many held-out solves.
 _TRIAL = 6
 # Pairs (lag, growth): a fit whose error is `lag` times the selected one's is paused until the study
@@ -31,7 +32,8 @@ class ModelSelection:
     def __init__(
         self, estimators: list[Estimator], *, selects_by_leave_one_out: bool = False
     ) -> None:
-        self.estimators, self._selects_by_leave_one_out = estimators, selects_by_leave_one_out
+        self.estimators = estimators
+        self._selects_by_leave_one_out = selects_by_leave_one_out
         self.selected_name: str | None = None
         #: For each fit that is not kept up to date: its last estimate, and from and until when.
         self.paused: dict[str, list[float]] = {}
@@ -76,7 +78,8 @@ class ModelSelection:
             if estimator.fit.name in paused:
                 estimator.tests = []
                 self._outdated.add(estimator.fit.name)
-        self.selected_name, self.paused = selected_name, paused
+        self.selected_name = selected_name
+        self.paused = paused
 
     def review(self, count: int, score: Score) -> None:
         """Select the fit with the least score after `count` solves, and pause or resume others."""

@@ -29,7 +29,9 @@ class Axis:
 
 def output_axis(model: Model | None, record: Record) -> Axis | None:
     """Return the axis, if each entry of the output depends on the field of one row alone."""
-    name, values, output = kind_of(model).rows, record.values, record.output
+    name = kind_of(model).rows
+    values = record.values
+    output = record.output
     if name not in ("time", "frequency") or values is None or output is None:
         return None
     places = times_of(model) if name == "time" else frequencies_of(model)
@@ -43,14 +45,17 @@ def output_axis(model: Model | None, record: Record) -> Axis | None:
         values = normal(seeded_generator(values.device, "axis"), values.shape[1]).to(values)
         values = values.expand(len(places), -1)
     # Scaling the rows with one bit of their numbers set shows that bit of each entry's row.
-    numbers, base = torch.arange(len(places), device=values.device), output_of(values)
-    rows, is_single = torch.zeros(len(base), dtype=torch.long, device=values.device), True
+    numbers = torch.arange(len(places), device=values.device)
+    base = output_of(values)
+    rows = torch.zeros(len(base), dtype=torch.long, device=values.device)
+    is_single = True
     for bit in range((len(places) - 1).bit_length()):
         marks = (numbers >> bit & 1)[:, None]
         with_bit, without = (
             ~output_of(values * (1 + one / 8)).isclose(base, 1e-9, 0) for one in (marks, 1 - marks)
         )
-        rows, is_single = rows + with_bit * 2**bit, is_single and not (with_bit & without).any()
+        rows = rows + with_bit * 2**bit
+        is_single = is_single and not (with_bit & without).any()
     # An entry that is zero, as before a load comes on, shows no row.
     if is_single and len(base) == len(places) and ((rows == numbers) | (rows == 0)).all():
         rows = numbers if rows.any() else rows

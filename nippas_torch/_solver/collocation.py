@@ -56,7 +56,8 @@ def integrated(
     """Return the states (T, n), with so many `steps` from each of the times to the next."""
     states = np.empty((len(times), system.size))
     states[0] = system.starts[0]
-    state, length = system.starts, math.nan
+    state = system.starts
+    length = math.nan
     for interval, wanted in enumerate(np.diff(times) / steps):
         if not math.isclose(wanted, length, rel_tol=1e-11):
             length = wanted

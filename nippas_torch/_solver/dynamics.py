@@ -72,7 +72,8 @@ class _InTime(_Matrices):
 
     def _solve_in_time(self, z: Any, single_steps: Callable[..., np.ndarray]) -> Solution:
         z = z if isinstance(z, Tensor) else as_tensor(z, "z", CPU)
-        system, times = self._to_solve(z), self._steps().numpy()
+        system = self._to_solve(z)
+        times = self._steps().numpy()
         if SINGLE_STEPS.get():
             return Solution(torch.from_numpy(single_steps(system, times)))
         tol = positive_of(self.time_tol, f"{type(self).__name__}.time_tol")
@@ -210,7 +211,8 @@ class Eigenproblem(_Matrices):
 
     def forward(self, z: Tensor) -> Solution:
         """Solve at z (d,). The default is Lanczos's method on a sparse factorisation."""
-        system, count = self._to_solve(z), mode_count(self)
+        system = self._to_solve(z)
+        count = mode_count(self)
         if count > system.size:
             raise ModelError(f"count is {count}, but the matrices have {system.size} unknowns")
         if len(modes := lowest_modes(system, count)) < count:

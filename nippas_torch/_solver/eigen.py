@@ -54,7 +54,9 @@ def _largest(mass: Any, matrix: Any, factors: Any, count: int) -> tuple[np.ndarr
     if size <= max(_LARGEST_DENSE, 4 * count):
         return linalg.eigh(mass.toarray(), matrix.toarray())
     inverse = LinearOperator(matrix.shape, factors.solve, dtype=float)
-    values, modes, random = np.zeros(0), np.zeros((size, 0)), np.random.default_rng(0)
+    values = np.zeros(0)
+    modes = np.zeros((size, 0))
+    random = np.random.default_rng(0)
     # Lanczos's method may miss copies of a repeated eigenvalue, so it looks again without the rest.
     while True:
         images = matrix @ modes
@@ -72,7 +74,8 @@ def _largest(mass: Any, matrix: Any, factors: Any, count: int) -> tuple[np.ndarr
             raise SolveError(f"the eigenvalues did not converge: {error}") from None
         if len(values) and not new[0] > max(np.sort(values)[-count] * (1 + 1e-9), 0):
             return values, modes
-        values, modes = np.r_[values, new], np.c_[modes, more]
+        values = np.r_[values, new]
+        modes = np.c_[modes, more]
 
 
 def lowest_modes(system: System, count: int) -> np.ndarray:

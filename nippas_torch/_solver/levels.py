@@ -33,7 +33,8 @@ class Levels:
                     f"level {number} must be a BlackBox instance, such as a PINNSolver, or a "
                     f"function; got {model!r:.80}"
                 )
-        self.models, self.costs = list(models), None
+        self.models = list(models)
+        self.costs = None
         if costs is not None:
             if not hasattr(costs, "__len__") or len(costs) != len(models):
                 raise InputError(f"costs must hold one number for each of the {len(models)} levels")

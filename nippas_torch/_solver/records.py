@@ -137,7 +137,8 @@ class Record:
             return self
         what = f"the result at z = {self.point.tolist()}"
         order = order_of(names, self.names, what)
-        size, width = len(self.result), len(self.names)
+        size = len(self.result)
+        width = len(self.names)
 
         def ordered(tensor: Tensor | None) -> Tensor | None:
             if tensor is None or tensor.shape[-1] != size:
@@ -284,7 +285,8 @@ def recorded(model: Model | None, point: Tensor, role: Role, answer: Any) -> Rec
     if error is not None and not 0 <= error < math.inf:
         return Record(point, role, cause=f"the solver gave its own error as {error}")
     if terms is not None and terms.is_complex() != values.is_complex():
-        values, terms = values + 0j, terms + 0j
+        values = values + 0j
+        terms = terms + 0j
     gradient = None
     if solution.gradient is not None:
         gradient = torch.atleast_2d(from_model(solution.gradient, "the gradient", point.device))

@@ -10,9 +10,11 @@ from nippas_torch._solver.systems import System
 
 def bdf2(system: System, times: np.ndarray) -> np.ndarray:
     """Return the states (T, n) of M v' + A v = b. The first step is backward Euler's."""
-    (mass, matrix), lengths = system.matrices, np.diff(times)
+    (mass, matrix) = system.matrices
+    lengths = np.diff(times)
     loads = np.broadcast_to(system.loads, (len(times), system.size))
-    states, factor = np.empty(loads.shape), math.nan
+    states = np.empty(loads.shape)
+    factor = math.nan
     states[0] = system.starts[0]
     for step, length in enumerate(lengths):
         ratio = length / lengths[step - 1] if step else 0.0
@@ -33,7 +35,9 @@ def newmark(system: System, times: np.ndarray) -> np.ndarray:
     """
     mass, damping, stiffness = system.matrices
     loads = np.broadcast_to(system.loads, (len(times), system.size))
-    states, velocity, half = np.empty(loads.shape), system.starts[1], math.nan
+    states = np.empty(loads.shape)
+    velocity = system.starts[1]
+    half = math.nan
     states[0] = system.starts[0]
     for step, length in enumerate(np.diff(times)):
         if not math.isclose(length / 2, half, rel_tol=1e-11):
@@ -42,5 +46,6 @@ def newmark(system: System, times: np.ndarray) -> np.ndarray:
             solve = factorised(matrix, "M + dt C / 2 + dt^2 K / 4; is an unknown in no equation?")
         force = (loads[step] + loads[step + 1]) / 2 - stiffness @ states[step]
         middle = solve(mass @ velocity + half * force)
-        states[step + 1], velocity = states[step] + 2 * half * middle, 2 * middle - velocity
+        states[step + 1] = states[step] + 2 * half * middle
+        velocity = 2 * middle - velocity
     return states

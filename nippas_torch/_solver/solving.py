@@ -45,7 +45,8 @@ _MOST_DIFFERENTIATED_OUTPUTS = 256
 
 def solve(model: Model, point: Tensor, role: Role, gradient: str | None = None) -> Record:
     """Return the solve at `point`. `gradient` is None, "own" (the solver's) or "autograd"."""
-    start, reads = time.perf_counter(), Reads()
+    start = time.perf_counter()
+    reads = Reads()
     try:
         with observed(reads):
             answer = _answer(model, point, gradient)

@@ -47,13 +47,15 @@ def system_of(
     The load may have so many `rows`. `starts` names the model's methods for the initial values.
     """
     z = as_tensor(z, "z")
-    parts, form = call(model, "system", z.clone()), f"({', '.join(names)})"
+    parts = call(model, "system", z.clone())
+    form = f"({', '.join(names)})"
     if not isinstance(parts, tuple | list) or len(parts) != len(names):
         what = "the pair " * (len(names) == 2) + form
         raise ModelError(f"system(z) must return {what}, but gave {parts!r:.80}")
     found = {name: _as_scipy(part) for name, part in zip(names, parts, strict=True)}
     size = next((one.shape[0] for one in found.values() if one is not None and one.ndim), 1)
-    matrices, loads = [], np.zeros((0, size))
+    matrices = []
+    loads = np.zeros((0, size))
     for name, part in found.items():
         if part is None and name == "C":
             part = sparse.csr_array((size, size))

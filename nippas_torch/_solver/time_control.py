@@ -22,10 +22,13 @@ from nippas_torch._solver.systems import System
 #: Maps two trajectories (T, n) to the relative difference of their outputs.
 Difference = Callable[[np.ndarray, np.ndarray], float]
 
-_MOST_STAGES, _MOST_STEPS = 6, 2**15
+_MOST_STAGES = 6
+_MOST_STEPS = 2**15
 # A small system is refined beyond its tolerance while a trajectory takes less than this work, in
 # unknowns times complex solves. A step's overhead counts as so many unknowns.
-_EXACT, _CHEAP_WORK, _OVERHEAD = 1e-9, 2 * 10**6, 200
+_EXACT = 1e-9
+_CHEAP_WORK = 2 * 10**6
+_OVERHEAD = 200
 # An output near zero has no relative accuracy. It is good enough if the trajectory is this much
 # more accurate than it need be.
 _NEAR_ZERO = 1e-4
@@ -54,9 +57,12 @@ def controlled(system: System, times: np.ndarray, tol: float, difference: Differ
     level = next(levels)
     states = integrated(begun, times, load, method_of(level[0], damps=damps), level[1])
     for stages, steps in levels:
-        coarse, coarse_level, level = states, level, (stages, steps)
+        coarse = states
+        coarse_level = level
+        level = (stages, steps)
         states = integrated(begun, times, load, method_of(stages, damps=damps), steps)
-        of_all, of_output = _relative(coarse, states), difference(coarse, states)
+        of_all = _relative(coarse, states)
+        of_output = difference(coarse, states)
         error = max(of_all, min(of_output, of_all / _NEAR_ZERO))
         next_work = (len(times) - 1) * steps * stages * (system.size + _OVERHEAD)
         if not error > (min(_EXACT, tol) if next_work <= _CHEAP_WORK else tol):

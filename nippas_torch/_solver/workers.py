@@ -35,7 +35,8 @@ from nippas_torch._solver.solving import (
 # A worker keeps the model that it last rebuilt, with whatever that has cached.
 _REBUILT = threading.local()
 # A cluster without workers is reported after so long, at the start of a run and later.
-_FIRST_WORKER_SECONDS, _NO_WORKER_SECONDS = 30.0, 8.0
+_FIRST_WORKER_SECONDS = 30.0
+_NO_WORKER_SECONDS = 8.0
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,9 @@ class _Parcel:
     """A model on its way to the workers. It is packed only if the executor sends it away."""
 
     def __init__(self, model: Model | None, packed: bytes | None = None, key: str = "") -> None:
-        self._model, self._packed, self.key = model, packed, key or uuid.uuid4().hex
+        self._model = model
+        self._packed = packed
+        self.key = key or uuid.uuid4().hex
         self.cancelled = threading.Event()
         self.has_travelled = model is None
 
@@ -90,7 +93,8 @@ class _Parcel:
         # Dask waits forever for a task that its worker cannot read, so the task reads the model.
         if self._model is None and getattr(_REBUILT, "key", None) != self.key:
             try:
-                _REBUILT.model, _REBUILT.key = cloudpickle.loads(self._packed), self.key
+                _REBUILT.model = cloudpickle.loads(self._packed)
+                _REBUILT.key = self.key
             except Exception as error:
                 raise ModelError(
                     f"a worker cannot rebuild the model ({type(error).__name__}: {error}); install "
@@ -109,8 +113,10 @@ def _rebuild(parcel: _Parcel, numerics: Numerics) -> None:
 def _solve(parcel: _Parcel, task: Task, timeout: float | None) -> Record:
     if parcel.has_travelled:
         task.numerics.adopt()
-    token, wanted = CANCELLED.set((parcel.cancelled,)), WANTED_ERROR.set(task.wanted_error)
-    owner, steps = OWNER.set(task.owner), SINGLE_STEPS.set(task.has_single_steps)
+    token = CANCELLED.set((parcel.cancelled,))
+    wanted = WANTED_ERROR.set(task.wanted_error)
+    owner = OWNER.set(task.owner)
+    steps = SINGLE_STEPS.set(task.has_single_steps)
     try:
         with np.errstate(**task.numerics.float_errors):
             if timeout is None:
@@ -127,7 +133,9 @@ class Workers:
     """Solves one point at a time, in this process. Subclasses solve elsewhere."""
 
     def __init__(self, model: Model, count: int | None, timeout: float | None) -> None:
-        self._parcel, self._count, self._timeout = _Parcel(model), count, timeout
+        self._parcel = _Parcel(model)
+        self._count = count
+        self._timeout = timeout
         self._undo = contextlib.ExitStack()
 
     def capacity(self) -> int:
@@ -221,7 +229,8 @@ class _Dask(Workers):
         is_client = hasattr(executor, "get_executor")
         self._client = executor if is_client else executor._client
         self._executor = executor.get_executor(pure=False) if is_client else executor
-        self._last_seen, self._next_notice = time.monotonic(), _FIRST_WORKER_SECONDS
+        self._last_seen = time.monotonic()
+        self._next_notice = _FIRST_WORKER_SECONDS
         self._has_had_workers = False
         packed = self._parcel.pack()
         with self._connection(), warnings.catch_warnings():
@@ -248,7 +257,8 @@ class _Dask(Workers):
     def watch(self) -> None:
         with self._connection():
             if self._client.nthreads():
-                self._last_seen, self._next_notice = time.monotonic(), _NO_WORKER_SECONDS
+                self._last_seen = time.monotonic()
+                self._next_notice = _NO_WORKER_SECONDS
                 self._has_had_workers = True
         if (seconds := time.monotonic() - self._last_seen) < self._next_notice:
             return

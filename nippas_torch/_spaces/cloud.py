@@ -82,7 +82,8 @@ def enclosing_box(points: Tensor, margin: float) -> tuple[Tensor, Tensor]:
         largest = turned.abs().argmax(1, keepdim=True)
         axes = turned * turned.gather(1, largest).sign()
     along = centred @ axes.T
-    lower, upper = along.amin(0), along.amax(0)
+    lower = along.amin(0)
+    upper = along.amax(0)
     centre = points.mean(0) + (lower + upper) / 2 @ axes
     return centre, axes * ((1 + margin) * (upper - lower) / 2)[:, None]
 

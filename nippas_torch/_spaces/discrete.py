@@ -14,7 +14,8 @@ from scipy import stats
 from nippas_torch._base.errors import InputError
 from nippas_torch._tables.labels import name_key
 
-_MOST_VALUES, _MOST_CATEGORIES = 20_000, 100
+_MOST_VALUES = 20_000
+_MOST_CATEGORIES = 100
 # Less than this cannot be added to one in float64, as for a continuous input's tails.
 _LEAST_PROBABILITY = 1e-16
 #: For some of torch's distributions: their parameters, and SciPy's version.
@@ -119,7 +120,8 @@ def atoms_of(name: str, distribution: Any) -> Atoms | None:
         if np.isnan(ends).any():
             raise InputError(f"{where}: the distribution's parameters are invalid")
         if hasattr(family, "xk"):
-            values, weights = family.xk + (ends[0] - family.xk[0]), family.pk
+            values = family.xk + (ends[0] - family.xk[0])
+            weights = family.pk
         else:
             # Some quantile functions sum a tail term by term, and would never reach its end.
             values = float(distribution.median()) + np.arange(-_MOST_VALUES, _MOST_VALUES + 1)

@@ -66,7 +66,8 @@ def domain_of_rows(
     others: Tensor | None = None,
 ) -> Domain:
     """Return the domain of equally likely rows. A discrete input may also be as in `others`."""
-    bounds, atoms = torch.stack([rows.amin(0), rows.amax(0)]), {}
+    bounds = torch.stack([rows.amin(0), rows.amax(0)])
+    atoms = {}
     for name, one in Notation(names, special).discrete.items():
         column = names.index(name)
         values = torch.cat([rows, rows if others is None else others])[:, column].unique()

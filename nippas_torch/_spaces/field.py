@@ -66,7 +66,8 @@ class RandomField:
                 f"{tuple(places.shape)}; a mesh that has them as columns needs .T"
             )
         size, dimension = places.shape
-        lengths, self._mean = _finite(length, "length"), _finite(mean, "mean")
+        lengths = _finite(length, "length")
+        self._mean = _finite(mean, "mean")
         shares = _finite([1 / size] * size if weights is None else weights, "weights")
         if lengths.shape not in ((), (dimension,)) or not (lengths > 0).all():
             raise InputError(
@@ -95,7 +96,8 @@ class RandomField:
         self._set_modes(bool(rescale))
 
     def _set_modes(self, is_rescaled: bool) -> None:
-        found, std = self._truncate(is_local=is_rescaled), self._deviation
+        found = self._truncate(is_local=is_rescaled)
+        std = self._deviation
         self._is_rescaled = is_rescaled
         #: The number of inputs. Modes of equal variance are kept together.
         self.count: int = len(found.values)
@@ -164,7 +166,8 @@ class RandomField:
         >>> field.quantile(nt.Independent({"k": field})).shape
         torch.Size([3, 50])
         """
-        name, levels = self._name_in(space, name), as_levels(p, CPU)
+        name = self._name_in(space, name)
+        levels = as_levels(p, CPU)
         draws = space.sample(_DRAWS)[:, space._domain.notation.groups[name]]
         places = (levels * (_DRAWS - 1)).round().long()
         parts = (slice(start, start + 1024) for start in range(0, len(self._modes), 1024))

@@ -13,14 +13,16 @@ def band(name: str, points: Tensor, quantiles: Tensor) -> Figure:
     if points.shape[1] == 1:
         order = points[:, 0].argsort()
         figure, (one,) = panels(1, width=7)
-        along, (low, median, high) = points[order, 0], quantiles[:, order]
+        along = points[order, 0]
+        (low, median, high) = quantiles[:, order]
         one.fill_between(along, low, high, color=BLUE, alpha=0.25, linewidth=0, label="5% to 95%")
         one.plot(along, median, color=BLUE, label="median")
         one.set(xlabel="x", ylabel=plain(name))
         one.legend(frameon=False)
         return figure
     step = 1 + len(points) // _MOST_POINTS
-    points, quantiles = points[::step], quantiles[:, ::step]
+    points = points[::step]
+    quantiles = quantiles[:, ::step]
     figure = Figure(figsize=(12, 4), layout="constrained")
     look = {"vmin": float(quantiles.min()), "vmax": float(quantiles.max()), "linewidths": 0}
     for number, title in enumerate(("5%", "median", "95%")):

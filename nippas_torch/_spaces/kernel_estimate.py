@@ -30,10 +30,8 @@ class KernelEstimate:
         centres = (self._rows / self._width).round().unique()[:, None]
         grid = (centres * 16 + torch.arange(-160, 161, device=CPU)).unique() * self._width / 16
         self._grid = grid.numpy()
-        below, above = (
-            self.cdf(self._grid),
-            self._sum(self._grid, lambda t: torch.erfc(t / 2**0.5) / 2),
-        )
+        below = self.cdf(self._grid)
+        above = self._sum(self._grid, lambda t: torch.erfc(t / 2**0.5) / 2)
         scores = np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
         self._scores = np.maximum.accumulate(scores)
 

@@ -87,7 +87,8 @@ def interval(name: str, bounds: Any) -> Marginal:
     def log_pdf(z: np.ndarray) -> np.ndarray:
         return np.where((z >= lower) & (z <= upper), height, -np.inf)
 
-    centre, radius = (lower + upper) / 2, (upper - lower) / 2
+    centre = (lower + upper) / 2
+    radius = (upper - lower) / 2
     return Marginal(Warp(), centre, radius, (lower, upper), uniform_quantiles(), log_pdf)
 
 
@@ -119,12 +120,14 @@ def marginal(name: str, distribution: Any) -> Marginal:
     quantiles = _repaired(name, values, scores)
     warp = _best_warp(quantiles, support)
     warped = warp(quantiles)
-    lower, upper = float(warped[0]), float(warped[-1])
+    lower = float(warped[0])
+    upper = float(warped[-1])
     ends = warp(quantiles.new_tensor(support)).tolist()
     # A bound that the table all but reaches is used exactly, so that solves can land on it.
     lower = ends[0] if lower - ends[0] < 0.05 * (upper - lower) else lower
     upper = ends[1] if ends[1] - upper < 0.05 * (upper - lower) else upper
-    centre, radius = (lower + upper) / 2, (upper - lower) / 2
+    centre = (lower + upper) / 2
+    radius = (upper - lower) / 2
     table = ((warped - centre) / radius).clamp(-1, 1)
     found = Marginal(warp, centre, radius, support, table, log_pdf)
     if is_torch or not hasattr(distribution, "cdf"):
@@ -198,7 +201,8 @@ def _in_scipy(name: str, distribution: Any) -> Any:
     entries = (distribution.batch_shape + distribution.event_shape).numel()
     if entries != 1:
         raise InputError(f"input {name!r}: the distribution has {entries} entries, not one")
-    kind, known = type(distribution).__name__, _TORCH_TO_SCIPY | TORCH_TO_SCIPY
+    kind = type(distribution).__name__
+    known = _TORCH_TO_SCIPY | TORCH_TO_SCIPY
     if type(distribution) is not getattr(torch.distributions, kind, None) or kind not in known:
         return distribution
     fields, build = known[kind]

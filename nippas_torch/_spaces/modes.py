@@ -110,7 +110,8 @@ def probes(count: int, size: int) -> Tensor:
 
 def repeatable(values: Tensor, modes: Tensor) -> Tensor:
     """Fix the modes' signs and turns, so that a point means the same field on every machine."""
-    runs, parts = runs_of(values), []
+    runs = runs_of(values)
+    parts = []
     fixed = probes(max(runs), len(modes))
     for part in modes.split(runs, 1):
         turn, triangle = torch.linalg.qr((fixed[: part.shape[1]] @ part).T)

@@ -110,7 +110,8 @@ class Notation:
         With `may_grow`, that may have further labels after these.
         """
         for name in self.names:
-            old, new = self.labels.get(name), other.labels.get(name)
+            old = self.labels.get(name)
+            new = other.labels.get(name)
             if old != (new[: len(old)] if may_grow and old and new else new):
                 return f"the labels of input {name!r} were {old}, and are now {new}"
         return self.field_difference(other)

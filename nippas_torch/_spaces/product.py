@@ -34,7 +34,8 @@ def _special(name: str, atoms: Atoms) -> Special:
 def with_atoms(chart: Chart, law: ProductLaw, atoms: dict[int, Atoms]) -> tuple[Chart, ProductLaw]:
     """Make the inputs in these columns discrete. Each has an axis of its own in a linear chart."""
     values = {column: torch.from_numpy(one.values) for column, one in atoms.items()}
-    by_axis, unordered = {}, []
+    by_axis = {}
+    unordered = []
     for column, one in atoms.items():
         axis = int(chart.outward[:, column].argmax())
         nodes = (values[column] - chart.centre[column]) / chart.outward[axis, column]
@@ -61,7 +62,9 @@ class Independent(Space):
         checked_names(list(inputs), len(inputs))
         self._given = dict(inputs)
         fields = {name: one for name, one in inputs.items() if isinstance(one, RandomField)}
-        names, marginals, special = [], [], []
+        names = []
+        marginals = []
+        special = []
         free_count = 0
         for number, (name, given) in enumerate(inputs.items(), 1):
             if name in fields:

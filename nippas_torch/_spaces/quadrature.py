@@ -10,15 +10,18 @@ from nippas_torch._polynomials.laws import table_scores
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _TOLERANCE = 1e-13
-_MOST_HALVINGS, _MOST_CELLS = 40, 20_000
+_MOST_HALVINGS = 40
+_MOST_CELLS = 20_000
 
 
 def table_suffices(quantiles: Tensor) -> bool:
     """Tell whether the trapezoidal rule on the quantile table agrees with coarser ones."""
-    scores, centre = table_scores(), quantiles[len(quantiles) // 2]
+    scores = table_scores()
+    centre = quantiles[len(quantiles) // 2]
     moments = []
     for step in (1, 2, 3):
-        weights, values = torch.softmax(-(scores[::step] ** 2) / 2, 0), quantiles[::step] - centre
+        weights = torch.softmax(-(scores[::step] ** 2) / 2, 0)
+        values = quantiles[::step] - centre
         moments.append(torch.stack([weights @ values, (weights @ values**2).sqrt()]))
     return bool((torch.stack(moments).diff(dim=0).abs() < 1e-10 * moments[0][1]).all())
 
@@ -34,9 +37,13 @@ def adaptive_rule(
     """
     table = quantiles.numpy()
     edges = np.unique(np.concatenate([table[::8], np.linspace(table[0], table[-1], 129)]))
-    lower, upper, nodes, weights = edges[:-1], edges[1:], [], []
+    lower = edges[:-1]
+    upper = edges[1:]
+    nodes = []
+    weights = []
     for halving in range(_MOST_HALVINGS):
-        middle, radius = (lower + upper) / 2, (upper - lower) / 2
+        middle = (lower + upper) / 2
+        radius = (upper - lower) / 2
         x = middle[:, None] + radius[:, None] * _NODES
         shares = (
             np.nan_to_num(density(x.ravel()).reshape(x.shape), posinf=0)
@@ -54,8 +61,11 @@ def adaptive_rule(
         weights.append(shares[is_done].ravel())
         if is_done.all():
             break
-        lower, middle, upper = lower[~is_done], middle[~is_done], upper[~is_done]
-        lower, upper = np.concatenate([lower, middle]), np.concatenate([middle, upper])
+        lower = lower[~is_done]
+        middle = middle[~is_done]
+        upper = upper[~is_done]
+        lower = np.concatenate([lower, middle])
+        upper = np.concatenate([middle, upper])
     rule = np.stack([np.concatenate(nodes), np.concatenate(weights)])
     rule = rule[:, rule[1] > 0]
     return torch.from_numpy(rule[:, rule[0].argsort()] / [[1], [rule[1].sum()]])

@@ -86,10 +86,12 @@ class Space:
         {'plies': 3, 'load': 1.5}
         """
         domain = self._domain
-        points, notation = domain.as_points(z), domain.notation
+        points = domain.as_points(z)
+        notation = domain.notation
         if points.ndim > 2:
             raise InputError(f"unpack() takes one point or rows of them, got {tuple(points.shape)}")
-        rows, found = points.reshape(-1, points.shape[-1]), dict[str, Any]()
+        rows = points.reshape(-1, points.shape[-1])
+        found = dict[str, Any]()
         for name, columns in notation.groups.items():
             if name in notation.fields:
                 if name not in domain.fields:
@@ -100,7 +102,8 @@ class Space:
                 continue
             column = rows[:, columns[0]]
             one = notation.discrete.get(name, {})
-            labels, numbers = one.get("labels"), column.tolist() if one.get("is_whole") else []
+            labels = one.get("labels")
+            numbers = column.tolist() if one.get("is_whole") else []
             values = [notation.value(name, number) for number in numbers]
             for value in (v for v in values if not isinstance(v, str if labels else int)):
                 raise InputError(f"unpack(): input {name!r} cannot be {value}")
@@ -161,16 +164,20 @@ class Region(Space):
             self._parent: Space = parent._parent
             self._conditions: list[Predicate] = [*parent._conditions, condition]
         else:
-            self._parent, self._conditions = parent, [condition]
+            self._parent = parent
+            self._conditions = [condition]
         outer = self._parent._domain
         points, self._share = self._cloud(outer)
-        chart, hull = outer.chart, outer.law.hull
+        chart = outer.chart
+        hull = outer.law.hull
         if self._share < _SMALL_SHARE and not hull.lattice.discrete:
             centre, axes = enclosing_box(points, margin=0.02)
-            chart, hull = chart.within(centre, axes), ZoomedLaw(hull, centre, axes)
+            chart = chart.within(centre, axes)
+            hull = ZoomedLaw(hull, centre, axes)
             points = (points - centre) @ torch.linalg.pinv(axes)
         super().__init__(outer.with_law(chart, CloudLaw(points, hull)))
-        self._domain.predicate, self._domain.origin = self._holds, (outer, self._share)
+        self._domain.predicate = self._holds
+        self._domain.origin = (outer, self._share)
 
     def _holds(self, z: Tensor) -> Tensor:
         result = torch.ones(len(z), dtype=torch.bool, device=z.device)
@@ -192,9 +199,12 @@ class Region(Space):
             return x[self._holds(outer.chart.inverse(x))]
 
         if isinstance(outer.law, CloudLaw):
-            trials, points, fewest = len(outer.law.points), inside(outer.law.points), 2
+            trials = len(outer.law.points)
+            points = inside(outer.law.points)
+            fewest = 2
         else:
-            trials, fewest = _CLOUD_SIZE, _FEWEST_POINTS
+            trials = _CLOUD_SIZE
+            fewest = _FEWEST_POINTS
             points = inside(outer.spread_evenly(trials, 0))
             wanted = trials * _CLOUD_SIZE / max(len(points), 1)
             most = max(trials, min(wanted, _MAX_TRIAL_VALUES / max(4, outer.law.dimension)))
@@ -202,7 +212,8 @@ class Region(Space):
             batches = [
                 inside(outer.spread_evenly(batch, seed)) for seed in range(round(most / batch))
             ]
-            trials, points = batch * len(batches), torch.cat(batches)
+            trials = batch * len(batches)
+            points = torch.cat(batches)
         if len(points) < fewest:
             raise InputError(
                 f"where(): the region is empty or too small: {len(points)} of {trials} points of "

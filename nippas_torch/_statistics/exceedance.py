@@ -19,7 +19,8 @@ _FEWEST_HITS = 1000
 
 def exceedance(quantity: Quantity, limit: Tensor) -> Tensor:
     """Return the probability, its lower bound and its upper bound, shape (3, q)."""
-    x, limit = quantity.integrator.points(), limit.expand(quantity.count)
+    x = quantity.integrator.points()
+    limit = limit.expand(quantity.count)
     hits = limit.new_zeros(3, quantity.count)
     # The samples where the solver may fail: all, those that surely exceed, and those that may.
     on_failure = torch.zeros_like(hits)
@@ -38,7 +39,8 @@ def exceedance(quantity: Quantity, limit: Tensor) -> Tensor:
             may_fail = quantity.failing(part) > 0
             on_failure[0] += may_fail.sum()
             on_failure[1:] += exceeds[1:, may_fail].sum(1)
-    sure, possible = hits[1].cpu().numpy(), hits[2].cpu().numpy()
+    sure = hits[1].cpu().numpy()
+    possible = hits[2].cpu().numpy()
     lower = hits.new_tensor(stats.beta.ppf(0.025, sure, len(x) - sure + 1)).nan_to_num(0.0)
     upper = hits.new_tensor(stats.beta.ppf(0.975, possible + 1, len(x) - possible)).nan_to_num(1.0)
     found = torch.stack([hits[0] / len(x), lower, upper])

@@ -24,9 +24,11 @@ from nippas_torch._spaces.simplex import SimplexLaw
 
 REPLICATES = 8
 # Beyond the cheap nodes, an expansion need only be far closer than the function's own error.
-_CHEAP_NODES, _MOST_NODES = 2_000, 30_000
+_CHEAP_NODES = 2_000
+_MOST_NODES = 30_000
 # What one term of an expansion costs, and a cost that is not worth comparing, in products.
-_PRODUCTS_A_TERM, _CHEAP_WORK = 40, 20_000
+_PRODUCTS_A_TERM = 40
+_CHEAP_WORK = 20_000
 _SECONDS = 8.0
 _SLOW_WORK = 10**7
 _EXACT = 1e-13
@@ -66,9 +68,12 @@ class Integrator:
         may_jump: bool = False,
         work: int = 0,
     ) -> None:
-        self._function, self._law, self._polynomial = function, law, polynomial
+        self._function = function
+        self._law = law
+        self._polynomial = polynomial
         self._may_jump = may_jump
-        self._work, self._error = work, error
+        self._work = work
+        self._error = error
         # A reduced model in time may take milliseconds a point. N quasi-random points miss a mean
         # by some 3 / N, so a rough model gets only as many as keep that well below its own error.
         needed = 2 ** math.ceil(math.log2(30 / min(max(error, _EXACT), 1)))
@@ -121,7 +126,8 @@ class Integrator:
         return self._stand_in(self._law.factors.at_scores(scores)) + self._origin
 
     def _is_orthonormal(self, polynomial: Expansion) -> bool:
-        basis, law = polynomial.basis, self._law
+        basis = polynomial.basis
+        law = self._law
         if isinstance(law, SimplexLaw) and isinstance(basis, SimplexBasis):
             return torch.equal(basis.alpha, law.alpha)
         return (
@@ -134,7 +140,8 @@ class Integrator:
 
     @cached_property
     def _expansion(self) -> _Expanded | None:
-        law, polynomial = self._law, self._polynomial
+        law = self._law
+        polynomial = self._polynomial
         if isinstance(law, CloudLaw):
             return None
         if polynomial is not None and self._is_orthonormal(polynomial):
@@ -275,10 +282,8 @@ class Integrator:
             active, coefficients = terms
             closed = [square(coefficients[~active[:, ~group].any(1)]) for group in groups]
             total = [square(coefficients[active[:, group].any(1)]) for group in groups]
-            parts, (values, expanded) = (
-                torch.stack([*map(torch.stack, (closed, total))]),
-                self._sampled,
-            )
+            parts = torch.stack([*map(torch.stack, (closed, total))])
+            (values, expanded) = self._sampled
             # What the expansion misses may belong to any part, and leans on it by chance.
             missed = square(values - expanded) / len(values)
             return parts, missed + (parts * missed).sqrt() / 2, square(coefficients)
@@ -290,7 +295,8 @@ class Integrator:
         def halves(rows: Tensor) -> Tensor:
             return torch.stack([square(part) / (2 * len(part)) for part in rows.chunk(REPLICATES)])
 
-        whole, found = halves(at_one - at_other), []
+        whole = halves(at_one - at_other)
+        found = []
         for group in groups:
             at_mixed = self._centred(self._law.at_scores(torch.where(group, other, one)))
             found.append(

@@ -14,7 +14,8 @@ from nippas_torch._statistics.tails import Tail, has_tails
 
 # A tail below this probability that holds fewer samples than these is sampled on its own. More
 # would give more digits, at three times the cost of all other statistics for each level and output.
-_FAR, _FEWEST_HITS = 0.01, 250
+_FAR = 0.01
+_FEWEST_HITS = 250
 # Beyond the quantiles of this normal score, a margin grows in proportion to the score.
 _CENTRAL_SCORE = 1.25
 #: With fewer samples than these beyond it, nothing is known of a quantile's error.
@@ -25,7 +26,8 @@ class Quantiles:
     """The `values` (P, q) at `levels` (P,), and their `sampling_margins`."""
 
     def __init__(self, quantity: Quantity, levels: Tensor) -> None:
-        self._quantity, self._levels = quantity, levels
+        self._quantity = quantity
+        self._levels = levels
         pieces = [_from_samples(samples, levels) for samples in quantity.sample_columns()]
         self.values, self.sampling_margins = (torch.cat(p, 1) for p in zip(*pieces, strict=True))
         self._far: dict[tuple[int, int], tuple[Tail, Tensor, Tensor, Tensor, float]] = {}
@@ -37,7 +39,8 @@ class Quantiles:
                 for output in range(quantity.count):
                     self._resolve(row, output, 1 if level > 0.5 else -1, beyond)
             elif hits < FEWEST_BEYOND:
-                self.is_rough, self.sampling_margins[row] = True, math.inf
+                self.is_rough = True
+                self.sampling_margins[row] = math.inf
 
     @classmethod
     def of(cls, quantity: Quantity, levels: Tensor) -> "Quantiles":
@@ -48,7 +51,8 @@ class Quantiles:
 
     def _resolve(self, row: int, output: int, side: int, beyond: float) -> None:
         tail = Tail(self._quantity, output, side)
-        generator, probability = seeded_generator(tail.device, "rare"), beyond * tail.share
+        generator = seeded_generator(tail.device, "rare")
+        probability = beyond * tail.share
         scores, weights, scatter = upper_tail(
             tail.values, tail.dimension, max(2**10, tail.count // 4), generator, probability
         )
@@ -65,15 +69,14 @@ class Quantiles:
         quantity = self._quantity
         count = max(256, min(quantity.points(1, 2**13), 2**24 // len(quantity.offset)))
         x = quantity.domain.spread_evenly(count, 1)
-        values, errors = (
-            quantity.layout.ordered(quantity.outputs(x)),
-            quantity.layout.moduli(quantity.error(x)),
-        )
+        values = quantity.layout.ordered(quantity.outputs(x))
+        errors = quantity.layout.moduli(quantity.error(x))
         levels = self._levels[:, None].expand(-1, quantity.count)
         moved = [_at(_sorted(values + sign * errors), levels) for sign in (-1, 0, 1)]
         margins = torch.stack(moved).diff(dim=0).amax(0)
         for place, (tail, scores, values, weights, probability) in self._far.items():
-            level, errors = weights.new_tensor([probability]), tail.values(scores, 1.0) - values
+            level = weights.new_tensor([probability])
+            errors = tail.values(scores, 1.0) - values
             moved = [
                 _exceeded(values + sign * errors.nan_to_num(), weights, level)
                 for sign in (-1, 0, 1)
@@ -98,8 +101,10 @@ def _at(ordered: Tensor, levels: Tensor) -> Tensor:
 
 def _from_samples(samples: Tensor, levels: Tensor) -> tuple[Tensor, Tensor]:
     """Return quantiles (P, c), and how far two standard errors of their levels move them."""
-    ordered, levels = _sorted(samples), levels[:, None].expand(-1, samples.shape[1])
-    values, slack = _at(ordered, levels), torch.empty_like(levels)
+    ordered = _sorted(samples)
+    levels = levels[:, None].expand(-1, samples.shape[1])
+    values = _at(ordered, levels)
+    slack = torch.empty_like(levels)
     replicates = samples.tensor_split(min(REPLICATES, len(samples)))
     for row, value in enumerate(values):
         shares = torch.stack([(part < value).double().mean(0) for part in replicates])

@@ -75,7 +75,9 @@ class Quantity:
     def __post_init__(self) -> None:
         if self.output_basis is not None and self.output_basis.shape[1] <= len(self.output_basis):
             # Integrating few outputs is cheaper than integrating the many coordinates behind them.
-            core, output_basis, self.output_basis = self.core, self.output_basis, None
+            core = self.core
+            output_basis = self.output_basis
+            self.output_basis = None
             self.core = lambda x: core(x) @ output_basis
             self.polynomial = self.polynomial and Expansion(
                 self.polynomial.basis, self.polynomial.coefficients @ output_basis

@@ -49,7 +49,10 @@ def subset(
     With `down_to`, stop instead when a fair share lies in the highest tail of that probability.
     """
     scores = normal(generator, count, dimension)
-    margins, probability, step, levels = margin(scores), 1.0, 0.6, 1
+    margins = margin(scores)
+    probability = 1.0
+    step = 0.6
+    levels = 1
     while probability > _SMALLEST and (
         (margins > 0).sum() < count // _CHAIN if down_to is None else probability > _CHAIN * down_to
     ):
@@ -57,7 +60,8 @@ def subset(
         kept = (margins > level).nonzero().flatten()
         if len(kept) == 0:
             break
-        probability, levels = probability * len(kept) / count, levels + 1
+        probability = probability * len(kept) / count
+        levels = levels + 1
         kept = kept[torch.arange(count // _CHAIN, device=kept.device) % len(kept)]
         chains = [(scores[kept], margins[kept])]
         for _ in range(_CHAIN):
@@ -87,7 +91,8 @@ def rare_probability(
         )
     scores, weights = _mixture(inside, count, generator)
     terms = weights * (margin(scores) > 0)
-    mean, error = float(terms.mean()), float(terms.std()) / len(terms) ** 0.5
+    mean = float(terms.mean())
+    error = float(terms.std()) / len(terms) ** 0.5
     if _agrees(mean, error, found.probability, found.scatter):
         return mean, error
     return found.probability, found.probability * found.scatter
@@ -106,7 +111,8 @@ def upper_tail(
     if (size := round(2 * probability / each)) >= _CLUSTERS:
         scores, weights = _mixture(found.scores[order[:size]], count, generator)
         terms = weights * (value(scores) >= found.margins[order[size // 2]])
-        mean, error = float(terms.mean()), float(terms.std()) / len(terms) ** 0.5
+        mean = float(terms.mean())
+        error = float(terms.std()) / len(terms) ** 0.5
         if _agrees(mean, error, probability, found.scatter):
             return scores, weights / len(weights), error / mean
     return found.scores, torch.full_like(found.margins, each), found.scatter

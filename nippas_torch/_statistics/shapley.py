@@ -30,7 +30,8 @@ _Explained = Callable[[tuple[int, ...]], Tensor]
 def shapley_effects(quantity: Quantity) -> Tensor:
     """Return the shares (d, q) of the variance."""
     domain = quantity.domain
-    has_axis, groups = domain.chart.outward != 0, list(domain.notation.groups.values())
+    has_axis = domain.chart.outward != 0
+    groups = list(domain.notation.groups.values())
     terms = quantity.integrator.terms() if domain.independent else None
     if terms is not None:
         # Each term's variance goes in equal parts to the inputs in it.
@@ -96,12 +97,17 @@ def _by_conditioning(quantity: Quantity, loadings: Tensor, count: int) -> _Expla
 
 def _by_regression(quantity: Quantity, count: int) -> _Explained:
     """Where no conditional law is at hand, fit E[u | known inputs] by least squares."""
-    chart, law = quantity.domain.chart, quantity.domain.law
+    chart = quantity.domain.chart
+    law = quantity.domain.law
     x = quantity.integrator.points()[:count]
-    z, values = chart.inverse(x), in_chunks(quantity.core, 64, x)
-    z, values = (z - z.mean(0)) / z.std(0), values - values.mean(0)
-    names, labels = quantity.domain.names, quantity.domain.notation.labels
-    whole, room = quantity.squares(values), min(_MOST_FEATURES, len(x) // 20)
+    z = chart.inverse(x)
+    values = in_chunks(quantity.core, 64, x)
+    z = (z - z.mean(0)) / z.std(0)
+    values = values - values.mean(0)
+    names = quantity.domain.names
+    labels = quantity.domain.notation.labels
+    whole = quantity.squares(values)
+    room = min(_MOST_FEATURES, len(x) // 20)
 
     def explained(known: tuple[int, ...]) -> Tensor:
         axes = chart.outward[:, known] / chart.outward[:, known].norm(dim=0)

@@ -178,7 +178,8 @@ class Statistics:
         >>> round(surrogate.moment(3).item(), 3)
         5.25
         """
-        order, mean = as_count(k, "k", 0), self.mean()
+        order = as_count(k, "k", 0)
+        mean = self.mean()
         centre = mean if central else torch.zeros_like(mean)
         if order < 2 or (order == 2 and not mean.is_complex()):
             return (mean - centre) ** order + (self.variance() if order == 2 else 0)
@@ -187,7 +188,8 @@ class Statistics:
         def power(x: Tensor) -> Tensor:
             return as_real((quantity.layout.decoded(quantity.outputs(x)) - centre) ** order)
 
-        law, error = quantity.domain.law, quantity.error_estimate
+        law = quantity.domain.law
+        error = quantity.error_estimate
         return quantity.layout.decoded(
             Integrator(
                 power, law, error=error, may_jump=quantity.may_jump, work=quantity.work
@@ -242,7 +244,8 @@ class Statistics:
         """Return the fields of `Uncertainty` twice: for the surrogate's error, and for sampling."""
         quantity = self._quantity()
         levels = as_levels(p, quantity.offset.device)
-        found, shape = Quantiles.of(quantity, levels.flatten()), (*levels.shape, quantity.count)
+        found = Quantiles.of(quantity, levels.flatten())
+        shape = (*levels.shape, quantity.count)
         of_mean = self.integration_error()
         variance, of_variance = quantity.integrator.variance_with_error(quantity.squares)
         of_std = ((variance + of_variance).sqrt() - variance.sqrt()).maximum(of_mean)
@@ -392,7 +395,8 @@ class Statistics:
             return function(*inputs, source.layout.decoded(outputs))
 
         def checked(result: Any, count: int, *, is_finite: bool = True) -> Tensor:
-            named, what = labelled(result), "map(): the function's result"
+            named = labelled(result)
+            what = "map(): the function's result"
             given = named[1] if named else result
             if named and all(isinstance(one, Tensor) and one.shape == (count,) for one in given):
                 given = torch.stack(given)
@@ -420,7 +424,8 @@ class Statistics:
 
         trial = source.domain.spread_evenly(2 + (source.count == 2), 0)
         result = call(trial, source.outputs(trial))
-        first, named = checked(result, len(trial))[0].detach(), labelled(result)
+        first = checked(result, len(trial))[0].detach()
+        named = labelled(result)
         names = named[0] if names is None and named else names
         return _Derived(
             Quantity(
@@ -480,7 +485,8 @@ class Statistics:
         def moved(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
             return lambda x: function(source.domain.chart(inputs(x)))
 
-        core, error = moved(source.core), moved(source.error)
+        core = moved(source.core)
+        error = moved(source.error)
         return _Derived(
             replace(
                 source,
@@ -528,7 +534,8 @@ class Statistics:
         return posterior
 
     def _selected(self, outputs: list[int]) -> "Statistics":
-        quantity, names = self._quantity(), self.output_names
+        quantity = self._quantity()
+        names = self.output_names
         if len(outputs) == quantity.count:
             return self
         labels = [names[output] for output in outputs]
@@ -555,7 +562,9 @@ class _Derived(Statistics):
         call: Callable[[Tensor], Tensor],
     ) -> None:
         """`labels` say which entries of a field these are, without making them named outputs."""
-        self._held, self._labels, self._call = quantity, labels, call
+        self._held = quantity
+        self._labels = labels
+        self._call = call
 
     def _at(self, z: Any, function: Callable[[Tensor], Tensor]) -> Tensor:
         points = self._held.domain.as_points(z, self._held.offset.device)

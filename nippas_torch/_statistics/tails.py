@@ -29,8 +29,11 @@ class Tail:
     """An output's upper (`side` 1) or lower (-1) tail. A region is sampled in its parent."""
 
     def __init__(self, quantity: Quantity, output: int, side: int) -> None:
-        self._quantity, self._output, self._side = quantity, output, side
-        domain, self.device = quantity.domain, quantity.offset.device
+        self._quantity = quantity
+        self._output = output
+        self._side = side
+        domain = quantity.domain
+        self.device = quantity.offset.device
         #: The probability of the region within its parent.
         self.share = domain.origin[1] if domain.origin else 1.0
         self._parent = rebuilt(domain.origin[0], self.device) if domain.origin else domain
@@ -57,10 +60,12 @@ class Tail:
 
     def _in_the_region(self, function: Callable[[Tensor], Tensor], scores: Tensor) -> Tensor:
         domain = self._quantity.domain
-        x, values = self._parent.law.at_scores(scores), scores.new_full((len(scores),), -torch.inf)
+        x = self._parent.law.at_scores(scores)
+        values = scores.new_full((len(scores),), -torch.inf)
         inside = values < 0
         if domain.origin and domain.predicate:
             z = self._parent.chart.inverse(x)
-            x, inside = domain.chart(z), domain.predicate(z)
+            x = domain.chart(z)
+            inside = domain.predicate(z)
         values[inside] = function(x[inside])
         return values

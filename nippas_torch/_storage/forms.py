@@ -38,7 +38,9 @@ class UsualForm:
 
     def add(self, record: Record) -> bool:
         """Count a solve, and tell whether that changes the verdict on earlier ones."""
-        shapes, was_complex, had_complex = self.shapes, self.is_complex, self._complex > 0
+        shapes = self.shapes
+        was_complex = self.is_complex
+        had_complex = self._complex > 0
         for name in _PARTS:
             if (part := getattr(record, name)) is not None:
                 self._shapes[name][tuple(part.shape)] += 1
@@ -104,7 +106,8 @@ class UsualForm:
 
     def applied(self, record: Record) -> Record:
         """Return the solve as the study uses it."""
-        cause, parts = self.misfit(record), {name: getattr(record, name) for name in _PARTS}
+        cause = self.misfit(record)
+        parts = {name: getattr(record, name) for name in _PARTS}
         parts = {name: part for name, part in parts.items() if part is not None}
         result = record.result
         if result is not None and result.is_complex() != self.is_complex:

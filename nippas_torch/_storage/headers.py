@@ -50,7 +50,8 @@ def reconciled(
         raise StorageError(f"{refusal} another model: {'; '.join(found)}. {ADVICE}{hint}")
     if stored.is_unconfirmed and first_success:
         provenance.lose()
-    names, known = given.output_names, stored.output_names
+    names = given.output_names
+    known = stored.output_names
     if first_success and names and names != known and {*names} == {*(known or ())}:
         raise StorageError(f"{refusal} the outputs {known}, in that order")
     if given.gradients_are_optional and first_success:

@@ -53,7 +53,9 @@ class Ledger:
     def __init__(
         self, model: Model | None, header: Header, directory: Directory | None, accept_model: bool
     ) -> None:
-        self.model, self.header, self.directory = model, header, directory
+        self.model = model
+        self.header = header
+        self.directory = directory
         self.provenance = Provenance(model, directory.path if directory else None, accept_model)
         #: For each doubt that was settled in this run, its reason and the solves that it took.
         self.repeats: list[tuple[str, int]] = []
@@ -160,11 +162,15 @@ class Ledger:
             self._stored[number] = record
 
     def _rebuild(self, stored: dict[int, Record]) -> None:
-        stored, self.form = dict(sorted(stored.items())), UsualForm()
+        stored = dict(sorted(stored.items()))
+        self.form = UsualForm()
         for record in stored.values():
             self.form.add(record)
         self.records = [self._used(record) for record in stored.values()]
-        self._stored, self.numbers, self._by_point, self._indexed = stored, list(stored), {}, 0
+        self._stored = stored
+        self.numbers = list(stored)
+        self._by_point = {}
+        self._indexed = 0
         self.revision += 1
 
     def _reconcile(self, directory: Directory, records: dict[int, Record]) -> None:
@@ -186,7 +192,8 @@ class Ledger:
                 )
             if self.directory and not self._has_written:
                 self._write_first_header(self.directory)
-            self._is_writer, self._has_solved = True, False
+            self._is_writer = True
+            self._has_solved = False
             try:
                 self._flush()
                 yield
@@ -213,7 +220,8 @@ class Ledger:
         return replace(self.header, model=self.provenance.seal, sources=self.provenance.sources)
 
     def _provenance_as_text(self) -> str:
-        header, provenance = self.header, self.provenance
+        header = self.header
+        provenance = self.provenance
         return repr((provenance.seal, provenance.sources, header.is_unconfirmed, header.step_error))
 
     def _store_provenance(self) -> None:
@@ -311,7 +319,8 @@ class Ledger:
 
     def pick_up(self) -> int:
         """Store the solves that a program finished unseen, as when a run was killed; count them."""
-        program, count = capabilities_of(self.model).program, len(self.records)
+        program = capabilities_of(self.model).program
+        count = len(self.records)
 
         def is_known(point: list[float]) -> bool:
             return any(record.cause is None for record in self._at(point))
@@ -361,7 +370,8 @@ class Ledger:
 
     def _flush(self) -> None:
         while self._unwritten:
-            record, number = self._unwritten[0], self._last_number + 1
+            record = self._unwritten[0]
+            number = self._last_number + 1
             record = with_storable_info(record) if self.directory else record
             program = capabilities_of(self.model).program
             record, settle = program.filed(record, number) if program else (record, lambda: None)
@@ -396,7 +406,9 @@ class Ledger:
 
     def add_told(self, records: list[Record]) -> list[Record]:
         """Store solves from outside, strike their pending points, and return the new ones."""
-        domain, pending, known_count = self.header.domain, self.waiting.pending, len(self.records)
+        domain = self.header.domain
+        pending = self.waiting.pending
+        known_count = len(self.records)
         try:
             for record in records:
                 record = self._in_order(self.clean(record))

@@ -67,7 +67,8 @@ class Provenance:
 
     def resume(self, seal: Seal | None, sources: Sources | None, has_solves: bool) -> list[str]:
         """Go on from a stored study. Return the differences for which it must be refused."""
-        self.seal, self.sources = seal, copy.deepcopy(sources)
+        self.seal = seal
+        self.sources = copy.deepcopy(sources)
         if self.description is None:
             return []
         if self.accepts or not has_solves or seal is None:
@@ -117,7 +118,8 @@ class Provenance:
         if seal.name != now.name:
             return [f"it was {seal.name}, and is now {now.name}"], None
         if seal.is_of_format_1:
-            changes, loose = identity_format_1.changes(seal, self._model), []
+            changes = identity_format_1.changes(seal, self._model)
+            loose = []
         else:
             now = self._as_sealed(seal, now)
             changed = [name for name in seal.changed(now.parts) if name not in settled]
@@ -180,7 +182,8 @@ class Provenance:
         """Mark what the model has changed while solving, such as a counter, as no part of it."""
         if self.seal is None or self.description is None or self.doubt is not None:
             return
-        before, now = self.description.parts, describe(self._model).parts
+        before = self.description.parts
+        now = describe(self._model).parts
         if names := [*self.seal.changed(now), *(now.keys() - before.keys())]:
             roots = [name for name in names if name.rpartition(".")[0] not in names]
             self.seal = self.seal.with_bookkeeping(roots)
@@ -194,7 +197,8 @@ def _said(description: Description, names: list[str]) -> list[str]:
     """Name the parts that have changed, and never their values."""
     found = []
     for name in names:
-        part, title = description.parts[name], description.titles[name].removesuffix("…")
+        part = description.parts[name]
+        title = description.titles[name].removesuffix("…")
         if is_code(part):
             where = f" in {title.removesuffix('.code')}" if title != "code" else ""
             found.append(f"its code has changed{where}")

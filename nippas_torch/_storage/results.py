@@ -44,7 +44,8 @@ def read_result(directory: Directory) -> Result | None:
         return None
     try:
         values, tensors = read_file(directory.result_path, "result")
-        files, numbers = values.pop("files"), directory.solves.numbers()
+        files = values.pop("files")
+        numbers = directory.solves.numbers()
         if files is None:
             return None
         checksums = directory.checksums(numbers)

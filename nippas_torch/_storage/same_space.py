@@ -18,7 +18,8 @@ def space_difference(stored: Domain, given: Domain) -> str | None:
         return difference
     if difference := _atoms_difference(stored, given):
         return difference
-    old, new = _draws(stored), _draws(given)
+    old = _draws(stored)
+    new = _draws(given)
     levels = old.new_tensor(_LEVELS)
     is_cloud = isinstance(stored.law, CloudLaw) or isinstance(given.law, CloudLaw)
     tolerance = 1e-3 if is_cloud else 1e-7

@@ -22,7 +22,8 @@ def needs_measuring(ledger: Ledger) -> bool:
 
 def with_step_error(finished: Finished, ledger: Ledger) -> tuple[Finished, list[str]]:
     """Add the measured error of the single steps to the budget, and return a note on it."""
-    error, budget = ledger.header.step_error, finished.budget
+    error = ledger.header.step_error
+    budget = finished.budget
     if not error:
         return finished, []
     note = (

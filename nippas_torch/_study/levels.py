@@ -69,12 +69,10 @@ class Batches:
         solvers: Sequence[Callable[[Tensor], None]],
         budget: int,
     ) -> None:
-        self._ledgers, self._replays, self._solvers, self._budget = (
-            ledgers,
-            replays,
-            solvers,
-            budget,
-        )
+        self._ledgers = ledgers
+        self._replays = replays
+        self._solvers = solvers
+        self._budget = budget
         #: The levels that have no open point left.
         self._full: set[int] = set()
 
@@ -93,7 +91,8 @@ class Batches:
         for level, ledger in enumerate(self._ledgers[:-1]):
             if ledger.waiting.retries and level not in self._full:
                 return level, 0
-        samplers, ledgers = [one.sampler for one in self._replays], self._ledgers
+        samplers = [one.sampler for one in self._replays]
+        ledgers = self._ledgers
         with torch.no_grad():
             found = next_batch(
                 samplers, costs_of(ledgers), coarse_cost(ledgers), self._budget - running
@@ -101,7 +100,8 @@ class Batches:
         return None if found is None or found[0] in self._full else found
 
     def solve(self, level: int, count: int) -> None:
-        ledger, sampler = self._ledgers[level], self._replays[level].sampler
+        ledger = self._ledgers[level]
+        sampler = self._replays[level].sampler
         with torch.no_grad():
             points = (
                 sampler.propose_batch(count)

@@ -63,8 +63,12 @@ class Run:
     ) -> None:
         self._batches = batches
         assert replay.stopping.max_solves is not None
-        self._ledger, self._replay, self._goal, self._workers = ledger, replay, goal, workers
-        self._max_solves, self._solver_device = replay.stopping.max_solves, solver_device
+        self._ledger = ledger
+        self._replay = replay
+        self._goal = goal
+        self._workers = workers
+        self._max_solves = replay.stopping.max_solves
+        self._solver_device = solver_device
         self._running: dict[Future[Record], _Job] = {}
         self._ended: queue.SimpleQueue[tuple[Future[Record], BaseException | None]] = (
             queue.SimpleQueue()
@@ -133,7 +137,8 @@ class Run:
     def _loop(self, bar: Progress, fewest_solves: int) -> Stop:
         while True:
             self._take_in(bar)
-            state, pending = self._replay.state, self._pending()
+            state = self._replay.state
+            pending = self._pending()
             with torch.no_grad():
                 step = next_step(
                     self._goal, state, pending, may_stop=len(state.roles) >= fewest_solves
@@ -177,7 +182,8 @@ class Run:
         return Pending(torch.cat([asked, busy]), [task.role for task in tasks])
 
     def _take_in(self, bar: Progress) -> None:
-        ledger, replay = self._ledger, self._replay
+        ledger = self._ledger
+        replay = self._replay
         self._collect(timeout=0)
         # A run without any budget left only returns the result.
         if self._own_solves() or len(ledger.records) < self._max_solves:
@@ -220,7 +226,8 @@ class Run:
                 or capabilities_of(self._ledger.model).solve_with_gradient
             )
             gradient = "own" if has_own else "autograd"
-        device, owner = str(self._solver_device), self._ledger.owner if self._program else None
+        device = str(self._solver_device)
+        owner = self._ledger.owner if self._program else None
         point = self._as_written(point)
         return Task(
             point.tolist(),
@@ -288,7 +295,9 @@ class Run:
                 future, problem = self._ended.get(timeout=timeout)
             except queue.Empty:
                 return has_found
-            job, timeout, has_found = self._running.pop(future), 0, True
+            job = self._running.pop(future)
+            timeout = 0
+            has_found = True
             if problem is not None:
                 raise problem
             if job.number is None and job.attempt < self._retries.attempts_allowed():
@@ -307,7 +316,8 @@ def run_of(
     progress: bool,
 ) -> Run:
     """Return the run of the finest of these levels, which go from coarse to fine."""
-    replays, budget = [replay], replay.stopping.max_solves
+    replays = [replay]
+    budget = replay.stopping.max_solves
     while replays[0].below is not None:
         replays.insert(0, replays[0].below)
     coarse = [
@@ -330,7 +340,8 @@ def _wants_more(step: Stop | Request) -> bool:
 
 def _check_lengths(ledger: Ledger, sampler: Sampler) -> None:
     """Refuse a model whose output's length depends on the inputs."""
-    form, failures = ledger.form, sampler.failures
+    form = ledger.form
+    failures = sampler.failures
     # The search avoids failures, so few solves may stand for a large region of one odd length.
     is_widespread = form.odd_count >= FEWEST_ODD and (
         len(sampler.training) >= _HOPELESS

@@ -12,7 +12,8 @@ from nippas_torch._storage.ledger import Ledger
 
 _FIRST_STREAK = 3
 # The waits between trials grow by this factor, and add up to the patience.
-_TRIALS, _GROWTH = 24, 1.3
+_TRIALS = 24
+_GROWTH = 1.3
 
 
 class OutageWatch:
@@ -26,7 +27,10 @@ class OutageWatch:
         patience: float | None,
     ) -> None:
         """`replace` solves the failure with this number again, and tells whether that worked."""
-        self._ledger, self._solve, self._replace, self._patience = ledger, solve, replace, patience
+        self._ledger = ledger
+        self._solve = solve
+        self._replace = replace
+        self._patience = patience
         self._length = _FIRST_STREAK
         # Failures at the end of an earlier run may be an outage during which it was killed.
         good = [n for n, r in zip(ledger.numbers, ledger.records, strict=True) if r.cause is None]
@@ -37,7 +41,8 @@ class OutageWatch:
 
     def examine(self) -> None:
         """Set aside the failures of an outage, once it is over."""
-        ledger, failures = self._ledger, self._failures(self._examined)
+        ledger = self._ledger
+        failures = self._failures(self._examined)
         first = next(
             (n for n in failures if all(n + i in failures for i in range(self._length))), None
         )
@@ -66,10 +71,12 @@ def solved_at_last(
     if patience is None:
         seconds = statistics.median(record.seconds or 0 for record in earlier)
         patience = min(max(10.0, 20 * seconds), 3600.0)
-    start, pause = time.monotonic(), patience * (_GROWTH - 1) / (_GROWTH**_TRIALS - 1)
+    start = time.monotonic()
+    pause = patience * (_GROWTH - 1) / (_GROWTH**_TRIALS - 1)
     while trial.cause is not None and time.monotonic() - start < patience:
         time.sleep(pause)
-        trial, pause = solve(trial.point), pause * _GROWTH
+        trial = solve(trial.point)
+        pause = pause * _GROWTH
     if trial.cause is None:
         return trial
     raise SolveError(

@@ -45,7 +45,8 @@ def _notes(goal: Goal, state: State) -> list[str]:
 def _with_answer(result: Result, answer: Answer, tol: float | None) -> Result:
     """Return the result with the goal's answer, whose notes come first."""
     answer._warn(tol)
-    notes, count = answer.notes + result.notes, len(answer.notes) + result._advice_count
+    notes = answer.notes + result.notes
+    count = len(answer.notes) + result._advice_count
     held: dict[str, Any] = {"posterior" if isinstance(answer, Posterior) else "optimum": answer}
     return replace(result, notes=notes, _advice_count=count, **held)
 
@@ -64,8 +65,11 @@ def outcome(
     `ledgers` are those of all levels, from coarse to fine.
     """
     ledger = ledgers[-1]
-    sampler, state, most = replay.sampler, replay.state, replay.stopping.max_solves
-    is_spent, tol = most is not None and sampler.count >= most, replay.stopping.tol
+    sampler = replay.sampler
+    state = replay.state
+    most = replay.stopping.max_solves
+    is_spent = most is not None and sampler.count >= most
+    tol = replay.stopping.tol
     with torch.no_grad():
         answer = goal._answer(state, progress) if sampler.selected() else None
     # The run judged by a rough answer, which may have been too hopeful.
@@ -73,7 +77,8 @@ def outcome(
         answer and tol and stop._reason is StopReason.TOLERANCE and answer._estimate > tol
     )
     if is_refuted and isinstance(answer, Posterior) and answer._is_floor:
-        stop, is_refuted = Stop._because(StopReason.SURROGATE_FLOOR), False
+        stop = Stop._because(StopReason.SURROGATE_FLOOR)
+        is_refuted = False
     if is_refuted and may_go_on and not is_spent:
         return None
     bar = progress_bar("step", None, 0, progress, "making the stand-alone surrogate")

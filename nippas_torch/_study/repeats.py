@@ -22,7 +22,8 @@ _DIGITS = 1e-5
 # Where an output hardly varies, a change counts against its spread.
 _SHARE_OF_THE_SPREAD = 1e-2
 # Fewer deviations would find a smaller change, and refuse more studies for their noise alone.
-_DEVIATIONS, _MOST_REPEATS = 6.0, 5
+_DEVIATIONS = 6.0
+_MOST_REPEATS = 5
 # A declared error is good to about this factor.
 _DECLARED = 3.0
 
@@ -31,7 +32,8 @@ def settle_doubt(
     ledger: Ledger, doubt: Doubt, solves: Sequence[Record], solve: Callable[[Tensor], Record]
 ) -> None:
     """Refuse the model unless it gives one of these `solves` again. `solve` must not fail."""
-    count, stored = 0, telling_solve(solves)
+    count = 0
+    stored = telling_solve(solves)
 
     def repeat(point: Tensor) -> Record:
         nonlocal count
@@ -67,7 +69,8 @@ def agrees(
     stored: Record, solves: Sequence[Record], solve: Callable[[Tensor], Record], is_named: bool
 ) -> bool:
     """Tell whether solving again gives the `stored` one of the `solves`, up to its noise."""
-    every, old = torch.stack([_figures(record) for record in solves]), _figures(stored)
+    every = torch.stack([_figures(record) for record in solves])
+    old = _figures(stored)
 
     def sizes(figures: Tensor) -> Tensor:
         """Named outputs count one by one, and the entries of a field together."""
@@ -84,7 +87,8 @@ def agrees(
         if _figures(again).shape != old.shape:
             return False
         repeats.append(_figures(again))
-        new, count = torch.stack(repeats), len(repeats)
+        new = torch.stack(repeats)
+        count = len(repeats)
         variance = sizes(new - new.mean(0)).square().sum(0) / max(count - 1, 1)
         noise = (variance * (1 + 1 / count)).sqrt()
         declared = _DECLARED * ((stored.error or 0.0) + (again.error or 0.0)) * sizes(old)

@@ -29,7 +29,8 @@ _HISTORY_VERSION = 7
 _SHORTEST_TABLE = 8
 # So many solves test the fits after a batch of a coarse level: its own, and at least those of the
 # level above. More give a surer estimate, and each takes as long as placing a solve alone.
-_TESTS_A_BATCH, _TESTS_A_BASE = 6, 16
+_TESTS_A_BATCH = 6
+_TESTS_A_BASE = 16
 
 
 class Replay:
@@ -47,20 +48,27 @@ class Replay:
         *,
         is_coarse: bool = False,
     ) -> None:
-        self._ledger, self.weights, self.below, self._is_coarse = ledger, weights, below, is_coarse
+        self._ledger = ledger
+        self.weights = weights
+        self.below = below
+        self._is_coarse = is_coarse
         #: The surrogate of the level below that the fits build on, and this level's own.
         self.base: Coarse | None = None
         self._own: tuple[str, Coarse | None] = ("", None)
-        self._space, self.stopping = space, Stopping()
+        self._space = space
+        self.stopping = Stopping()
         self._state: State | None = None
         self._has_checked_equation = False
         self._lines: list[dict[str, Any]] = []
         self._restart()
 
     def _restart(self) -> None:
-        ledger, header = self._ledger, self._ledger.header
-        self._revision, is_named = ledger.revision, header.output_names is not None
-        self.sampler, self.gradients = self._new_sampler(), header.gradients
+        ledger = self._ledger
+        header = self._ledger.header
+        self._revision = ledger.revision
+        is_named = header.output_names is not None
+        self.sampler = self._new_sampler()
+        self.gradients = header.gradients
         self.entries: list[ReplayEntry] = []
         #: The solves' numbers, in the order in which the sampler took them in.
         self.numbers: list[int] = []
@@ -68,7 +76,9 @@ class Replay:
         self._key += [ledger.model is None, self.gradients, self.weights.name]
         self._key += [self.base.mark] if self.base else []
         self._cached = self._lines or (ledger.directory.read_history() if ledger.directory else [])
-        self._lines, self._written, self._state = [], 0, None
+        self._lines = []
+        self._written = 0
+        self._state = None
 
     def _new_sampler(self) -> Sampler:
         header = self._ledger.header
@@ -92,7 +102,8 @@ class Replay:
 
     def sampler_after(self, count: int) -> Sampler:
         """Return the sampler as it was after the first `count` solves."""
-        sampler, ledger = self._new_sampler(), self._ledger
+        sampler = self._new_sampler()
+        ledger = self._ledger
         records = dict(zip(ledger.numbers, ledger.records, strict=True))
         for number, entry in zip(self.numbers[:count], self.entries, strict=False):
             sampler.add(self._as_fitted(number, records[number]), entry)
@@ -158,7 +169,8 @@ class Replay:
         self._check_equation()
 
     def _check_sizes(self, record: Record) -> None:
-        gradient, output = record.gradient if self.gradients else None, record.output
+        gradient = record.gradient if self.gradients else None
+        output = record.output
         if gradient is not None and output is not None and len(gradient) != len(output):
             raise ModelError(
                 f"the gradient has {len(gradient)} rows, but needs one for each of the "

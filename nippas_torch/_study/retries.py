@@ -21,7 +21,8 @@ _FIRST_REPEATED = 4
 # A stored failure closes its surroundings to the search. So a point is tried until the chance that
 # all tries failed by accident is below this. A lower risk costs more solves in a failing region.
 _RISK = 1e-3
-_MOST_ATTEMPTS, _RECENT_SOLVES = 8, 100
+_MOST_ATTEMPTS = 8
+_RECENT_SOLVES = 100
 # With fewer solves than these, the output's size is too uncertain to judge a coarse solve by.
 _FEWEST_SOLVES = 8
 
@@ -40,13 +41,16 @@ class RetryPolicy:
         solve: Callable[[Tensor], Record],
         patience: float | None,
     ) -> None:
-        self._ledger, self._goal, self._solve = ledger, goal, solve
+        self._ledger = ledger
+        self._goal = goal
+        self._solve = solve
         self._solve_tol = goal._solve_tol(stopping)
         self._doubted: set[tuple[float, ...]] = set()
         self._outages = OutageWatch(ledger, solve, self._replace, patience)
 
     def before_the_run(self) -> None:
-        ledger, tol = self._ledger, self._solve_tol or math.inf
+        ledger = self._ledger
+        tol = self._solve_tol or math.inf
         # Failures without any success show a fault in the set-up, not a region.
         if all(record.cause is not None for record in ledger.records):
             ledger.set_aside(list(ledger.own_failures()))
@@ -64,7 +68,8 @@ class RetryPolicy:
         """Wait out an outage, and queue earlier failures that had too few tries, each only once."""
         self._outages.examine()
         with self._ledger.mutex:
-            convincing, numbers = self._convincing(), []
+            convincing = self._convincing()
+            numbers = []
             for number, record in zip(self._ledger.numbers, self._ledger.records, strict=True):
                 if record.cause is None or record.is_told or 2 * record.attempts > convincing:
                     continue

@@ -30,7 +30,8 @@ def _useful(ledger: Ledger, points: list[list[float]]) -> list[int]:
     """Return which points lie in or near the space, and have not been solved."""
     domain = ledger.header.domain
     z = domain.chart.centre.new_tensor(points).reshape(-1, len(domain.names))
-    x, bulk = domain.chart(z), domain.spread_evenly(1024, 0)
+    x = domain.chart(z)
+    bulk = domain.spread_evenly(1024, 0)
     room = _MARGIN * (bulk.amax(0) - bulk.amin(0))
     is_near = ((x >= bulk.amin(0) - room) & (x <= bulk.amax(0) + room)).all(1)
     is_useful = (is_near & domain.chart.reaches(z, x)).tolist()
@@ -50,7 +51,8 @@ def solves_of(
     other: Ledger, ledger: Ledger, solve_now: Callable[[Tensor], Record]
 ) -> Iterator[Record]:
     """Yield the successful solves of the `other` study that this one can use."""
-    seal, doubt = other.provenance.seal, other.provenance.doubt
+    seal = other.provenance.seal
+    doubt = other.provenance.doubt
     solved = [n for n, one in zip(other.numbers, other.records, strict=True) if one.cause is None]
     carried, settled = _carried_over(other, ledger) if solved else (None, [])
     if carried is None and (found := _differences(other.header, ledger.header)):
@@ -94,14 +96,16 @@ def _carried_over(other: Ledger, ledger: Ledger) -> tuple[list[Record] | None, l
 
     Their folders show what the program got. Without that evidence, there are none.
     """
-    program, seal = capabilities_of(ledger.model).program, other.provenance.seal
+    program = capabilities_of(ledger.model).program
+    seal = other.provenance.seal
     if program is None or seal is None or seal.is_of_format_1:
         return None, []
     kept = program.kept([other.directory.path / "work"] if other.directory else [])
     changed = [part for part in ledger.provenance.changed_parts(seal) if kept.can_prove(part)]
     if ledger.provenance.accepts and other.header.domain.names == ledger.header.domain.names:
         changed = [part for part in changed if kept.is_about_outputs(part)]
-    notation, commands = other.header.domain.notation, (other.header.about or {}).get("commands")
+    notation = other.header.domain.notation
+    commands = (other.header.about or {}).get("commands")
     if notation.field_difference(ledger.header.domain.notation):
         return None, []
     found = [
@@ -125,14 +129,16 @@ def _carried_over(other: Ledger, ledger: Ledger) -> tuple[list[Record] | None, l
 
 def networks_of(source: Any, ledger: Ledger, device: torch.device) -> Iterator[Record]:
     """Yield the solves that a zoo's networks give as they are."""
-    model, stored_points = ledger.model, capabilities_of(ledger.model).stored_points
+    model = ledger.model
+    stored_points = capabilities_of(ledger.model).stored_points
     if model is None or stored_points is None:
         raise InputError(
             f"reuse() needs a Study or a study's directory, or a zoo if the model is a PINNSolver; "
             f"got {source!r:.120}"
         )
     points = stored_points(source)
-    rows, gradient = _useful(ledger, points), "own" if ledger.header.gradients else None
+    rows = _useful(ledger, points)
+    gradient = "own" if ledger.header.gradients else None
     with progress_bar("network", len(rows), 0, True, "reusing") as bar:
         for row in rows:
             point = torch.tensor(points[row], dtype=torch.float64, device=device)

@@ -51,7 +51,8 @@ class SingleSolves:
 
     def settle_doubt(self, *, is_about_to_solve: bool) -> None:
         """Check the model against a stored solve, if that is due."""
-        ledger, doubt = self._ledger, self._ledger.provenance.doubt
+        ledger = self._ledger
+        doubt = self._ledger.provenance.doubt
         if doubt is None or self._workers is None or not (doubt.is_urgent or is_about_to_solve):
             return
         if ledger.solved:
@@ -82,7 +83,8 @@ class SingleSolves:
 
     def validations(self, points: Tensor, folder: Solves | None) -> Iterator[Record]:
         """Yield as many solves as there are points (B, d): stored ones, and then new ones."""
-        ledger, known = self._ledger, []
+        ledger = self._ledger
+        known = []
         for number in folder.numbers()[: len(points)] if folder else ():
             if folder and (record := folder.read(number, points.device)):
                 known.append(record.point.tolist())

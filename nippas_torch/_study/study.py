@@ -116,7 +116,8 @@ class Study:
             )
         if not isinstance(space, Space):
             raise InputError(f"space must be a Box, Independent or other Space, got {space!r:.80}")
-        levels, model = model if isinstance(model, Levels) else None, finest(model)
+        levels = model if isinstance(model, Levels) else None
+        model = finest(model)
         is_offered = capabilities_of(model).has_cheap_gradients and fit == measure == "auto"
         is_optional = gradients is None and is_offered
         fit = checked_fit(fit, measure, model, bool(gradients))
@@ -299,7 +300,9 @@ class Study:
         self, goal: Goal, stopping: Stopping, *, is_coarse: bool = False
     ) -> Iterator[Replay]:
         """Lend the sampler. An error may leave it half updated, so it is then made anew."""
-        header, replay, self._replay = self._ledger.header, self._replay, None
+        header = self._ledger.header
+        replay = self._replay
+        self._replay = None
         weights = goal._weights(header.domain, MEASURES[header.measure])
         # A coarse level serves any goal by being accurate everywhere.
         tol = stopping.tol if type(goal) is Accuracy else None
@@ -359,7 +362,8 @@ class Study:
             raise InputError("this study has no model to run; use ask() and tell(), then result()")
         is_serial = executor is None and workers in (None, 1)
         with nullcontext() if is_serial else unwinding_first(), ExitStack() as stack:
-            ledgers, solvers = [level._ledger for level in self._levels], list[Workers]()
+            ledgers = [level._ledger for level in self._levels]
+            solvers = list[Workers]()
             for own in reversed(ledgers):
                 assert own.model is not None
                 stack.enter_context(own.writing(for_a_run=True))
@@ -370,7 +374,8 @@ class Study:
             run = run_of(
                 ledgers, replay, goal, solvers, self._solver_device, outage_timeout, progress
             )
-            result, fewest = None, 0
+            result = None
+            fewest = 0
             while result is None:
                 stop = run.to_the_end(progress, fewest)
                 result = outcome(ledgers, replay, goal, stop, progress, may_go_on=True)
@@ -395,7 +400,9 @@ class Study:
         can_compare = self._model is not None and not self._ledger.provenance.accepts
         if not (can_compare and isinstance(source, Study) and source._ledger.provenance.seal):
             return self._take_in(source)
-        counts, refusals, others = [], [], source._levels[::-1]
+        counts = []
+        refusals = []
+        others = source._levels[::-1]
         # A level's solves go to the level with the same model, wherever that now stands.
         for level in self._levels[::-1]:
             for other in others:
@@ -411,7 +418,8 @@ class Study:
         return sum(counts)
 
     def _take_in(self, source: Any) -> int:
-        ledger, count = self._ledger, 0
+        ledger = self._ledger
+        count = 0
         with ledger.writing():
             solver = self._solver_outside_a_run()
             solver.settle_doubt(is_about_to_solve=False)
@@ -443,7 +451,8 @@ class Study:
         """
         if self._model is None:
             raise InputError("this study has no model to solve; use surrogate.validate(model)")
-        ledger, quantity = self._ledger, (result or self.result()).surrogate._quantity()
+        ledger = self._ledger
+        quantity = (result or self.result()).surrogate._quantity()
         points = validation_points(quantity, as_count(count, "count"), seed=1)
         folder = ledger.directory.validation if ledger.directory else None
         with ledger.writing():
@@ -476,7 +485,8 @@ class Study:
         >>> study.discard(study.points[-1])
         1
         """
-        ledger, domain = self._ledger, self._ledger.header.domain
+        ledger = self._ledger
+        domain = self._ledger.header.domain
         points = domain.as_points(z, self._device).reshape(-1, len(domain.names))
         with ledger.writing():
             known = torch.cat(
@@ -564,7 +574,8 @@ class Study:
         ledger = self._ledger
         solves = dict(zip(ledger.numbers, ledger.records, strict=True))
         place = ledger.directory.path if ledger.directory else Path.cwd()
-        about, seed = ledger.header.about or {}, ledger.header.seed
+        about = ledger.header.about or {}
+        seed = ledger.header.seed
         return Filed(about, ledger.column_names, solves, seed, place)
 
     def _output_axis(self) -> Axis | None:
@@ -582,7 +593,8 @@ class Study:
         """
         is_aimed = goal is not None or threshold is not None
         goal = self._aimable(goal_from(goal, threshold))
-        count, ledger = as_count(count, "count"), self._ledger
+        count = as_count(count, "count")
+        ledger = self._ledger
         if ledger.header.is_region and ledger.header.domain.predicate is None:
             raise InputError(
                 "this study's region is defined by code; give its space to ask for points"

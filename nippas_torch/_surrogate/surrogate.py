@@ -189,7 +189,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         shape = torch.ones_like(x[:, :1]) if self.indicator is None else self.indicator(x, z)
         if self.indicator is not None and not self.indicator.is_pointwise:
             shape = shape.norm(dim=1, keepdim=True)
-        errors, floor = shape * self.error_scales, getattr(self, "error_floor", None)
+        errors = shape * self.error_scales
+        floor = getattr(self, "error_floor", None)
         return errors if floor is None else errors.maximum(floor)
 
     def _at(
@@ -250,7 +251,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         ]
         if self._cache is None or self._cache[0] != state:
             exact: Surrogate = rebuilt(self, float64_device(self.offset.device))
-            inputs, response = exact.domain.chart.inverse, exact.response
+            inputs = exact.domain.chart.inverse
+            response = exact.response
             quantity = Quantity(
                 exact.domain,
                 core=remembering(lambda x: response(x, inputs(x)), response.work),
@@ -322,7 +324,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
     def _thinned(self) -> "Surrogate":
         """Return the surrogate with a random sample of a long table's rows, which are shuffled."""
-        law, origin = self.domain.law, self.domain.origin
+        law = self.domain.law
+        origin = self.domain.origin
         is_table = isinstance((origin[0] if origin else self.domain).law, MeasuredLaw)
         if not (is_table and isinstance(law, CloudLaw)) or len(law.points) <= _MOST_SAVED_ROWS:
             return self

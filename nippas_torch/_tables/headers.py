@@ -85,7 +85,8 @@ def find_layout(
             if needs_header and _is_preamble(rows, is_data, start + 1):
                 continue
             top = _row_of_names(rows, start)
-            found, row = layout(rows[top][1], top), rows[start + 1][1]
+            found = layout(rows[top][1], top)
+            row = rows[start + 1][1]
             titles = [title for title in found.header or () if title]
             if is_comment(rows[top][1]):
                 if found.width == len(row) and not any(map(is_number, titles)):
@@ -103,7 +104,8 @@ def find_layout(
 
 def _holds_units(rows: list[Row], place: int) -> bool:
     """A row such as "T,1" may be a label and its value, unless only numbers follow it."""
-    row, below = rows[place][1], [cell for _, one in rows[place + 1 : place + 2] for cell in one]
+    row = rows[place][1]
+    below = [cell for _, one in rows[place + 1 : place + 2] for cell in one]
     is_plain = "1" not in row or (place > 0 and bool(below) and all(map(is_number, below)))
     return is_plain and are_units(row)
 
@@ -126,7 +128,8 @@ def _row_of_names(rows: list[Row], last: int) -> int:
     units = last - (last > 1 and _is_processing(rows[last][1]))
     if units == 0 or not _holds_units(rows, units):
         return last
-    row, above = rows[units][1], rows[units - 1][1]
+    row = rows[units][1]
+    above = rows[units - 1][1]
     # Above one column, a title and a name such as "m" are likelier than a name and that unit.
     is_name = len(row) == 1 and (len(row[0]) == 1 or " " in above[0])
     return units - 1 if _names_each_column(above, row) and not is_name else last

@@ -116,7 +116,8 @@ def rows_like(table: Any, other: Any, what: str) -> Any:
     """Return a pandas object with the rows of the `other`, if the indices pair them."""
     if not (hasattr(table, "iloc") and hasattr(other, "iloc")) or table.index.equals(other.index):
         return table
-    own, wanted = list(table.index), list(other.index)
+    own = list(table.index)
+    wanted = list(other.index)
     is_plain = own == list(range(len(own)))
     if len(set(wanted)) == len(wanted) == len(own) and set(own) == set(wanted):
         if not is_plain:

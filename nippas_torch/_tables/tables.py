@@ -38,7 +38,10 @@ class Table:
         self, path: Path, layout: TableLayout, decimal: str | None, text: str | None
     ) -> None:
         """`text` is the whole file, if it has more rows than the layout."""
-        self.path, self._layout, self._decimal, self._text = path, layout, decimal, text
+        self.path = path
+        self._layout = layout
+        self._decimal = decimal
+        self._text = text
         titles = layout.header or [str(column + 1) for column in range(layout.width)]
         self.has_header = layout.header is not None
         self._columns = [column for column, title in enumerate(titles) if title]
@@ -46,7 +49,8 @@ class Table:
         self._first_rows = self._checked(layout.rows)
 
     def _checked(self, rows: Iterable[Row]) -> list[Row]:
-        width, checked = self._layout.width, []
+        width = self._layout.width
+        checked = []
         # Between blanks a missing cell leaves no trace, and would shift the others.
         may_be_short = self._layout.delimiter != " " and self.has_header
         for line, row in rows:
@@ -147,7 +151,8 @@ class Table:
         plain = [name for name in names if name not in labels or self.column(name) is None]
         found = dict(zip(plain, self.numbers(plain).T, strict=True)) if plain else {}
         for name in (name for name in names if name not in plain):
-            column, codes = self._columns[self.column(name) or 0], dict[str, float]()
+            column = self._columns[self.column(name) or 0]
+            codes = dict[str, float]()
             for line, row in self._rows:
                 if row[column] not in codes:
                     codes[row[column]] = code_of(
@@ -160,7 +165,8 @@ class Table:
 
     def _plain_numbers(self, columns: list[int]) -> Tensor | None:
         """Read a long table with NumPy, unless it has anything unusual in these columns."""
-        layout, text = self._layout, self._text
+        layout = self._layout
+        text = self._text
         if text is None:
             return None
         fields = [(str(one), "f8" if one in columns else "U1") for one in range(layout.width)]
@@ -276,7 +282,8 @@ def _without_footer(
     path: Path, layout: TableLayout, text: str | None
 ) -> tuple[TableLayout, str | None]:
     """Leave out rows of summary statistics. Of a long `text`, only the end is looked at."""
-    rows, lines = layout.rows, []
+    rows = layout.rows
+    lines = []
     if text is not None:
         head, *lines = text.rsplit("\n", 8 * MOST_FOOTER_ROWS)
         skipped = head.count("\n") + 1
@@ -284,7 +291,8 @@ def _without_footer(
             rows = [(skipped + n, row) for n, row in _split("\n".join(lines), layout.delimiter)]
     if not (footer := footer_of(rows)):
         return layout, text
-    first, labels = footer[0][0], [next(filter(None, row)) for _, row in footer]
+    first = footer[0][0]
+    labels = [next(filter(None, row)) for _, row in footer]
     warn(DataWarning(f"{path}: from row {first} on, {labels} sum up the other rows; left out"))
     if text is not None:
         text = "\n".join([head, *lines[: first - skipped - 1], ""])

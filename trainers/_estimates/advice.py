@@ -12,7 +12,8 @@ _LARGER = "give a Recipe with a larger `widest` or more steps, or a larger tol"
 
 def advice(objective: Objective, groups: list[Tensor], sizes: list[float]) -> str:
     """`groups` are the residuals at the held-out points, and `sizes` their largest terms."""
-    weight, count = objective.strategy.condition_weight, objective.shape[1]
+    weight = objective.strategy.condition_weight
+    count = objective.shape[1]
     squares = [
         (one / size * (1 if number < count else weight)).square() * (number not in objective.noisy)
         for number, (one, size) in enumerate(zip(groups, sizes, strict=True))
@@ -36,11 +37,13 @@ def advice(objective: Objective, groups: list[Tensor], sizes: list[float]) -> st
             "at a guess with the offset of constraint()"
         )
     worst = int(shares.argmax())
-    batch, what = objective.held_out, f"equation {worst + 1}" if count > 1 else "the equation"
+    batch = objective.held_out
+    what = f"equation {worst + 1}" if count > 1 else "the equation"
     points = batch.interior.points
     if worst >= count and batch.edges is not None:
         place = objective.place_of[worst - count]
-        what, points = str(objective.places[place]), batch.edges.points[batch.rows[place][0]]
+        what = str(objective.places[place])
+        points = batch.edges.points[batch.rows[place][0]]
     largest = squares[worst].topk(max(1, round(_FEW_POINTS * len(squares[worst]))))
     if len(squares[worst]) < 1 / _FEW_POINTS or largest.values.sum() < squares[worst].sum() / 2:
         clash = "; check that the conditions can all hold, or " if worst >= count else "; "

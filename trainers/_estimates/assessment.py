@@ -37,8 +37,11 @@ class ErrorEstimate:
     def __init__(
         self, objective: Objective, scaler: Scaler, outputs: Outputs, network: torch.nn.Module
     ) -> None:
-        self.objective, self.outputs, self.network = objective, outputs, network
-        self.scaler, self.sizes = scaler, scaler.sizes(network)
+        self.objective = objective
+        self.outputs = outputs
+        self.network = network
+        self.scaler = scaler
+        self.sizes = scaler.sizes(network)
         with torch.no_grad():
             self._groups = objective.groups(objective.held_out, network)
         pairs = enumerate(zip(self._groups, self.sizes.groups, strict=True))
@@ -130,10 +133,12 @@ class ErrorEstimate:
     @cached_property
     def _training_errors(self) -> tuple[Tensor, float]:
         """Each field's error (F,) relative to its variation, and the norm of the output's."""
-        typical, found = self.typical, self._linear_error
+        typical = self.typical
+        found = self._linear_error
         if found is None:
             found = 10 * self.residual * typical, 10 / 1.5 * self.residual * typical, 0.0
-        (mean, median, own), unexplained = found, _UNEXPLAINED * self.residual * typical
+        (mean, median, own) = found
+        unexplained = _UNEXPLAINED * self.residual * typical
         unexplained = unexplained * self.growth
         # An error at a front is not the output's, unless its own change says so.
         usual = self.output_size(unexplained + 1.5 * median)
@@ -182,7 +187,8 @@ class ErrorEstimate:
 
     def output_size(self, sizes: Tensor | None = None) -> float:
         """Return the output's size if the fields' jets (C, F) had these sizes, with any signs."""
-        outputs, sizes = self.outputs, self.typical if sizes is None else sizes
+        outputs = self.outputs
+        sizes = self.typical if sizes is None else sizes
         generator = seeded_generator(float64_device(sizes.device), "signs")
         signs = normal(generator, 8, *sizes.shape, len(outputs.points)).sign().to(sizes)
         signs[0] = 1
@@ -211,7 +217,8 @@ class ErrorEstimate:
 
     def _response(self, shift: Tensor) -> Tensor | None:
         """Return the step of the weights that goes with a small `shift` (d,) of the inputs."""
-        objective, tangent = self.objective, self.tangent
+        objective = self.objective
+        tangent = self.tangent
         # An integral's weights are too noisy to be differentiated by a shape.
         if tangent is None or (objective.integrals and is_moving(objective.problem.original)):
             return None
@@ -232,7 +239,8 @@ class ErrorEstimate:
         """Return the change of the output (q,) that a `shift` (d,) of the inputs makes."""
         if (step := self._response(shift)) is None:
             return None
-        problem, z = self.objective.problem, self.objective.z
+        problem = self.objective.problem
+        z = self.objective.z
         ahead, behind = (
             Outputs(problem.at(one), one)(self.network) for one in (z + shift, z - shift)
         )
@@ -248,7 +256,9 @@ class ShockErrorEstimate(ErrorEstimate):
 
     @cached_property
     def imbalance(self) -> float:
-        objective, batch, count = self.objective, self.objective.held_out, self.objective.shape[1]
+        objective = self.objective
+        batch = self.objective.held_out
+        count = self.objective.shape[1]
         # Across a shock the terms are far larger than the fields' variation suggests.
         with torch.no_grad():
             raw = batch.interior.raw(self.network)
@@ -256,10 +266,8 @@ class ShockErrorEstimate(ErrorEstimate):
             products = (
                 objective.products(batch, batch.interior.constrained(raw))[0] / scales[:count, None]
             )
-            source, least = (
-                batch.source / scales[:count, None],
-                raw.new_tensor(self.sizes.groups) / scales,
-            )
+            source = batch.source / scales[:count, None]
+            least = raw.new_tensor(self.sizes.groups) / scales
             whole = (products.abs().sum(0) + source.abs()).mean().maximum(least[:count].mean())
             share = (products.sum(0) - source).abs().mean() / whole
             if batch.edges is not None:

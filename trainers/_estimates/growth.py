@@ -14,10 +14,12 @@ from nippas_torch.trainers._loss.objective import slope_of
 from nippas_torch.trainers._loss.places import spread_points
 from nippas_torch.trainers._time.window import Window
 
-_LINES, _STEPS = 256, 16
+_LINES = 256
+_STEPS = 16
 # The error has so many periods across the domain, or is as steep as the field is there. A front is
 # neutral to errors of its own shape, so a little more steepness keeps it from counting as growth.
-_PERIODS, _STEEPER = 4, 1.8
+_PERIODS = 4
+_STEEPER = 1.8
 # The tangent space sees a growth up to this factor.
 _SEEN = 2.0
 # What grows is the largest part of the residual, and none of it need cancel.
@@ -27,9 +29,12 @@ _UNCANCELLED = 8.0
 class GrowthErrorEstimate(ErrorEstimate):
     @cached_property
     def growth(self) -> float:
-        objective, window = self.objective, self.objective.problem
+        objective = self.objective
+        window = self.objective.problem
         assert isinstance(window, Window)
-        axis, count, channels = window.evolution.axis, len(window.fields), objective.channels
+        axis = window.evolution.axis
+        count = len(window.fields)
+        channels = objective.channels
         if set(window.evolution.orders) != {1}:
             return 1.0
         first, last = window.times
@@ -44,7 +49,8 @@ class GrowthErrorEstimate(ErrorEstimate):
         inverse, failed = torch.linalg.inv_ex(slopes[channels.index((axis,))])
         if failed.any():
             return 1.0
-        rates, damping = -inverse @ slopes[channels.index(())], torch.zeros_like(leaf[0])
+        rates = -inverse @ slopes[channels.index(())]
+        damping = torch.zeros_like(leaf[0])
         lengths = [upper - lower for lower, upper in window.domain.values()]
         for channel, own in zip(channels, slopes, strict=True):
             if channel and axis not in channel:

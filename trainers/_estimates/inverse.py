@@ -52,9 +52,11 @@ class InverseErrorEstimate(ErrorEstimate):
     @cached_property
     def _noise(self) -> Tensor:
         """The deviations (R,) of the scaled residuals. Exact data have what they are missed by."""
-        tangent, objective = self.tangent, self.objective
+        tangent = self.tangent
+        objective = self.objective
         assert tangent is not None
-        noise, rows = torch.zeros_like(tangent.factors), objective.rows_of(tangent.batch)
+        noise = torch.zeros_like(tangent.factors)
+        rows = objective.rows_of(tangent.batch)
         for number in objective.measured:
             level = float(self._groups[number].square().mean().sqrt())
             if number in objective.noisy:
@@ -72,10 +74,12 @@ class InverseErrorEstimate(ErrorEstimate):
     @cached_property
     def _uncertainty(self) -> tuple[Tensor, float]:
         """The same two parts (2, F) of the fields, relative to their variation; the output's."""
-        tangent, count = self.tangent, len(self.objective.problem.fields)
+        tangent = self.tangent
+        count = len(self.objective.problem.fields)
         if tangent is None:
             return self.typical.new_zeros(2, self.typical.shape[1]), 0.0
-        (rows, size), like = tangent.jacobian.shape, tangent.residual
+        (rows, size) = tangent.jacobian.shape
+        like = tangent.residual
         generator = seeded_generator(float64_device(like.device), "draws")
         noise = (self._noise * normal(generator, _DRAWS, rows).to(like)) @ tangent.jacobian
         steps = torch.cat([tangent.solve(noise.T).T, self._unseen_steps(_DRAWS)])
@@ -93,7 +97,8 @@ class InverseErrorEstimate(ErrorEstimate):
 
     @property
     def errors(self) -> tuple[float, float]:
-        (fields, output), (open_fields, open_output) = self._training_errors, self._uncertainty
+        (fields, output) = self._training_errors
+        (open_fields, open_output) = self._uncertainty
         counts = fields > _NEGLIGIBLE * open_fields[0] + open_fields[1]
         return float((fields * counts).max()), output * (output > _NEGLIGIBLE * open_output)
 
@@ -107,7 +112,8 @@ class InverseErrorEstimate(ErrorEstimate):
         return float(self._field_errors.max()), output
 
     def unknowns(self) -> dict[str, float | None]:
-        problem, count = self.objective.problem, len(self.objective.problem.fields)
+        problem = self.objective.problem
+        count = len(self.objective.problem.fields)
         noisy, unseen = (self._uncertainty[0] * self.typical[0])[:, count:].tolist()
         errors = (self._field_errors * self.typical[0])[count:].tolist()
         return {
@@ -127,7 +133,8 @@ class InverseErrorEstimate(ErrorEstimate):
                 "what the data leave open is unknown, as it is only estimated for networks of up "
                 f"to {MOST_WEIGHTS} weights"
             ]
-        found, names = [], self.objective.problem.fields
+        found = []
+        names = self.objective.problem.fields
         if self._is_inconsistent:
             found.append(
                 f"the measurements are missed by {self._misfit:.3g} times their noise, so the "

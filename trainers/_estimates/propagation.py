@@ -24,13 +24,13 @@ class WindowsErrorEstimate(ErrorEstimate):
     network: Windows
 
     def __init__(self, parts: list[ErrorEstimate], outputs: Outputs, network: Windows) -> None:
-        self._parts, self.outputs, self.network = parts, outputs, network
+        self._parts = parts
+        self.outputs = outputs
+        self.network = network
         window = parts[0].objective.problem
-        self._problem, self._z, self._lengths = (
-            window.original,
-            parts[0].objective.z,
-            network.edges.diff(),
-        )
+        self._problem = window.original
+        self._z = parts[0].objective.z
+        self._lengths = network.edges.diff()
         # A window's residual is relative to the fields' variation there, which may be far less.
         shares = [float((one.typical[0] / self.typical[0]).max().clamp_max(1)) for one in parts]
         self.residual = math.hypot(
@@ -103,7 +103,8 @@ class WindowsErrorEstimate(ErrorEstimate):
     def _linear_error(self) -> tuple[Tensor, Tensor, float] | None:
         if (steps := self._steps(None)) is None:
             return None
-        step, changes = torch.cat(steps), []
+        step = torch.cat(steps)
+        changes = []
         for number, part in enumerate(self._parts):
             points = part.scaler.inside.points[:_POINTS]
 

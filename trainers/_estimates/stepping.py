@@ -22,9 +22,11 @@ _SURPRISE = 3.0
 
 class SteppedErrorEstimate(ErrorEstimate):
     def _stepped_error(self) -> float:
-        objective, window = self.objective, self.objective.problem
+        objective = self.objective
+        window = self.objective.problem
         assert isinstance(window, Window)
-        (first, last), count = window.times, len(window.fields)
+        (first, last) = window.times
+        count = len(window.fields)
         shares = (torch.arange(_STEPS).to(objective.z) + 0.5) / _STEPS
         batch = objective.batch_at(first + (last - first) * shares[:, None], [])
         with torch.enable_grad():
@@ -34,7 +36,8 @@ class SteppedErrorEstimate(ErrorEstimate):
         # Backward differences of second order, from no error at the start.
         difference = sparse.diags([1.5, -2, 0.5], [0, -1, -2], (_STEPS, _STEPS))
         difference = sparse.kron(difference * _STEPS / (last - first), sparse.eye(count))
-        rows, matrix = np.arange(_STEPS + 1), None
+        rows = np.arange(_STEPS + 1)
+        matrix = None
         for blocks in slopes.transpose(1, 2, 0, 3)[::-1]:
             own = sparse.bsr_array((blocks, rows[:-1], rows))
             matrix = own if matrix is None else own + matrix @ difference
@@ -49,6 +52,7 @@ class SteppedErrorEstimate(ErrorEstimate):
 
     @cached_property
     def null_space_error(self) -> float:
-        stepped, linear = self._stepped_error(), self._linear_error
+        stepped = self._stepped_error()
+        linear = self._linear_error
         usual = self.residual + (float((linear[0][0] / self.typical[0]).max()) if linear else 0.0)
         return stepped if stepped > _SURPRISE * usual else super().null_space_error

@@ -39,14 +39,16 @@ class Tangent:
         count = weight_count(trainable(network))
         if count > MOST_WEIGHTS:
             return None
-        before, objective.scales = objective.scales, scales
+        before = objective.scales
+        objective.scales = scales
         # Evenly spread points would miss most of a front, and misplace it.
         points = max(1024, round(_POINTS_A_WEIGHT * count / objective.shape[1] ** 0.5))
         draws = Draws(objective, 0)
         draws.follow(network)
         (batch,) = draws(points, 1, network)
         residual, jacobian, factors = objective.linearised(batch, network)
-        objective.scales, matrix = before, gram(jacobian)
+        objective.scales = before
+        matrix = gram(jacobian)
         # No less damping than the residual itself warrants: the rest would fit the points' noise.
         damping = float(matrix.diag().mean()) * max(1e-13, 1e-5 * float(residual @ residual))
         for number in objective.noisy[:1]:
@@ -75,7 +77,8 @@ def derivative(
 ) -> Tensor:
     """Return the derivative of a function of the network along `direction` in its first weights."""
     weights = trainable(network)
-    start, values = parameters_to_vector(weights), []
+    start = parameters_to_vector(weights)
+    values = []
     direction = torch.nn.functional.pad(direction, (0, len(start) - len(direction)))
     length = 1e-5 / float(direction.norm().clamp_min(1e-30))
     try:

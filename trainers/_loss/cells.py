@@ -20,7 +20,9 @@ class Cells:
     @classmethod
     def fitted(cls, points: Tensor, masses: Tensor) -> "Cells":
         """Return the cells of points (P, D) in the unit cube, which have these masses (P,)."""
-        within, masses, cuts = points.clone(), masses / masses.sum(), []
+        within = points.clone()
+        masses = masses / masses.sum()
+        cuts = []
         cell = torch.zeros(len(points), dtype=torch.long, device=points.device)
         for level in range((len(points) // _POINTS_A_CELL).bit_length() - 1):
             along = within[:, level % points.shape[1]]
@@ -37,10 +39,13 @@ class Cells:
 
     def warp(self, levels: Tensor) -> tuple[Tensor, Tensor]:
         """Map levels (P, D) to points of the unit cube, with the inverse of their density (P,)."""
-        within, corner, sides = levels.clone(), torch.zeros_like(levels), torch.ones_like(levels)
+        within = levels.clone()
+        corner = torch.zeros_like(levels)
+        sides = torch.ones_like(levels)
         cell = torch.zeros(len(levels), dtype=torch.long, device=levels.device)
         for level, cuts in enumerate(self.cuts):
-            axis, cut = level % levels.shape[1], cuts[cell]
+            axis = level % levels.shape[1]
+            cut = cuts[cell]
             is_upper = within[:, axis] >= 0.5
             within[:, axis] = 2 * within[:, axis] - is_upper.double()
             corner[:, axis] += is_upper * cut * sides[:, axis]

@@ -30,7 +30,8 @@ def view(
     normals: Tensor | None = None,
 ) -> Fields:
     """Return the `u` that a problem's methods see, given each field's derivatives by number."""
-    axes, names = list(problem.domain), problem._columns
+    axes = list(problem.domain)
+    names = problem._columns
 
     def lookup(name: str, along: tuple[str, ...]) -> Tensor:
         if name in names and set(along) <= set(axes):
@@ -94,8 +95,11 @@ def equation_at(
     problem: PINNProblem, z: Tensor, points: Tensor, shape: tuple[int, int]
 ) -> tuple[Tensor, Tensor]:
     """Return g (B, L, 1, P or 1) and S (B, E, P) for z (B, d); `shape` is (L, E)."""
-    (terms, equations), batch, count = shape, len(z), len(points)
-    factors, source = problem.coefficients(z, points), problem.source(z, points)
+    (terms, equations) = shape
+    batch = len(z)
+    count = len(points)
+    factors = problem.coefficients(z, points)
+    source = problem.source(z, points)
     if not has_own(problem, "coefficients"):
         factors = factors.expand(batch, terms)
     for what, value, shapes in (
@@ -140,7 +144,8 @@ class Collocation:
     def at(
         cls, problem: PINNProblem, z: Tensor, points: Tensor, channels: list[Channel]
     ) -> "Collocation":
-        own, shape = posed(problem, z), (len(points), len(problem.fields))
+        own = posed(problem, z)
+        shape = (len(points), len(problem.fields))
 
         def constraint(points: Tensor) -> Tensor:
             pair = own.constraint_near(points, channels)
@@ -154,7 +159,8 @@ class Collocation:
         # An interface's two sides differ only in float64, which z's device may lack.
         marks = pad(material_marks(own, points).T[..., None], len(channels)).permute(2, 1, 0)
         if points.device != z.device:
-            points, marks = points.to(z), marks.to(z)
+            points = points.to(z)
+            marks = marks.to(z)
         offset, factor = fixed_jets(constraint, points, channels).chunk(2, 2)
         inputs = fixed_jets(lambda points: problem.features(z, points), points, channels)
         inputs, offset, factor = (
@@ -214,7 +220,8 @@ class Collocation:
 
         That has shape (parameters, E, P).
         """
-        count, own = len(self.problem.fields), unknown_columns(network)
+        count = len(self.problem.fields)
+        own = unknown_columns(network)
         # A module's own parameters come before those of its layers.
         if isinstance(network, Perceptron):
             network.jacobian(self.inputs, self.channels, weights[..., :count], out[own.stop :])

@@ -14,7 +14,9 @@ _PROBES = 2048
 
 class Draws:
     def __init__(self, objective: Objective, seed: int) -> None:
-        self._objective, self._seed, self._cells = objective, seed, Cells()
+        self._objective = objective
+        self._seed = seed
+        self._cells = Cells()
 
     def _next_seed(self) -> int:
         self._seed += 3
@@ -22,7 +24,9 @@ class Draws:
 
     def __call__(self, count: int, parts: int, guide: torch.nn.Module | None) -> list[Batch]:
         """Return `parts` batches of `count` points. With a `guide`, more lie where it is rough."""
-        objective, seed, device = self._objective, self._next_seed(), self._objective.z.device
+        objective = self._objective
+        seed = self._next_seed()
+        device = self._objective.z.device
         points = weights = None
         if guide is not None:
             self.follow(guide)
@@ -33,14 +37,13 @@ class Draws:
         pool = objective.batch(count * parts, seed, points)
         if parts == 1:
             return [replace(pool, weights=weights)]
-        batches, wanted = [], max(16, count // EDGE_SHARE)
+        batches = []
+        wanted = max(16, count // EDGE_SHARE)
         for part in range(parts):
             picks = []
             for place, sides in zip(objective.places, pool.rows, strict=True):
-                there, is_whole = (
-                    sides[0].stop - sides[0].start,
-                    place.is_listed or place.is_integral,
-                )
+                there = sides[0].stop - sides[0].start
+                is_whole = place.is_listed or place.is_integral
                 own = torch.arange(there if is_whole else wanted, device=device)
                 picks.append(own if is_whole else (own + part * wanted) % there)
             rows = slice(part * count, (part + 1) * count)
@@ -54,11 +57,13 @@ class Draws:
 
         The probes come from the present cells, so each call can resolve a finer feature.
         """
-        objective, z = self._objective, self._objective.z
+        objective = self._objective
+        z = self._objective.z
         points, volumes = warped_points(
             objective.problem, _PROBES, self._next_seed(), z, self._cells
         )
-        probes, volumes = objective.batch_at(points, []), volumes / volumes.sum()
+        probes = objective.batch_at(points, [])
+        volumes = volumes / volumes.sum()
         fields = probes.interior.fields(network)
         scales = fields.new_tensor(objective.scales[: objective.shape[1]])
         residual = (objective.equations(probes, fields) / scales[:, None]).norm(dim=0)

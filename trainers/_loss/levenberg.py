@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
-_TRIALS, _CORRECTIONS = 10, 3
+_TRIALS = 10
+_CORRECTIONS = 3
 # Damping pulls a step towards this share of the last one, and not towards zero. That keeps up the
 # speed along a valley, where the damping rules the step.
 _MOMENTUM = 0.7
@@ -20,7 +21,8 @@ _MOMENTUM = 0.7
 def gram(jacobian: Tensor) -> Tensor:
     """Return the lower triangle of J^T J, made in blocks at about half the cost of the whole."""
     size = jacobian.shape[1]
-    matrix, step = jacobian.new_zeros(size, size), max(96, size // 8)
+    matrix = jacobian.new_zeros(size, size)
+    step = max(96, size // 8)
     for start in range(0, size, step):
         stop = start + step
         matrix[start:stop, :stop] = jacobian[:, start:stop].T @ jacobian[:, :stop]
@@ -54,7 +56,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     ) -> None:
         # Steps are taken whole. Lightning's monitors expect every optimiser to have a rate.
         super().__init__(parameters, {"damping": None, "lr": 1.0})
-        self._linearised, self._evaluate = linearised, evaluate
+        self._linearised = linearised
+        self._evaluate = evaluate
         self._last_step: Tensor | None = None
         #: Steps since a trial last failed.
         self._successes = 2
@@ -65,13 +68,12 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> Any:
         """Take one step that lowers the loss, and return that. No `closure` is needed."""
         (group,) = self.param_groups
-        parameters, loss = group["params"], self.loss or self._evaluate()[0]
+        parameters = group["params"]
+        loss = self.loss or self._evaluate()[0]
         residual, jacobian, factors = self._linearised()
-        matrix, gradient, start = (
-            gram(jacobian),
-            residual @ jacobian,
-            parameters_to_vector(parameters),
-        )
+        matrix = gram(jacobian)
+        gradient = residual @ jacobian
+        start = parameters_to_vector(parameters)
         size = float(matrix.diag().mean())
         # Near a solution the linear model holds further, so a warm start begins boldly.
         damping = group["damping"] or 1e-2 * min(loss, 1.0) * size
@@ -96,7 +98,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                     trial, residuals = outcome(corrected)
                     if not (gained := reached - trial) > 0:
                         break
-                    step, reached = corrected, trial
+                    step = corrected
+                    reached = trial
                     if gained < (loss - reached) / 5:
                         break
                 if reached < loss:
@@ -105,11 +108,14 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                     gain = min((loss - reached) / promised, 1.0)
                     fall = max(0.2 if self._successes >= 1 else 0.5, 1 - (2 * gain - 1) ** 3)
                     group["damping"] = max(damping * fall, 1e-16 * size)
-                    self.loss, self._last_step = reached, step
+                    self.loss = reached
+                    self._last_step = step
                     self._successes += 1
                     self.move(parameters, start + step)
                     return reached
-            damping, pull, self._successes = 3 * damping, 0.0, -1
+            damping = 3 * damping
+            pull = 0.0
+            self._successes = -1
         self.move(parameters, start)
         group["damping"] = min(damping, float(matrix.diag().max()))
         return loss

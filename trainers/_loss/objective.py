@@ -86,7 +86,9 @@ class Objective:
 
     def __init__(self, problem: PINNProblem, z: Tensor) -> None:
         problem = posed(problem, z)
-        self.problem, self.z, self.inputs = problem, z, named_inputs(problem, z)
+        self.problem = problem
+        self.z = z
+        self.inputs = named_inputs(problem, z)
         self.strategy = strategy_of(problem)
         self.conditions = list(problem.conditions(z))
         self.places: list[Place] = []
@@ -132,7 +134,8 @@ class Objective:
     def _asked_by_conditions(self) -> Iterator[Asked]:
         drawn = [place.spots(3, 0, self.z) for place in self.places]
         for condition, number in zip(self.conditions, self.place_of, strict=True):
-            sides, spots = self.places[number].sides, drawn[number]
+            sides = self.places[number].sides
+            spots = drawn[number]
             points, normals = (
                 part.chunk(sides)[0].to(self.z) for part in (spots.points, spots.normals)
             )
@@ -283,10 +286,8 @@ class Objective:
 
         with torch.enable_grad():
             raw = leaf(batch.interior)
-            groups, leaves = (
-                list(self.equations(batch, batch.interior.constrained(raw))),
-                [raw] * self.shape[1],
-            )
+            groups = list(self.equations(batch, batch.interior.constrained(raw)))
+            leaves = [raw] * self.shape[1]
             if batch.edges is not None:
                 raw = leaf(batch.edges)
                 groups += self.misfits(batch, batch.edges.constrained(raw))
@@ -299,7 +300,9 @@ class Objective:
             ):
                 share = share * self.strategy.weights(residual, is_equation=is_equation)
                 factors.append((torch.zeros_like(residual) + share).sqrt() / scale)
-            whole, count, points = torch.cat(factors), self.shape[1], len(batch)
+            whole = torch.cat(factors)
+            count = self.shape[1]
+            points = len(batch)
             jacobian = whole.new_empty(weight_count(trainable(network)), len(whole))
             weights = torch.stack(slopes[:count]) * torch.stack(factors[:count])[:, None, :, None]
             inner, outer = jacobian.tensor_split([count * points], 1)
@@ -325,7 +328,8 @@ class Objective:
             for slope, factor, own in zip(slopes, factors, sides, strict=True)
             for side in own
         ]
-        lengths, counts = [len(one) for one in rows], [len(factor) for factor in factors]
+        lengths = [len(one) for one in rows]
+        counts = [len(factor) for factor in factors]
         whole = out if lengths == counts else out.new_empty(len(out), sum(lengths))
         edges = batch.edges.part(torch.cat(rows))
         edges.jacobian(network, torch.cat(weights, 1)[None], whole[:, None])

@@ -49,7 +49,8 @@ class Outputs:
     """The output at z (d,)."""
 
     def __init__(self, problem: PINNProblem, z: Tensor) -> None:
-        self._problem, self._z = posed(problem, z), z
+        self._problem = posed(problem, z)
+        self._z = z
         names = list(problem.domain)
         self.points = by_name(self._problem.output_points, names, "output_points", CPU)
         if self.points.shape[1:] != (len(names),) or not len(self.points):

@@ -140,7 +140,8 @@ class Place:
 
     @classmethod
     def of(cls, problem: Posed, condition: Condition | Interface) -> "Place":
-        sides, is_integral = 1 + isinstance(condition, Interface), isinstance(condition, Integral)
+        sides = 1 + isinstance(condition, Interface)
+        is_integral = isinstance(condition, Integral)
         place = cls(problem, condition.at, condition.where, sides, is_integral)
         if sides == 2 and not any(_are_alike(place.at, shape) for shape in problem.materials):
             raise ModelError("an Interface must be at one of the problem's `materials`")
@@ -183,7 +184,8 @@ class Place:
 
     def spots(self, count: int, seed: int, like: Tensor) -> Spots:
         """Return `count` points on each side. Given points all come."""
-        problem, size = self.problem, len(self.problem.domain)
+        problem = self.problem
+        size = len(self.problem.domain)
         if self.is_listed:
             points = by_name(self.at, list(problem.domain), str(self), float64_device(like.device))
             if points.shape[1:] != (size,) or not is_inside(problem, points, 1e-6).all():
@@ -221,9 +223,11 @@ class Place:
         return Spots(points, normals, levels, torch.zeros_like(points[:, 0]))
 
     def _draw(self, levels: Tensor) -> Tensor:
-        problem, names = self.problem, list(self.problem.domain)
+        problem = self.problem
+        names = list(self.problem.domain)
         lower, upper = bounds_of(problem, levels)
-        points, normals = lower + (upper - lower) * levels, torch.zeros_like(levels)
+        points = lower + (upper - lower) * levels
+        normals = torch.zeros_like(levels)
         if self.is_held:
             for name, value in self.at.items():
                 points[:, names.index(name)] = float(value)

@@ -27,7 +27,8 @@ class Posed(PINNProblem):
     least_variation: Tensor | None = None
 
     def __init__(self, original: PINNProblem, z: Tensor) -> None:
-        self.original, self._z = original, z
+        self.original = original
+        self._z = z
         for name in ("domain", "fields", "periodic", "has_shocks", "_input_names", "_unknowns"):
             setattr(self, name, getattr(original, name))
         for name in _MAY_MOVE:

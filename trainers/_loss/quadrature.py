@@ -20,7 +20,8 @@ class Quadrature:
     """Quasi-random points, with weights that agree with a far finer rule on polynomials."""
 
     def __init__(self, place: Place, like: Tensor) -> None:
-        self._place, self._like = place, like
+        self._place = place
+        self._like = like
         self._lower, self._upper = bounds_of(place.problem, like)
         self._axes = [n for n, name in enumerate(place.problem.domain) if name not in place.at]
         degree = _DEGREES[len(self._axes)] if len(self._axes) < len(_DEGREES) else 1
@@ -37,7 +38,8 @@ class Quadrature:
     def _fine(self, is_held_out: bool) -> Tensor:
         """Held-out points have a rule of their own, so that its error shows in their misfit."""
         if is_held_out not in self._moments:
-            problem, spans = self._place.problem, self._upper - self._lower
+            problem = self._place.problem
+            spans = self._upper - self._lower
             levels = sobol_levels(_FINE_POINTS, len(spans), is_held_out, spans.device)
             points = self._lower + spans * levels
             for name, value in self._place.at.items():
@@ -49,7 +51,8 @@ class Quadrature:
 
     def spots(self, count: int, seed: int, *, is_held_out: bool) -> Spots:
         spots = self._place.spots(count, seed, self._like)
-        basis, moments = self._polynomials(spots.points), self._fine(is_held_out)
+        basis = self._polynomials(spots.points)
+        moments = self._fine(is_held_out)
         even = (moments[0] / count).expand(count)
         change = torch.linalg.pinv(basis.T, rtol=1e-4) @ (moments - even @ basis)
         return replace(spots, weights=even + change)

@@ -68,10 +68,12 @@ class Scaler:
         is at least the field's variation over the domain's length, so that no scale vanishes with
         the residual, even for an equation of one term.
         """
-        objective, batch = self._objective, self._batch
+        objective = self._objective
+        batch = self._batch
         with torch.no_grad():
             jets = self.inside.fields(network)
-        count, factors = len(objective.problem.fields), self.inside.factor[0].expand_as(jets[0])
+        count = len(objective.problem.fields)
+        factors = self.inside.factor[0].expand_as(jets[0])
         variation = jets[0].std(0).maximum(1e-7 * jets[0].abs().mean(0))
         for floor in least, objective.problem.least_variation:
             variation[:count] = variation[:count].clamp_min(0 if floor is None else floor)
@@ -122,7 +124,8 @@ class Scaler:
     def scales(self, sizes: Sizes) -> list[float]:
         """Return what the loss should divide each group by."""
         objective = self._objective
-        weight, count = objective.strategy.condition_weight, objective.shape[1]
+        weight = objective.strategy.condition_weight
+        count = objective.shape[1]
         scales = [*sizes.groups[:count], *(size / weight for size in sizes.groups[count:])]
         scales = list(objective.scales) if objective.is_scaled_by_hand else scales
         if noisy := objective.noisy:
@@ -167,11 +170,14 @@ class Scaler:
         )
 
     def _match_integrals(self, network: Perceptron) -> None:
-        objective, batch, edges = self._objective, self._batch, self._batch.edges
+        objective = self._objective
+        batch = self._batch
+        edges = self._batch.edges
         assert edges is not None
         count = objective.shape[1]
         is_field = torch.arange(edges.offset.shape[2]).to(edges.offset) < len(network.units.T)
-        raw, gains = edges.raw(network), [2.0**power for power in range(-60, 61)]
+        raw = edges.raw(network)
+        gains = [2.0**power for power in range(-60, 61)]
 
         def miss(gain: float) -> float:
             misfits = objective.misfits(batch, edges.constrained(gain * raw * is_field))
@@ -190,7 +196,8 @@ class Scaler:
     @torch.no_grad()
     def start(self, network: Perceptron) -> None:
         """Give an untrained network the units of a rough solution: that of its last layer alone."""
-        objective, last = self._objective, network.layers[-1]
+        objective = self._objective
+        last = network.layers[-1]
         if objective.is_scaled_by_hand:
             return
         batch = self._batch
@@ -204,12 +211,14 @@ class Scaler:
             else:
                 last.zero_()
             return
-        blank, inputs = last.clone(), self.inside.inputs[0]
+        blank = last.clone()
+        inputs = self.inside.inputs[0]
         for _ in range(4):
             objective.scales = self.scales(self.sizes(network, self.least_variation(network)))
             residual, jacobian, _ = objective.linearised(self._batch, network)
             device = float64_device(last.device)
-            residual, jacobian = residual.to(device), jacobian[:, -last.numel() :].to(device)
+            residual = residual.to(device)
+            jacobian = jacobian[:, -last.numel() :].to(device)
             jacobian = jacobian.double().unflatten(1, last.shape)
             # The ridge keeps a field from swinging wildly, whatever its unit is.
             lengths = jacobian.square().sum(0).mean(1).sqrt().clamp_min(1e-150)

@@ -57,7 +57,8 @@ class Shocks(Strategy):
         return 1 / (2 * (residual**2 + self._knee(is_equation) ** 2).sqrt())
 
 
-SMOOTH, SHOCKS = Smooth(), Shocks()
+SMOOTH = Smooth()
+SHOCKS = Shocks()
 
 
 def strategy_of(problem: PINNProblem) -> Strategy:

@@ -24,7 +24,8 @@ class Layers:
     """Matrices whose last column is the bias, with an activation between each two."""
 
     def __init__(self, matrices: Sequence[Tensor], activations: Sequence[Slopes]) -> None:
-        self._matrices, self._activations = matrices, activations
+        self._matrices = matrices
+        self._activations = activations
 
     def jets(self, inputs: Tensor, channels: list[Channel]) -> Tensor:
         """Map the jets of the inputs (C, P, I) to those of the outputs (C, P, F)."""
@@ -61,10 +62,12 @@ class Layers:
                 deltas = (deltas if factor is None else deltas * factor).mT.contiguous()
                 rows = deltas.shape[1]
                 if factors is None:
-                    own, bias = block[:-rows].unflatten(0, (rows, -1)), block[-rows:]
+                    own = block[:-rows].unflatten(0, (rows, -1))
+                    bias = block[-rows:]
                 else:
                     whole = block.unflatten(0, (rows, -1))
-                    own, bias = whole[:, :-1], whole[:, -1]
+                    own = whole[:, :-1]
+                    bias = whole[:, -1]
                 bias.copy_(deltas[0])
                 torch.mul(deltas[0, :, None], before[0], out=own)
                 for channel in range(1, len(channels)):
@@ -115,7 +118,8 @@ def _slopes_by_autograd(activation: nn.Module, sums: Tensor, highest: int) -> li
 @cache
 def _slope_factor(order: int) -> list[float]:
     """Return the coefficients, highest first, of a derivative of t = tanh over 1 - t^2."""
-    derivative, first = Polynomial([0, 1]), Polynomial([1, 0, -1])
+    derivative = Polynomial([0, 1])
+    first = Polynomial([1, 0, -1])
     for _ in range(order - 1):
         derivative = derivative.deriv() * first
     return derivative.deriv().coef[::-1].tolist()
@@ -173,7 +177,8 @@ def _backward(
         yield deltas, passes[number][0]
         if number == 0:
             return
-        (_, sums, slopes), outer = passes[number - 1], deltas @ matrices[number][:, :-1]
+        (_, sums, slopes) = passes[number - 1]
+        outer = deltas @ matrices[number][:, :-1]
         deltas = outer * slopes[1]
         if len(channels) > 1:
             deltas[0].addcmul_((outer[1:] * sums[1:]).sum(0), slopes[2])

@@ -100,7 +100,8 @@ class Perceptron(torch.nn.Module):
     @torch.no_grad()
     def widen(self, width: int, generator: torch.Generator) -> None:
         """Add units that feed nothing yet, so that the outputs stay as they are."""
-        added, weights = width - self.width, {}
+        added = width - self.width
+        weights = {}
         for number, layer in enumerate(self.layers):
             if number > 0:
                 layer = torch.cat([pad(layer[:, :-1], width), layer[:, -1:]], 1)
@@ -148,7 +149,8 @@ def _load_at_any_width(network: Perceptron, state: dict[str, Tensor], prefix: st
         return
     network.set_units(None, keep_outputs=False)
     weights = {name: state[prefix + name] for name in names}
-    first, last = weights[names[0]], weights[names[-1]]
+    first = weights[names[0]]
+    last = weights[names[-1]]
     is_suitable = (first.shape[1], len(last)) == (network.layers[0].shape[1], len(network.units.T))
     if is_suitable and len(first) != network.width:
         network.take(weights)

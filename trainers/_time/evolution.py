@@ -18,7 +18,8 @@ from nippas_torch.trainers._loss.posed import has_own, posed
 from nippas_torch.trainers._networks.derivatives import Channel, fixed_jets, with_lower_orders
 
 # Initial values are tested for jumps and kinks on so many lines, of so many points each.
-_LINES, _LINE_POINTS = 32, 256
+_LINES = 32
+_LINE_POINTS = 256
 # The share of a step's largest change that the trapezoidal rule may miss. A wave with 13 periods
 # on the line just passes, and a kink misses a large share whatever the step is.
 _ROUGH = 0.01
@@ -45,13 +46,15 @@ class Evolution:
         return (upper, lower) if self.is_backward else (lower, upper)
 
     def is_initial(self, problem: PINNProblem, condition: Condition | Interface) -> bool:
-        name, at = list(problem.domain)[self.axis], condition.at
+        name = list(problem.domain)[self.axis]
+        at = condition.at
         return isinstance(at, Mapping) and name in at and at[name] == self.span(problem)[0]
 
 
 def evolution_of(objective: Objective) -> Evolution | None:
     """Return how the problem runs in time, or None if later times may act on earlier ones."""
-    problem, names = objective.problem, list(objective.problem.domain)
+    problem = objective.problem
+    names = list(objective.problem.domain)
     is_global = objective.measured or objective.integrals or problem._unknowns
     is_plain = objective.strategy.is_linearisable and not objective.is_scaled_by_hand
     if is_global or not is_plain or has_own(problem, "features"):
@@ -78,8 +81,11 @@ def _is_everywhere(condition: Any) -> bool:
 
 
 def _along(objective: Objective, trial: Evolution) -> Evolution | None:
-    problem, axis = objective.problem, trial.axis
-    name, pairs, given = list(problem.domain)[axis], set(objective.asked[0].pairs), 0
+    problem = objective.problem
+    axis = trial.axis
+    name = list(problem.domain)[axis]
+    pairs = set(objective.asked[0].pairs)
+    given = 0
     for condition, asked in zip(objective.conditions, objective.asked[1:], strict=True):
         if trial.is_initial(problem, condition):
             given += _is_everywhere(condition)
@@ -101,7 +107,8 @@ def _along(objective: Objective, trial: Evolution) -> Evolution | None:
 
 def _held_orders(objective: Objective, axis: int, time: float, highest: int) -> int:
     """Count the fields' derivatives in time that the problem's `constraint` fixes at a time."""
-    problem, z = objective.problem, objective.z
+    problem = objective.problem
+    z = objective.z
     points = spread_points(problem, 32, 0, z)
     size = problem.constraint(z, points)[1].abs().amax(0)
     lower, upper = list(problem.domain.values())[axis]
@@ -132,13 +139,16 @@ def switches(objective: Objective, evolution: Evolution) -> list[float]:
     rows = (steps > 10 * (around[:, 2:] + around[:, :-2])).any(0).nonzero().flatten()
     if not 0 < len(rows) <= _MOST_SWITCHES:
         return []
-    lower, upper, sizes = grid[rows], grid[rows + 1], steps[:, rows]
+    lower = grid[rows]
+    upper = grid[rows + 1]
+    sizes = steps[:, rows]
     for _ in range(6):
         grid = lower[:, None].lerp(upper[:, None], torch.linspace(0, 1, 65).to(lower))
         left, cell = (
             (changes(grid) / sizes[..., None]).nan_to_num(0, 0).amax(0).max(1, keepdim=True)
         )
-        lower, upper = grid.gather(1, cell)[:, 0], grid.gather(1, cell + 1)[:, 0]
+        lower = grid.gather(1, cell)[:, 0]
+        upper = grid.gather(1, cell + 1)[:, 0]
     return upper[left[:, 0] > 0.5].tolist()
 
 
@@ -146,7 +156,9 @@ class InitialValues:
     """The fields and their derivatives at the first time, as the conditions at z (d,) give them."""
 
     def __init__(self, problem: PINNProblem, z: Tensor, evolution: Evolution) -> None:
-        self._original, self._z, self._evolution = posed(problem, z).original, z, evolution
+        self._original = posed(problem, z).original
+        self._z = z
+        self._evolution = evolution
 
     def __getstate__(self) -> dict[str, Any]:
         # Conditions hold lambdas, which cannot be pickled.
@@ -168,7 +180,9 @@ class InitialValues:
     @cached_property
     def given(self) -> dict[tuple[int, int], int]:
         """Maps a field and the order of a derivative to the condition that gives just that."""
-        problem, evolution, found = self._original, self._evolution, {}
+        problem = self._original
+        evolution = self._evolution
+        found = {}
         points = self._at_the_start(spread_points(posed(problem, self._z), 8, 0, self._z))
         for number, condition in enumerate(self._conditions):
             is_initial = evolution.is_initial(problem, condition) and _is_everywhere(condition)
@@ -203,7 +217,8 @@ class InitialValues:
     def __call__(self, points: Tensor) -> list[Tensor]:
         """Return the fields (P, F), then their derivatives by the share of the time gone by."""
         first, last = self._evolution.span(self._original)
-        orders, points = self._evolution.orders, self._at_the_start(points)
+        orders = self._evolution.orders
+        points = self._at_the_start(points)
         return [
             torch.stack(
                 [
@@ -242,7 +257,8 @@ class InitialValues:
 
     def _are_smooth(self, objective: Objective, starts: Tensor, axis: int) -> bool:
         """Check along lines that each derivative which training needs integrates to the last."""
-        problem, name = objective.problem, list(objective.problem.domain)[axis]
+        problem = objective.problem
+        name = list(objective.problem.domain)[axis]
         lower, upper = problem.domain[name]
         count = 1 if starts.shape[1] == 2 and problem.geometry is None else len(starts)
         levels = (torch.arange(_LINE_POINTS + 1).to(starts) + 0.5) / _LINE_POINTS
@@ -262,10 +278,13 @@ class InitialValues:
 
     def _agree_with(self, objective: Objective, number: int) -> bool:
         """Check a boundary's condition at the first time. A clash makes a singular corner."""
-        problem, condition, axis = objective.problem, self._conditions[number], self._evolution.axis
+        problem = objective.problem
+        condition = self._conditions[number]
+        axis = self._evolution.axis
         if self._evolution.is_initial(problem, condition):
             return True
-        place, channels = Place.of(problem, condition), objective.edge_channels
+        place = Place.of(problem, condition)
+        channels = objective.edge_channels
         spots = place.spots(16, 0, self._z)
         first, last = self._evolution.span(problem)
         lower, upper = bounds_of(problem, self._z)
@@ -273,7 +292,8 @@ class InitialValues:
         def continued(points: Tensor) -> Tensor:
             return taylor(self(points), (points[:, axis, None] - first) / (last - first))
 
-        points, inside = self._at_the_start(spots.points), spread_points(problem, 64, 0, self._z)
+        points = self._at_the_start(spots.points)
+        inside = spread_points(problem, 64, 0, self._z)
         leaf = fixed_jets(continued, points, channels).requires_grad_()
 
         def side(rows: Tensor) -> Any:

@@ -27,7 +27,9 @@ class Window(Posed):
     def __init__(self, problem: PINNProblem, z: Tensor, windows: Windows, number: int) -> None:
         self._whole = posed(problem, z)
         super().__init__(self._whole.original, z)
-        self._windows, self._number, evolution = windows, number, windows.evolution
+        self._windows = windows
+        self._number = number
+        evolution = windows.evolution
         self.evolution = evolution
         self._initial = InitialValues(problem, z, evolution)
         first, last = evolution.span(problem)
@@ -52,7 +54,9 @@ class Window(Posed):
         return self._windows.local(self._number, self.original.features(z, points))
 
     def constraint_near(self, points: Tensor, channels: list[Channel]) -> tuple[Tensor, Tensor]:
-        windows, axis, here = self._windows, self._windows.evolution.axis, points.detach()
+        windows = self._windows
+        axis = self._windows.evolution.axis
+        here = points.detach()
         spatial = [one for one in channels if axis not in one]
         # Without space, all points start from the same state.
         where = here if points.shape[1] > 1 else here[:1]
@@ -94,13 +98,15 @@ class Window(Posed):
         """A field at rest need not be resolved much more finely than the error that it inherits."""
         if self._number == 0:
             return None
-        axis, first = self._windows.evolution.axis, self._windows.evolution.span(self.original)[0]
+        axis = self._windows.evolution.axis
+        first = self._windows.evolution.span(self.original)[0]
         points = spread_points(self, 64, 0, self._z).repeat(2, 1)
         # The levels crowd towards the first time, where a stiff system does most.
         levels = torch.linspace(0, 1, 64).to(points) ** 2
         points[:, axis] = first + (self.times[0] - first) * torch.cat([levels, 1 + 0 * levels])
         offset, factor = self.original.constraint(self._z, points)
         earlier, now = (offset + factor * self._windows(self._inputs(points))).chunk(2)
-        variation, size = earlier.std(0), now.square().mean(0).sqrt()
+        variation = earlier.std(0)
+        size = now.square().mean(0).sqrt()
         # A field near zero may grow again, and its relative error with it.
         return (0.1 * size).clamp(1e-3 * variation, 0.1 * variation)

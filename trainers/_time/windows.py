@@ -37,9 +37,11 @@ class Windows(torch.nn.Module):
         self, problem: PINNProblem, z: Tensor, evolution: Evolution, steepness: float
     ) -> None:
         super().__init__()
-        self.evolution, self.steepness = evolution, steepness
+        self.evolution = evolution
+        self.steepness = steepness
         self.networks: Any = torch.nn.ModuleList()
-        self._domain, self._periodic = dict(problem.domain), tuple(problem.periodic)
+        self._domain = dict(problem.domain)
+        self._periodic = tuple(problem.periodic)
         self.register_buffer("edges", z.new_zeros(1))
         self.register_buffer("share", z.new_ones(()))
         self.register_load_state_dict_pre_hook(_load_any_windows)
@@ -77,7 +79,9 @@ class Windows(torch.nn.Module):
         self.edges = torch.cat([self.edges, self.edges.new_tensor([end])])
 
     def pop(self) -> tuple[float, Perceptron]:
-        end, network, self.edges = self.reached, self.networks[-1], self.edges[:-1]
+        end = self.reached
+        network = self.networks[-1]
+        self.edges = self.edges[:-1]
         del self.networks[-1]
         return end, network
 
@@ -91,7 +95,8 @@ class Windows(torch.nn.Module):
 
     def local(self, number: int, inputs: Tensor) -> Tensor:
         """Return the inputs of one window's network: its own time runs from -1 to 1."""
-        start, end = self.edges[number], self.edges[number + 1]
+        start = self.edges[number]
+        end = self.edges[number + 1]
         return self._with_time(inputs, (2 * self._time(inputs) - start - end) / (end - start))
 
     def _carries(self, order: int, like: Tensor) -> Tensor:
@@ -110,7 +115,8 @@ class Windows(torch.nn.Module):
 
     def _points(self, inputs: Tensor) -> Tensor:
         """Undo the default features."""
-        columns, found = iter(inputs.unbind(1)), []
+        columns = iter(inputs.unbind(1))
+        found = []
         for name, (lower, upper) in self._domain.items():
             scaled = next(columns)
             scaled = scaled.atan2(next(columns)) / torch.pi if name in self._periodic else scaled
@@ -143,7 +149,8 @@ class Windows(torch.nn.Module):
 
         Carried through the layers, they cost a tenth of what autograd through `forward` does.
         """
-        axis, orders = self.evolution.axis, range(max(self.evolution.orders))
+        axis = self.evolution.axis
+        orders = range(max(self.evolution.orders))
         state = [points.new_zeros(len(channels), 1, len(self.evolution.orders))] * len(orders)
         if self.evolution.is_built_in:
             whole = fixed_jets(lambda at: torch.cat(initial(at), 1), points, channels)
@@ -163,7 +170,8 @@ class Windows(torch.nn.Module):
         inputs = fixed_jets(at_the_end, points, needed)
         ramps = [fixed_jets(partial(ramp_of, n), points[:1], needed) for n in range(min(number, 2))]
         for earlier in range(number):
-            raw, ramp = self.networks[earlier].jets(inputs, needed), ramps[earlier > 0]
+            raw = self.networks[earlier].jets(inputs, needed)
+            ramp = ramps[earlier > 0]
             own: dict[Channel, Any] = {
                 one: sum(ramp[needed.index(a)] * raw[needed.index(b)] for a, b in splits(one))
                 for one in needed
@@ -173,13 +181,16 @@ class Windows(torch.nn.Module):
         return state
 
     def forward(self, inputs: Tensor) -> Tensor:
-        evolution, time, last = self.evolution, self._time(inputs), self._with_time(inputs, 1.0)
+        evolution = self.evolution
+        time = self._time(inputs)
+        last = self._with_time(inputs, 1.0)
         channels = with_lower_orders([(evolution.column,) * (max(evolution.orders) - 1)])
         state = [inputs.new_zeros(1, len(evolution.orders))] * len(channels)
         state = self._initial(self._points(inputs)) if evolution.is_built_in else state
         result = time
         for number in range(len(self)):
-            start, network = self.edges[number], partial(self._own, number)
+            start = self.edges[number]
+            network = partial(self._own, number)
             own = taylor(state, time - start) + network(self.local(number, inputs))
             result = torch.where(time > start, own, result) if number else own
             if number + 1 < len(self):

@@ -61,7 +61,8 @@ class PINNModule(lightning.LightningModule):
             raise InputError(f"a checkpoint holds no code; load it with problem={problem}(...)")
         # `load_from_checkpoint` passes what `on_save_checkpoint` has written.
         self.problem = problem
-        self._z, self._seed = as_tensor(z, "z"), seed
+        self._z = as_tensor(z, "z")
+        self._seed = seed
         if isinstance(network, dict):
             network = _described(problem, self._z, network)
         self.network = with_unknowns(problem, network)
@@ -70,7 +71,9 @@ class PINNModule(lightning.LightningModule):
         self._training: Training | None = None
         self._aim = Aim(is_cold=False)
         #: Of a network in windows: the one in training, and whether the later ones follow it.
-        self._window, self._goes_on, self._earlier_steps = 0, True, 0
+        self._window = 0
+        self._goes_on = True
+        self._earlier_steps = 0
 
     @property
     def _run(self) -> Training:
@@ -94,7 +97,8 @@ class PINNModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         # Lightning has moved the network to its device by now.
-        progress, self._resumed = dict(self._resumed or {}), None
+        progress = dict(self._resumed or {})
+        self._resumed = None
         self._earlier_steps = 0
         self._start(progress.pop("window", 0 if self._goes_on else self._window))
         if progress:
@@ -102,11 +106,14 @@ class PINNModule(lightning.LightningModule):
         return self._run.optimizers
 
     def _start(self, window: int) -> None:
-        problem, network, self._window = self.problem, self.network, window
+        problem = self.problem
+        network = self.network
+        self._window = window
         z = self._z.to(next(network.parameters()))
         if isinstance(network, Windows):
             network.pose(problem, z)
-            problem, network = Window(problem, z, network, window), network.networks[window]
+            problem = Window(problem, z, network, window)
+            network = network.networks[window]
         self._training = Training(
             Objective(problem, z), network, self._stages, self._seed, self._aim
         )
@@ -126,7 +133,8 @@ class PINNModule(lightning.LightningModule):
             self.trainer.strategy.optimizers = self._run.optimizers
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        network, shape = self.network, {}
+        network = self.network
+        shape = {}
         if isinstance(network, Windows):
             shape = network.description()
         elif isinstance(network, Perceptron):
@@ -218,7 +226,9 @@ class _Quiet:
     """Silences Lightning while any thread trains."""
 
     def __init__(self) -> None:
-        self._mutex, self._users, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+        self._mutex = threading.Lock()
+        self._users = 0
+        self._undo = contextlib.ExitStack()
 
     def __enter__(self) -> None:
         with self._mutex:

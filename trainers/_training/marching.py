@@ -18,15 +18,18 @@ from nippas_torch.trainers._training.training import Aim
 
 # Without a tol, windows are trained to this error. Training each while it pays would take minutes.
 _DEFAULT_TOL = 1e-6
-_SWEEPS, _MOST_WINDOWS = 3, 300
+_SWEEPS = 3
+_MOST_WINDOWS = 300
 # No window is shorter than this share of the time before it, nor than its square of all time.
 _SHORTEST = 1e-6
 # Without space a shorter window always helps and costs little, so a slow one is soon given up,
 # unless its loss is near round-off. With space the detail may lie there, where only a wider network
 # helps. A window is then kept once its loss shows that it has found the solution's shape.
-_IMPATIENT, _PATIENT = Pace(rounds=2, loss=1e-13), Pace(rounds=8, loss=SHAPED)
+_IMPATIENT = Pace(rounds=2, loss=1e-13)
+_PATIENT = Pace(rounds=8, loss=SHAPED)
 # With space, a quarter of a window must cut the loss by this factor, and is at least so long.
-_WORTH_SHORTENING, _SHORTEST_WITH_SPACE = 30.0, 1 / 100
+_WORTH_SHORTENING = 30.0
+_SHORTEST_WITH_SPACE = 1 / 100
 
 
 @dataclass(frozen=True)
@@ -71,7 +74,8 @@ class March:
 
     def run(self, parent: Windows | None) -> Trained:
         """Start from the `parent`'s windows, and train again more finely if errors have grown."""
-        windows, tol = self.windows, self.aim.tol or _DEFAULT_TOL
+        windows = self.windows
+        tol = self.aim.tol or _DEFAULT_TOL
         # Without space, a finer window costs a step or two, and saves a second sweep.
         largest = 0.7 if self.has_space else 0.1
         windows.share = (parent or windows).share.clamp_max(largest)
@@ -84,7 +88,8 @@ class March:
                 break
             error = self.aim.error(estimate)
             windows.share = (windows.share * tol / (2 * error + 1e-300)).clamp(1e-6, largest)
-            is_stuck, reason = reason != "target", "target" if error <= tol else "plateau"
+            is_stuck = reason != "target"
+            reason = "target" if error <= tol else "plateau"
             if error <= tol or is_stuck or not math.isfinite(error):
                 break
             parent = windows
@@ -125,7 +130,8 @@ class March:
         self, end: float, network: Perceptron, *, is_cold: bool, gives_up: bool = True
     ) -> None:
         """Add a window and train it."""
-        windows, aim = self.windows, self.aim
+        windows = self.windows
+        aim = self.aim
         windows.append(end, network)
         if end < 1 or len(windows) > 1:
             tol = max(float(windows.share) * (aim.tol or _DEFAULT_TOL), 1e-8)
@@ -146,7 +152,8 @@ class March:
 
     def _settle(self) -> float:
         """Keep the last window, or take it back. Return the length to try next."""
-        module, length = self._modules[-1], float(self.windows.edges[-2:].diff())
+        module = self._modules[-1]
+        length = float(self.windows.edges[-2:].diff())
         if module.stop_reason == "stopped":
             return 1.0
         loss = _loss_of(module)

@@ -339,7 +339,8 @@ class Training:
         return {"stage": self.stage, "steps": self.steps, "stage_steps": self._stage_steps}
 
     def resume(self, stage: int, steps: int, stage_steps: int) -> None:
-        self.stage, self.steps = min(stage, len(self._stages) - 1), steps
+        self.stage = min(stage, len(self._stages) - 1)
+        self.steps = steps
         self._stage_steps = min(stage_steps, self._stages[self.stage].steps)
 
     def finish(self) -> None:

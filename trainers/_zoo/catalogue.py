@@ -26,7 +26,8 @@ from nippas_torch.trainers._zoo.zoo import Zoo, ZooEntry
 
 # A stored imbalance is found again to three digits. Format 1, which knew no `tol`, measured it at
 # other points, where it was up to three times smaller.
-_SAME_IMBALANCE, _SAME_IMBALANCE_WITHOUT_TOL = 1.1, 4.0
+_SAME_IMBALANCE = 1.1
+_SAME_IMBALANCE_WITHOUT_TOL = 4.0
 _ROUND_OFF = 1e-11
 
 
@@ -43,7 +44,10 @@ class Catalogue:
     def __init__(
         self, problem: PINNProblem, recipe: Recipe, zoos: Sequence[Zoo], seed: int
     ) -> None:
-        self._problem, self._recipe, self._zoos, self._seed = problem, recipe, zoos, seed
+        self._problem = problem
+        self._recipe = recipe
+        self._zoos = zoos
+        self._seed = seed
         self.directory = zoos[0].directory
         draws = problem.space().sample(4096)
         ranges = draws.amax(0) - draws.amin(0)
@@ -63,7 +67,8 @@ class Catalogue:
         # A user's module draws its weights from the global generator, which is put back.
         with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
             torch.default_generator.manual_seed(generator.initial_seed())
-            own, recipe = self._problem.network(), self._recipe
+            own = self._problem.network()
+            recipe = self._recipe
             sizes = [self._input_count, *[recipe.width] * recipe.depth, len(self._problem.fields)]
             network = (
                 Perceptron(sizes, recipe.steepness, generator)

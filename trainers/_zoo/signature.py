@@ -47,7 +47,8 @@ def signature(problem: PINNProblem, z: Tensor) -> list[float]:
     for condition in problem.conditions(z):
         place = Place.of(problem, condition)
         spots = place.spots(_POINTS, 0, z)
-        held, normals = spots.points, spots.normals
+        held = spots.points
+        normals = spots.normals
         if place.is_held and place.where is None:
             held = points.clone()
             for name, value in place.at.items():

@@ -35,7 +35,9 @@ class TrainedNetwork(torch.nn.Module):
 
     def __init__(self, problem: PINNProblem, entry: ZooEntry, module: torch.nn.Module) -> None:
         super().__init__()
-        self.problem, self.entry, self.module = problem, entry, module
+        self.problem = problem
+        self.entry = entry
+        self.module = module
         self.training = module.training
 
     @property
@@ -64,7 +66,8 @@ class TrainedNetwork(torch.nn.Module):
                 f"points must have the columns {list(self.problem.domain)}, got shape "
                 f"{tuple(where.shape)}"
             )
-        flat, z = where.reshape(-1, where.shape[-1]), where.new_tensor(self.entry.point)
+        flat = where.reshape(-1, where.shape[-1])
+        z = where.new_tensor(self.entry.point)
         offset, factor = self.problem.constraint(z, flat)
         marks = (
             material_marks(Posed(self.problem, z), flat) if self.problem.materials else flat[:, :0]

@@ -36,7 +36,8 @@ _SAME_POINT = 1e-12
 _DECLINE = 3.0
 _LONGEST_CONTINUATION = 8
 # Beyond this distance, a neighbour is passed over if its residual is so many times the terms.
-_FAR, _NO_HELP = 0.3, 3.0
+_FAR = 0.3
+_NO_HELP = 3.0
 # Well-posed problems move their output by tens of times the scaled residual, not thousands.
 _LOOSE = 3000.0
 _NEAR_MISS = 1.2
@@ -72,8 +73,12 @@ class WarmStarter:
         seed: int,
         options: Mapping[str, Any],
     ) -> None:
-        self._problem, self._recipe, self._catalogue = problem, recipe, catalogue
-        self._seed, self._options, self._widest = seed, options, catalogue.widest
+        self._problem = problem
+        self._recipe = recipe
+        self._catalogue = catalogue
+        self._seed = seed
+        self._options = options
+        self._widest = catalogue.widest
         self._is_linearisable = strategy_of(problem).is_linearisable
         space = problem.space()
         self._is_discrete = space._domain.notation.is_discrete
@@ -87,7 +92,8 @@ class WarmStarter:
         neighbour, network = next(self._catalogue.neighbours(z), (None, None))
         if neighbour is not None and network is not None:
             if neighbour.distance <= _SAME_POINT:
-                entry, estimate = neighbour.entry, assess(self._problem, z, network)
+                entry = neighbour.entry
+                estimate = assess(self._problem, z, network)
                 if not self._catalogue.is_of_this_equation(neighbour, estimate):
                     return self.obtain(z, aim)
                 if not self._is_too_coarse(entry, estimate, aim):
@@ -96,7 +102,9 @@ class WarmStarter:
                     return Obtained(stored, estimate, False, shortfall)
             elif self._misleads(neighbour, network, z):
                 neighbour = None
-        steps, findings, advice = 0, [], ""
+        steps = 0
+        findings = []
+        advice = ""
         candidates: list[tuple[str, Trained]] = []
         plans = list(self._plans(z, neighbour, aim))
         for number, (start, path, limit) in enumerate(plans):
@@ -109,7 +117,8 @@ class WarmStarter:
             for point, stages in path:
                 trained = self._train(network, point, stages, attempt)
                 network = trained.network
-            steps, estimate = steps + attempt.steps, trained.estimate
+            steps = steps + attempt.steps
+            estimate = trained.estimate
             if trained.reason == "diverged" or not estimate.imbalance <= limit:
                 unmet = f"{estimate.imbalance:.1e} of the equations unmet"
                 findings.append(f"{start}: {'diverged' if trained.reason == 'diverged' else unmet}")
@@ -185,7 +194,8 @@ class WarmStarter:
         """Tell whether a neighbour is no help: it is far, and dear to train or far from solving."""
         parts = [network]
         if isinstance(network, Windows):
-            evolution, own = self._evolution(z), network.evolution
+            evolution = self._evolution(z)
+            own = network.evolution
             if evolution is None or own not in (evolution, replace(evolution, is_built_in=False)):
                 return True
             parts = network.networks
@@ -227,7 +237,8 @@ class WarmStarter:
         recipe = self._recipe
         count = 0 if neighbour is None else max(1, math.ceil(neighbour.distance / recipe.reach))
         if neighbour is not None and count <= _LONGEST_CONTINUATION:
-            origin, parent = z.new_tensor(neighbour.entry.point), neighbour.entry
+            origin = z.new_tensor(neighbour.entry.point)
+            parent = neighbour.entry
             # A problem need not exist between two counts or choices.
             origin[self._is_discrete] = z[self._is_discrete]
             start = "warm" if count == 1 else "continuation"
@@ -272,9 +283,11 @@ class WarmStarter:
         stages: Sequence[Stage],
         attempt: _Attempt,
     ) -> Trained:
-        problem, (first, last) = self._problem, evolution.span(self._problem)
+        problem = self._problem
+        (first, last) = evolution.span(self._problem)
         steepness = self._recipe.steepness if parent is None else parent.steepness
-        windows, name = Windows(problem, z, evolution, steepness), [*problem.domain][evolution.axis]
+        windows = Windows(problem, z, evolution, steepness)
+        name = [*problem.domain][evolution.axis]
 
         def blank(number: int) -> Any:
             network = self._catalogue.blank(attempt.number, *[number] * (number > 0))
@@ -318,7 +331,8 @@ class WarmStarter:
             module = PINNModule(
                 self._problem, z.clone(), network.to(precision).train(), stages, 1 + seed
             )
-            module._aim, module._goes_on = aim, False
+            module._aim = aim
+            module._goes_on = False
             module._window = len(network) - 1 if isinstance(network, Windows) else 0
             options = {**self._options, "callbacks": self._callbacks()}
             fit(module, self._catalogue.directory / "lightning" / name, options)

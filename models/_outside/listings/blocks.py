@@ -32,7 +32,9 @@ from nippas_torch.models._outside.listings.request import ListingRequest
 
 _WITH_COMMA = re.compile(r"[+-]?\d+,\d+(?:[eEdD][+-]?\d+)?")
 # A page's header has at most so many lines, and a table goes on within so many lines of text.
-_MOST_ABOVE, _MOST_TITLES, _LONGEST_GAP = 20, 40, 100
+_MOST_ABOVE = 20
+_MOST_TITLES = 40
+_LONGEST_GAP = 100
 _KEYS = 8
 
 
@@ -46,14 +48,19 @@ class RowBlock:
         self, listing: Listing, request: ListingRequest, place: MarkerPlace | None, stop: int | None
     ) -> None:
         """`stop` is the line of the next marker, above which the first row must stand."""
-        self._listing, self._name, self.place, self._stop = listing, request.file, place, stop
+        self._listing = listing
+        self._name = request.file
+        self.place = place
+        self._stop = stop
         self._titles = request.titles
         self._until = None if request.until is None else pattern_of(request.until)
         self.fault: SolveError | None = None
         #: The lines at which the table may go on, or not.
         self.doubt: tuple[Line, Line] | None = None
         self.is_marked_again = False
-        self.ending, self.pages, self.last_line = "the end of the file", 1, 0
+        self.ending = "the end of the file"
+        self.pages = 1
+        self.last_line = 0
         #: How many rows have each number of cells, and the first of them.
         self._widths: Counter[int] = Counter()
         self._examples: dict[int, Line] = {}
@@ -81,7 +88,9 @@ class RowBlock:
 
     def _open(self) -> Line | None:
         """Read down to the first row, and set the heading."""
-        listing, earlier, marker = self._listing, [], None
+        listing = self._listing
+        earlier = []
+        marker = None
         lines: deque[Line] = deque(maxlen=_MOST_TITLES)
         if self.place is not None:
             listing.go_to(self.place.line)
@@ -159,7 +168,8 @@ class RowBlock:
         """Return the rows below a top of a page like the last one, without judging it again."""
         if self._page_top is None:
             return None
-        (top, keys), start = self._page_top, self._listing.number
+        (top, keys) = self._page_top
+        start = self._listing.number
         text = self._listing.skip(top)
         found = layout.cut(text + "\n") if text else []
         is_new = bool(found) and not keys.may_restart_at(found[0].strip())
@@ -197,7 +207,8 @@ class RowBlock:
         if len(self._widths) < 2:
             return
         assert self.first is not None
-        usual, narrowest = len(self.first.cells), min(self._widths)
+        usual = len(self.first.cells)
+        narrowest = min(self._widths)
         is_delimited = cutting.delimiter_of(self.first.text, self._listing.decimal) != ""
         is_ragged = is_delimited and len(self.widths) > 2 and max(self._widths) <= max(self.widths)
         if is_ragged and self._widths[narrowest] > 1:
@@ -277,7 +288,8 @@ class RowBlock:
         return found is Verdict.GOES_ON
 
     def _verdict(self, gap: Sequence[Line], row: Line) -> Verdict:
-        start, end = _keys_of(self._start)[:_KEYS], _keys_of(self._end)[-_KEYS:]
+        start = _keys_of(self._start)[:_KEYS]
+        end = _keys_of(self._end)[-_KEYS:]
         keys = Keys(start, end, is_history=self.heading.is_history)
         is_ruled = all(one.kind is LineKind.EMPTY for one in gap) and any(one.cells for one in gap)
         if is_ruled and not self._has_rules and len(start) > 1 and row.starts_with_number:
@@ -357,12 +369,14 @@ def _starts_like_number(line: Line) -> bool:
 
 def _fitted(line: Line, row: Line) -> Line | None:
     """Return a line with the cells of a row, if only its words are more or fewer."""
-    kinds, known = _kinds(line), _kinds(row)
+    kinds = _kinds(line)
+    known = _kinds(row)
     if True not in kinds or True not in known:
         return None
     if kinds[0] or known[0]:
         return line if kinds[0] == known[0] and len(kinds) == len(known) else None
-    words, room = kinds.index(True), known.index(True)
+    words = kinds.index(True)
+    room = known.index(True)
     is_heading = cutting.NUMBERED.search(line.text) and not cutting.NUMBERED.search(row.text)
     if kinds[words:] != known[room:] or is_heading:
         return None

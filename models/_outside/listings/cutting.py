@@ -67,7 +67,8 @@ def is_run_together(word: str) -> bool:
 
 def cut_like(line: str, other: str) -> list[str] | None:
     """Return the cells of a row in fixed fields, which end where those of another row do."""
-    line, other = line.rstrip(), other.rstrip()
+    line = line.rstrip()
+    other = other.rstrip()
     if len(line) != len(other):
         return None
     ends = [0, *(match.end() for match in re.finditer(r"\S+", other))]

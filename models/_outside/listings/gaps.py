@@ -28,13 +28,16 @@ class Keys:
     """The first column of a table, at its start and its end, which often counts the rows."""
 
     def __init__(self, first: Sequence[str], last: Sequence[str], *, is_history: bool) -> None:
-        self._first, self._is_history = [cell.strip() for cell in first], is_history
+        self._first = [cell.strip() for cell in first]
+        self._is_history = is_history
         self._last = last[-1].strip()
-        self._start, self._end = _numbers(first), _numbers(last)
+        self._start = _numbers(first)
+        self._end = _numbers(last)
 
     @functools.cached_property
     def _counts(self) -> bool:
-        start, end = self._start, self._end
+        start = self._start
+        end = self._end
         if not (start and end and start == sorted(start) and end == sorted(end)):
             return False
         is_long = len(start) >= _FEWEST_STEPS or all(map(str.isdigit, self._first))
@@ -79,7 +82,8 @@ def _numbers(column: Sequence[str]) -> list[float]:
 def strangers_in(gap: Sequence[Line], heading: Heading, *, has_marker: bool) -> list[Line]:
     """Return the lines that are neither a message nor part of the top of a page."""
     is_page = has_marker or any(line.starts_page for line in gap)
-    found, is_in_message = [], False
+    found = []
+    is_in_message = False
     for line in gap:
         is_in_message = line.kind is LineKind.MESSAGE or (
             is_in_message and line.kind is not LineKind.EMPTY and _reads_as_message(line, heading)

@@ -118,12 +118,14 @@ class Listing:
 
     def __init__(self, path: Path, encoding: str | None, decimal: str | None) -> None:
         self.decimal = decimal
-        self._path, self._encoding = path, encoding
+        self._path = path
+        self._encoding = encoding
         self._rewind()
 
     def _rewind(self) -> None:
         self._pieces = pieces_of(self._path, self._encoding)
-        self._text, self._place = "", 0
+        self._text = ""
+        self._place = 0
         #: The number of the line that comes next.
         self.number = 1
 
@@ -132,7 +134,8 @@ class Listing:
             return True
         piece = next(self._pieces, "")
         kept = self._text[self._start_above(_KEPT) :]
-        self._text, self._place = kept + piece, len(kept)
+        self._text = kept + piece
+        self._place = len(kept)
         return bool(piece)
 
     def _start_above(self, count: int) -> int:
@@ -145,7 +148,8 @@ class Listing:
         if number < self.number - _KEPT // 2:
             self._rewind()
         elif number < self.number:
-            self._place, self.number = self._start_above(self.number - number), number
+            self._place = self._start_above(self.number - number)
+            self.number = number
         while self.number < number and self._has_more():
             # No line is shorter than its line feed, so this cannot go too far.
             stop = self._text.find("\n", self._place + number - self.number - 1) + 1
@@ -161,8 +165,10 @@ class Listing:
         if not self._has_more():
             return None
         end = self._text.index("\n", self._place)
-        text, number = self._text[self._place : end], self.number
-        self._place, self.number = end + 1, number + 1
+        text = self._text[self._place : end]
+        number = self.number
+        self._place = end + 1
+        self.number = number + 1
         kind, found = sorted_line(text, self.decimal)
         if kind is LineKind.ROW and any(map(cutting.is_run_together, found)):
             found = self._cut_apart(text) or found
@@ -199,5 +205,6 @@ class Listing:
         if not text:
             return None
         lines = range(self.number, self.number + text.count("\n"))
-        self._place, self.number = self._place + len(text), lines.stop
+        self._place = self._place + len(text)
+        self.number = lines.stop
         return Rows(lines, width, lambda: layout.cut(text))

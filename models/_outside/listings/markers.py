@@ -87,7 +87,9 @@ class Markers:
     """Gives the places of one text, or of a list in which each text follows the one before."""
 
     def __init__(self, path: Path, name: str, texts: Sequence[str], encoding: str | None) -> None:
-        self._path, self._name, self._encoding = path, name, encoding
+        self._path = path
+        self._name = name
+        self._encoding = encoding
         self._texts = list(texts)
         self._patterns = [pattern_of(text) for text in texts]
 
@@ -97,7 +99,8 @@ class Markers:
             counted = 0
             for match in pattern.finditer(piece):
                 start = piece.rfind("\n", 0, match.start()) + 1
-                line, counted = line + piece.count("\n", counted, start), start
+                line = line + piece.count("\n", counted, start)
+                counted = start
                 text = piece[start : piece.index("\n", match.end())]
                 yield MarkerPlace(line, text, match.start() - start, match.end() - start, text)
             line += piece.count("\n", counted)
@@ -107,7 +110,8 @@ class Markers:
 
         If the user has counted them, all are kept. Otherwise those in longer names are left out.
         """
-        pattern, last = self._patterns[0], None
+        pattern = self._patterns[0]
+        last = None
         #: The last place of each name, by the word before the text and by having a value.
         names: dict[tuple[str, bool], MarkerPlace] = {}
         for place in self._matches(pattern):
@@ -148,7 +152,8 @@ class Markers:
 
         A name with a value never stands in for another, which a program may have left out.
         """
-        text, longer = self._texts[0], {}
+        text = self._texts[0]
+        longer = {}
         pattern = re.compile(pattern_of(text, is_whole=False).pattern + r"\w+")
         for place in self._matches(pattern):
             longer[place.text[place.start : place.end]] = place
@@ -171,9 +176,12 @@ class Markers:
         page = re.compile(r"\f|^1(?: {3}|$)|PAGE|Page", re.MULTILINE)
         parts = [f"(?:{one.pattern})" for one in (bound, *self._patterns[1:], page)]
         found: list[MarkerPlace | SolveError] = []
-        opening, stage, page_line = None, 0, -_HEADER_LINES
+        opening = None
+        stage = 0
+        page_line = -_HEADER_LINES
         for hit in _once_a_line(self._matches(re.compile("|".join(parts), re.MULTILINE))):
-            line, start = Line(hit.line, hit.text, LineKind.TEXT, []), 0
+            line = Line(hit.line, hit.text, LineKind.TEXT, [])
+            start = 0
             page_line = hit.line if line.starts_page else page_line
             is_running = opening is not None and hit.line - page_line <= _HEADER_LINES
             is_running = is_running and opening is not None and opening.gist == line.gist
@@ -184,7 +192,8 @@ class Markers:
                     found.append(self._missing(self._texts[1], f" in the section of {line}"))
             while stage and (match := self._patterns[stage].search(hit.text, start)):
                 assert opening is not None
-                stage, start = (stage + 1) % len(self._patterns), match.end()
+                stage = (stage + 1) % len(self._patterns)
+                start = match.end()
                 if stage:
                     where = f" below {line}, in the section of {opening}"
                     found[-1] = self._missing(self._texts[stage], where)

@@ -45,7 +45,9 @@ class ListingReader:
     """Iterating yields each chosen block's place and its pieces, which must be used up in turn."""
 
     def __init__(self, path: Path, request: ListingRequest) -> None:
-        self._path, self._request, self._name = path, request, request.file
+        self._path = path
+        self._request = request
+        self._name = request.file
         self.extent = Extent()
 
     def __iter__(self) -> Iterator[tuple[MarkerPlace | None, Iterator[Piece]]]:
@@ -105,7 +107,8 @@ class ListingReader:
         self, places: _Places, markers: Markers, *, takes_all: bool
     ) -> Iterator[tuple[MarkerPlace | None, Iterator[Piece]]]:
         """As in "residual = 3e-4", each marked line is a row."""
-        self.extent.pages, self.extent.blocks = 1, "each marked line a row"
+        self.extent.pages = 1
+        self.extent.blocks = "each marked line a row"
         found = places()
         if self._request.occurrence not in (None, "all") or not takes_all:
             chosen = self._chosen(sum(1 for _ in places()), "place")
@@ -118,7 +121,8 @@ class ListingReader:
 
     def _sound(self, places: Iterable[MarkerPlace | SolveError]) -> Iterator[MarkerPlace]:
         """Of all sections, those that lack a text are passed over, unless all do."""
-        fault, has_any = None, False
+        fault = None
+        has_any = False
         for place in places:
             if isinstance(place, SolveError):
                 fault = place
@@ -149,7 +153,8 @@ class ListingReader:
 
     def _row_at(self, place: MarkerPlace, markers: Markers) -> Line:
         markers.check_index(place)
-        found, decimal = place.values, self._request.decimal
+        found = place.values
+        decimal = self._request.decimal
         text = " ".join(found)
         if not found:
             raise SolveError(f"{self._name}, {place} has no number after the text")
@@ -167,7 +172,8 @@ class ListingReader:
 
     def _blocks(self, places: list[MarkerPlace | SolveError]) -> Iterator[RowBlock | SolveError]:
         """Yield one block for each occurrence. The pages of a table are one."""
-        listing, read = self._listing(), 0
+        listing = self._listing()
+        read = 0
         lines = [one.line for one in places if isinstance(one, MarkerPlace)]
         following = dict(itertools.pairwise(lines))
         for place in places:
@@ -199,9 +205,11 @@ class ListingReader:
         self, places: list[MarkerPlace | SolveError]
     ) -> Iterator[tuple[MarkerPlace, Iterator[Piece]]]:
         count, blocks = self._counted_blocks(places)
-        chosen, is_joined = self._chosen(count, "block"), self._request.occurrence == "all"
+        chosen = self._chosen(count, "block")
+        is_joined = self._request.occurrence == "all"
         before: RowBlock | None = None
-        fault, empty = None, None
+        fault = None
+        empty = None
         for number, block in blocks:
             if number < chosen.start:
                 before = block if isinstance(block, RowBlock) else None
@@ -210,7 +218,8 @@ class ListingReader:
                 fault = block
             elif block.first is None:
                 # A text may stand twice above one table, or in a sentence before it.
-                empty, fault = empty or block, self._no_rows(block)
+                empty = empty or block
+                fault = self._no_rows(block)
                 continue
             elif not is_joined and empty is not None and _are_steps(empty, block):
                 break

@@ -25,10 +25,15 @@ class Selection:
     def __init__(
         self, request: ListingRequest, first: Line, heading: Heading, widths: Sequence[int]
     ) -> None:
-        self._request, self._first, self._heading, self._widths = request, first, heading, widths
+        self._request = request
+        self._first = first
+        self._heading = heading
+        self._widths = widths
         self.places = [self._place(column) for column in request.columns]
         self._wanted = {self._place(key): value for key, value in (request.rows or {}).items()}
-        self.count, self._blanks, self._first_blank = 0, 0, 0
+        self.count = 0
+        self._blanks = 0
+        self._first_blank = 0
         #: The line of a summary among rows that all have names, if no other row follows it.
         self.closing_summary = 0
         self._has_items = False
@@ -55,7 +60,8 @@ class Selection:
 
     def pieces(self, parts: Iterable[Rows]) -> Iterator[Piece]:
         for rows in parts:
-            flat, lines = rows.cut(), rows.lines
+            flat = rows.cut()
+            lines = rows.lines
             columns = [_column(flat, place, rows.width) for place in self.places]
             kept = self._matching(flat, rows) if self._wanted else self._items(flat, rows)
             if kept is not None:
@@ -94,7 +100,8 @@ class Selection:
             return None
         names = flat[:: rows.width]
         if not any(map(" ".join(names).lower().__contains__, _SUMMARY_WORDS)):
-            self.closing_summary, self._has_items = 0, True
+            self.closing_summary = 0
+            self._has_items = True
             return None
         kept = []
         for row, (name, second) in enumerate(zip(names, flat[1 :: rows.width], strict=True)):

@@ -29,7 +29,8 @@ class LocalFit(LeavesOneOut, IsGaussian):
     def __init__(self, training: TrainingData) -> None:
         super().__init__(training)
         self._parameters = first_parameters(self.pool.law.dimension)
-        self._tuned_at, self._next_tuning = 1, 3
+        self._tuned_at = 1
+        self._next_tuning = 3
         self._process: Process | None = None
         self._solved: tuple[int, Targets, KernelSum, KernelDeviation] | None = None
 
@@ -41,7 +42,9 @@ class LocalFit(LeavesOneOut, IsGaussian):
             return None
         state = state or {"parameters": self.training.likeliest(self._tuned)}
         self._parameters = state["parameters"]
-        self._tuned_at, self._next_tuning, self._process = count, next_tuning(count), None
+        self._tuned_at = count
+        self._next_tuning = next_tuning(count)
+        self._process = None
         self.must_tune = False
         return state
 
@@ -59,8 +62,10 @@ class LocalFit(LeavesOneOut, IsGaussian):
 
     def _solution(self) -> tuple[Targets, KernelSum, KernelDeviation]:
         if self._solved is None or self._solved[0] != len(self.training):
-            process, targets = self._conditioned(), self.training.targets()
-            mean, deviation = process.mean(targets.changes), process.deviation(targets.balanced())
+            process = self._conditioned()
+            targets = self.training.targets()
+            mean = process.mean(targets.changes)
+            deviation = process.deviation(targets.balanced())
             self._solved = (len(self.training), targets, mean, deviation)
         return self._solved[1:]
 
@@ -70,13 +75,15 @@ class LocalFit(LeavesOneOut, IsGaussian):
 
     def criterion(self, pending: Tensor) -> Criterion:
         """Seek the solve that removes the most variance, weighted by the nearby roughness."""
-        (targets, mean, deviation), process = self._solution(), self._conditioned()
+        (targets, mean, deviation) = self._solution()
+        process = self._conditioned()
         for point in pending:
             process = process.with_point(point)
         goals, weights = self.pool.fresh_points(_TARGETS, len(self.training))
         factors = self.training.error_factors(targets.origin + mean(goals))
         roughness = factors * deviation.nearby_roughness(goals)
-        weights, at_goals = weights * roughness.square(), process.whitened(goals)
+        weights = weights * roughness.square()
+        at_goals = process.whitened(goals)
 
         def gain(x: Tensor) -> Tensor:
             known = process.whitened(x)

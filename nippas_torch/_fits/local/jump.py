@@ -19,7 +19,8 @@ from nippas_torch._processes.kernel import Switch, SwitchSpread
 from nippas_torch._processes.process import Process, first_parameters, tuned
 from nippas_torch._responses.export import Export
 
-_FEWEST_SOLVES, _MOST_SOLVES = 20, 600
+_FEWEST_SOLVES = 20
+_MOST_SOLVES = 600
 _FEWEST_ON_A_SIDE = 4
 # Any split helps a little. A jump is believed if it cuts the leave-one-out error by this factor.
 _CLEAR_GAIN = 5.0
@@ -34,7 +35,8 @@ _WIDE_GAP = 0.08
 class JumpFit(LeavesOneOut):
     """It is ready only while the solves fall into two smooth groups."""
 
-    name, family = "jump", "local"
+    name = "jump"
+    family = "local"
     # The error truly lies in a thin band, where the indicator is thousands of times its mean.
     traits = replace(TUNED, indicator_exponent=0.8)
 
@@ -59,7 +61,8 @@ class JumpFit(LeavesOneOut):
             if is_due or (self.is_ready and is_behind):
                 state = self._searched(state.get("sides")) | {"searched": True}
         if state.get("searched"):
-            self._split, self.must_tune = {}, False
+            self._split = {}
+            self.must_tune = False
             self._next_tuning = next_tuning(count if "sides" in state else next_tuning(count))
         if "sides" in state:
             self._split = self._split | state
@@ -70,7 +73,8 @@ class JumpFit(LeavesOneOut):
 
     def _with_newest(self) -> str:
         """Put the newest solve on the side that predicts it better."""
-        data, x = self.training.targets().balanced(), self.training.x
+        data = self.training.targets().balanced()
+        x = self.training.x
         sides = self._sides(self._split["sides"])
         errors = [
             (process.mean(data[:-1][rows])(x[-1:]) - data[-1]).norm()
@@ -86,7 +90,9 @@ class JumpFit(LeavesOneOut):
         ]
 
     def _searched(self, known: str | None) -> dict[str, Any]:
-        x, metric, data = self.training.x, self.pool.metric, self.training.targets().balanced()
+        x = self.training.x
+        metric = self.pool.metric
+        data = self.training.targets().balanced()
         if len(x) > _MOST_SOLVES or not data.any():
             return {}
 
@@ -101,7 +107,8 @@ class JumpFit(LeavesOneOut):
         found = []
         for sides in torch.stack([one ^ one[0] for one in trials]).unique(dim=0):
             if min(int(sides.sum()), int((~sides).sum())) >= _FEWEST_ON_A_SIDE:
-                below, above = fitted(~sides), fitted(sides)
+                below = fitted(~sides)
+                above = fitted(sides)
                 found.append((below[1] + above[1], [below[0], above[0]], sides))
         if not found:
             return {}
@@ -116,8 +123,10 @@ class JumpFit(LeavesOneOut):
 
     def _solution(self) -> tuple[Targets, list[Process], Switch, SwitchSpread]:
         if self._solved is None or self._solved[0] != len(self.training):
-            targets, sides = self.training.targets(), self._sides(self._split["sides"])
-            processes, data = self._processes(), targets.balanced()
+            targets = self.training.targets()
+            sides = self._sides(self._split["sides"])
+            processes = self._processes()
+            data = targets.balanced()
             edge, doubt, _ = boundary(
                 self.training.x, sides, self.pool.metric, self._split["length"]
             )
@@ -167,7 +176,8 @@ class JumpFit(LeavesOneOut):
 
     def criterion(self, pending: Tensor) -> Criterion:
         """Serve the smooth parts and the boundary in proportion to their errors."""
-        pool, spread = self.pool, self._solution()[3]
+        pool = self.pool
+        spread = self._solution()[3]
         x, weights = pool.fresh_points(4 * MONITOR, len(self.training))
         errors = spread(x)
         smooth, edge = weights @ errors
@@ -176,7 +186,8 @@ class JumpFit(LeavesOneOut):
         share = (smooth / (smooth + edge)).maximum(
             (pool.cell_probabilities().max() > _WIDE_GAP) / 2
         )
-        part, taken = int(chance > share), torch.cat([pool.solved, pending])
+        part = int(chance > share)
+        taken = torch.cat([pool.solved, pending])
 
         def value(x: Tensor, errors: Tensor) -> Tensor:
             worth = errors[:, part] * pool.distance(x, taken) * pool.density_at(x)
@@ -187,7 +198,8 @@ class JumpFit(LeavesOneOut):
         return Criterion(seeds, lambda x: value(x, spread(x)), effort=0.25 * part)
 
     def describe(self) -> FitDescription:
-        spread, x = self._solution()[3], self.pool.x[:MONITOR]
+        spread = self._solution()[3]
+        x = self.pool.x[:MONITOR]
         share, doubt = map(float, self._doubt()[1:])
         nearest = x[spread.values.boundary(x).abs().argmin(), None]
         domain = self.pool.domain
@@ -203,9 +215,7 @@ class JumpFit(LeavesOneOut):
 
     def export(self, tolerance: float) -> Export:
         targets, (below, above), values, spread = self._solution()
-        (offset, changes, output_basis), sides = (
-            targets.whole(self.training.outputs()),
-            self._sides(self._split["sides"]),
-        )
+        (offset, changes, output_basis) = targets.whole(self.training.outputs())
+        sides = self._sides(self._split["sides"])
         response = Switch(values.boundary, below.mean(changes[~sides]), above.mean(changes[sides]))
         return Export(response, offset, output_basis, spread)

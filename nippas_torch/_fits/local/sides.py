@@ -9,7 +9,8 @@ from nippas_torch._base.metric import Metric
 from nippas_torch._base.tensors import identity
 from nippas_torch._processes.kernel import Kernel, KernelDeviation, KernelSum, squared_distances
 
-_SWEEPS, _DAMPING = 24, 0.6
+_SWEEPS = 24
+_DAMPING = 0.6
 # The boundary function is of order one, and a solve's side is certain beyond this distance.
 _SHARPNESS = 3e-4
 
@@ -32,7 +33,8 @@ def grown_sides(x: Tensor, data: Tensor, metric: Metric, pair: tuple[int, int]) 
     The model is a smooth function plus, on one side, a smooth jump. Starting from the pair, the
     solve whose side is clearest joins next, and the model is conditioned on it.
     """
-    count, (first, second) = len(x), pair
+    count = len(x)
+    (first, second) = pair
     jump = data[second] - data[first]
     values = (data - data[first]) @ jump / (jump @ jump)
     smooth = _kernel(metric, 2.0)(x, x)
@@ -41,7 +43,8 @@ def grown_sides(x: Tensor, data: Tensor, metric: Metric, pair: tuple[int, int]) 
     covariance[count:, count:] += smooth / 4
     mean = torch.cat([torch.zeros_like(values), torch.ones_like(values)])
     sides = torch.zeros(count, dtype=torch.bool, device=x.device)
-    is_open, values = ~sides, values.repeat(2)
+    is_open = ~sides
+    values = values.repeat(2)
     for step in range(count):
         variances = covariance.diag().clamp_min(0) + 1e-5
         # Student's t, because the model's smoothness is only a guess.
@@ -49,7 +52,8 @@ def grown_sides(x: Tensor, data: Tensor, metric: Metric, pair: tuple[int, int]) 
         margins = odds[count:] - odds[:count]
         solve = pair[step] if step < 2 else int(torch.where(is_open, margins.abs(), -1).argmax())
         is_second = step == 1 or (step > 1 and bool(margins[solve] > 0))
-        sides[solve], is_open[solve] = is_second, False
+        sides[solve] = is_second
+        is_open[solve] = False
         entry = solve + count * is_second
         gain = covariance[entry] / variances[entry]
         mean = mean + gain * (values[entry] - mean[entry])
@@ -65,14 +69,18 @@ def boundary(
     This is Gaussian process classification by expectation propagation, as in Rasmussen and
     Williams, Gaussian Processes for Machine Learning (2006), with all sites updated at once.
     """
-    kernel, signs, unit = _kernel(metric, length), 2 * sides.double() - 1, identity(len(x), x)
+    kernel = _kernel(metric, length)
+    signs = 2 * sides.double() - 1
+    unit = identity(len(x), x)
     covariance = kernel(x, x)
-    precisions, shifts = torch.full_like(signs, 1e-3), 1e-3 * signs
+    precisions = torch.full_like(signs, 1e-3)
+    shifts = 1e-3 * signs
     for _ in range(_SWEEPS):
         scales = precisions.sqrt()
         lower = torch.linalg.cholesky_ex(unit + scales[:, None] * covariance * scales).L
         root = torch.linalg.solve_triangular(lower, scales.diag(), upper=False)
-        weights, diagonal = root.T @ (root @ (shifts / precisions)), root.square().sum(0)
+        weights = root.T @ (root @ (shifts / precisions))
+        diagonal = root.square().sum(0)
         # What the other solves say of each one.
         variances = (1 / diagonal - 1 / precisions).clamp_min(1e-12)
         means = shifts / precisions - weights / diagonal
@@ -83,7 +91,8 @@ def boundary(
         shrink = (variances / widths**2 * hazards * (margins + hazards)).clamp(0, 1 - 1e-9)
         wanted = (shrink / (1 - shrink) / variances).clamp(1e-4, _SHARPNESS**-2)
         pull = wanted * means + signs * hazards / widths / (1 - shrink)
-        precisions, shifts = precisions.lerp(wanted, _DAMPING), shifts.lerp(pull, _DAMPING)
+        precisions = precisions.lerp(wanted, _DAMPING)
+        shifts = shifts.lerp(pull, _DAMPING)
     ones = torch.ones_like(signs)
     return (
         KernelSum(kernel, x, weights[:, None], x.new_zeros(1)),

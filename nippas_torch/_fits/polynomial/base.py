@@ -46,7 +46,8 @@ class PolynomialFit(HasResidual):
         if self._planned is not None:
             known_base, known, extended = self._planned
             if known_base is base and torch.equal(known, pending[: len(known)]):
-                design, done = extended, len(known)
+                design = extended
+                done = len(known)
         for point in pending[done:]:
             design = design.with_point(point)
         self._planned = (base, pending, design) if len(pending) else None
@@ -70,7 +71,8 @@ class PolynomialFit(HasResidual):
             seeds = self.pool.x[ranked[:: 1 + len(ranked) // _SEEDS]]
 
         def objective(x: Tensor) -> Tensor:
-            gain, residual = design.gain(x), self._residual(x)
+            gain = design.gain(x)
+            residual = self._residual(x)
             value = gain if residual is None else residual * self.pool.density_at(x)
             allowed = (gain >= 0.999 * threshold) & self.pool.is_open(pending, x)
             return torch.where(allowed, value, -1.0)

@@ -31,7 +31,8 @@ _MOST_TUNING_ROWS = 800
 _FEWEST_TO_ROTATE = 10
 # Rows times features are held to the first number, until the features are down to the second.
 # Larger ones would fit a long table more closely, in more than 2 GB.
-_MOST_ENTRIES, _FEATURES_OF_A_TABLE = 9 * 10**6, 2400
+_MOST_ENTRIES = 9 * 10**6
+_FEATURES_OF_A_TABLE = 2400
 # The fit leaves the range of the solves only where its deviation is below this share of theirs.
 _TRUSTED_DEVIATION = 0.25
 
@@ -71,7 +72,8 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         return torch.cat([values, derivatives])[order]
 
     def _features(self, basis: Basis, start: int = 0, stop: int | None = None) -> Tensor:
-        x, derivatives = self.training.x[start:stop], None
+        x = self.training.x[start:stop]
+        derivatives = None
         if known := [n for n in range(len(x)) if start + n in self.training.gradients]:
             # A complex step differentiates a polynomial to round-off.
             steps = x[known, None] + 1e-30j * self._steps
@@ -97,11 +99,14 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         count = len(self.training)
         is_due = count >= self._next_tuning or self.must_tune or state is not None
         if is_due or count >= self._factorised_at + _MOST_UPDATES:
-            self._factorised_at, self._posterior, self._planned = count, None, None
+            self._factorised_at = count
+            self._posterior = None
+            self._planned = None
         if not is_due:
             return None
         rows = count + len(self.training.gradients) * len(self._steps)
-        self._tuned_rows, self.must_tune = next_tuning(rows), False
+        self._tuned_rows = next_tuning(rows)
+        self.must_tune = False
         self._next_tuning = max(count + 1, count * self._tuned_rows // rows)
         if state is not None:
             known = self._prior.decay.own_weight_indices
@@ -183,7 +188,8 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
     def _solution(self) -> tuple[Targets, Tensor, Tensor]:
         """Return the data, the coefficients (M, s), and the prior's amplitude that they imply."""
         if self._solved is None or self._solved[0] != len(self.training):
-            posterior, targets = self.design(), self.training.targets()
+            posterior = self.design()
+            targets = self.training.targets()
             data = self._data(targets)
             amplitude = posterior.amplitude(data * targets.balance)
             coefficients = posterior.coefficients(data)
@@ -196,11 +202,13 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
 
     def _evaluate(self, features: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
         targets, coefficients, amplitude = self._solution()
-        changes, deviation = features @ coefficients, amplitude * self.design().deviation(rest)
+        changes = features @ coefficients
+        deviation = amplitude * self.design().deviation(rest)
         if self.training.is_logarithmic is not None:
             doubt = deviation[:, None] / self._trusted_deviation(targets)
             # Within the range of the solves, the error cannot be larger than that range.
-            changes, deviation = tamed(changes, doubt, targets.limits), deviation.clamp_max(1)
+            changes = tamed(changes, doubt, targets.limits)
+            deviation = deviation.clamp_max(1)
         return targets.origin + changes, deviation
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -237,7 +245,8 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         return process_left_out_errors(precision[0], values)
 
     def smoothed(self) -> tuple[Tensor, float] | None:
-        posterior, (targets, coefficients, _) = self.design(), self._solution()
+        posterior = self.design()
+        (targets, coefficients, _) = self._solution()
         count = posterior.row_count
         unknown = posterior.at_pool[:MONITOR][self.pool.is_sound[:MONITOR]].norm(dim=1).mean()
         # The fit must be surer than one solve is, by a margin for the roughness of both figures.
@@ -265,7 +274,8 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         return None
 
     def export(self, tolerance: float) -> Export:
-        posterior, (targets, _, amplitude) = self.design(), self._solution()
+        posterior = self.design()
+        (targets, _, amplitude) = self._solution()
         generator = seeded_generator(self.pool.x.device, "probes")
         draws = normal(generator, posterior.frame.shape[1], PROBES)
         for _ in range(2):
@@ -300,7 +310,8 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
 
     def _trimmed(self, expansion: Expansion) -> Expansion:
         """Drop polynomials that add only round-off at the candidates: they slow evaluation."""
-        basis, coefficients = expansion.basis, expansion.coefficients
+        basis = expansion.basis
+        coefficients = expansion.coefficients
         totals = torch.stack([basis(part).abs().sum(0) for part in self.pool.x.split(256)]).sum(0)
         shares = (totals / len(self.pool.x))[:, None] * coefficients.abs()
         sizes = expansion(self.pool.x[:MONITOR]).abs().mean(0)

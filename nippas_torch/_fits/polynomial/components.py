@@ -19,7 +19,8 @@ from nippas_torch._polynomials.expansion import Expansion
 from nippas_torch._polynomials.indices import Lattice
 from nippas_torch._polynomials.laws import Law
 
-_ITERATIONS, _STRIDES = 8, (1.0, 3.0, 0.3)
+_ITERATIONS = 8
+_STRIDES = (1.0, 3.0, 0.3)
 # Rotations among the lighter components change little, and there are many of them.
 _LEADING = 3
 # The prior on the first component: this is the cost of one that has nothing of the constant.
@@ -69,7 +70,8 @@ class Components:
         if not self.rotations:
             return self.law.basis(indices)
         # In the basis's table, an axis's components follow its contrasts.
-        rows, is_rotated = indices.clone(), self.lattice.is_rotated(indices)
+        rows = indices.clone()
+        is_rotated = self.lattice.is_rotated(indices)
         for axis, rotation in self.rotations.items():
             rows[:, axis] += len(rotation) * is_rotated
         highest = max(int(rows.max()), 2 * max(map(len, self.rotations.values())))
@@ -77,7 +79,8 @@ class Components:
         assert isinstance(plain, MixedBasis)
         values = plain.values.clone()
         for axis, rotation in self.rotations.items():
-            table, count = values[plain.axes.index(axis)], len(rotation)
+            table = values[plain.axes.index(axis)]
+            count = len(rotation)
             table[count : 2 * count] = rotation.T.to(table) @ table[:count]
         parts = {"axes": plain.axes, "nodes": plain.nodes, "values": values}
         return MixedBasis(rows.to(values.device), plain.recurrence, **parts)
@@ -89,7 +92,8 @@ class Components:
         indices = basis.indices
         for axis, rotation in self.rotations.items():
             both = torch.cat([identity(len(rotation), rotation), rotation], 1).to(coefficients)
-            shares, every = both[:, indices[:, axis], None], indices.repeat(len(both), 1, 1)
+            shares = both[:, indices[:, axis], None]
+            every = indices.repeat(len(both), 1, 1)
             every[..., axis] = torch.arange(len(both), device=indices.device)[:, None]
             indices, group = every.flatten(0, 1).unique(dim=0, return_inverse=True)
             sums = coefficients.new_zeros(len(indices), coefficients.shape[1])
@@ -131,20 +135,20 @@ class _RotationLikelihood:
         sizes = rotation[0].new_zeros(len(rotation))
         sizes = sizes.index_add(0, self.indices[:, axis], (self.weights * is_rotated).square())
         leading = set(sizes.argsort(descending=True, stable=True)[:_LEADING].tolist())
-        unit, pairs = (
-            identity(len(rotation), rotation),
-            itertools.combinations(range(len(sizes)), 2),
-        )
+        unit = identity(len(rotation), rotation)
+        pairs = itertools.combinations(range(len(sizes)), 2)
         halves = torch.stack([unit[i].outer(unit[j]) for i, j in pairs if leading & {i, j}])
         return halves - halves.mT
 
     def descend(self, components: Components, axis: int) -> Components:
         """Take steps of Fisher's scoring, whose curvature suits weights of any size."""
-        owners, is_rotated = self.indices[:, axis], components.lattice.is_rotated(self.indices)
+        owners = self.indices[:, axis]
+        is_rotated = components.lattice.is_rotated(self.indices)
         generators = self._generators(components.rotations[axis], axis, is_rotated)
         loss, q, r, whitened = self._assess(components, axis)
         for _ in range(_ITERATIONS):
-            rotation, changes = components.rotations[axis], []
+            rotation = components.rotations[axis]
+            changes = []
             for generator in generators:
                 moved = (generator.any(0)[owners] & is_rotated).nonzero().flatten().to(q.device)
                 slopes = self._weighted(components._with(axis, rotation @ generator))[:, moved]
@@ -167,7 +171,8 @@ class _RotationLikelihood:
             best = min(range(len(found)), key=lambda n: found[n][0])
             if not (gain := loss - found[best][0]) > 0:
                 break
-            components, (loss, q, r, whitened) = trials[best], found[best]
+            components = trials[best]
+            (loss, q, r, whitened) = found[best]
             if gain < 0.05:
                 break
         return components

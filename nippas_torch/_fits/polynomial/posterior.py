@@ -79,7 +79,8 @@ class CoefficientPosterior:
             again = rest @ self.frame.T
             if again.norm() <= 1e-13 * rest.norm().hypot(self.noise):
                 break
-            coordinates, rest = coordinates + again, rest - again @ self.frame
+            coordinates = coordinates + again
+            rest = rest - again @ self.frame
         column = len(self.weights) + count
         # Columns are added in blocks, which spares most steps a copy of the candidates' rows.
         row = pad(rest[0], rest.shape[1] + _BLOCK * (column == rest.shape[1]))

@@ -28,14 +28,18 @@ _PER_INPUT = (
 )
 # The log factorial of the total degree (sum-like responses), the constant, and high interactions.
 _WHOLE = ((0.3, 0.7), (1.0, 2.0), (0.0, 0.5))
-_PAIR_DEVIATION, _COMPONENT_DEVIATION, _OWN_WEIGHT_DEVIATION = 0.5, 1.0, 4.0
+_PAIR_DEVIATION = 0.5
+_COMPONENT_DEVIATION = 1.0
+_OWN_WEIGHT_DEVIATION = 4.0
 # The prior leans towards little noise, which would otherwise excuse a poor choice of the rest.
 _NOISE = (-12.0, 3.0)
 # Whatever the features say, a log weight is at most the constant's plus 2 - 0.1 * total degree.
-_HEADROOM, _SLOWEST_DECAY = 2.0, 0.1
+_HEADROOM = 2.0
+_SLOWEST_DECAY = 0.1
 # Factorial trends can turn upwards far beyond the degrees that the data show. So, above a low
 # degree, the search for large weights does not climb again once they have fallen this far.
-_LOW_DEGREE, _VALLEY = 4, 6.0
+_LOW_DEGREE = 4
+_VALLEY = 6.0
 
 
 class Decay:
@@ -49,7 +53,8 @@ class Decay:
     """
 
     def __init__(self, own_weight_indices: Tensor, lattice: Lattice) -> None:
-        self.own_weight_indices, self.lattice = lattice.degrees(own_weight_indices), lattice
+        self.own_weight_indices = lattice.degrees(own_weight_indices)
+        self.lattice = lattice
         dimension = self._dimension = own_weight_indices.shape[1]
         like = own_weight_indices.double()
         has_pairs = 2 < dimension <= _MOST_INPUTS_WITH_PAIRS
@@ -108,7 +113,8 @@ class Decay:
 
     def index_features(self, indices: Tensor) -> Tensor:
         """Return (M, parameters - 1) for multi-indices (M, k)."""
-        owners, indices = self._owners(indices), self.lattice.degrees(indices)
+        owners = self._owners(indices)
+        indices = self.lattice.degrees(indices)
         active, is_alone, whole = self._whole(indices)
         each = self._table[is_alone, indices]
         pairs = active[:, self._pairs[0]] * active[:, self._pairs[1]]
@@ -118,8 +124,10 @@ class Decay:
 
     def log_weights(self, indices: Tensor, parameters: Tensor) -> Tensor:
         """Return index_features(indices) @ parameters[:-1], capped, without forming the former."""
-        owners, indices = self._owners(indices), self.lattice.degrees(indices)
-        count, dimension = len(_PER_INPUT), self._dimension
+        owners = self._owners(indices)
+        indices = self.lattice.degrees(indices)
+        count = len(_PER_INPUT)
+        dimension = self._dimension
         shared, each, overall, pairs, sizes, excesses = parameters[:-1].split(
             [
                 count,
@@ -202,7 +210,8 @@ class Decay:
         steps = steps[(steps <= highest).all(1)]
         chosen = fresh = 0 * unit[:1]
         ranks = fresh_ranks = self._ranks(chosen, parameters)
-        seen, valley = self._keys(chosen), ranks[0] - _VALLEY
+        seen = self._keys(chosen)
+        valley = ranks[0] - _VALLEY
         while len(fresh):
             if self._dimension > _MOST_INPUTS_WITH_PAIRS and len(chosen) > 1:
                 # With many inputs, far more neighbours exist than can be weighed. The heaviest
@@ -210,7 +219,8 @@ class Decay:
                 steps = steps[
                     self._ranks(steps, parameters).topk(min(_MOST_STEPS, len(steps))).indices
                 ]
-                fresh, fresh_ranks = fresh[: 2 * _MOST_STEPS], fresh_ranks[: 2 * _MOST_STEPS]
+                fresh = fresh[: 2 * _MOST_STEPS]
+                fresh_ranks = fresh_ranks[: 2 * _MOST_STEPS]
             keys, group = (self._keys(fresh)[:, None] + self._keys(steps)).unique(
                 return_inverse=True
             )
@@ -221,15 +231,19 @@ class Decay:
             )[~torch.isin(keys, seen, assume_unique=True)]
             children = fresh[first // len(steps)] + steps[first % len(steps)]
             is_valid = (children <= highest).all(1)
-            children, above = children[is_valid], fresh_ranks[first[is_valid] // len(steps)]
+            children = children[is_valid]
+            above = fresh_ranks[first[is_valid] // len(steps)]
             weights = self._ranks(children, parameters)
             is_reached = (weights <= above) | (above > valley) | (children.sum(1) <= _LOW_DEGREE)
-            known, seen = len(chosen), torch.cat([seen, self._keys(children[is_reached])])
+            known = len(chosen)
+            seen = torch.cat([seen, self._keys(children[is_reached])])
             chosen = torch.cat([chosen, children[is_reached]])
             ranks = torch.cat([ranks, weights[is_reached]])
             kept = ranks.argsort(descending=True, stable=True)[:count]
-            fresh, fresh_ranks = chosen[kept[kept >= known]], ranks[kept[kept >= known]]
-            chosen, ranks = chosen[kept], ranks[kept]
+            fresh = chosen[kept[kept >= known]]
+            fresh_ranks = ranks[kept[kept >= known]]
+            chosen = chosen[kept]
+            ranks = ranks[kept]
         return chosen
 
 

@@ -10,13 +10,15 @@ from torch import Tensor
 from nippas_torch._base.tensors import CPU, identity, on_host
 from nippas_torch._fits.polynomial.prior import Decay, factorise, scaled_weights
 
-_ITERATIONS, _ATTEMPTS = 12, 3
+_ITERATIONS = 12
+_ATTEMPTS = 3
 # The priors are Student's t: most parameters stay near their means, and a few go far.
 _FREEDOM = 3
 # A fit that leaves this much of its largest weight unexplained is also tuned from a fresh start.
 _ROUGH = 0.01
 # How many polynomials of low degree may get a weight of their own, and how many at once.
-_OWN_WEIGHT_CANDIDATES, _NEW_OWN_WEIGHTS = 1500, 4
+_OWN_WEIGHT_CANDIDATES = 1500
+_NEW_OWN_WEIGHTS = 4
 _HIDDEN_GAIN = 3.0
 
 
@@ -63,7 +65,8 @@ class Tuner:
         unexplained = weights[:-1].sort(descending=True).values[len(self.data) :].norm()
         # "It is all noise", or all high degrees, is a local optimum that more data do not leave.
         if unexplained.hypot(weights[-1]) > _ROUGH:
-            fresh, dimension = prior.decay.start.clone(), prior.decay.own_weight_indices.shape[1]
+            fresh = prior.decay.start.clone()
+            dimension = prior.decay.own_weight_indices.shape[1]
             fresh[0] = -5 / len(self.data) ** (1 / min(dimension, 3))
             other_loss, other = self._improved(CoefficientPrior(prior.decay, fresh))
             loss, prior = (other_loss, other) if other_loss < loss else (loss, prior)
@@ -93,7 +96,8 @@ class Tuner:
         New parameters select new polynomials, on which their trend may be absurd. So a step
         counts only if it holds with its own selection; if not, it is repeated with both.
         """
-        decay, indices = prior.decay, prior.select(self.count)
+        decay = prior.decay
+        indices = prior.select(self.count)
         likelihood = self._likelihood(decay, indices)
         best = before = (likelihood.assess(prior.parameters)[0], prior)
         for _ in range(_ATTEMPTS):
@@ -123,7 +127,8 @@ class Tuner:
         A symmetry can make a product of inputs matter that do not matter alone. Its weight is then
         so far below the truth that it has no gradient, and the fit takes its effect for noise.
         """
-        decay, solves = prior.decay, len(self.data)
+        decay = prior.decay
+        solves = len(self.data)
         dimension = decay.own_weight_indices.shape[1]
         low = decay.lattice.first(min(_OWN_WEIGHT_CANDIDATES, 20 * solves))
         neighbours = decay.own_weight_indices[:, None] + identity(
@@ -168,11 +173,11 @@ class _Likelihood:
     """The negative log posterior of the parameters, with the amplitude profiled out."""
 
     def __init__(self, decay: Decay, indices: Tensor, features: Tensor, data: Tensor) -> None:
-        self._decay, self._features, self._data = decay, features, data
-        self._index_features, self._headroom = (
-            decay.index_features(indices),
-            decay.headroom(indices),
-        )
+        self._decay = decay
+        self._features = features
+        self._data = data
+        self._index_features = decay.index_features(indices)
+        self._headroom = decay.headroom(indices)
 
     def _log_weights(self, parameters: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log weights with the noise last, and which are below their ceiling."""
@@ -182,11 +187,13 @@ class _Likelihood:
 
     def assess(self, parameters: Tensor) -> tuple[float, Tensor, Callable[[], Tensor]]:
         """Return the loss, its gradient, and a way to get an upper bound of its curvature."""
-        (count, size), decay = self._features.shape, self._decay
+        (count, size) = self._features.shape
+        decay = self._decay
         log_weights, is_free = self._log_weights(parameters)
         weights = scaled_weights(log_weights)
         order = weights[:-1].argsort(descending=True)
-        placed, columns = weights.to(self._data), order.to(self._data.device)
+        placed = weights.to(self._data)
+        columns = order.to(self._data.device)
         q, r = factorise(self._features[:, columns] * placed[columns], placed[-1])
         whitened = torch.linalg.solve_triangular(r.T, self._data, upper=False)
         energy, log_determinant, row_squares, fitted_squares = on_host(
@@ -234,7 +241,8 @@ class _Likelihood:
             outcome = self.assess(trial)
             if outcome[0] < loss:
                 is_done = loss - outcome[0] < 0.05
-                parameters, (loss, gradient, curvature) = trial, outcome
+                parameters = trial
+                (loss, gradient, curvature) = outcome
                 stride = min(1.5 * stride, 4.0)
                 if is_done:
                     break

@@ -95,7 +95,8 @@ def append_column(matrix: Tensor, inverse: Tensor, column: Tensor) -> tuple[Tens
     weights = inverse @ column
     rest = column - matrix @ weights
     correction = inverse @ rest
-    weights, rest = weights + correction, rest - matrix @ correction
+    weights = weights + correction
+    rest = rest - matrix @ correction
     if matrix.shape[0] > matrix.shape[1] and rest.any():
         last = rest / (rest @ rest)
     else:

@@ -28,7 +28,8 @@ from nippas_torch._responses.export import Export
 # Values that the reduced model may touch while it screens the candidates.
 _SCREENING_WORK = 2**21
 _SWARM_WORK = 2**14
-_TARGETS, _READ_ROWS = 256, 16
+_TARGETS = 256
+_READ_ROWS = 16
 # An output that is read off the grid takes a call of the user's code for each point.
 _PRODUCTS_A_READING = 10**6
 # These first rows of the pool only measure the error. Solves near them would hide it.
@@ -36,7 +37,9 @@ _HELD_OUT_ROWS = MONITOR // 4
 # In a larger basis one solve gains little and the model is slow, so the swarm gets fewer steps.
 _SMALL_BASIS = 64
 # After this many outputs in a row that were predicted to round-off, the model stops growing.
-_EXACT_SOLVES, _ROUND_OFF, _SMALL_RESIDUAL = 4, 1e-13, 1e-5
+_EXACT_SOLVES = 4
+_ROUND_OFF = 1e-13
+_SMALL_RESIDUAL = 1e-5
 _ONLY_ROUND_OFF = 1e-12
 
 

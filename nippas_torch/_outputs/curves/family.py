@@ -21,7 +21,8 @@ from nippas_torch._outputs.curves.value import Curve
 # So many curves choose the axis. More would change it more often, and improve it little.
 _SAMPLE = 24
 # The axis is the first of these whose straight lines miss the curves by less than this share.
-_COUNTS, _FINE_ENOUGH = (128, 256, 512, 1024, 2048), 1e-4
+_COUNTS = (128, 256, 512, 1024, 2048)
+_FINE_ENOUGH = 1e-4
 _LEAST_LOG_RATIO = 30.0
 # Where the ends vary, the axis goes on by this share of their range.
 _BEYOND = 0.25
@@ -43,7 +44,8 @@ class Family:
         mark = zlib.crc32(point.cpu().numpy().tobytes()), len(self.curves)
         bisect.insort(self._marks, mark)
         if self._chosen is not None:
-            axis, most = self._chosen[0], max(len(one.x) for one in self.curves)
+            axis = self._chosen[0]
+            most = max(len(one.x) for one in self.curves)
             first, last = self._range_of_ends()
             is_served = (
                 axis[0] <= curve.x[0] and first <= curve.x[-1] <= last and len(curve.x) <= most
@@ -76,7 +78,8 @@ class Family:
     def spline(self, number: int, is_log: bool) -> tuple[Tensor, Tensor, Tensor]:
         """Return a curve's scaled steps, its values and its slopes."""
         if (is_log, number) not in self._splines:
-            x, y = scaled(self.curves[number].x, is_log), self.curves[number].y
+            x = scaled(self.curves[number].x, is_log)
+            y = self.curves[number].y
             self._splines[is_log, number] = x, y, slopes_of(x, y)
         return self._splines[is_log, number]
 
@@ -94,7 +97,8 @@ class Family:
 
     def _extended(self, axis: Tensor, is_log: bool) -> Tensor:
         """Add steps for the curves that end later than any so far."""
-        at, (first, last) = scaled(axis, is_log), scaled(self._range_of_ends(), is_log)
+        at = scaled(axis, is_log)
+        (first, last) = scaled(self._range_of_ends(), is_log)
         if not (last > first and len(at) > 2):
             return axis
         # The last step is often a part of one.
@@ -106,9 +110,11 @@ class Family:
     def _choose(self) -> tuple[Tensor, bool, float]:
         longest = max(self.curves, key=lambda one: (len(one.x), float(one.x[-1])))
         steps = torch.stack([one.x[[0, -1]] for one in self.curves])
-        ends, axis = torch.stack([steps.min(), steps.max()]), longest.axis
+        ends = torch.stack([steps.min(), steps.max()])
+        axis = longest.axis
         is_log = bool(ends[0] > 0) and _is_logarithmic(longest.x) and (axis is None or axis[0] > 0)
-        is_log, lost = bool(is_log), 0.0
+        is_log = bool(is_log)
+        lost = 0.0
         self._is_shared = axis is None and all(_lies_on(one, longest.x) for one in self.curves)
         sample = [self.spline(number, is_log) for number in self.sample()]
         if self._is_shared:

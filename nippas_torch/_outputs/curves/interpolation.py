@@ -29,7 +29,8 @@ def slopes_of(x: Tensor, y: Tensor) -> Tensor:
     secants = y.diff() / steps
     if len(x) == 2:
         return secants.expand_as(y)
-    before, after = secants[..., :-1], secants[..., 1:]
+    before = secants[..., :-1]
+    after = secants[..., 1:]
     share = steps[:-1] / (steps[:-1] + steps[1:])
     limit = 3 * before.abs().minimum(after.abs())
 
@@ -53,7 +54,9 @@ def cubic(x: Tensor, y: Tensor, at: Tensor, slopes: Tensor | None = None) -> Ten
     slopes = slopes_of(x, y) if slopes is None else slopes
     left, share = cells(x, at)
     right = left + 1
-    start, rise, step = y[..., left], y[..., right] - y[..., left], x[right] - x[left]
+    start = y[..., left]
+    rise = y[..., right] - y[..., left]
+    step = x[right] - x[left]
     bend = (step * slopes[..., left] - rise).lerp(rise - step * slopes[..., right], share)
     return start + share * (rise + (1 - share) * bend)
 
@@ -78,7 +81,8 @@ def steps_for(curves: list[tuple[Tensor, Tensor]], ends: Tensor, count: int) -> 
     """Return steps between the `ends` (2,), which are closest where these curves (x, y) bend."""
     pooled = torch.cat([x for x, _ in curves]).clamp(*ends).sort().values
     knots = torch.cat([ends, pooled[:: 1 + len(pooled) // (2 * count)]]).unique()
-    bent, covered = torch.zeros_like(knots), (knots - ends[0]) / (ends[1] - ends[0])
+    bent = torch.zeros_like(knots)
+    covered = (knots - ends[0]) / (ends[1] - ends[0])
     for x, y in curves:
         # Straight lines are equally good where each covers the same sum of sqrt|y''| dx.
         steps = x.diff().clamp_min(1e-300)

@@ -36,7 +36,8 @@ class Curve:
             if not is_series(x):
                 raise InputError("a Curve needs its steps and its values, or a pandas Series")
             x, y = x.index.to_numpy(), x.to_numpy()
-        self.x, self.y = _vector(x, "a curve's steps"), _vector(y, "a curve's values")
+        self.x = _vector(x, "a curve's steps")
+        self.y = _vector(y, "a curve's values")
         if len(self.x) != len(self.y):
             raise InputError(f"a curve has {len(self.x)} steps, but {len(self.y)} values")
         self.axis = None if axis is None else _vector(axis, "a curve's axis")
@@ -66,19 +67,23 @@ def _vector(value: Any, what: str) -> Tensor:
 
 def tidied(curve: Curve, what: str) -> Curve:
     """Return a solve's curve with two or more steps that increase, and without padding."""
-    x, y = curve.x, curve.y
+    x = curve.x
+    y = curve.y
     there = (~(x.isnan() | y.isnan())).nonzero().flatten()
     if len(there) == 0:
         raise SolveError(f"{what} is a curve without values")
-    x, y = x[: there[-1] + 1], y[: there[-1] + 1]
+    x = x[: there[-1] + 1]
+    y = y[: there[-1] + 1]
     if not (x.isfinite().all() and y.isfinite().all()):
         raise SolveError(f"NaN, infinity or a gap in {what}")
     if x[0] > x[-1]:
-        x, y = x.flip(0), y.flip(0)
+        x = x.flip(0)
+        y = y.flip(0)
     x, order = x.sort(stable=True)
     steps, counts = x.unique_consecutive(return_counts=True)
     last = counts.cumsum(0) - 1
-    before, after = y[order][last - counts + 1], y[order][last]
+    before = y[order][last - counts + 1]
+    after = y[order][last]
     gaps = torch.cat([x.new_tensor([math.inf]), steps.diff(), x.new_tensor([math.inf])])
     widths = (_JUMP_WIDTH * gaps[:-1].minimum(gaps[1:])).nan_to_num(posinf=1e-12)
     later = steps + widths.maximum(1e-14 * steps.abs())

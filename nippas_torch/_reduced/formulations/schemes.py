@@ -104,7 +104,8 @@ class Scheme:
 
     def _step(self, now: float, then: float, before: float | None) -> list[tuple]:
         """Return each stage's history, length, implicit shares, source times and their shares."""
-        length, ones = then - now, [1.0] * (len(self.thetas) - 1)
+        length = then - now
+        ones = [1.0] * (len(self.thetas) - 1)
 
         def history(*weights: float) -> list[float]:
             return [*weights, *[0.0] * (MEMORY - len(weights))]
@@ -136,8 +137,10 @@ def scheme_of_stored_steps(times: Tensor, masses: Tensor, parts: Tensor) -> Sche
 
     `masses` (T, r) is M v, and `parts` (T, P + 1, r) are the weighted terms and minus the source.
     """
-    lengths, size = times.diff()[:, None], parts[1:].norm(dim=(0, 2)).sum().clamp_min(1e-300)
-    slopes, changes = masses.diff(dim=0) / lengths, parts.diff(dim=0).transpose(1, 2).flatten(0, 1)
+    lengths = times.diff()[:, None]
+    size = parts[1:].norm(dim=(0, 2)).sum().clamp_min(1e-300)
+    slopes = masses.diff(dim=0) / lengths
+    changes = parts.diff(dim=0).transpose(1, 2).flatten(0, 1)
     # Parts that do not change in time suit any share, and count as implicit.
     varies = changes.norm(dim=0) > 1e-11 * size
     explicit = torch.zeros_like(changes[0])
@@ -149,7 +152,8 @@ def scheme_of_stored_steps(times: Tensor, masses: Tensor, parts: Tensor) -> Sche
     shares = torch.where(
         ((2 * shares).round() / 2 - shares).abs() < 1e-4, (2 * shares).round() / 2, shares
     )
-    count, found = len(shares), []
+    count = len(shares)
+    found = []
     for scheme in (
         *(Scheme("theta", thetas) for thetas in ([1.0] * count, [0.5] * count, shares.tolist())),
         *(Scheme("bdf2", [first] * count) for first in (1.0, 0.5)),
@@ -173,7 +177,8 @@ def closest_scheme(
 
     `explicit` are further schemes of second order, which need enough steps to be stable.
     """
-    count, tried = len(known.thetas), {}
+    count = len(known.thetas)
+    tried = {}
 
     def trial(scheme: Scheme) -> Tensor:
         key = repr(scheme)
@@ -193,7 +198,8 @@ def closest_scheme(
     accurate = Scheme("accurate", [1.0] * count)
     exact = trial(accurate)
     while 2 * MEMORY * accurate.steps * intervals <= _MOST_STAGES and accurate.steps < 8:
-        accurate, coarse = replace(accurate, steps=2 * accurate.steps), exact
+        accurate = replace(accurate, steps=2 * accurate.steps)
+        coarse = exact
         exact = trial(accurate)
         if exact.norm() < MATCHED or (exact - coarse).norm() < exact.norm() / 3:
             break

@@ -25,7 +25,8 @@ _BATCH_VALUES = 2**20
 
 def equilibrated(sizes: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Return factors of the rows and the columns that bring their largest entries near one."""
-    rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[0])
+    rows = np.ones(sizes.shape[0])
+    columns = np.ones(sizes.shape[0])
     for _ in range(6):
         scaled = sparse.diags_array(rows) @ sizes @ sparse.diags_array(columns)
         largest = (scaled.max(axis).toarray().ravel() for axis in (1, 0))
@@ -40,7 +41,9 @@ class _Samples:
     """Blocks of rows (T, m), as coordinates in the space that they span."""
 
     def __init__(self, device: torch.device) -> None:
-        self._device, self._space, self._size = device, RowSpace(0.0), 0
+        self._device = device
+        self._space = RowSpace(0.0)
+        self._size = 0
         self._waiting: list[Tensor] = []
         self._known: list[Tensor] = []
 
@@ -50,20 +53,21 @@ class _Samples:
             self.take_in()
 
     def take_in(self) -> None:
-        waiting, self._waiting = self._waiting, []
+        waiting = self._waiting
+        self._waiting = []
         if not waiting:
             return
         if waiting[-1].shape[1] > self._size:
             self._size = waiting[-1].shape[1]
             self._space.lengthen(self._size)
-        lengths, counts = [float(one.norm()) or 1.0 for one in waiting], [*map(len, waiting)]
-        rows, cut = waiting[0], _ROUND_OFF * lengths[0]
+        lengths = [float(one.norm()) or 1.0 for one in waiting]
+        counts = [*map(len, waiting)]
+        rows = waiting[0]
+        cut = _ROUND_OFF * lengths[0]
         if len(waiting) > 1:
             pairs = zip(waiting, lengths, strict=True)
-            rows, cut = (
-                torch.cat([pad(one, self._size) / length for one, length in pairs]),
-                _ROUND_OFF,
-            )
+            rows = torch.cat([pad(one, self._size) / length for one, length in pairs])
+            cut = _ROUND_OFF
         found = self._space.add_leading(rows, cut) if rows.numel() else rows[:, :0]
         units = lengths if len(waiting) > 1 else [1.0]
         self._known += [one * unit for one, unit in zip(found.split(counts), units, strict=True)]
@@ -71,7 +75,8 @@ class _Samples:
     def _coordinates(self) -> tuple[Tensor, Tensor]:
         """Return all samples (S, T, A), and the basis (A, m)."""
         self.take_in()
-        rank, rows = self._space.rank, max(map(len, self._known))
+        rank = self._space.rank
+        rows = max(map(len, self._known))
         samples = torch.stack(
             [pad(one, rank).repeat(rows // max(len(one), 1), 1) for one in self._known]
         )
@@ -93,7 +98,8 @@ class InterpolatedMatrix:
     factors: np.ndarray
 
     def _matrix(self, entries: Tensor) -> sparse.csr_array:
-        values, size = entries.cpu().numpy()[self.order] * self.factors, len(self.starts) - 1
+        values = entries.cpu().numpy()[self.order] * self.factors
+        size = len(self.starts) - 1
         return sparse.csr_array((values, self.columns, self.starts), (size, size))
 
     def parts(self) -> Iterator[sparse.csr_array]:
@@ -125,7 +131,9 @@ class _SampledMatrix(_Samples):
             self._places = places
         elif not np.array_equal(places, self._places):
             self._places = np.concatenate([self._places, np.setdiff1d(places, self._places)])
-            order, own, values = self._places.argsort(), values, np.zeros(len(self._places))
+            order = self._places.argsort()
+            own = values
+            values = np.zeros(len(self._places))
             values[order[np.searchsorted(self._places, places, sorter=order)]] = own
         self._add(values[None])
 
@@ -174,7 +182,8 @@ class _SampledFields(_Samples):
         if len(patterns):
             # Single entries depend on the inputs more simply than their combinations do.
             telling = patterns[:, telling_entries(patterns)]
-            samples, patterns = samples @ telling, torch.linalg.pinv(telling) @ patterns
+            samples = samples @ telling
+            patterns = torch.linalg.pinv(telling) @ patterns
         fit = interpolate(x, samples.flatten(1), None, domain, law)
         signals = fit.modes.reshape(len(fit.modes), *samples.shape[1:])
         return InterpolatedFields(fit, signals, patterns / x.new_tensor(self._scales))

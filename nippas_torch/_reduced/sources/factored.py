@@ -79,7 +79,8 @@ class Factoring:
         return FactoredOperators(pencil=pencil, loads=leading.loads, plain=plain, factoring=self)
 
     def _pencil(self, pencil: Pencil) -> FactoredPencil | None:
-        parts, size = pencil.parts.split(pencil.counts), pencil.size
+        parts = pencil.parts.split(pencil.counts)
+        size = pencil.size
         found = self._factors(parts, size)
         if found is None:
             return None
@@ -89,7 +90,8 @@ class Factoring:
         # In the mass's norm, an entry counts in proportion to its column's own size.
         telling = values[..., :_LEADING_MODES] * masses[:, None] / masses[:_LEADING_MODES]
         first, coefficients = self._fitted("factor", values, telling)
-        weights, fitted = [first], []
+        weights = [first]
+        fitted = []
         for number, (matrix, own) in enumerate(zip(self._system.matrices, parts, strict=True)):
             weight: Response = matrix.fit.weights
             if self._turned[number]:
@@ -119,7 +121,8 @@ class Factoring:
             own = parts[number][:, :size]
             return torch.tensordot(self._system.matrices[number].fit.samples, (own + own.mT) / 2, 1)
 
-        stiffness, shift = sampled(self._roles.stiffness), self._roles.shift
+        stiffness = sampled(self._roles.stiffness)
+        shift = self._roles.shift
         mass = (
             identity(size, stiffness)[None]
             if self._roles.mass is None
@@ -134,7 +137,8 @@ class Factoring:
         inverse = torch.linalg.solve_triangular(lower, identity(size, lower), upper=False)
         masses, modes = torch.linalg.eigh(inverse @ mass[0] @ inverse.T)
         order = masses.abs().argsort(descending=True)
-        masses, modes = masses[order].abs(), inverse.T @ modes[:, order]
+        masses = masses[order].abs()
+        modes = inverse.T @ modes[:, order]
         # The inverse's lower factor is the inverse of the factor that starts from the last row.
         lower, failed = torch.linalg.cholesky_ex((modes.T @ stiffness @ modes).flip(1, 2))
         if failed.any() or not masses[0] > 0:

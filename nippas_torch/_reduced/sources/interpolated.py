@@ -64,7 +64,8 @@ def interpolate(
     frame, triangle = torch.linalg.qr((samples / lengths.clamp_min(1e-300)).T)
     turn, sizes, _ = torch.linalg.svd(triangle, full_matrices=False)
     rank = int((sizes > _ROUND_OFF * sizes[0]).sum())
-    modes, is_affine = (frame @ turn[:, :rank]).T, rank + _CONFIRMING <= len(x)
+    modes = (frame @ turn[:, :rank]).T
+    is_affine = rank + _CONFIRMING <= len(x)
     weights = samples @ modes.T
     exact = _exact_weights(domain.chart.inverse(x), weights, law) if is_affine else None
     modes = modes if basis is None else modes @ basis
@@ -104,7 +105,8 @@ def interpolate(
 
 
 def _exact_weights(z: Tensor, weights: Tensor, law: Law) -> Monomials | None:
-    found, categories = exact_monomials(z, weights), law.lattice.categories
+    found = exact_monomials(z, weights)
+    categories = law.lattice.categories
     return monomials_by_choice(z, weights, categories) if found is None and categories else found
 
 

@@ -45,8 +45,10 @@ def _rest(columns: Tensor, known: Tensor) -> Tensor:
 
 def exact_monomials(z: Tensor, weights: Tensor) -> Monomials | None:
     """Return the function that gives weights (S, R) at z (S, d) to round-off, if there is one."""
-    units, powers = z.abs().mean(0).clamp_min(1e-300), _candidates(z)
-    scaled, columns = z / units, z.new_ones(len(z), len(powers))
+    units = z.abs().mean(0).clamp_min(1e-300)
+    powers = _candidates(z)
+    scaled = z / units
+    columns = z.new_ones(len(z), len(powers))
     for axis in range(z.shape[1]):
         columns *= scaled[:, axis, None] ** powers[:, axis]
     is_linear = (powers >= 0).all(1) & (powers.sum(1) <= 1)
@@ -73,11 +75,13 @@ def monomials_by_choice(
 
     A polynomial in the labels' numbers picks the combination, so the result is one sum of products.
     """
-    axes, counts = [axis for axis, _ in categories], [count for _, count in categories]
+    axes = [axis for axis, _ in categories]
+    counts = [count for _, count in categories]
     if math.prod(counts) * _SPARE_SAMPLES > len(z):
         return None
     codes = z.new_tensor([*itertools.product(*map(range, counts))])
-    units, parts = z.abs().mean(0).clamp_min(1e-300), []
+    units = z.abs().mean(0).clamp_min(1e-300)
+    parts = []
     for code in codes:
         rows = (z[:, axes] == code).all(1)
         if rows.sum() <= _SPARE_SAMPLES:

@@ -40,7 +40,8 @@ class _Effort(NamedTuple):
 
 # A fit that is repeated at each solve knows only the solves, and must be quick. One that is made
 # once, from samples of the whole space, can stay closer to them and afford a higher degree.
-_QUICK, _THOROUGH = _Effort(7, 2400, 1 / 4), _Effort(16, math.inf, 1 / 32)
+_QUICK = _Effort(7, 2400, 1 / 4)
+_THOROUGH = _Effort(16, math.inf, 1 / 32)
 
 
 def degrees_of(equation: Equation, v: Tensor) -> list[int] | None:
@@ -97,7 +98,10 @@ class ExactTensors:
 
     def __init__(self, equation: Equation, rows: Rows, degrees: list[int], scale: float) -> None:
         """`degrees` are those of the parts, and `scale` the norm of a typical solution."""
-        self._equation, self._rows, self._degrees, self._scale = equation, rows, degrees, scale
+        self._equation = equation
+        self._rows = rows
+        self._degrees = degrees
+        self._scale = scale
         self.degree = max(degrees)
         self._higher = [part for part, degree in enumerate(degrees) if degree > 1]
         #: In u = c / scale. Those of higher degree are kept for the nonlinear parts only.
@@ -132,10 +136,8 @@ class ExactTensors:
         ).split([*map(len, points)])
         for support, own, found in zip(supports, points, values, strict=True):
             subsets = (s for n in range(len(support)) for s in itertools.combinations(support, n))
-            lower, unknown = (
-                [m for s in subsets for m in _monomials(s, degree)],
-                _monomials(support, degree),
-            )
+            lower = [m for s in subsets for m in _monomials(s, degree)]
+            unknown = _monomials(support, degree)
             known = [self._coefficients[one] for one in lower]
             if len(support) > 1:
                 found = found[:, self._higher]
@@ -150,7 +152,9 @@ class ExactTensors:
 
     def operator(self, project: Callable[[Tensor], Tensor]) -> ReducedOperator:
         """Return the operator, with its rows mapped by `project`."""
-        monomials, parts, rows = [], [], []
+        monomials = []
+        parts = []
+        rows = []
         for monomial, coefficients in self._coefficients.items():
             owners = self._higher if len(set(monomial)) > 1 else range(len(self._degrees))
             for part, row in zip(owners, coefficients, strict=True):
@@ -199,14 +203,16 @@ class FittedTensors:
     method = "fitted operators"
 
     def __init__(self, equation: Equation, rows: Rows, is_thorough: bool) -> None:
-        self._equation, self._rows = equation, rows
+        self._equation = equation
+        self._rows = rows
         self._effort = _THOROUGH if is_thorough else _QUICK
         self._states: list[Tensor] = []
         self._values: list[Tensor] = []
         self.size = 0
 
     def grow(self, basis: Tensor, samples: Tensor, solves: int) -> None:
-        generator, size = seeded_generator(basis.device, "operators", solves), len(basis)
+        generator = seeded_generator(basis.device, "operators", solves)
+        size = len(basis)
         self.size = size
         count = max(_CALLS_A_SOLVE[self._equation.has_costly_operators], 2 * size)
         picks = torch.randint(len(samples), (3, count), generator=generator, device=basis.device)
@@ -228,12 +234,14 @@ class FittedTensors:
 
     def operator(self, project: Callable[[Tensor], Tensor]) -> ReducedOperator:
         states = torch.cat([pad(part, self._states[-1].shape[1]) for part in self._states])
-        values, centre = torch.cat([project(part) for part in self._values]), states.mean(0)
+        values = torch.cat([project(part) for part in self._values])
+        centre = states.mean(0)
         _, spreads, turn = torch.linalg.svd(states - centre, full_matrices=False)
         axes = turn.T / ((states - centre) @ turn.T).abs().amax(0).clamp_min(1e-300)
         u = torch.cat([torch.ones_like(states[:, :1]), (states - centre) @ axes], 1)
         monomials: list[Monomial] = [(), *((axis,) for axis in range(len(spreads)))]
-        least, sizes = len(monomials), (spreads / spreads[0] / 2).tolist()
+        least = len(monomials)
+        sizes = (spreads / spreads[0] / 2).tolist()
         degree = self._effort.degree
         monomials += _largest_monomials(sizes, degree, (len(u) - least) // 3)
         factors = [[a + 1 for a in one] + [0] * (degree - len(one)) for one in monomials]

@@ -68,7 +68,9 @@ class Forcing:
     """The weights of the terms, of the source's fields and of the start's fields."""
 
     def __init__(self, equation: TimeEquation, domain: Domain, probes: Tensor) -> None:
-        self._equation, self._domain, self._probes = equation, domain, probes
+        self._equation = equation
+        self._domain = domain
+        self._probes = probes
         z = domain.chart.inverse(probes)
         #: At how many times the source is given.
         self.source_times = equation.source(z[:1]).shape[1]
@@ -77,9 +79,11 @@ class Forcing:
         self.fields = [self._span(function, z) for function in self._functions]
 
     def _span(self, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
-        space, quiet = RowSpace(1e-10), 0
+        space = RowSpace(1e-10)
+        quiet = 0
         for point in z:
-            rows, rank = function(point[None])[0], space.rank
+            rows = function(point[None])[0]
+            rank = space.rank
             rest = rows - space.combine(space.project(rows)) if rank else rows
             if rest.norm() > 1e-10 * rows.norm():
                 _, sizes, turn = torch.linalg.svd(rest, full_matrices=False)
@@ -105,9 +109,11 @@ class Forcing:
 
     @cached_property
     def stand_in(self) -> WeightModel:
-        equation, (sides, starts) = self._equation, self.fields
+        equation = self._equation
+        (sides, starts) = self.fields
         groups = [*[1] * equation.term_count, self.source_times * len(sides), len(starts)]
-        work, tolerance = self.source_times * equation.size, max(1e-11, round_off(equation.size))
+        work = self.source_times * equation.size
+        tolerance = max(1e-11, round_off(equation.size))
         return weight_model(
             self.exact_weights, self._domain, self._probes, groups, work, tolerance
         )[0]

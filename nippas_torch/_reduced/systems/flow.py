@@ -56,7 +56,8 @@ class Flow(PencilSystem, kind="flow"):
 
     @property
     def own_work(self) -> int:
-        size, products = self._whole_size, self.halvings + _ORDER + 2
+        size = self._whole_size
+        products = self.halvings + _ORDER + 2
         return size**2 * (size * products * sum(self._changes) + 12 * len(self.lengths))
 
     def solve(self, weights: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,7 +87,8 @@ class Flow(PencilSystem, kind="flow"):
 
     def _small_step(self, mass: Tensor, matrix: Tensor, length: float) -> Tensor:
         """Return W (B, S + J L, S + J L) for the state and the load's coefficients."""
-        size, share = self._state_size, 0.5**self.halvings
+        size = self._state_size
+        share = 0.5**self.halvings
         powers, signals = self.signals.shape[2:]
         # The derivative of a polynomial moves each coefficient down by one power.
         down = identity(powers, mass).roll(1, 1) * torch.arange(powers, device=mass.device)
@@ -117,7 +119,8 @@ class Flow(PencilSystem, kind="flow"):
         self, matrices: list[Tensor], whole: Tensor, small: Tensor, length: float
     ) -> Tensor:
         """Return the residual's sketch (B, r) in a small step of backward Euler from a state."""
-        size, move = self.pencil.size, whole @ small.mT
+        size = self.pencil.size
+        move = whole @ small.mT
         state, loads = (whole + _POLE * move).tensor_split([self._state_size], 2)
         slope = move[..., self._state_size - size : self._state_size] * 2**self.halvings / length
         vectors = [slope, *state.split(size, 2)[::-1]]

@@ -13,7 +13,8 @@ Step = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 def iterate(step: Step, start: Tensor, most_steps: int) -> Tensor:
     """Return the coordinates (B, K) that `step` converges to. Converged rows cost no more."""
-    c, active = start.clone(), torch.arange(len(start), device=start.device)
+    c = start.clone()
+    active = torch.arange(len(start), device=start.device)
     for _ in range(most_steps):
         c[active], is_done = step(active, c[active])
         active = active[~is_done]

@@ -14,7 +14,8 @@ def features_of(signals: Tensor) -> Tensor:
     That is the peak size, the largest and the smallest value, the root mean square, each row's
     size, and each row's value.
     """
-    sizes, first = signals.norm(dim=3), signals[..., 0]
+    sizes = signals.norm(dim=3)
+    first = signals[..., 0]
     mean = sizes.norm(dim=1) / signals.shape[1] ** 0.5
     whole = torch.stack([sizes.amax(1), first.amax(1), first.amin(1), mean], 1)
     return torch.cat([whole, sizes, first], 1)

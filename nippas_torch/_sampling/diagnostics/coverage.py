@@ -34,9 +34,12 @@ def rests_on_a_table(sampler: Sampler) -> bool:
 
 def unseen_categories(sampler: Sampler, least: float = 0.0) -> list[str]:
     """Name the categories without a solve that have more than the `least` probability."""
-    domain, gap, found = sampler.pool.domain, sampler.untried(), []
+    domain = sampler.pool.domain
+    gap = sampler.untried()
+    found = []
     for axis, node, share in gap.categories if gap else ():
-        column, x = int(domain.chart.outward[axis].abs().argmax()), sampler.pool.x[:1].clone()
+        column = int(domain.chart.outward[axis].abs().argmax())
+        x = sampler.pool.x[:1].clone()
         x[0, axis] = node
         value = domain.notation.values(domain.chart.inverse(x)[0].tolist())[column]
         found += [f"no solve has {domain.names[column]} = {value}"] * (share > least)
@@ -45,7 +48,8 @@ def unseen_categories(sampler: Sampler, least: float = 0.0) -> list[str]:
 
 def uncovered(sampler: Sampler) -> str | None:
     """Say where the solves leave a gap that as many random ones would not."""
-    pool, count = sampler.pool, len(sampler.training)
+    pool = sampler.pool
+    count = len(sampler.training)
     domain = pool.domain
     for gap in unseen_categories(sampler, _RARE_CATEGORY):
         return gap
@@ -97,9 +101,12 @@ def error_between_levels(sampler: Sampler) -> Tensor:
 
     A single row of a grid is easy to predict, because others share each of its values.
     """
-    training, worst = sampler.training, 0.0
+    training = sampler.training
+    worst = 0.0
     rows = blocks_of(len(training))[0]
-    x, data, process = training.x[rows], training.targets().balanced()[rows], None
+    x = training.x[rows]
+    data = training.targets().balanced()[rows]
+    process = None
     domain = sampler.pool.domain
     is_continuous = [name not in domain.notation.discrete for name in domain.names]
     for column in domain.chart.inverse(x).T[is_continuous]:

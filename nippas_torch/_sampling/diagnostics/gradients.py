@@ -28,10 +28,12 @@ def are_checked(training: TrainingData) -> bool:
         return False
     earlier = rows[: rows.index(row)]
     twin = earlier[int(training.pool.gaps(training.x[earlier], training.x[row]).argmin())]
-    one, other = training.records[twin], training.records[row]
+    one = training.records[twin]
+    other = training.records[row]
     assert one.output is not None
     assert other.output is not None
-    step, change = training.x[row] - training.x[twin], other.output - one.output
+    step = training.x[row] - training.x[twin]
+    change = other.output - one.output
     ends = torch.stack([step[:, None] * training.gradients[number] for number in (twin, row)])
     expected = ends.sum(1).mean(0)
     is_single = one.output.equal(one.output.float().double())

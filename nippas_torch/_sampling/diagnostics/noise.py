@@ -23,7 +23,10 @@ _STEEPEST = 50.0
 # Close solves that differ by less than this share of the error show that noise is not its cause.
 _QUIET_SHARE = 0.05
 # So many pairs rule noise out, and so many show it. More would cost solves, and err less often.
-_QUIET_PAIRS, _LOUD_PAIRS, _MOST_PAIRS, _MOST_REPEATS = 2, 4, 7, 14
+_QUIET_PAIRS = 2
+_LOUD_PAIRS = 4
+_MOST_PAIRS = 7
+_MOST_REPEATS = 14
 # The error has stalled if twice the solves left more than this share of it.
 _STALLED = 0.4
 _FEWEST_SOLVES = 20
@@ -56,16 +59,12 @@ def close_pair(
     if distance >= _CLOSE:
         return None
     solved = training.sketches
-    change, error = (
-        training.sketch_of_solve(record) - solved[twin][0],
-        training.sizes(solved - solved[0]).amax(0),
-    )
+    change = training.sketch_of_solve(record) - solved[twin][0]
+    error = training.sizes(solved - solved[0]).amax(0)
     if estimator is not None and math.isfinite(estimator.estimate()):
         values = estimator.fit.predict(torch.cat([training.x[twin], x[None]]))[0]
-        change, error = (
-            change - (values[1] - values[0]),
-            error.minimum(estimator.errors().to(error)),
-        )
+        change = change - (values[1] - values[0])
+        error = error.minimum(estimator.errors().to(error))
     elif len(training) < 4:
         error = error + training.sizes(solved).amax(0)
     explained = _STEEPEST * distance * error + ROUND_OFF * training.sizes(solved).amax(0)
@@ -95,7 +94,8 @@ def scatter_of(
     """Judge the fits that are `ready`, the selected one first, and the `estimates` so far."""
     if not ready or len(ready[0].fit.training) < _FEWEST_SOLVES:
         return Scatter()
-    budget, estimate = ready[0].budget(), ready[0].estimate()
+    budget = ready[0].budget()
+    estimate = ready[0].estimate()
     if estimate <= declared or math.isinf(estimate):
         return Scatter(is_floor=estimate <= declared)
     # A fit that smooths gives the level more exactly than a few pairs do.
@@ -104,7 +104,8 @@ def scatter_of(
     if smoothed and smoothed < ROUND_OFF:
         return Scatter(smoothed, is_floor=True)
     group = int((budget.errors / budget.sizes).nan_to_num(0.0).argmax())
-    size, least = float(budget.sizes[group]), _QUIET_SHARE * float(budget.errors[group])
+    size = float(budget.sizes[group])
+    least = _QUIET_SHARE * float(budget.errors[group])
     quiet = [pair.gaps[group] for pair in pairs if pair.gaps[group] <= least]
     loud = [p.gaps[group] for p in pairs if p.gaps[group] > max(least, p.explained[group])]
     halfway = statistics.median(estimates[len(estimates) // 2 - 2 :][:5])

@@ -11,7 +11,8 @@ from nippas_torch._processes.process import blocks_of, fitted_process
 from nippas_torch._sampling.estimate import Estimator
 from nippas_torch._sampling.sampler import Sampler
 
-_FEWEST_SOLVES, _LATEST = 12, 8
+_FEWEST_SOLVES = 12
+_LATEST = 8
 # Outliers stand this far above the worst of the other leave-one-out errors.
 _GAP = 6.0
 # A value that several solves share, this many ranges away from all others, marks missing data.
@@ -20,7 +21,8 @@ _FAR = 10.0
 
 def contradicted(sampler: Sampler) -> list[int]:
     """Return the outliers' places among the successful solves."""
-    training, selected = sampler.training, sampler.selected()
+    training = sampler.training
+    selected = sampler.selected()
     if selected is None or len(training) < _FEWEST_SOLVES or selected.estimate() < 1e-9:
         return []
     precision = selected.fit.precision() if isinstance(selected.fit, IsGaussian) else None
@@ -64,9 +66,11 @@ def _worst_rows(root: Tensor, data: Tensor, least: float) -> tuple[list[int], se
     Row i's leave-one-out error, in deviations, is the part of root @ data along column i. An
     outlier's error is also above `least`.
     """
-    columns, rest = root.clone(), root @ data
+    columns = root.clone()
+    rest = root @ data
     rows: list[int] = []
-    scores, errors = [], []
+    scores = []
+    errors = []
     for _ in range(min(max(2, len(data) // 8), 64) + 1):
         lengths = columns.norm(dim=0)
         lengths[rows] = torch.inf

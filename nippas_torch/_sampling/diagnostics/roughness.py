@@ -15,7 +15,8 @@ from nippas_torch._solver.records import Role
 # The rough kernels must be likelier by the exponential of this. Less would name more rough outputs,
 # and some smooth ones that the solves have not resolved yet.
 _LOG_BAYES_FACTOR = 5.0
-_FEWEST_SOLVES, _MOST_SOLVES = 20, 200
+_FEWEST_SOLVES = 20
+_MOST_SOLVES = 200
 _STRETCHES = tuple(2 ** (step / 2) for step in range(-6, 11))
 _NUGGETS = (1e-12, 1e-8)
 
@@ -28,7 +29,8 @@ def is_rough(training: TrainingData) -> bool:
 def log_bayes_factor(training: TrainingData) -> float:
     """Compare Matern kernels of order 1/2 and 3/2 with the Gaussian one, each at its best."""
     rows = [n for n, record in enumerate(training.records) if record.role is not Role.REPEAT]
-    rows, metric = rows[:_MOST_SOLVES], training.pool.metric
+    rows = rows[:_MOST_SOLVES]
+    metric = training.pool.metric
     losses = []
     for _, balanced, jacobian in Powers(training, (1.0, 0.0)).each_scale():
         x = training.x[rows]

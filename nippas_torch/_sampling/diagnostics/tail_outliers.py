@@ -20,8 +20,10 @@ def is_tail_outlier(selection: ModelSelection, x: Tensor, record: Record) -> boo
     is_finite = training.pool.every is not None
     if is_finite or not training.pool.has_tails or len(training) < _FEWEST_SOLVES:
         return False
-    solved, output = training.sketches, training.sketch_of_solve(record)
-    low, high = solved.amin(0), solved.amax(0)
+    solved = training.sketches
+    output = training.sketch_of_solve(record)
+    low = solved.amin(0)
+    high = solved.amax(0)
     ranges = training.sizes(high - low)
     is_far = (training.sizes(output - output.clamp(low, high)) > _RANGES * ranges) & (ranges > 0)
     if not (is_far.any() & (training.pool.depth(x[None]) > _UNLIKELY_DEPTH)):

@@ -36,15 +36,20 @@ def conclude(
     number_of: Callable[[int], int],
 ) -> Result:
     """Return the result. `number_of` gives a successful solve's place in the whole study."""
-    training, selected, export = sampler.training, finished.estimator, finished.export
-    estimate, errors = finished.budget.total, finished.budget.errors.to(training.x.device)
+    training = sampler.training
+    selected = finished.estimator
+    export = finished.export
+    estimate = finished.budget.total
+    errors = finished.budget.errors.to(training.x.device)
     details = [
         *finished.budget.notes(),
         *selected.fit.describe().notes,
         *_choice(sampler, selected),
     ]
     if finished.earlier_fit:
-        family, advice, details = finished.earlier_fit[0], [], finished.earlier_fit[1]
+        family = finished.earlier_fit[0]
+        advice = []
+        details = finished.earlier_fit[1]
     else:
         family = selected.fit.family
         advice = [] if selected.fit.traits.is_exact else _outliers(sampler, number_of)

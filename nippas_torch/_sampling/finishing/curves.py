@@ -46,7 +46,8 @@ def have_fixed_ends(training: TrainingData) -> bool:
 
 def fitted_ends(sampler: Sampler) -> Surrogate:
     """Fit where the curves end. That error is its own, and does not count towards `tol`."""
-    training, layout = sampler.training, sampler.training.layout
+    training = sampler.training
+    layout = sampler.training.layout
     names = [f"end of {layout.names[output]}" for output in layout.curves]
     rows = _ends_of(training)
     fit = "learned" if have_fixed_ends(training) else "auto"

@@ -88,8 +88,10 @@ def _sound_export(sampler: Sampler, bound: float) -> Finished:
 
 def _exported(sampler: Sampler, estimator: Estimator, bound: float) -> Finished | None:
     """Return the fit with its export, or None if that has broken down."""
-    training, budget = sampler.training, sampler.budget(estimator)
-    z, sizes = sampler.pool.domain.chart.inverse(training.x), training.sizes(training.sketches)
+    training = sampler.training
+    budget = sampler.budget(estimator)
+    z = sampler.pool.domain.chart.inverse(training.x)
+    sizes = training.sizes(training.sketches)
     # A copy should keep the accuracy that was reached, or at least the one that was asked for.
     wanted = max(budget.total / 3, bound / 5 if math.isfinite(bound) else 0.0, 1e-13)
     try:
@@ -108,7 +110,8 @@ def _exported(sampler: Sampler, estimator: Estimator, bound: float) -> Finished 
 
 def error_profile(finished: Finished) -> Tensor:
     """Return evidence (q,) of where in a field the error lies, in any unit."""
-    fit, export = finished.estimator.fit, finished.export
+    fit = finished.estimator.fit
+    export = finished.export
     if (errors := entry_errors(fit)) is not None:
         return errors
     x = fit.training.x[-_MOST_COMPARED_FIELDS:]

@@ -50,7 +50,8 @@ def better_of(finished: Finished, earlier: Sampler) -> Finished:
     Both are judged on all solves, each predicted without itself and weighted by the probability of
     its cell. The budget and the error indicator stay the present ones, which know the rough region.
     """
-    training, rival = finished.estimator.fit.training, earlier.selected()
+    training = finished.estimator.fit.training
+    rival = earlier.selected()
     if rival is None:
         return finished
     known = len(earlier.training)
@@ -64,7 +65,8 @@ def better_of(finished: Finished, earlier: Sampler) -> Finished:
     def mean(errors: Tensor) -> Tensor:
         return (training.pool.cell_probabilities() @ training.sizes(errors)).cpu()
 
-    errors, sizes = mean(torch.cat([then, later])), finished.budget.sizes.clamp_min(1e-300)
+    errors = mean(torch.cat([then, later]))
+    sizes = finished.budget.sizes.clamp_min(1e-300)
     if not _MARGIN * (errors / sizes).max() < (mean(now) / sizes).max():
         return finished
     export = replace(

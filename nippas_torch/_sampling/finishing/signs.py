@@ -30,11 +30,14 @@ def within_bounds(export: Export, estimator: Estimator, errors: Tensor) -> Expor
 
 def _keeping_range(export: Export, training: TrainingData) -> Export:
     """Cut off what curves reach beyond a level that all solves share, such as a cut-off voltage."""
-    layout, outputs, pool = training.layout, training.outputs(), training.pool
+    layout = training.layout
+    outputs = training.outputs()
+    pool = training.pool
     if export.is_exact or len(training) < _FEWEST_SOLVES:
         return export
     peaks = torch.stack([layout.peaks(-outputs), layout.peaks(outputs)])
-    highest, scatter = peaks.amax(1), peaks.amax(1) - peaks.median(1).values
+    highest = peaks.amax(1)
+    scatter = peaks.amax(1) - peaks.median(1).values
     span = highest.sum(0)
     limits = torch.where(scatter < _FIRM * span, highest + 2 * scatter, 1e30)
     x = pool.probes()[: affordable(export.response.work, 0.1, 8, 1024)]
@@ -53,7 +56,8 @@ def _keeping_signs(export: Export, estimator: Estimator, errors: Tensor) -> Expo
 
     A safety margin is positive at most solves too, but a good fit crosses zero with confidence.
     """
-    training, pool = estimator.fit.training, estimator.fit.pool
+    training = estimator.fit.training
+    pool = estimator.fit.pool
     if (
         training.layout.is_complex
         or training.layout.length > SKETCH_SIZE

@@ -35,7 +35,8 @@ class Accuracy(Goal):
         return self._bound(state)
 
     def _judge(self, state: State) -> Stop | Request | None:
-        stopping, budget = state.stopping, state.budget
+        stopping = state.stopping
+        budget = state.budget
         has_jump = budget is not None and ErrorSource.BOUNDARY in budget.parts
         share = _SHARE_WITH_A_JUMP if has_jump else 1.0
         if stopping.tol is not None and self.error(View(state)) <= share * stopping.tol:

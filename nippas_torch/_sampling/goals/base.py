@@ -107,7 +107,8 @@ class Goal:
 
     def _weights(self, domain: Domain, measure: Measure) -> Weights:
         """Return which points matter. The paper's unweighted measures search the whole domain."""
-        law, name = domain.law, "aimed" if self._is_aimed else "inputs"
+        law = domain.law
+        name = "aimed" if self._is_aimed else "inputs"
         return Weights(name, law, law if measure.weighted else law.flattened(), self._is_aimed)
 
     def _check(self, state: State) -> None:

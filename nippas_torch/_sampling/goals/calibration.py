@@ -146,7 +146,8 @@ class _PosteriorSurvey:
     """A rough posterior after the solves so far. Each part is made when it is first needed."""
 
     def __init__(self, given: Measurements, state: State) -> None:
-        self._state, training = state, state.training
+        self._state = state
+        training = state.training
         self.reading = MeasurementReader(given, state.names, training.layout, training.x.device)
         self._likelihood = self.reading.likelihood
 
@@ -176,7 +177,9 @@ class _PosteriorSurvey:
 
     @cached_property
     def exact(self) -> InverseProblem:
-        prior, fit, reading = prior_of(self._state.pool.domain), self._predictor, self.reading
+        prior = prior_of(self._state.pool.domain)
+        fit = self._predictor
+        reading = self.reading
 
         def predict(x: Tensor) -> tuple[Tensor, Tensor]:
             values, deviations = fit(x)
@@ -204,7 +207,8 @@ class _PosteriorSurvey:
         return self.problem.shift(self._found), self.problem.shift(self._found, self.solver_errors)
 
     def _has_solves_inside(self) -> bool:
-        likelihood, found = self._likelihood, self._found
+        likelihood = self._likelihood
+        found = self._found
         outputs = self.known[1]
         misfits = likelihood.misfit(outputs, found.log_levels.median(0, keepdim=True).values)
         return int((misfits <= self.problem.bulk(found)).sum()) >= _FEWEST_INSIDE
@@ -222,12 +226,16 @@ class _PosteriorSurvey:
         )
 
     def criterion(self, pending: Tensor) -> Criterion:
-        problem, pool, turn = self.problem, self._state.pool, len(self._state.roles) + len(pending)
+        problem = self.problem
+        pool = self._state.pool
+        turn = len(self._state.roles) + len(pending)
         # Once the known modes are accurate, every second solve is free to look for others.
         is_accurate = self.shifts[0] <= (self._state.stopping.tol or _USUAL_TOL)
         explores = turn % (2 if is_accurate else _EXPLORING) == 0
         u = problem.widened(self._hedged if explores else self._particles)
-        x, waiting, found = problem.place(u), pool.domain.chart(pending), problem.assess(u)
+        x = problem.place(u)
+        waiting = pool.domain.chart(pending)
+        found = problem.assess(u)
         if not explores:
             return ranked_choice(pool, x, found.error, waiting)
         is_unseen = problem.is_unseen(self._found, found)

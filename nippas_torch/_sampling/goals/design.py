@@ -40,7 +40,9 @@ from nippas_torch._tables.labels import matches
 # Solves scatter this far around the design, in a range of two, so that they teach its slopes too.
 _SCATTER = 0.04
 # A stop needs so many solves within this distance of the design, and so many after the first ones.
-_FEWEST_NEAR, _NEAR, _FEWEST_LATER = 4, 0.25, 8
+_FEWEST_NEAR = 4
+_NEAR = 0.25
+_FEWEST_LATER = 8
 # A term takes its turn if its error is at least this share of the largest.
 _WORTH_A_TURN = 0.1
 # A design this close to a solved one would teach nothing.
@@ -86,7 +88,8 @@ class Design(Goal):
         if (minimize is None) == (maximize is None):
             raise InputError("a design needs either minimize or maximize")
         sign, what = (1, "minimize") if maximize is None else (-1, "maximize")
-        subject, tail = checked_subject(minimize if sign > 0 else maximize, what), None
+        subject = checked_subject(minimize if sign > 0 else maximize, what)
+        tail = None
         if not (isinstance(statistic, str) and statistic == "mean"):
             level = checked_probability(statistic, 'statistic, unless it is "mean",')
             tail = 1 - level if sign > 0 else level
@@ -103,7 +106,8 @@ class Design(Goal):
     @classmethod
     def _from_arguments(cls, arguments: dict[str, Any]) -> "Design":
         goal = cls.__new__(cls)
-        goal._chosen, goal._terms = arguments["chosen"], [Term(**one) for one in arguments["terms"]]
+        goal._chosen = arguments["chosen"]
+        goal._terms = [Term(**one) for one in arguments["terms"]]
         return goal
 
     def _survey(self, state: State) -> "_DesignSurvey":
@@ -124,7 +128,8 @@ class Design(Goal):
         return Request(_role=Role.AIMED, _search=lambda: survey.criterion(pending))
 
     def _judge(self, state: State) -> Stop | Request | None:
-        survey, tol = self._survey(state), state.stopping.tol
+        survey = self._survey(state)
+        tol = state.stopping.tol
         if tol is None or not survey.is_tested():
             return None
         if survey.rough.hopeful.violation and survey.rough.confirmed is None:
@@ -150,7 +155,9 @@ class _DesignSurvey:
     """The best designs after the solves so far. Each part is made when it is first needed."""
 
     def __init__(self, chosen: list[str], terms: list[Term], state: State) -> None:
-        self._terms, self._state, self.split = terms, state, Split(state.pool.domain, chosen)
+        self._terms = terms
+        self._state = state
+        self.split = Split(state.pool.domain, chosen)
 
     @cached_property
     def _readers(self) -> list[Reader]:
@@ -170,7 +177,8 @@ class _DesignSurvey:
     def check_terms(self) -> None:
         training = self._state.training
         # Two rows show a function that indexes the wrong axis.
-        z, u = training.records[-1].point.expand(2, -1), training.outputs()[-1].expand(2, -1)
+        z = training.records[-1].point.expand(2, -1)
+        u = training.outputs()[-1].expand(2, -1)
         for reader in self._readers:
             reader.values(z, u)
 
@@ -179,7 +187,8 @@ class _DesignSurvey:
         return pool.distance(x, pool.solved), pool.distance(x, pool.failed)
 
     def bracket(self, *, is_final: bool = False) -> Bracket:
-        state, pool = self._state, self._state.pool
+        state = self._state
+        pool = self._state.pool
         predict = state.predictor(position=self.split.designs_of)
         if not is_worth_emulating(predict.work, state.training.layout.length):
             return self._bracket(predict, predict.work, predict.solver_errors)
@@ -214,13 +223,16 @@ class _DesignSurvey:
         )
 
     def _bracket(self, predict: Predict, work: int, solver_errors: Tensor) -> Bracket:
-        state, split, pool = self._state, self.split, self._state.pool
+        state = self._state
+        split = self.split
+        pool = self._state.pool
 
         def predicted(x: Tensor) -> tuple[Tensor, Tensor]:
             values, deviations = predict(x)
             return values, deviations.hypot(solver_errors)
 
-        z, u = torch.stack([one.point for one in state.training.records]), state.training.outputs()
+        z = torch.stack([one.point for one in state.training.records])
+        u = state.training.outputs()
         errors = solver_errors.expand_as(u)
         terms = torch.stack([reader(z, u, errors) for reader in self._readers], 1)
         problem = DesignProblem(
@@ -250,13 +262,16 @@ class _DesignSurvey:
         state = self._state
         if len(state.training) < state.first_solves + _FEWEST_LATER:
             return False
-        solved, best = self.split.designs_of(state.pool.solved), self.rough.recommended.design
+        solved = self.split.designs_of(state.pool.solved)
+        best = self.rough.recommended.design
         is_near = ((solved - best).norm(dim=1) < _NEAR) & self.split.shares_choice(solved, best)
         return int(is_near.sum()) >= (1 if self.split.is_plain else _FEWEST_NEAR)
 
     def criterion(self, pending: Tensor) -> Criterion:
-        state, bracket = self._state, self.rough
-        turn, waiting = len(state.roles) + len(pending), state.pool.domain.chart(pending)
+        state = self._state
+        bracket = self.rough
+        turn = len(state.roles) + len(pending)
+        waiting = state.pool.domain.chart(pending)
         generator = seeded_generator(waiting.device, "design", state.seed, turn)
         if self.split.is_plain:
             return self._next_design(turn, waiting, generator)
@@ -273,7 +288,9 @@ class _DesignSurvey:
 
     def _next_design(self, turn: int, waiting: Tensor, generator: torch.Generator) -> Criterion:
         """Take the best design and the most hopeful one in turn, or else the best open one near."""
-        pool, bracket, search = self._state.pool, self.rough, self.rough.search
+        pool = self._state.pool
+        bracket = self.rough
+        search = self.rough.search
         # Only a cautious design is likely to meet a limit when it is solved, but it moves slowly.
         is_cautious = turn % 4 == 3 and len(self._terms) > 1 and not bracket.cautious.violation
         best = bracket.cautious if is_cautious else bracket.nominal
@@ -292,7 +309,8 @@ class _DesignSurvey:
         return Criterion(x[first], lambda _: is_new[first] * 2.0 - 1, 0.0)
 
     def failure_notes(self, bracket: Bracket) -> list[str]:
-        pool, best = self._state.pool, bracket.recommended
+        pool = self._state.pool
+        best = bracket.recommended
         if len(pool.failed) == 0:
             return []
         x = self.split.joined(best.design[None], torch.cat(best.anchor.points))

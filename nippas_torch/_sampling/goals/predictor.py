@@ -18,7 +18,8 @@ Position = Callable[[Tensor], Tensor]
 _RECENT_SOLVES = 8
 # A point's deviation is set by about so many neighbours among so many of the latest held-out
 # solves. Fewer would follow the place and the improving fit more closely, and be less sure.
-_NEIGHBOURS, _RECENT_TESTS = 5, 16
+_NEIGHBOURS = 5
+_RECENT_TESTS = 16
 _SMALL_SAMPLE = 1.5
 
 
@@ -32,14 +33,16 @@ class Predictor:
     def __init__(
         self, estimator: Estimator, entries: Tensor | None = None, position: Position | None = None
     ) -> None:
-        fit, training = estimator.fit, estimator.fit.training
+        fit = estimator.fit
+        training = estimator.fit.training
         if entries is None:
             entries = torch.arange(training.layout.length, device=training.x.device)
         self.name = fit.name
         self._position = position
         #: `values` gives the mean alone, if that is cheaper. `work` is the products of one point.
         self._predict, self.values, self.work = entry_prediction(fit, entries)
-        self._is_unknown, outputs = math.isinf(estimator.estimate()), training.outputs()
+        self._is_unknown = math.isinf(estimator.estimate())
+        outputs = training.outputs()
         tests = estimator.latest_tests(_RECENT_TESTS)
         if position is None or self._is_unknown or not tests:
             self._position = None

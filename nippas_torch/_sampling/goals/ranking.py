@@ -20,7 +20,8 @@ def ranked_choice(
         # A pending solve will remove the error around it, as far as an earlier one does.
         units = x.std(0).nan_to_num().clamp_min(1e-12)
         gaps, before = (nearest_distance(x / units, y / units) for y in (pending, pool.solved))
-        errors, is_open = errors * (gaps / before).clamp_max(1).square(), is_open & (gaps > 1e-3)
+        errors = errors * (gaps / before).clamp_max(1).square()
+        is_open = is_open & (gaps > 1e-3)
     rows = is_open.nonzero().flatten()
     if len(rows) == 0:
         return Criterion(x[:1], lambda _: -torch.ones_like(errors[:1]), 0.0)

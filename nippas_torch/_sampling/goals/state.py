@@ -63,9 +63,14 @@ class State:
         output_names: list[str] | None,
         stopping: Stopping,
     ) -> None:
-        self._sampler, self._entries, self.output_names = sampler, entries, output_names
-        self.space, self.stopping = space, stopping
-        self.seed, self.pool, self.training = sampler.seed, sampler.pool, sampler.training
+        self._sampler = sampler
+        self._entries = entries
+        self.output_names = output_names
+        self.space = space
+        self.stopping = stopping
+        self.seed = sampler.seed
+        self.pool = sampler.pool
+        self.training = sampler.training
         #: The roles of all solves, failed ones included.
         self.roles = tuple(sampler.roles)
         self._found: dict[Any, Any] = {}

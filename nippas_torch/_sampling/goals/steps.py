@@ -112,7 +112,8 @@ def _completed(request: Request, state: State, pending: Pending) -> Request:
 
 def _search(criterion: Callable[[Tensor], Any], state: State, pending: Tensor) -> Criterion:
     """Turn a user's criterion, whose values may have any sign and size, into one for the swarm."""
-    pool, waiting = state.pool, state.pool.domain.chart(pending)
+    pool = state.pool
+    waiting = state.pool.domain.chart(pending)
 
     def values(x: Tensor) -> Tensor:
         found = as_tensor(criterion(pool.domain.chart.inverse(x)), "the criterion", x.device)
@@ -127,7 +128,8 @@ def _search(criterion: Callable[[Tensor], Any], state: State, pending: Tensor) -
     known = at_pool[at_pool.isfinite()]
     if len(known) == 0:
         raise InputError(f"the criterion is NaN or infinite at all {len(pool.x)} candidate points")
-    best, gap = known.max(), (known.max() - known.median()).clamp_min(1e-300)
+    best = known.max()
+    gap = (known.max() - known.median()).clamp_min(1e-300)
 
     def objective(x: Tensor) -> Tensor:
         found = values(x)

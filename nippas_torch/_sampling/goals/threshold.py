@@ -23,7 +23,8 @@ from nippas_torch._tables.labels import by_name, names_of, order_of
 #: The first entry of an output, the entry after its last, and the limit on its peak.
 _Event = tuple[int, int, float]
 
-_POINTS, _IN_BAND = 512, 8
+_POINTS = 512
+_IN_BAND = 8
 # A point may be on the other side if it lies within this many deviations of the threshold.
 _REACH = 2.5
 _FEWEST_SOLVES = 8
@@ -158,10 +159,12 @@ def _survey(state: State, predict: Predictor, event: _Event) -> _EventSurvey:
 
 def _failing_share(state: State, events: list[_Event]) -> float:
     """Return the probability that failures leave open, relative to that of the rarest event."""
-    region, law = state.pool.failing_region(), state.pool.domain.law
+    region = state.pool.failing_region()
+    law = state.pool.domain.law
     if region is None:
         return 0.0
-    predict, shares = state.predictor(), []
+    predict = state.predictor()
+    shares = []
     generator = seeded_generator(law.device, "failing", state.seed)
     failing = subset(
         lambda scores: region(law.at_scores(scores)), law.dimension, _POINTS, generator
@@ -180,7 +183,8 @@ def _failing_share(state: State, events: list[_Event]) -> float:
 
 def _criterion(state: State, event: _Event, pending: Tensor) -> Criterion:
     """Seek the largest chance of the wrong side, times the density and the deviation."""
-    pool, rivals = state.pool, state.predictors()
+    pool = state.pool
+    rivals = state.predictors()
     # Another fit may see a failure region that the selected one rules out.
     turn = len(state.roles) + len(pending)
     predict = rivals[turn // 3 % len(rivals)] if turn % 3 == 0 else state.predictor()

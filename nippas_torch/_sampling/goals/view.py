@@ -54,7 +54,8 @@ class View:
 
     def predict(self, z: Any) -> tuple[Tensor, Tensor]:
         """Return the fit's outputs (..., q) at z (..., d), and the deviation of their error."""
-        state, pool = self._state, self._state.pool
+        state = self._state
+        pool = self._state.pool
         predict = state.once("view", lambda: state.predictor(position=pool.metric))
         points = pool.domain.as_points(z, pool.x.device)
         found = predict(pool.domain.chart(points.reshape(-1, points.shape[-1])))
