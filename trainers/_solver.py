@@ -14,8 +14,10 @@ from nippas_torch._base.tensors import CPU, as_count
 from nippas_torch._solver.blackbox import BlackBox, Solution, output_label
 from nippas_torch._solver.capabilities import WANTED_ERROR, Capabilities, Capable, WantedError
 from nippas_torch._solver.reads import unobserved
+from nippas_torch._spaces.space import domain_of
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import inputs
+from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.collocation import (
     Collocation,
     equation_at,
@@ -87,7 +89,7 @@ class PINNSolver(BlackBox, Capable):
         self._shape = objective.shape
         self._channels = objective.channels
         self._steps = 1e-4 * space.sample(256).std(0).maximum(1e-6 * example.abs() + 1e-300)
-        self._steps[space._domain.notation.is_discrete] = 0
+        self._steps[domain_of(space).notation.is_discrete] = 0
         self._outputs = _checked_outputs(problem, example)
         self._is_moving = is_moving(problem)
         _check_kinds(objective)
@@ -143,7 +145,11 @@ class PINNSolver(BlackBox, Capable):
         # A study counts a small error in its own estimate, and says when that is its floor.
         if error > (DOUBTFUL if self.tol is None else 0):
             wanted = f", above the {aim.tol:.1e} that was wanted" if aim.tol else ""
-            doubt = "; it may be on a wrong solution, and far worse than that" * (error > DOUBTFUL)
+            doubt = (
+                "; it may be on a wrong solution, and far worse than that"
+                if error > DOUBTFUL
+                else ""
+            )
             advice = found.estimate.advice()
             if found.network.entry.stop_reason == "stopped":
                 advice = "a callback stopped its training"
@@ -291,7 +297,11 @@ def _check(problem: Any) -> None:
         raise ModelError(
             f"{name}: `fields` must differ from the coordinates, and `periodic` must be among them"
         )
-    if taken := set(problem._unknowns) & {*problem.fields, *problem.domain, *problem._input_names}:
+    if taken := set(unknowns_of(problem)) & {
+        *problem.fields,
+        *problem.domain,
+        *problem._input_names,
+    }:
         raise ModelError(
             f"{name}: the Unknown {taken.pop()!r} has the name of a field, a coordinate or an input"
         )
@@ -302,14 +312,15 @@ def _checked_outputs(problem: PINNProblem, z: Tensor) -> Outputs:
     if not outputs.are_inside:
         raise ModelError(
             f"{type(problem).__name__}: `output_points` must be rows of {list(problem.domain)} "
-            "inside the domain" + f", but at z = {z.tolist()} one is not" * is_moving(problem)
+            "inside the domain"
+            + (f", but at z = {z.tolist()} one is not" if is_moving(problem) else "")
         )
     return outputs
 
 
 def _check_kinds(objective: Objective) -> None:
     problem = objective.problem.original
-    if not objective.strategy.is_linearisable and (problem._unknowns or objective.noisy):
+    if not objective.strategy.is_linearisable and (unknowns_of(problem) or objective.noisy):
         raise ModelError(
             f"{type(problem).__name__}: with `has_shocks` no uncertainty can be estimated, so "
             "Unknowns and noisy measurements are refused; make the number an uncertain input, and "

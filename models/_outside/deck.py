@@ -139,7 +139,7 @@ def _listed(
     found = [given] if given.exists() else [base / one for one in glob.glob(pattern, root_dir=base)]
     if not found:
         near = [one.name for one in given.parent.iterdir()] if given.parent.is_dir() else []
-        hint = f"; {suggestion(given.name, sorted(near))}" * bool(near)
+        hint = f"; {suggestion(given.name, sorted(near))}" if near else ""
         raise InputError(f"files: there is no {given}{hint}")
 
     def walk(path: Path, name: str, above: tuple[Path, ...]) -> Iterator[tuple[Path, str]]:

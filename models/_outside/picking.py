@@ -70,7 +70,7 @@ class Pick(ListingRequest):
 
     def _check(self, where: str) -> None:
         if self.take is not None and len(self.columns) > 1:
-            hint = ', or add occurrence = "all"' * (self.x == "heading")
+            hint = ', or add occurrence = "all"' if self.x == "heading" else ""
             raise InputError(
                 f"{where}: `take` gives a number and `x` a curve; keep one of them{hint}"
             )
@@ -175,7 +175,9 @@ class Pick(ListingRequest):
         _, value, line = best
         check_placeholders(np.array([value]), self.file, [line])
         value = abs(scale * value) if take == "absmax" else scale * value
-        return float(value), (f"line {line}" + f" (the {take})" * (not is_one_row)) * (line > 0)
+        if line <= 0:
+            return float(value), ""
+        return float(value), f"line {line}" if is_one_row else f"line {line} (the {take})"
 
 
 def _checked_after(given: Any, where: str) -> str | list[str]:

@@ -32,7 +32,7 @@ from nippas_torch._solver.reads import unobserved
 from nippas_torch._solver.records import ProgramError, Record, Role, recorded
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.notation import Notation
-from nippas_torch._spaces.space import Space, checked_names
+from nippas_torch._spaces.space import Space, checked_names, domain_of
 from nippas_torch._tables.decoding import checked_encoding
 from nippas_torch._tables.labels import check_same_places
 from nippas_torch.models._checks import inputs
@@ -129,7 +129,7 @@ class ExternalProgram(BlackBox, Capable):
             )
         if commands is not None and (command is not None or not commands):
             raise InputError("give either `command`, or one or more `commands`")
-        special = names._domain.special if isinstance(names, Space) else None
+        special = domain_of(names).special if isinstance(names, Space) else None
         names = names.names if isinstance(names, Space) else names
         if len(names) == 0:
             raise InputError("names must list the inputs, in the space's order")
@@ -176,7 +176,8 @@ class ExternalProgram(BlackBox, Capable):
         whole += [name for name, one in self._notation.discrete.items() if one["is_whole"]]
         whole += [name for name, value in self._constants.items() if isinstance(value, int)]
         for formula in self._formulas:
-            whole += [formula.name] * formula.is_whole(whole)
+            if formula.is_whole(whole):
+                whole.append(formula.name)
         known = [*varying, *self._constants]
         lines = [list(command or ())] if commands is None else commands
         self._commands = [
@@ -215,7 +216,8 @@ class ExternalProgram(BlackBox, Capable):
             if os.path.dirname(one.words[0]) and os.path.isabs(one.program):
                 with open(one.program, "rb") as file:
                     is_own = file.read(2) == b"#!" or not os.path.isabs(one.words[0])
-                paths += [home / one.program] * is_own
+                if is_own:
+                    paths.append(home / one.program)
         return [Watched(path, path.name) for path in paths if os.path.isfile(path)]
 
     def _check_files(self, home: Path) -> None:
@@ -367,7 +369,7 @@ class ExternalProgram(BlackBox, Capable):
             self._run(values, folder, folder / FINISHED if is_claimed else None)
             return self._read(folder, sources)
         except (SolveError, InputError) as error:
-            place = f" (in {folder})" * self._folders.is_kept(has_failed=True)
+            place = f" (in {folder})" if self._folders.is_kept(has_failed=True) else ""
             target = self._commands[-1].redirected.get(">", LOGS[0])
             words = last_words(folder / target, folder / LOGS[1])
             cause = self._masked(str(error)) + place + self._masked(words)

@@ -92,7 +92,7 @@ class Template:
         is_argument: bool = False,
     ) -> None:
         self._pieces: list[str | Field] = []
-        pattern = _DOUBLE + f"|{_SINGLE}" * is_argument
+        pattern = _DOUBLE + (f"|{_SINGLE}" if is_argument else "")
         line = 1
         # A colon starts the format, unless it is part of a name.
         with_colon = sorted((name for name in names if ":" in name), key=len, reverse=True)

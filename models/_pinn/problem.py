@@ -274,3 +274,8 @@ class PINNProblem:
 
     def _missing(self, method: str) -> ModelError:
         return ModelError(f"{type(self).__name__} must define {method}")
+
+
+def unknowns_of(problem: PINNProblem) -> dict[str, Unknown]:
+    """Return a problem's unknowns by name, for the trainer. Users read them from a network."""
+    return problem._unknowns

@@ -30,7 +30,7 @@ def table_of(value: Any, where: str, known: Collection[str] | None = None) -> di
 def number_of(value: Any, where: str, *, may_be_infinite: bool = False) -> float:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_number or math.isnan(value) or (math.isinf(value) and not may_be_infinite):
-        quotes = ", without quotes" * isinstance(value, str)
+        quotes = ", without quotes" if isinstance(value, str) else ""
         raise InputError(f"{where} must be a number{quotes}; got {value!r:.80}")
     return float(value)
 

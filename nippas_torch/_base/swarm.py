@@ -1,4 +1,11 @@
-"""A batched particle swarm."""
+"""A batched particle swarm. With r and s uniform on (0, 1), each step is
+
+    velocity = inertia * velocity + pull * (r (own best - x) + s (swarm's best - x)),
+    x = x + velocity.
+
+The constants are those of Clerc and Kennedy, The particle swarm: explosion, stability, and
+convergence in a multidimensional complex space (2002).
+"""
 
 from collections.abc import Callable
 
@@ -9,7 +16,6 @@ from nippas_torch._base.tensors import normal, uniform
 
 PARTICLES = 32
 _STEPS = 8
-# Clerc and Kennedy's constriction values.
 _INERTIA = 0.7298
 _PULL = 1.4962
 

@@ -35,7 +35,9 @@ _HIGH_LEVEL = 2.6
 
 
 def _listed(names: list[str]) -> str:
-    return ", ".join(map(repr, names[:_MOST_NAMED])) + " and more" * (len(names) > _MOST_NAMED)
+    return ", ".join(map(repr, names[:_MOST_NAMED])) + (
+        " and more" if len(names) > _MOST_NAMED else ""
+    )
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,8 @@ def _as_likely(notation: Notation, draws: Tensor, prior: Tensor) -> list[str]:
             (part.bincount(minlength=len(values)) + 0.5) / (len(part) + len(values) / 2)
             for part in places.tensor_split([len(draws)])
         )
-        found += [name] * bool(len(values) > 1 and after @ (after / before).log() < _LEAST_GAIN)
+        if len(values) > 1 and after @ (after / before).log() < _LEAST_GAIN:
+            found.append(name)
     return found
 
 

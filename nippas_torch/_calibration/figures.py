@@ -137,7 +137,7 @@ def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
         title_of_places = "step"
     order = places.argsort()
     figure, axes = panels(1 + is_field, width=6.5)
-    scales: list[tuple[Any, Any, str]] = [(0.0, 1.0, "output")] * is_field
+    scales: list[tuple[Any, Any, str]] = [(0.0, 1.0, "output")] if is_field else []
     for one, (centre, unit, label) in zip(
         axes,
         [*scales, (found.band[1], found.noise, "from the fit, in noise deviations")],

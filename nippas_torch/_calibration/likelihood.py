@@ -94,7 +94,7 @@ class Likelihood:
         firsts = [self._groups.tolist().index(1 + level) for level in range(self.level_count)]
         is_shared = self.level_count == 1 and bool(self._groups.all())
         names = ["noise"] if is_shared else [f"noise of {self.names[first]}" for first in firsts]
-        return [name + " (unknown level)" * (name in taken) for name in names]
+        return [name + (" (unknown level)" if name in taken else "") for name in names]
 
     def log_levels(self, scores: Tensor) -> Tensor:
         """Return the log factors (B, 1 + L) of the deviations, given the levels' scores (B, L)."""

@@ -70,7 +70,8 @@ def strata_of(prior: Prior, generator: torch.Generator) -> list[Stratum]:
     for axis in sorted(
         lattice.discrete, key=lambda a: (a not in lattice.unordered, lattice.counts[a])
     ):
-        axes += [axis] * (math.prod(lattice.counts[a] for a in (*axes, axis)) <= _MOST_STRATA)
+        if math.prod(lattice.counts[a] for a in (*axes, axis)) <= _MOST_STRATA:
+            axes.append(axis)
     cells = []
     for axis in axes:
         inner = torch.special.ndtr(law.thresholds(axis))

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nippas_torch._base.errors import InputError
+from nippas_torch._spaces.space import domain_of
+from nippas_torch._study.study import ledger_of
 
 if TYPE_CHECKING:
     from nippas_torch._spaces.space import Space
@@ -85,7 +87,7 @@ def check(options: Namespace) -> None:
     programs: list[Any] = model.models if isinstance(model, Levels) else [model]
     values = programs[-1]._values(file.nominal())
     about = vars(space)["_about"]
-    cells = space._domain.notation.cells([*values.values()], ".12g")
+    cells = domain_of(space).notation.cells([*values.values()], ".12g")
     rows = [
         [name, cell, about["input units"].get(name, ""), about["inputs"][name]]
         for name, cell in zip(values, cells, strict=True)
@@ -126,7 +128,7 @@ def _tried(model: "ExternalProgram", space: "Space", point: list[float], folder:
     found = solution.values
     if not isinstance(found, dict):
         found = dict(
-            zip(solution.names or study._ledger.column_names, found.tolist(), strict=False)
+            zip(solution.names or ledger_of(study).column_names, found.tolist(), strict=False)
         )
     rows = [
         [

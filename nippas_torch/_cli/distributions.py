@@ -128,7 +128,9 @@ def _named(kind: str, given: Any, where: str) -> tuple[Any, str]:
     known = [*dict.fromkeys(itertools.chain(*forms))]
     values = {
         key: (positive_of if key in _POSITIVE else number_of)(value, f"{where}.{key}")
-        for key, value in table_of(given, where, known + ["cov"] * ("std" in known)).items()
+        for key, value in table_of(
+            given, where, known + (["cov"] if "std" in known else [])
+        ).items()
     }
     words = ", ".join(f"{key} {value:.12g}" for key, value in values.items())
     if values.keys() == {"mean", "cov"}:
@@ -154,7 +156,9 @@ def _toleranced(keys: dict[str, Any], where: str) -> tuple[Any, str]:
     half = positive_of(
         size * abs(nominal) / 100 if key == "percent" else size, f"{where}: the tolerance"
     )
-    words = f"{nominal:.12g} ± {size:.12g}{'%' * (key == 'percent')}"
+    words = f"{nominal:.12g} ± {size:.12g}"
+    if key == "percent":
+        words += "%"
     if "sigmas" not in keys:
         return stats.uniform(nominal - half, 2 * half), f"uniform: {words}"
     sigmas = positive_of(keys["sigmas"], f"{where}.sigmas")
@@ -225,12 +229,17 @@ class Inputs:
             raise InputError(f"{where} needs exactly one of: {', '.join(kinds)}")
         (kind,) = found
         may_be_cut = kind not in ("fixed", "table", "choices", "integers", "poisson")
-        table_of(keys, where, [kind, *_WITH.get(kind, ()), "unit", *["truncated"] * may_be_cut])
+        table_of(
+            keys,
+            where,
+            [kind, *_WITH.get(kind, ()), "unit", *(["truncated"] if may_be_cut else [])],
+        )
         law: Any
         if kind == "fixed":
             law = number_of(keys[kind], where)
             words = f"fixed: {law:.12g}"
-            self.integers += [name] * isinstance(keys[kind], int)
+            if isinstance(keys[kind], int):
+                self.integers.append(name)
         elif kind == "table":
             path = self._tables[name] = self._base / text_of(keys[kind], f"{where}.table")
             column = text_of(keys.get("column", name), f"{where}.column")

@@ -3,6 +3,7 @@
 from nippas_torch._base.errors import DataWarning, InputError, StorageError, warn
 from nippas_torch._cli.study_file import GOAL_MARK, StudyFile
 from nippas_torch._solver.levels import Levels
+from nippas_torch._spaces.space import domain_of
 from nippas_torch._storage.directory import Directory, Header
 from nippas_torch._storage.provenance import Provenance
 from nippas_torch._storage.same_space import space_difference
@@ -18,7 +19,7 @@ def check_edits(file: StudyFile, command: str, *, has_goal: bool, accepts: bool)
     if header is None or not directory.solves.numbers():
         return
     try:
-        difference = space_difference(header.domain, file.space()._domain)
+        difference = space_difference(header.domain, domain_of(file.space()))
         found = [difference] if difference else []
         found = found or ([] if accepts else _program_edits(file, directory, header))
     except InputError as error:

@@ -20,8 +20,9 @@ from nippas_torch._cli.values import is_study_file, typed_threshold
 from nippas_torch._outputs.curves.value import Curve
 from nippas_torch._sampling.goals.threshold import Threshold
 from nippas_torch._spaces.product import Box
+from nippas_torch._spaces.space import domain_of
 from nippas_torch._storage.directory import Directory
-from nippas_torch._study.study import Study
+from nippas_torch._study.study import Study, ledger_of
 from nippas_torch._surrogate.result import Result
 from nippas_torch._tables.tables import read_table
 
@@ -128,12 +129,12 @@ def report(options: Namespace) -> None:
 def _write_report(
     study: Study, result: Result, path: Path, title: str, figures: list[Any], zoo: Path
 ) -> None:
-    seal = study._ledger.provenance.seal
+    seal = ledger_of(study).provenance.seal
     if seal and seal.trains_networks:
         from nippas_torch.trainers import training_figures
 
         figures = figures + training_figures(study, zoo)
-    title = (study._ledger.header.about or {}).get("title", title)
+    title = (ledger_of(study).header.about or {}).get("title", title)
     study.report(path, result, title=title, figures=figures)
     print(f"Report: {path}")
 
@@ -172,7 +173,7 @@ def ask(options: Namespace) -> None:
         if options.pending
         else study.ask(options.count, threshold=typed_threshold(options.threshold), goal=goal)
     )
-    emit(study.space._domain.notation.csv(points), options.output)
+    emit(domain_of(study.space).notation.csv(points), options.output)
 
 
 def _curves(
@@ -201,10 +202,10 @@ def tell(options: Namespace) -> None:
         decimal=options.decimal,
         wanted=inputs + (known or []),
     )
-    points = table.points(inputs, study.space._domain.notation.labels)
+    points = table.points(inputs, domain_of(study.space).notation.labels)
     if not options.axis:
         check_solves(len(points))
-    beside = inputs + [options.axis] * bool(options.axis)
+    beside = inputs + ([options.axis] if options.axis else [])
     names, others = (known, []) if known else table.data_columns(beside, keep_blanks=True)
     if others:
         print(f"Left out the columns {others}: they hold text or row numbers.")

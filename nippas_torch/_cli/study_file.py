@@ -16,7 +16,7 @@ from nippas_torch._base.files import digest_of_file
 from nippas_torch._base.options import number_of, positive_of, table_of, text_of, texts_of
 from nippas_torch._cli.distributions import Inputs
 from nippas_torch._solver.levels import Levels
-from nippas_torch._spaces.space import Space
+from nippas_torch._spaces.space import Space, domain_of
 from nippas_torch._storage.directory import Directory
 from nippas_torch.models import ExternalProgram
 from nippas_torch.models._outside.program import IS_TO_BE_RUN
@@ -153,7 +153,7 @@ class StudyFile:
             )
             program = model._capabilities().program
             assert program is not None
-            program.check(inputs.space._domain)
+            program.check(domain_of(inputs.space))
             return model
 
     def flags(self) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -7,16 +7,17 @@ from typing import Any
 from nippas_torch._base.errors import InputError
 from nippas_torch._cli.output import print_table
 from nippas_torch._cli.values import typed_point
-from nippas_torch._study.study import Study
+from nippas_torch._spaces.space import domain_of
+from nippas_torch._study.study import Study, ledger_of
 
 _MOST_OUTPUTS = 6
 
 
 def status(options: Namespace) -> None:
     study = Study.open(options.directory)
-    ledger = study._ledger
+    ledger = ledger_of(study)
     names = study.space.names
-    notation = study.space._domain.notation
+    notation = domain_of(study.space).notation
     solves: list[dict[str, Any]] = []
     for number, record in zip(ledger.numbers, ledger.records, strict=True):
         output = [] if record.output is None else record.output[:_MOST_OUTPUTS].tolist()
@@ -29,7 +30,7 @@ def status(options: Namespace) -> None:
         return
     print(f"{len(study.points)} solve(s), {len(study.failures)} failure(s), {len(pending)} pending")
     for number, level in enumerate(study._levels[:-1], 1):
-        folder = level._ledger.directory
+        folder = ledger_of(level).directory
         solved = f"{len(level.points)} solve(s)"
         print(
             f"Level {number}: {solved}, {len(level.failures)} failure(s), in "
@@ -43,7 +44,8 @@ def status(options: Namespace) -> None:
         "state",
     ]
     has_folders = any(isinstance(one["folder"], str) for one in solves)
-    header += ["folder"] * has_folders
+    if has_folders:
+        header.append("folder")
     rows = []
     for one in [*solves, *({"solve": "-", "inputs": point, "outputs": []} for point in pending)]:
         cells = [
@@ -58,7 +60,8 @@ def status(options: Namespace) -> None:
             else "pending"
         )
         rows.append([str(one["solve"]), *cells, *[""] * (count - len(one["outputs"])), state])
-        rows[-1] += [str(one.get("folder") or "")] * has_folders
+        if has_folders:
+            rows[-1].append(str(one.get("folder") or ""))
     print_table([header, *rows])
 
 
@@ -69,12 +72,12 @@ def retry(options: Namespace) -> None:
 
 def discard(options: Namespace) -> None:
     study = Study.open(options.directory)
-    ledger = study._ledger
+    ledger = ledger_of(study)
     if bool(options.solve) == bool(options.at):
         raise InputError("name the solves either with --solve N ... or with --at name=value ...")
     if options.at:
         count = study.discard(
-            [typed_point(texts, study.space._domain.notation) for texts in options.at]
+            [typed_point(texts, domain_of(study.space).notation) for texts in options.at]
         )
     else:
         with ledger.writing():

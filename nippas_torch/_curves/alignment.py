@@ -185,7 +185,7 @@ def chosen_alignment(family: Family, u: Tensor) -> Alignment:
     kinds = [*landmarks.likely_kinds(family, numbers), *["end"] * ends_vary]
     first = [Alignment((kind,), mode) for kind in kinds for mode in ("shift", "stretch")]
     for best in sorted(first, key=score)[:2]:
-        more = [(*best.kinds, "end")] * (ends_vary and best.kinds != ("end",))
+        more = [(*best.kinds, "end")] if ends_vary and best.kinds != ("end",) else []
         for kinds_tried in (best.kinds, *more):
             for mode in _MODES:
                 score(replace(best, kinds=kinds_tried, mode=mode))

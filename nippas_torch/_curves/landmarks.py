@@ -47,7 +47,7 @@ def likely_kinds(family: Family, numbers: list[int]) -> list[str]:
         counts = [len(_peaks(sign * family.curves[n].y.numpy())[0]) for n in numbers]
         common = min(int(np.quantile(counts, 1 - _COMMON)), _MOST_PEAKS)
         for count in sorted({1, 2, common} & {*range(1, common + 1)}):
-            kinds += [f"{count} {what}", *[f"{count} {what} flanks"] * (count <= 2)]
+            kinds += [f"{count} {what}", *([f"{count} {what} flanks"] if count <= 2 else [])]
     return kinds
 
 

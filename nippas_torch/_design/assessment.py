@@ -72,8 +72,10 @@ class Bracket:
             self.cautious = search.settled(self.cautious, is_final=True)
         choice_of = search.problem.split.choice_of
         anchor = self.nominal.anchor
-        found = [search.polished(self.nominal.design, anchor, -MARGIN)] * (
-            choice_of(hopeful.design) != choice_of(self.nominal.design)
+        found = (
+            [search.polished(self.nominal.design, anchor, -MARGIN)]
+            if choice_of(hopeful.design) != choice_of(self.nominal.design)
+            else []
         )
         anchor = (
             search.settled(replace(hopeful, caution=0.0), is_final=True).anchor if found else anchor

@@ -105,7 +105,8 @@ class Optimum(Summarised):
         if not all(risk.is_sure for risk in self.risks.values()):
             return "Do not rely on this design yet: its limits may not be met, so add solves."
         trust = "This design meets the limits" if self.risks else "This is the best design found"
-        trust += ", as a solve confirms" * self.is_confirmed
+        if self.is_confirmed:
+            trust += ", as a solve confirms"
         if not math.isfinite(self.gap):
             return f"{trust}; how much better another may be is not known yet."
         return f"{trust}; another may be better by up to {self.gap:.2g}."

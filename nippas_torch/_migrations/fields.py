@@ -4,7 +4,7 @@ from nippas_torch._base.errors import StorageError
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.notation import same_mark
 from nippas_torch._spaces.product import Independent
-from nippas_torch._spaces.space import Space
+from nippas_torch._spaces.space import Space, domain_of
 
 
 def keep_plain_fields(space: Space, stored: Domain) -> None:
@@ -12,14 +12,14 @@ def keep_plain_fields(space: Space, stored: Domain) -> None:
 
     The model reads the fields through the user's own objects, so these are changed in place.
     """
-    for name, field in space._domain.fields.items():
+    for name, field in domain_of(space).fields.items():
         known = stored.notation.fields.get(name)
         if known is None or "is_rescaled" in known:
             continue
         plain = field._plain()
         if not same_mark(plain._mark, known["mark"]):
             continue
-        has_same_inputs = plain.count == space._domain.notation.fields[name]["count"]
+        has_same_inputs = plain.count == domain_of(space).notation.fields[name]["count"]
         if not (has_same_inputs or type(space) is Independent):
             raise StorageError(
                 f"the study began with a plain truncation of the random field {name!r}; give that "
@@ -29,6 +29,6 @@ def keep_plain_fields(space: Space, stored: Domain) -> None:
         if isinstance(space, Independent) and not has_same_inputs:
             vars(space).update(vars(Independent(space._given)))
         # The study keeps the earlier form of this entry, and so is recognised the next time too.
-        special = space._domain.notation.fields[name]
+        special = domain_of(space).notation.fields[name]
         special.clear()
         special.update(known)

@@ -59,11 +59,11 @@ class Filed:
     def facts(self) -> list[str]:
         about = self.about
         files = [f"{name} ({digest[:8]})" for name, digest in about.get("files", {}).items()]
-        listed = ", ".join(files[:40]) + " and others" * (len(files) > 40)
+        listed = ", ".join(files[:40]) + (" and others" if len(files) > 40 else "")
         return [
             *map(without_folders, about.get("dependence", ())),
             *(f"Command: {self.shown(command)}" for command in about.get("commands", ())),
-            *[f"Files, with the start of their SHA-256: {listed}"] * bool(files),
+            *([f"Files, with the start of their SHA-256: {listed}"] if files else []),
             *(f"Unit of {name}: {unit}" for name, unit in about.get("units", {}).items()),
         ]
 
@@ -77,9 +77,12 @@ class Filed:
             seconds = "" if record.seconds is None else f"{record.seconds:.3g}"
             cause = self.shown(record.cause or "").partition("\n")[0][:120]
             rows.append([str(number), *cells, *[""] * (len(titles) - len(outputs)), seconds, cause])
-        notes = [f"The {len(self.output_titles)} outputs are too many to list."] * (
-            titles != self.output_titles
+        notes = (
+            [f"The {len(self.output_titles)} outputs are too many to list."]
+            if titles != self.output_titles
+            else []
         )
-        notes += [f"These are the first {_MOST_SOLVES} solves."] * (len(self.solves) > _MOST_SOLVES)
+        if len(self.solves) > _MOST_SOLVES:
+            notes.append(f"These are the first {_MOST_SOLVES} solves.")
         is_sound = not any(record.cause for record in self.solves.values())
         return [row[:-1] for row in rows] if is_sound else rows, " ".join(notes)

@@ -1,4 +1,13 @@
-"""The sampler: it proposes points, takes in solves, and selects the best of its fits."""
+"""The sampler: it proposes points, takes in solves, and selects the best of its fits.
+
+`add` takes in a solve:
+
+1. Each fit predicts it first. That gives a held-out error.
+2. The fits are extended by it.
+3. The fit with the least estimated error is selected.
+
+`propose` returns the maximum of the selected fit's criterion, or of a goal's.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -169,61 +178,86 @@ class Sampler:
     ) -> ReplayEntry:
         """Take in a solve. `known` is what this returned for the same solve in an earlier run."""
         x = self.pool.domain.chart(record.point[None])[0]
-        selection = self.selection
-        rows_left = known.rows_left if known else rows_left
+        if known:
+            rows_left = known.rows_left
         is_tested = (rows_left or 0) < TESTED_ROWS
         is_aimed = self.is_aimed or record.role is Role.AIMED
         self.roles.append(record.role)
-        tests: dict[str, Any] = {}
-        states = {}
-        pair = None
-        is_left_out = False
+        entry = known or ReplayEntry({}, {}, rows_left, selected=None, paused={})
         if record.output is None:
             self.pool.mark(x, solved=False)
-        elif (
-            is_left_out := known.is_tail_outlier
-            if known
-            else not is_aimed and is_tail_outlier(self.selection, x, record)
-        ):
+        elif self._is_left_out(x, record, known, is_aimed):
             self.tail_outliers.append((record, float(self.pool.depth(x[None]))))
+            entry = replace(entry, is_tail_outlier=True)
         else:
-            if known:
-                tests = known.tests
-                pair = known.pair
-            elif found := close_pair(
-                self.training, self.selected() if is_tested else None, x, record
-            ):
-                pair = asdict(found)
-            elif is_tested:
-                tests = self._tests(x, record)
-            self.pairs += [ClosePair(**pair)] if pair else []
-            self.training.add(x, record)
-            self.fitted_rows.append(self.count - 1)
-            is_news = known is None and is_tested and pair is not None and self.pairs[-1].differs
-            states = self._extend(selection.active(), tests, known, rows_left, must_tune=is_news)
-            if self.selected() is None and selection.paused:
-                # The selected fit has lost its footing, as when a jump is no longer believed.
-                woken = [one for one in selection.estimators if one.fit.name in selection.paused]
-                selection.restore(None, {})
-                states |= self._extend(woken, {}, known, rows_left, must_tune=False)
-            self.training.forget_trajectory()
-        if len(self.training) and self.pool.is_exhausted():
-            selection.settle(Estimator(EnumeratedFit(self.training)))
-        elif known is None and is_tested:
-            score = latest_errors if is_aimed else Estimator.estimate
-            selection.review(len(self.training), typical_latest_error if self.is_aimed else score)
-        elif known is not None:
-            selection.restore(known.selected, known.paused)
-        entry = known or ReplayEntry(
-            tests,
-            states,
-            rows_left,
-            selection.selected_name,
-            selection.paused,
-            is_tail_outlier=is_left_out,
-            pair=pair,
+            if known is None:
+                entry = self._with_tests(entry, x, record, is_tested)
+            states = self._fit_to(x, record, entry, known, is_tested)
+            entry = replace(entry, states=states)
+        self._select(known, is_tested, is_aimed)
+        if known:
+            return known
+        entry = replace(entry, selected=self.selection.selected_name, paused=self.selection.paused)
+        return self._with_progress(entry) if is_tested else entry
+
+    def _is_left_out(
+        self, x: Tensor, record: Record, known: ReplayEntry | None, is_aimed: bool
+    ) -> bool:
+        if known:
+            return known.is_tail_outlier
+        return not is_aimed and is_tail_outlier(self.selection, x, record)
+
+    def _with_tests(
+        self, entry: ReplayEntry, x: Tensor, record: Record, is_tested: bool
+    ) -> ReplayEntry:
+        """Test the fits on a solve. One that lies next to another tells of noise instead."""
+        if pair := close_pair(self.training, self.selected() if is_tested else None, x, record):
+            return replace(entry, pair=asdict(pair))
+        ready = self.selection.ready() if is_tested else []
+        if not ready:
+            return entry
+        sketch = self.training.sketch_of_solve(record)
+        is_random = record.role is Role.CHECK
+        tests = {one.fit.name: asdict(one.test(x, sketch, is_random)) for one in ready}
+        return replace(entry, tests=tests)
+
+    def _fit_to(
+        self,
+        x: Tensor,
+        record: Record,
+        entry: ReplayEntry,
+        known: ReplayEntry | None,
+        is_tested: bool,
+    ) -> dict[str, Any]:
+        """Extend the active fits by a solve, and return their states."""
+        selection = self.selection
+        shows_noise = False
+        if entry.pair:
+            self.pairs.append(ClosePair(**entry.pair))
+            shows_noise = known is None and is_tested and self.pairs[-1].differs
+        self.training.add(x, record)
+        self.fitted_rows.append(self.count - 1)
+        states = self._extend(
+            selection.active(), entry.tests, known, entry.rows_left, must_tune=shows_noise
         )
-        return self._with_progress(entry) if known is None and is_tested else entry
+        if self.selected() is None and selection.paused:
+            # The selected fit can no longer predict, as when its jump has been disproved.
+            woken = [one for one in selection.estimators if one.fit.name in selection.paused]
+            selection.restore(None, {})
+            states |= self._extend(woken, {}, known, entry.rows_left, must_tune=False)
+        self.training.forget_trajectory()
+        return states
+
+    def _select(self, known: ReplayEntry | None, is_tested: bool, is_aimed: bool) -> None:
+        if len(self.training) and self.pool.is_exhausted():
+            self.selection.settle(Estimator(EnumeratedFit(self.training)))
+        elif known:
+            self.selection.restore(known.selected, known.paused)
+        elif is_tested and self.is_aimed:
+            self.selection.review(len(self.training), typical_latest_error)
+        elif is_tested:
+            score = latest_errors if is_aimed else Estimator.estimate
+            self.selection.review(len(self.training), score)
 
     def _extend(
         self,
@@ -261,12 +295,6 @@ class Sampler:
             else:
                 self.selection.mark_current(estimator)
         return states
-
-    def _tests(self, x: Tensor, record: Record) -> dict[str, Any]:
-        ready = self.selection.ready()
-        is_random = record.role is Role.CHECK
-        sketch = self.training.sketch_of_solve(record) if ready else x
-        return {one.fit.name: asdict(one.test(x, sketch, is_random)) for one in ready}
 
     def _with_progress(self, entry: ReplayEntry) -> ReplayEntry:
         selected = self.selected()

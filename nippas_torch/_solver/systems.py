@@ -50,7 +50,7 @@ def system_of(
     parts = call(model, "system", z.clone())
     form = f"({', '.join(names)})"
     if not isinstance(parts, tuple | list) or len(parts) != len(names):
-        what = "the pair " * (len(names) == 2) + form
+        what = ("the pair " if len(names) == 2 else "") + form
         raise ModelError(f"system(z) must return {what}, but gave {parts!r:.80}")
     found = {name: _as_scipy(part) for name, part in zip(names, parts, strict=True)}
     size = next((one.shape[0] for one in found.values() if one is not None and one.ndim), 1)
@@ -90,7 +90,7 @@ def assembly_cost_of(model: Any) -> float | None:
 def _checked_loads(name: str, part: Any, rows: int, size: int) -> np.ndarray:
     loads = part.toarray() if sparse.issparse(part) else part
     if loads.shape != (rows, size) and np.squeeze(loads).shape != (size,)[: size > 1]:
-        wanted = f"({size},)" + f" or ({rows}, {size})" * (rows > 1)
+        wanted = f"({size},)" + (f" or ({rows}, {size})" if rows > 1 else "")
         raise ModelError(
             f"system(z) gave shapes {(size, size)} and {loads.shape}, but {name} must be {wanted}"
         )

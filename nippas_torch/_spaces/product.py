@@ -40,7 +40,8 @@ def with_atoms(chart: Chart, law: ProductLaw, atoms: dict[int, Atoms]) -> tuple[
         axis = int(chart.outward[:, column].argmax())
         nodes = (values[column] - chart.centre[column]) / chart.outward[axis, column]
         by_axis[axis] = torch.stack([nodes.clamp(-1, 1), torch.from_numpy(one.probabilities)])
-        unordered += [axis] * (not one.is_ordered)
+        if not one.is_ordered:
+            unordered.append(axis)
     return chart.with_values(values), MixedLaw.of(law, by_axis, unordered)
 
 

@@ -232,3 +232,8 @@ class Region(Space):
     def _log_prob(self, z: Tensor) -> Tensor:
         density = self._parent._log_prob(z) - math.log(self._share)
         return torch.where(self._holds(z), density, -torch.inf)
+
+
+def domain_of(space: Space) -> Domain:
+    """Return what the rest of the package knows of a space. Users do not see it."""
+    return space._domain

@@ -29,7 +29,7 @@ from nippas_torch._calibration.problem import InverseProblem
 from nippas_torch._calibration.reading import MeasurementReader
 from nippas_torch._outputs.layout import Layout
 from nippas_torch._spaces.notation import Notation, recoded
-from nippas_torch._spaces.space import Space, checked_names
+from nippas_torch._spaces.space import Space, checked_names, domain_of
 from nippas_torch._statistics.answers import Exceedance, SobolIndices, Uncertainty
 from nippas_torch._statistics.exceedance import exceedance
 from nippas_torch._statistics.integrator import Integrator
@@ -458,7 +458,7 @@ class Statistics:
             raise InputError(
                 f"under() needs a space with the inputs {source.domain.names}, got {space!r}"
             )
-        domain = rebuilt(space._domain, source.offset.device)
+        domain = rebuilt(domain_of(space), source.offset.device)
         order = [domain.names.index(name) for name in source.domain.names]
         recoding = source.domain.notation.recoding(domain.notation, "under()")
 

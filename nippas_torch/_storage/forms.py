@@ -83,10 +83,10 @@ class UsualForm:
         """Name the lengths of the part of the solves that has the most different ones."""
         name, seen = max(self._shapes.items(), key=lambda pair: len(pair[1]))
         listed = [
-            f"{' x '.join(map(str, shape))} ({count} solve{'s' * (count > 1)})"
+            f"{' x '.join(map(str, shape))} ({count} solve{'s' if count > 1 else ''})"
             for shape, count in seen.most_common(_MOST_LISTED)
         ]
-        more = " and others" * (len(seen) > _MOST_LISTED)
+        more = " and others" if len(seen) > _MOST_LISTED else ""
         return f"the solver's {name} came with the lengths {', '.join(listed)}{more}"
 
     def misfit(self, record: Record) -> str | None:

@@ -54,7 +54,8 @@ def writers_lock(folder: Path, for_a_run: bool) -> Iterator[None]:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             is_marked = not _has_system_locks(folder)
-            paths = [folder / f"{name}{'.marker' * is_marked}" for name in (".lock", ".running")]
+            ending = ".marker" if is_marked else ""
+            paths = [folder / f"{name}{ending}" for name in (".lock", ".running")]
             lock, run_lock = map(filelock.SoftFileLock if is_marked else filelock.FileLock, paths)
             start = time.monotonic()
             while not lock.is_locked:

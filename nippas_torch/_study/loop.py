@@ -1,4 +1,11 @@
-"""The refinement loop."""
+"""The refinement loop.
+
+1. The sampler takes in the solves that have ended.
+2. The goal looks at it, and returns a `Stop` or a `Request` for a solve.
+3. If a worker is free, the sampler proposes a point for that request, and the worker solves it.
+
+A solve is stored by the thread that sees it end, so an interruption of this loop loses none.
+"""
 
 import bisect
 import contextlib
@@ -148,7 +155,7 @@ class Run:
                 self._batches.solve(*due)
             elif due:
                 # A batch has all workers, once the solves that are running have ended.
-                self._collect(timeout=LOOK_SECONDS * bool(self._running))
+                self._collect(timeout=LOOK_SECONDS if self._running else 0)
                 self._workers.watch()
             elif isinstance(step, Request) and len(self._running) < self._workers.capacity():
                 self._start(*self._replay.propose(step, pending))

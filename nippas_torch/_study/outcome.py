@@ -99,7 +99,7 @@ def outcome(
             verdict = Stop._because(StopReason.NOISE_FLOOR)
         points = torch.stack([record.point for record in sampler.training.records])
         outside = int((~ledger.header.domain.contains(points)).sum())
-        notes = [f"{outside} told point(s) lie outside the space"] * (outside > 0)
+        notes = [f"{outside} told point(s) lie outside the space"] if outside > 0 else []
         notes += [ledger.form.describe_shapes()] if ledger.form.odd_count else []
         notes += of_steps + _notes(goal, state) + reuse_notes(ledger) + repeat_notes(ledgers)
         if len(ledgers) > 1:

@@ -45,7 +45,7 @@ from nippas_torch._solver.levels import Levels, finest
 from nippas_torch._solver.placement import place
 from nippas_torch._solver.records import Failure, Model, Record
 from nippas_torch._solver.workers import Workers, workers_for
-from nippas_torch._spaces.space import Space, checked_names
+from nippas_torch._spaces.space import Space, checked_names, domain_of
 from nippas_torch._storage.directory import Directory, Header
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._storage.results import read_result, write_result
@@ -121,7 +121,7 @@ class Study:
         is_offered = capabilities_of(model).has_cheap_gradients and fit == measure == "auto"
         is_optional = gradients is None and is_offered
         fit = checked_fit(fit, measure, model, bool(gradients))
-        if has_own_nodes(fit) and space._domain.law.lattice.discrete:
+        if has_own_nodes(fit) and domain_of(space).law.lattice.discrete:
             raise InputError(f'fit="{fit}" needs continuous inputs; use fit="auto"')
         if levels:
             check_takes_levels(fit)
@@ -133,16 +133,16 @@ class Study:
         )
         self._space = space
         folder = None if directory is None else Directory(Path(directory).expanduser().absolute())
-        if folder and space._domain.fields and (stored := folder.sound_header()):
+        if folder and domain_of(space).fields and (stored := folder.sound_header()):
             keep_plain_fields(space, stored.domain)
         names = output_names if output_names is not None else getattr(model, "output_names", None)
         _check_names(model, space, names)
         if program := capabilities_of(model).program:
-            program.check(space._domain)
+            program.check(domain_of(space))
         about = (program.about() if program else {}) | getattr(space, "_about", {})
         header = Header(
-            domain=rebuilt(space._domain, self._device),
-            is_region=space._domain.predicate is not None,
+            domain=rebuilt(domain_of(space), self._device),
+            is_region=domain_of(space).predicate is not None,
             model=None,
             output_names=None if names is None else checked_names(names, len(names)),
             seed=as_count(seed, "seed", 0),
@@ -688,3 +688,8 @@ def load(path: str | PathLike[str]) -> Surrogate:
 def stored_result(path: Path, *, is_answered: bool = True) -> Result:
     # There is no stored result if the run was interrupted, or points were told since.
     return read_result(Directory(path)) or Study.open(path)._last_result(is_answered=is_answered)
+
+
+def ledger_of(study: Study) -> Ledger:
+    """Return a study's stored solves, for the command."""
+    return study._ledger

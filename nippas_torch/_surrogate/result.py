@@ -119,7 +119,8 @@ class Result:
         True
         """
         failed = f" ({self.failed_solves} failed)" if self.failed_solves else ""
-        failed += f" and {self.assemblies} assemblies" * (self.assemblies > 0)
+        if self.assemblies > 0:
+            failed += f" and {self.assemblies} assemblies"
         error = (
             f"{self.error_estimate:.1e}"
             if math.isfinite(self.error_estimate)

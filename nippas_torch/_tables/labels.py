@@ -42,7 +42,7 @@ def code_of(given: Any, labels: Sequence[str], where: str) -> float:
         number = math.nan
     found = [n for n, label in enumerate(labels) if is_number(label) and value_of(label) == number]
     is_code = not isinstance(given, str) and number in range(len(labels))
-    if len({*found, *[number] * is_code}) > 1:
+    if len({*found, *([number] if is_code else [])}) > 1:
         raise InputError(
             f"{where}: {given!r} may mean several of {list(labels)}; give the label as text"
         )

@@ -13,6 +13,7 @@ from scipy import stats
 from torch import Tensor
 
 from nippas_torch._base.tensors import float64_device, normal, seeded_generator
+from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._estimates.assessment import MOST_OUTPUTS, UNSEEN, ErrorEstimate
 from nippas_torch.trainers._estimates.tangent import MOST_WEIGHTS, WEIGHT_DEVIATION
 from nippas_torch.trainers._loss.objective import Objective
@@ -28,7 +29,7 @@ def is_inverse(objective: Objective) -> bool:
     """Tell whether the solution rests on measurements, or has more to find than equations."""
     problem = objective.problem
     has_few_equations = objective.shape[1] < len(problem.fields)
-    return bool(objective.measured or problem._unknowns or has_few_equations)
+    return bool(objective.measured or unknowns_of(problem) or has_few_equations)
 
 
 class InverseErrorEstimate(ErrorEstimate):
@@ -119,7 +120,7 @@ class InverseErrorEstimate(ErrorEstimate):
         return {
             name: None if self.tangent is None or lost > max(UNSEEN * one._scale, noise) else error
             for (name, one), noise, lost, error in zip(
-                problem._unknowns.items(), noisy, unseen, errors, strict=True
+                unknowns_of(problem).items(), noisy, unseen, errors, strict=True
             )
         }
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from nippas_torch._base.errors import ModelError
 from nippas_torch._base.tensors import pad
 from nippas_torch.models import Fields, PINNProblem
+from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.places import material_marks
 from nippas_torch.trainers._loss.posed import Posed, has_own, posed
 from nippas_torch.trainers._networks.derivatives import Channel, fixed_jets, jets, splits
@@ -166,7 +167,7 @@ class Collocation:
         inputs, offset, factor = (
             part.to(z.dtype) for part in (torch.cat([inputs, marks], 2), offset, factor)
         )
-        if problem._unknowns:
+        if unknowns_of(problem):
             offset, factor = (
                 torch.cat([part, _constant_jets(row, part)], 2)
                 for part, row in zip((offset, factor), guesses_and_scales(problem, z), strict=True)
@@ -207,7 +208,7 @@ class Collocation:
                 f"the network must return shape {shape}, one column a field; got "
                 f"{tuple(raw.shape[1:])}"
             )
-        if self.problem._unknowns:
+        if unknowns_of(self.problem):
             return torch.cat([raw, _constant_jets(getattr(network, PARAMETER), raw)], 2)
         return raw
 
@@ -230,7 +231,7 @@ class Collocation:
         else:
             for number, one in enumerate(weights):
                 out[:, number] = self._jacobian_by_autograd(network, one[..., :count]).T
-        if self.problem._unknowns:
+        if unknowns_of(self.problem):
             out[own] = weights[:, 0, :, count:].permute(2, 0, 1)
 
     def _jacobian_by_autograd(self, network: torch.nn.Module, weights: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from nippas_torch._base.errors import ModelError
 from nippas_torch._base.tensors import CPU
 from nippas_torch._tables.labels import by_name
 from nippas_torch.models import PINNProblem
+from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.collocation import Asked, Collocation, named_inputs, view
 from nippas_torch.trainers._loss.places import is_inside
 from nippas_torch.trainers._loss.posed import posed
@@ -61,7 +62,7 @@ class Outputs:
         self.channels = with_lower_orders(asked.channels)
         #: Whether it needs more than the fields and the coordinates.
         self.sees_inputs = not fields.asked.isdisjoint(
-            {*problem._input_names, *problem._unknowns} - {*problem.fields, *names}
+            {*problem._input_names, *unknowns_of(problem)} - {*problem.fields, *names}
         )
 
     @property

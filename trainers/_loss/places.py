@@ -176,7 +176,7 @@ class Place:
 
     def __str__(self) -> str:
         if self.is_integral:
-            return "the integral" + f" at {dict(self.at)}" * bool(self.at)
+            return "the integral" + (f" at {dict(self.at)}" if self.at else "")
         if self.is_held:
             return f"the condition at {dict(self.at)}"
         where = "given points" if self.is_listed else f"a {type(self.at).__name__}"

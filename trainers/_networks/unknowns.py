@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch.models import PINNProblem
+from nippas_torch.models._pinn.problem import unknowns_of
 
 #: The parameter's name. It holds each unknown's change from its guess, in units of its scale.
 PARAMETER = "pinn_unknowns"
@@ -42,8 +43,8 @@ class Estimate(float):
 
 def with_unknowns(problem: PINNProblem, network: Any) -> Any:
     """Give a network the parameter, if the problem has unknowns and the network lacks it."""
-    if problem._unknowns and not hasattr(network, PARAMETER):
-        zeros = next(network.parameters()).new_zeros(len(problem._unknowns))
+    if unknowns_of(problem) and not hasattr(network, PARAMETER):
+        zeros = next(network.parameters()).new_zeros(len(unknowns_of(problem)))
         network.register_parameter(PARAMETER, torch.nn.Parameter(zeros))
     return network
 
@@ -60,5 +61,5 @@ def unknown_columns(network: torch.nn.Module) -> slice:
 
 def guesses_and_scales(problem: PINNProblem, like: Tensor) -> Tensor:
     """Return (2, U): the offset and the factor that map the parameter to the unknowns."""
-    pairs = [(one.guess, one._scale) for one in problem._unknowns.values()]
+    pairs = [(one.guess, one._scale) for one in unknowns_of(problem).values()]
     return like.new_tensor(pairs).reshape(-1, 2).T

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch.models import Condition, Interface, PINNProblem
+from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.collocation import Asked, Collocation, named_inputs, view
 from nippas_torch.trainers._loss.objective import Objective, slope_of
 from nippas_torch.trainers._loss.places import Place, axes_of, bounds_of, is_inside, spread_points
@@ -55,7 +56,7 @@ def evolution_of(objective: Objective) -> Evolution | None:
     """Return how the problem runs in time, or None if later times may act on earlier ones."""
     problem = objective.problem
     names = list(objective.problem.domain)
-    is_global = objective.measured or objective.integrals or problem._unknowns
+    is_global = objective.measured or objective.integrals or unknowns_of(problem)
     is_plain = objective.strategy.is_linearisable and not objective.is_scaled_by_hand
     if is_global or not is_plain or has_own(problem, "features"):
         return None

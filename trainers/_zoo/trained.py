@@ -10,6 +10,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError
 from nippas_torch._tables.labels import by_name
 from nippas_torch.models import PINNProblem
+from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.places import material_marks
 from nippas_torch.trainers._loss.posed import Posed
 from nippas_torch.trainers._networks.unknowns import PARAMETER, Estimate, guesses_and_scales
@@ -43,14 +44,14 @@ class TrainedNetwork(torch.nn.Module):
     @property
     def unknowns(self) -> dict[str, Estimate]:
         """The value of each of the problem's `Unknown`s, with its uncertainty."""
-        if not self.problem._unknowns:
+        if not unknowns_of(self.problem):
             return {}
         changes = getattr(self.module, PARAMETER).detach()
         guesses, scales = guesses_and_scales(self.problem, changes)
         return {
             name: Estimate(value, self.entry.uncertainties.get(name) or math.inf)
             for name, value in zip(
-                self.problem._unknowns, (guesses + scales * changes).tolist(), strict=True
+                unknowns_of(self.problem), (guesses + scales * changes).tolist(), strict=True
             )
         }
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.tensors import CPU, seeded_generator
+from nippas_torch._spaces.space import domain_of
 from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._estimates.judging import assess
@@ -81,7 +82,7 @@ class WarmStarter:
         self._widest = catalogue.widest
         self._is_linearisable = strategy_of(problem).is_linearisable
         space = problem.space()
-        self._is_discrete = space._domain.notation.is_discrete
+        self._is_discrete = domain_of(space).notation.is_discrete
         equations = Objective(problem, space.sample(1)[0]).shape[1]
         self._seeks_a_field = equations < len(problem.fields)
         self._callbacks = FreshCallbacks(options["callbacks"])
@@ -108,7 +109,7 @@ class WarmStarter:
         candidates: list[tuple[str, Trained]] = []
         plans = list(self._plans(z, neighbour, aim))
         for number, (start, path, limit) in enumerate(plans):
-            label = f"{start} network" + f", attempt {number + 1}" * (number > 0)
+            label = f"{start} network" + (f", attempt {number + 1}" if number > 0 else "")
             grows = start == "cold" or aim.tol is not None
             widest = self._widest if grows else min(self._widest, 1)
             own = replace(aim, widest=widest, label=label, acceptable=limit)
@@ -290,7 +291,7 @@ class WarmStarter:
         name = [*problem.domain][evolution.axis]
 
         def blank(number: int) -> Any:
-            network = self._catalogue.blank(attempt.number, *[number] * (number > 0))
+            network = self._catalogue.blank(attempt.number, *([number] if number > 0 else []))
             network.steepness = steepness
             return network
 

@@ -153,7 +153,8 @@ class RowBlock:
             layout = cutting.layout_of(row.text, row.cells, self._listing.decimal)
             while rows is not None:
                 self._widths[rows.width] += len(rows.lines)
-                self._start += [rows] * (self._widths.total() - len(rows.lines) < _KEYS)
+                if self._widths.total() - len(rows.lines) < _KEYS:
+                    self._start.append(rows)
                 self._end.append(rows)
                 self.last_line = rows.lines[-1]
                 yield rows

@@ -135,9 +135,9 @@ def _layouts(kinds: tuple[bool, ...], delimiter: str, has_comma: bool) -> list[R
     def cut_at_blanks(text: str) -> list[str]:
         return (text.replace(",", ".") if has_comma else text).translate(_BLANKED).split()
 
-    comma = "," * (has_comma or delimiter == ";")
+    comma = "," if has_comma or delimiter == ";" else ""
     number = rf"[-+.]{{0,2}}+\d[-+.{comma}\deEdD]*+"
-    blank = r'[ \t()\[\]|"' + "," * (delimiter == ",") + "]"
+    blank = r'[ \t()\[\]|"' + ("," if delimiter == "," else "") + "]"
     word = r'[^\s,;()\[\]|"#%!@][^\s,;()\[\]|"]*+'
     found = [RowPattern(rows(number, word, f"{blank}++", f"{blank}*+"), cut_at_blanks)]
     if delimiter:

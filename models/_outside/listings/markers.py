@@ -75,7 +75,9 @@ def pattern_of(text: str, *, is_whole: bool = True) -> re.Pattern[str]:
     pattern = r"[ \t]+".join(map(re.escape, words))
     # With the look back behind the first word, the search for that word stays fast.
     first = re.escape(words[0])
-    checks = [r"\w"] * bool(re.match(r"\w", words[0])) + [r"\d\."] * words[0][0].isdigit()
+    checks = [r"\w"] if re.match(r"\w", words[0]) else []
+    if words[0][0].isdigit():
+        checks.append(r"\d\.")
     checks += [r"[^\W\d][ .\-/]"] * text.startswith("^")
     pattern = first + "".join(f"(?<!{check}{first})" for check in checks) + pattern[len(first) :]
     if is_whole and re.search(r"\w$", words[-1]):

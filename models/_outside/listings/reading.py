@@ -35,9 +35,9 @@ class Extent:
     ending: str = ""
 
     def __str__(self) -> str:
-        rows = f"{self.rows} row" + "s" * (self.rows != 1)
-        pages = f"{self.pages} page" + "s" * (self.pages != 1)
-        ending = f", ended by {self.ending}" * bool(self.ending)
+        rows = f"{self.rows} row" + ("s" if self.rows != 1 else "")
+        pages = f"{self.pages} page" + ("s" if self.pages != 1 else "")
+        ending = f", ended by {self.ending}" if self.ending else ""
         return f"lines {self.first} to {self.last}, {rows}, {pages}, {self.blocks}{ending}"
 
 

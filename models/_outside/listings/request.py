@@ -25,7 +25,7 @@ class ListingRequest:
     def columns(self) -> list[int | str | None]:
         """The column of the values, and that of a curve's steps."""
         has_steps = self.x is not None and not self.has_steps_in_headings
-        return [self.column, *[self.x] * has_steps]
+        return [self.column, *([self.x] if has_steps else [])]
 
     @property
     def titles(self) -> list[str]:

@@ -47,7 +47,7 @@ class Selection:
             found = self._heading.place_of(column, self._first, self._widths)
             if isinstance(found, int):
                 return found
-            hint = '; steps from headings need occurrence = "all"' * (column == "heading")
+            hint = '; steps from headings need occurrence = "all"' if column == "heading" else ""
             raise SolveError(
                 f"{self._request.file} has no single column named {column!r}; {found}{hint}"
             )
@@ -110,7 +110,8 @@ class Selection:
             is_summary = bool(_TOTAL.match(name) or is_statistic)
             self._has_items |= not is_summary
             self.closing_summary = rows.lines[row] if is_summary and self._has_items else 0
-            kept += [row] * (not self.closing_summary)
+            if not self.closing_summary:
+                kept.append(row)
         return kept
 
     def _numbers(self, columns: list[list[str]], lines: Sequence[int]) -> Piece:

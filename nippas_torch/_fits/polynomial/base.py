@@ -1,4 +1,11 @@
-"""What the two polynomial fits share: placement by the residual, under a guard."""
+"""What the two polynomial fits share: placement by the residual, under a guard.
+
+With R the residual of the interpolated terms and rho the density, the next point is
+
+    argmax ||R(z)|| rho(z)   among the points where gain(z) >= GUARD * max gain.
+
+The gain says how much a solve at z would teach the basis. Without terms, it is maximised itself.
+"""
 
 from typing import Protocol, Self
 

@@ -33,8 +33,9 @@ def axes_to_rotate(lattice: Lattice) -> tuple[int, ...]:
     """Return as many axes of categories as are affordable, the largest first."""
     found: list[int] = []
     for axis in sorted(lattice.unordered, key=lambda axis: -lattice.counts[axis]):
-        if math.prod(lattice.counts[one] for one in (*found, axis)) <= _MOST_COMBINATIONS:
-            found += [axis] * (lattice.counts[axis] > 1)
+        combinations = math.prod(lattice.counts[one] for one in (*found, axis))
+        if lattice.counts[axis] > 1 and combinations <= _MOST_COMBINATIONS:
+            found.append(axis)
     # Components are responses to the other inputs, so there must be one.
     return tuple(found[: lattice.dimension - 1])
 

@@ -1,4 +1,10 @@
-"""The paper's fit: interpolation in the first N Chebyshev polynomials, ordered by degree."""
+"""The paper's fit: interpolation in the first N Chebyshev polynomials, ordered by degree.
+
+    u(z) = sum_i l_i(z) u_i,   with the Lagrange weights l(z) = phi(z) V^-1 and V_ij = phi_j(z_i).
+
+Each solve adds a row and a column to V. The method is that of van Halder, Sanderse and Koren,
+PDE/PDF-informed adaptive sampling for efficient non-intrusive surrogate modelling (2019).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,12 @@
-"""Time schemes, and finding out which one a solver uses."""
+"""Time schemes, and finding out which one a solver uses.
+
+For M v' + sum_p F_p(v) = b, a theta scheme with the step h solves
+
+    M (v_new - v) / h + sum_p (theta_p F_p(v_new) + (1 - theta_p) F_p(v)) = b.
+
+That is linear in the thetas, so least squares finds them from a trajectory that stores every step.
+Otherwise known schemes are tried, with substeps, and the one that leaves the least is taken.
+"""
 
 import math
 from collections.abc import Callable, Sequence

@@ -1,5 +1,7 @@
 """Finds weights that are products of powers of the inputs, as E t^3 / L is.
 
+    a(z) = sum_m c_m prod_i z_i^(n_mi),   with few terms m and whole powers n.
+
 Polynomials in the reference coordinates only come close to these, and slowly where an input is
 log-normal.
 """

@@ -71,9 +71,13 @@ def _largest_monomials(sizes: list[float], degree: int, count: int) -> list[Mono
         ranks = heapq.heappop(heap)[1]
         found.append(tuple(sorted(order[rank] for rank in ranks)))
         # Ranks fall along a tuple, and each tuple has one parent.
-        can_rise = ranks[-1] < ranks[-2]
-        children = [(*ranks[:-1], ranks[-1] + 1)] * can_rise + [(*ranks, 0)] * (len(ranks) < degree)
-        children += [(ranks[0] + 1, 0)] * (ranks[1:] == (0,) and ranks[0] + 1 < len(sizes))
+        children = []
+        if ranks[-1] < ranks[-2]:
+            children.append((*ranks[:-1], ranks[-1] + 1))
+        if len(ranks) < degree:
+            children.append((*ranks, 0))
+        if ranks[1:] == (0,) and ranks[0] + 1 < len(sizes):
+            children.append((ranks[0] + 1, 0))
         for child in children:
             heapq.heappush(heap, (-math.prod(sizes[order[rank]] for rank in child), child))
     return found

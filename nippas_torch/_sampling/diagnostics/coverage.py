@@ -42,7 +42,8 @@ def unseen_categories(sampler: Sampler, least: float = 0.0) -> list[str]:
         x = sampler.pool.x[:1].clone()
         x[0, axis] = node
         value = domain.notation.values(domain.chart.inverse(x)[0].tolist())[column]
-        found += [f"no solve has {domain.names[column]} = {value}"] * (share > least)
+        if share > least:
+            found.append(f"no solve has {domain.names[column]} = {value}")
     return found
 
 

@@ -131,9 +131,11 @@ def _outliers(sampler: Sampler, number_of: Callable[[int], int]) -> list[str]:
         f"row {number_of(place)} at z = {_rounded(records[place].point)}"
         for place in places[:_MOST_NAMED_ROWS]
     )
+    if len(places) > _MOST_NAMED_ROWS:
+        listed += " and more"
     note = (
         f"the other solves contradict {len(places)} outlier(s): {listed}"
-        f"{' and more' * (len(places) > _MOST_NAMED_ROWS)}. They are still used. If they are "
+        ". They are still used. If they are "
         "wrong, discard them; if not, the output has a narrow feature there"
     )
     if any(records[place].is_told for place in places):
