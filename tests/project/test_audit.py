@@ -11,16 +11,16 @@ from benchmarks.audit import claims, goal_claims, network_claims
 from benchmarks.problems.families import FAMILIES, problem_of
 
 
-def false_claims(run):
+def false_claims(audit, run):
     pairs = ((kind, score) for kind, scores in run["scores"].items() for score in scores)
-    return [kind for kind, score in pairs if not score <= claims.LIMITS[kind]]
+    return [kind for kind, score in pairs if not score <= audit.LIMITS[kind]]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("half", [0, 1])
 def test_claims_hold_on_each_family(half):
     runs = [claims.audited(family, 1) for family in list(FAMILIES)[half::2]]
-    false = [kind for run in runs for kind in false_claims(run)]
+    false = [kind for run in runs for kind in false_claims(claims, run)]
     # At the documented rates, more false claims than this are rare on any seed.
     assert len(false) <= 3, false
     assert "stop" not in false
@@ -41,7 +41,7 @@ def test_the_audit_sees_false_claims():
         boastful = replace(
             result, error_estimate=1e-7, stop_reason="tolerance", notes=["the output jumps"]
         )
-        false = false_claims(claims.judged(problem, boastful, options))
+        false = false_claims(claims, claims.judged(problem, boastful, options))
     assert set(false) >= set(claims.LIMITS) - {"std", "sobol"}
 
 
