@@ -44,7 +44,7 @@ def level_notes(ledgers: Sequence[Ledger], is_used: bool) -> list[str]:
             "a coarse level takes longer than the finest; list the levels from coarse to fine"
         )
     costs = costs_of(ledgers)
-    if ledgers[-1].header.costs is None and None not in costs:
+    if None in (ledgers[-1].header.costs or [None]) and None not in costs:
         listed = ", ".join(f"{cost:.2g}" for cost in costs)
         notes.append(
             f"the levels' times decided their solves; pass costs=[{listed}] for runs that repeat"

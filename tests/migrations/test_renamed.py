@@ -23,7 +23,8 @@ def test_a_goal_that_said_u1_goes_on_under_the_outputs_name(goal):
     result = study.result()
     assert result.solves == 9
     if goal == "threshold":
-        assert result.surrogate.exceedance(2.5).item() == pytest.approx(1 / 16, rel=0.05)
+        risk = result.surrogate.exceedance(2.5)
+        assert risk.probability.item() == pytest.approx(1 / 16, rel=0.05)
     elif goal == "calibration":
         assert result.surrogate(result.posterior.mean()).item() == pytest.approx(1.5, abs=0.03)
     else:
