@@ -1,6 +1,7 @@
 import gc
 
 import pytest
+import torch
 from hypothesis import settings
 
 import nippas_torch as nt
@@ -8,6 +9,11 @@ from nippas_torch.models import UnsteadyAdvectionDiffusion
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("needs a CUDA card")
 
 
 def pytest_collection_finish():

@@ -2,19 +2,26 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import AccuracyWarning, InputError, ModelError, warn
+from nippas_torch._base.errors import AccuracyWarning, InputError, ModelError, SolveError, warn
 from nippas_torch._base.tensors import CPU, as_count
 from nippas_torch._solver.blackbox import BlackBox, Solution, output_label
-from nippas_torch._solver.capabilities import WANTED_ERROR, Capabilities, Capable, WantedError
+from nippas_torch._solver.capabilities import (
+    WANTED_ERROR,
+    Batching,
+    Capabilities,
+    Capable,
+    WantedError,
+)
 from nippas_torch._solver.reads import unobserved
 from nippas_torch._spaces.space import domain_of
+from nippas_torch._tables.labels import by_name
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import inputs
 from nippas_torch.models._pinn.problem import unknowns_of
@@ -29,13 +36,21 @@ from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.places import spread_points
 from nippas_torch.trainers._loss.posed import is_moving
 from nippas_torch.trainers._loss.strategies import strategy_of
+from nippas_torch.trainers._steps.cohort import together
+from nippas_torch.trainers._training.lightning import FreshCallbacks
 from nippas_torch.trainers._training.recipe import Recipe
 from nippas_torch.trainers._training.training import Aim
 from nippas_torch.trainers._zoo.catalogue import Catalogue
+from nippas_torch.trainers._zoo.placed import Placed
 from nippas_torch.trainers._zoo.signature import signature
 from nippas_torch.trainers._zoo.trained import TrainedNetwork
-from nippas_torch.trainers._zoo.warm_start import DOUBTFUL, Obtained, WarmStarter
+from nippas_torch.trainers._zoo.warm_start import DOUBTFUL, Obtained
 from nippas_torch.trainers._zoo.zoo import Zoo, shipped_zoo
+
+# Each network in training has a thread, and holds its points.
+_LARGEST_COHORT = 256
+# A larger batch trains each network faster, and a study places its points with less knowledge.
+_STUDY_BATCH = 8
 
 
 class PINNSolver(BlackBox, Capable):
@@ -47,7 +62,9 @@ class PINNSolver(BlackBox, Capable):
     recipe: the network and its training; the default is `Recipe.default(problem)`.
     shipped: also start from the package's pre-trained networks, where they suit the problem.
     seed: of the first weights and of the collocation points.
-    callbacks, logger, accelerator: passed to each Lightning `Trainer`.
+    callbacks, logger: passed to each Lightning `Trainer`.
+    accelerator: Lightning's name of where to train. With None, that is the solver's own device,
+        which `to` and a study set.
     tol: the error wanted of each network, relative to the fields' variation. With None, a study
         with a `tol` asks for what it needs, and otherwise training goes on while it pays.
 
@@ -67,7 +84,7 @@ class PINNSolver(BlackBox, Capable):
         seed: int = 0,
         callbacks: Sequence[Any] = (),
         logger: Any = False,
-        accelerator: Any = "cpu",
+        accelerator: Any = None,
         tol: float | None = None,
     ) -> None:
         super().__init__()
@@ -100,11 +117,25 @@ class PINNSolver(BlackBox, Capable):
         self._points = torch.cat([outputs, spread_points(problem, probes, 0, example)])
         #: How many of the last values are the output, where `qoi` could not make it of the others.
         self._carried = self._outputs.size * (self._is_moving or self._outputs.sees_inputs)
-        options = {"callbacks": list(callbacks), "logger": logger, "accelerator": accelerator}
-        zoos = [self.zoo, shipped_zoo()][: 1 + bool(shipped)]
+        options = {
+            "callbacks": FreshCallbacks(callbacks),
+            "logger": logger,
+            "accelerator": accelerator,
+        }
+        zoos = [self.zoo, shipped_zoo()] if shipped else [self.zoo]
         seed = as_count(seed, "seed", 0)
-        self._catalogue = Catalogue(problem, self.recipe, zoos, seed)
-        self._warm_starter = WarmStarter(problem, self.recipe, self._catalogue, seed, options)
+        self._placed = Placed(problem, recipe, zoos, seed, options)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """All of a module's moves come through here. The solver has no tensor that would tell."""
+        self._placed.device = fn(
+            torch.empty(0, dtype=torch.bool, device=self._placed.device)
+        ).device
+        return super()._apply(fn, recurse)
+
+    @property
+    def _catalogue(self) -> Catalogue:
+        return self._placed.starter.catalogue
 
     def settings(self) -> dict[str, Any]:
         behaviour = signature(self.problem, self.problem.space().sample(1)[0].float().double())
@@ -137,9 +168,43 @@ class PINNSolver(BlackBox, Capable):
         with torch.inference_mode(False):
             return self._obtain(self._point(z).clone(), Aim(self.tol)).network
 
+    def networks(self, points: Any) -> list[TrainedNetwork]:
+        """Return the networks at points (B, d). On a GPU, those that the zoo lacks train together.
+
+        Each is stored as it finishes. If some fail, that is raised after the others have ended.
+
+        >>> PINNSolver(Burgers(), "zoo").networks([])
+        []
+        """
+        with torch.inference_mode(False):
+            rows = [tuple(self._point(z).tolist()) for z in _rows_of(points, self._names)]
+        found: dict[tuple[float, ...], TrainedNetwork] = {}
+        failures: list[tuple[tuple[float, ...], Exception]] = []
+
+        def train(row: tuple[float, ...]) -> None:
+            try:
+                found[row] = self.network(row)
+            except Exception as error:
+                failures.append((row, error))
+
+        works = [functools.partial(train, row) for row in dict.fromkeys(rows)]
+        if self._placed.trains_together:
+            together(works, _LARGEST_COHORT)
+        else:
+            for work in works:
+                work()
+        for row, error in failures:
+            if not isinstance(error, SolveError):
+                raise error
+            raise SolveError(
+                f"{len(failures)} of {len(works)} networks failed, and the zoo has the others. The "
+                f"first was at z = {list(row)}: {error}"
+            ) from error
+        return [found[row] for row in rows]
+
     def _obtain(self, z: Tensor, aim: Aim) -> Obtained:
         _checked_outputs(self.problem, z)
-        found = self._warm_starter.obtain(z, aim)
+        found = self._placed.starter.obtain(z, aim)
         error = found.shortfall
         where = f"the network at z = {z.tolist()}"
         # A study counts a small error in its own estimate, and says when that is its floor.
@@ -175,6 +240,7 @@ class PINNSolver(BlackBox, Capable):
             has_cheap_gradients=is_smooth,
             stopped_at=_stopped_at if is_smooth and self.tol is None else None,
             stored_points=self._stored_points,
+            batching=Batching(_STUDY_BATCH, together) if self._placed.trains_together else None,
         )
 
     def _stored_points(self, source: Any) -> list[list[float]]:
@@ -222,6 +288,7 @@ class PINNSolver(BlackBox, Capable):
             info |= {"uncertainties": entry.uncertainties}
         device = z.device if isinstance(z, Tensor) else CPU
         terms = None if terms is None else terms.to(device)
+        gradient = None if gradient is None else gradient.to(device)
         return Solution(values.to(device), terms, error, info, gradient=gradient)
 
     @torch.no_grad()
@@ -265,6 +332,13 @@ class PINNSolver(BlackBox, Capable):
         values = values.unflatten(-1, (count, -1))[..., : self._output_count].flatten(-2)
         jets = torch.cat([values, derivatives], -1).unflatten(-1, (-1, count, self._output_count))
         return self._outputs.of(jets)
+
+
+def _rows_of(points: Any, names: list[str]) -> Tensor:
+    rows = by_name(points, names, "points", CPU).detach()
+    if len(rows.shape) != 2 and rows.numel():
+        raise InputError(f"points must be rows of {names}, got shape {tuple(rows.shape)}")
+    return rows
 
 
 def _stopped_at(info: dict[str, Any]) -> WantedError | None:

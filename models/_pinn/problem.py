@@ -90,8 +90,9 @@ class Condition:
         data = as_tensor(values, "values", CPU)
         if not data.isfinite().all():
             raise InputError(f"the measured values of {field!r} must be finite; leave out the gaps")
+        data_like = _copies_of(data)
         if noise is None:
-            return cls(points, lambda u: u[field] - data.to(u[field]), weight)
+            return cls(points, lambda u: u[field] - data_like(u[field]), weight)
         deviations = as_tensor(noise, "noise", CPU)
         is_positive = bool(((deviations > 0) & deviations.isfinite()).all())
         if deviations.shape not in ((), data.shape) or not is_positive:
@@ -101,7 +102,8 @@ class Condition:
             )
         if weight != 1:
             raise InputError("measurements with a noise are weighted by it; leave out the weight")
-        return Noisy(points, lambda u: (u[field] - data.to(u[field])) / deviations.to(u[field]))
+        noise_like = _copies_of(deviations)
+        return Noisy(points, lambda u: (u[field] - data_like(u[field])) / noise_like(u[field]))
 
     @classmethod
     def integral(
@@ -128,6 +130,19 @@ class Condition:
                 f"got at={at!r:.80}"
             )
         return Integral(dict(at or {}), integrand, weight, value=float(total))
+
+
+def _copies_of(values: Tensor) -> Callable[[Tensor], Tensor]:
+    """Return `values.to`, with each copy made once. A step that copies cannot be a CUDA graph."""
+    copies: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    def like(other: Tensor) -> Tensor:
+        key = other.device, other.dtype
+        if key not in copies:
+            copies[key] = values.to(other)
+        return copies[key]
+
+    return like
 
 
 class Noisy(Condition):

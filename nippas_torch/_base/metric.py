@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from nippas_torch._base.tensors import sums_by_row
+
 #: Pairs of an axis of categories and their number. They lie evenly on [-1, 1].
 Categories = Sequence[Sequence[int]]
 
@@ -46,4 +48,4 @@ class Metric:
         if not self.categories:
             return values
         axes = torch.tensor(self.axes, device=values.device)
-        return torch.zeros_like(self.units).index_add(0, axes, values)
+        return sums_by_row(axes, values, len(self.units))

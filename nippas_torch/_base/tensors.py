@@ -97,18 +97,43 @@ def as_levels(p: Any, device: torch.device) -> Tensor:
     return levels
 
 
+class _HostGenerator(torch._C.Generator):
+    """Draws on the host for any `device`, whose own generator would give other numbers."""
+
+    device: torch.device = CPU
+
+
 def seeded_generator(device: torch.device, *key: object) -> torch.Generator:
     """Return a private generator that depends on `key` alone, so resumed runs draw the same."""
     digest = hashlib.sha256(repr(key).encode()).digest()
-    return torch.Generator(device=device).manual_seed(int.from_bytes(digest[:7], "little"))
+    generator = _HostGenerator()
+    generator.device = device
+    generator.manual_seed(int.from_bytes(digest[:7], "little"))
+    return generator
 
 
 def normal(generator: torch.Generator, *shape: int) -> Tensor:
-    return torch.randn(shape, generator=generator, dtype=torch.float64, device=generator.device)
+    values = torch.randn(shape, generator=generator, dtype=torch.float64, device=CPU)
+    return values.to(generator.device, non_blocking=True)
 
 
 def uniform(generator: torch.Generator, *shape: int) -> Tensor:
-    return torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
+    values = torch.rand(shape, generator=generator, dtype=torch.float64, device=CPU)
+    return values.to(generator.device, non_blocking=True)
+
+
+def integers(generator: torch.Generator, limit: int, *shape: int) -> Tensor:
+    """Return whole numbers from zero to below `limit`."""
+    values = torch.randint(limit, shape, generator=generator, device=CPU)
+    return values.to(generator.device, non_blocking=True)
+
+
+def sums_by_row(rows: Tensor, values: Tensor, count: int) -> Tensor:
+    """Return (count, ...), where each of the `values` (N, ...) is added to its one of the `rows`.
+
+    `index_add` would add them in another order each time on a GPU.
+    """
+    return values.new_zeros(count, *values.shape[1:]).index_put((rows,), values, accumulate=True)
 
 
 def sobol_levels(count: int, dimension: int, seed: int, device: torch.device) -> Tensor:

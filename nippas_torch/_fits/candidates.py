@@ -8,7 +8,13 @@ from torch import Tensor
 
 from nippas_torch._base.limits import MAX_SOLVES
 from nippas_torch._base.metric import Metric
-from nippas_torch._base.tensors import nearest_distance, seeded_generator, sobol_scores, uniform
+from nippas_torch._base.tensors import (
+    nearest_distance,
+    seeded_generator,
+    sobol_scores,
+    sums_by_row,
+    uniform,
+)
 from nippas_torch._polynomials.laws import Law
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.failures import FailingRegion
@@ -157,7 +163,7 @@ class Pool:
     def cell_probabilities(self) -> Tensor:
         """Return the probability (N,) of the region that is nearest to each successful solve."""
         weights = self.is_sound[:MONITOR].double()
-        cells = weights.new_zeros(len(self.solved)).index_add(0, self._nearest, weights)
+        cells = sums_by_row(self._nearest, weights, len(self.solved))
         return cells / cells.sum().clamp_min(1)
 
     def distance(self, x: Tensor, others: Tensor) -> Tensor:

@@ -102,6 +102,14 @@ class Program:
         raise NotImplementedError
 
 
+class Batching(NamedTuple):
+    """Of a model that makes several solves in one process faster than one after the other."""
+
+    default_size: int
+    #: Calls functions that each make one solve, up to so many at a time, in a fixed order.
+    together: Callable[[Sequence[Callable[[], None]], int], None]
+
+
 @dataclass(frozen=True)
 class Capabilities:
     """The default is a model that only solves."""
@@ -118,6 +126,7 @@ class Capabilities:
     #: points that it holds; a solve there then needs no work. It refuses another model's store.
     stored_points: Callable[[Any], list[list[float]]] | None = None
     program: Program | None = None
+    batching: Batching | None = None
 
 
 class Capable:

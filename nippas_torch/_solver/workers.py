@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Future
 from dataclasses import dataclass, field
+from functools import partial
 from pickle import PicklingError
 from typing import Any
 
@@ -22,7 +23,14 @@ from nippas_torch._base.errors import InputError, ModelError, NippasWarning, Sol
 from nippas_torch._base.limits import processor_count
 from nippas_torch._base.tensors import CPU, as_count
 from nippas_torch._base.watchdog import end_tree, watchdog
-from nippas_torch._solver.capabilities import OWNER, SINGLE_STEPS, WANTED_ERROR, WantedError
+from nippas_torch._solver.capabilities import (
+    OWNER,
+    SINGLE_STEPS,
+    WANTED_ERROR,
+    Batching,
+    WantedError,
+    capabilities_of,
+)
 from nippas_torch._solver.numerics import Numerics
 from nippas_torch._solver.records import Model, Record, Role, failed
 from nippas_torch._solver.solving import (
@@ -164,6 +172,9 @@ class Workers:
         cause = f"the worker died ({type(error).__name__}: {error})"
         return failed(task.z, task.role, SolveError(cause))
 
+    def begin(self) -> None:
+        """Start solves that were held back for a batch. A run calls this before it waits."""
+
     def watch(self) -> None:
         """Say so if waiting may be in vain. A run calls this every few seconds while it waits."""
 
@@ -174,6 +185,41 @@ class Workers:
     def close(self) -> None:
         self.call_off()
         self._undo.close()
+
+
+class _Batches(Workers):
+    """The model makes a batch of solves together, in this process. Each ends on its own."""
+
+    def __init__(self, model: Model, count: int | None, batching: Batching) -> None:
+        super().__init__(model, count or batching.default_size, None)
+        self._together = batching.together
+        self._held: list[tuple[Task, Future[Record]]] = []
+
+    def submit(self, task: Task) -> "Future[Record]":
+        self._held.append((task, Future()))
+        return self._held[-1][1]
+
+    def _solve(self, task: Task, future: "Future[Record]") -> None:
+        try:
+            record = _solve(self._parcel, task, None)
+        except Exception as error:
+            future.set_exception(error)
+        else:
+            future.set_result(record)
+
+    def begin(self) -> None:
+        held = self._held
+        self._held = []
+        try:
+            self._together([partial(self._solve, *pair) for pair in held], self.capacity())
+        finally:
+            for _, future in held:
+                future.cancel()
+
+    def call_off(self) -> None:
+        super().call_off()
+        while self._held:
+            self._held.pop()[1].cancel()
 
 
 class _Executor(Workers):
@@ -390,6 +436,9 @@ def workers_for(model: Model, executor: Any, workers: int | None, timeout: float
         return _Dask(model, count, timeout, executor)
     if executor is not None:
         return _Executor(model, count, timeout, executor)
+    batching = capabilities_of(model).batching
+    if batching is not None and count != 1 and timeout is None:
+        return _Batches(model, count, batching)
     if count not in (None, 1):
         return _Processes(model, count, timeout)
     # Only a process can be ended for sure; a model that cannot be sent to one gets a thread.

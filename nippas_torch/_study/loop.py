@@ -123,6 +123,7 @@ class Run:
             yield
         except Exception:
             # Solves that are under way may have taken hours.
+            self._workers.begin()
             while self._running:
                 self._running.pop(self._ended.get()[0])
             raise
@@ -296,6 +297,8 @@ class Run:
 
     def _collect(self, *, timeout: float) -> bool:
         """Wait for a solve, take all that have ended off the running ones, and tell if any had."""
+        if timeout:
+            self._workers.begin()
         has_found = False
         while True:
             try:

@@ -99,6 +99,7 @@ class SingleSolves:
     def _outcome(self, task: Task) -> Record:
         assert self._workers is not None
         future = self._workers.submit(task)
+        self._workers.begin()
         while not wait([future], LOOK_SECONDS).done:
             self._workers.watch()
         return self._ledger.clean(self._workers.outcome(future, task))

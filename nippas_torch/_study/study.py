@@ -341,7 +341,8 @@ class Study:
         progress: show a bar, or without a terminal a line every few seconds.
         executor: a `concurrent.futures` executor or a Dask client, for parallel solves.
         residual_tol: the paper's criterion, on the largest value of the measure.
-        workers: how many solves run at once; without an executor, in local processes.
+        workers: how many solves run at once; without an executor, in local processes. Networks
+            on a GPU train in batches of this size instead, of 8 by default.
         relative_to: `tol` is relative to the output's mean "size", or to its "spread".
         threshold: place the solves for P(output > threshold); `tol` is then relative to that
             probability. It is a number, or one for each output, with infinity for "none".

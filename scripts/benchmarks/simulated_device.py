@@ -6,7 +6,6 @@ that mixes devices raises, and each one that makes the host wait for a real devi
 
 import functools
 import sys
-import weakref
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -40,11 +39,10 @@ class Accelerator:
     has_float64: bool = True
     #: The waits so far, by the line that caused them.
     waits: Counter[str] = field(default_factory=Counter)
-    _generators: Any = field(default_factory=weakref.WeakValueDictionary)
 
     def _wait(self) -> None:
         frame = sys._getframe()
-        while frame.f_back and frame.f_globals["__name__"].partition(".")[0] in ("torch", __name__):
+        while frame.f_back and frame.f_globals["__name__"].startswith(("torch.", __name__)):
             frame = frame.f_back
         self.waits[f"{frame.f_globals['__name__']}:{frame.f_lineno}"] += 1
 
@@ -69,7 +67,7 @@ class Accelerator:
         for place, value in enumerate([*arguments, *options.values()]):
             is_list = isinstance(value, list | tuple)
             for one in value if is_list else [value]:
-                if isinstance(one, torch._C.Generator) and one._cdata not in self._generators:
+                if isinstance(one, torch._C.Generator):
                     raise RuntimeError(f"{name}: the generator is the host's")
                 if not (isinstance(one, Tensor) and one.is_cpu):
                     continue
@@ -140,26 +138,6 @@ def _memory_of(tensor: Tensor) -> Tensor:
     return memory.conj() if tensor.is_conj() else memory
 
 
-def _add_generators(accelerator: Accelerator) -> None:
-    real = torch.Generator
-
-    class OwnGenerator(real):
-        device = accelerator.device
-
-    class Either(type):
-        def __call__(cls, device: Any = "cpu") -> torch.Generator:
-            if torch.device(device).type != _NAME:
-                return real(device)
-            generator = OwnGenerator()
-            accelerator._generators[generator._cdata] = generator
-            return generator
-
-        def __instancecheck__(cls, value: object) -> bool:
-            return isinstance(value, real)
-
-    torch.Generator = Either("Generator", (), {})
-
-
 def install() -> Accelerator:
     _setup_privateuseone_for_python_backend(_NAME)
     accelerator = Accelerator(torch.device(_NAME, 0))
@@ -180,7 +158,6 @@ def install() -> Accelerator:
                 torch.ops.aten.zeros.default if is_lazy else operator, name
             )
         library.impl(operator, kernel, "PrivateUse1")
-    _add_generators(accelerator)
     # torch copies the storage, and the device has no allocator for a bare one.
     copy_on_host = Tensor.__deepcopy__
     Tensor.__deepcopy__ = lambda tensor, memo: (

@@ -25,7 +25,7 @@ warnings.simplefilter("ignore")
 
 
 def same_as_on_the_host(model, space, solves, solver_device=None, aim=(), **options):
-    """The simulation has the host's arithmetic and random numbers, so the results are equal."""
+    """The simulation has the host's arithmetic, so the results are equal."""
     results = [
         nt.Study(model, space, **options, **where).run(solves, progress=False, **dict(aim))
         for where in ({}, {"device": DEVICE, "solver_device": solver_device})
@@ -200,12 +200,23 @@ def trained_on_the_device(problem, z, stages, dtype, network=None):
 
 
 def networks():
+    from lightning.pytorch.callbacks import LambdaCallback
     from problems.networks import LM, SMALL, Fin, tip
 
     from nippas_torch.trainers import PINNSolver, Stage
 
-    study = nt.Study(PINNSolver(Fin(), "zoo", recipe=SMALL), Fin().space(), device=DEVICE)
-    study.run(3, progress=False)
+    seen = []
+    watch = LambdaCallback(on_train_start=lambda _, module: seen.append(module.device))
+    solver = PINNSolver(Fin(), "zoo", recipe=SMALL, callbacks=[watch])
+    study = nt.Study(solver, Fin().space(), device=DEVICE)
+    study.run(4, workers=2, progress=False)
+    assert set(seen) == {DEVICE}
+    assert [one.start for one in solver.zoo.entries()].count("cold") == 2
+    # The step never waits, and the stack only to check a network's conditions, once.
+    assert not [line for line in ACCELERATOR.waits if "levenberg" in line or "layers" in line]
+    assert 0 < sum(n for line, n in ACCELERATOR.waits.items() if "stack:" in line) <= len(seen), (
+        ACCELERATOR.waits
+    )
     assert study.outputs.device == DEVICE
     assert study.outputs[:, 0].tolist() == pytest.approx([*map(tip, study.points.tolist())], 1e-3)
     trained_on_the_device(Fin(), [2, 0.5], [Stage("adam", 60, 32), Stage(LM, 6, 32)], torch.float64)
@@ -215,7 +226,7 @@ def without_float64():
     from problems.networks import LM, Fin
 
     from nippas_torch.models import DamBreak
-    from nippas_torch.trainers import Stage
+    from nippas_torch.trainers import PINNSolver, Stage
     from nippas_torch.trainers._networks.perceptron import Perceptron
 
     cases = (wave, BOX), (Reaction(), Reaction.space())
@@ -227,6 +238,8 @@ def without_float64():
         for z in [0.5, 0.5], torch.tensor([0.5, 0.5], device=DEVICE), {"a": 0.5, "b": 0.5}:
             assert surrogate(z).item() == pytest.approx(value, rel=1e-4)
         assert surrogate.mean().item() == pytest.approx(mean, rel=1e-4)
+    with pytest.raises(nt.ModelError, match="float64, which the device"):
+        PINNSolver(Fin(), "zoo").to(DEVICE).network([2.5, 0.1])
     stages = [Stage("adam", 120, 64, learning_rate=0.02, resample=True)]
     trained_on_the_device(DamBreak(), [10, 0.75, -0.25], stages, torch.float32)
     network = Perceptron([1, 6, 6, 1], 2.0, torch.Generator().manual_seed(0))

@@ -49,7 +49,7 @@ def test_the_normal_equations_have_the_gradient_of_the_loss(problem):
     )
     batch = objective.batch(40, 1)
     gradient = torch.autograd.grad(objective.loss(batch, network), list(network.parameters()))
-    residual, jacobian, _ = objective.linearised(batch, network)
+    residual, jacobian = objective.linearised(batch, network)[:2]
     torch.testing.assert_close(
         2 * residual @ jacobian,
         torch.cat([g.flatten() for g in gradient]),

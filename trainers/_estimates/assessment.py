@@ -228,6 +228,7 @@ class ErrorEstimate:
     @torch.no_grad()
     def gradient(self, steps: Tensor) -> Tensor | None:
         """Return d(output)/dz (q, d) by differences of `steps` (d,), which may be zero."""
+        steps = steps.to(next(self.network.parameters()).device)
         columns = []
         for shift in steps.diag():
             if (change := self._difference(shift)) is None:

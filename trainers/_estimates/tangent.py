@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
 from nippas_torch.trainers._loss.draws import Draws
-from nippas_torch.trainers._loss.levenberg import LevenbergMarquardt, damped_solver, gram
+from nippas_torch.trainers._loss.levenberg import damped_solver, gram, move
 from nippas_torch.trainers._loss.objective import Batch, Objective
 from nippas_torch.trainers._networks.perceptron import trainable, weight_count
 
@@ -46,7 +46,7 @@ class Tangent:
         draws = Draws(objective, 0)
         draws.follow(network)
         (batch,) = draws(points, 1, network)
-        residual, jacobian, factors = objective.linearised(batch, network)
+        residual, jacobian, factors, _ = objective.linearised(batch, network)
         objective.scales = before
         matrix = gram(jacobian)
         # No less damping than the residual itself warrants: the rest would fit the points' noise.
@@ -55,7 +55,8 @@ class Tangent:
             noise = float(factors[objective.rows_of(batch)[number]][0])
             damping = max(damping, (noise / WEIGHT_DEVIATION) ** 2)
         for _ in range(12):
-            if (solve := damped_solver(matrix, damping)) is not None:
+            solve, is_sound = damped_solver(matrix, damping)
+            if is_sound:
                 return cls(objective, network, batch, residual, jacobian, factors, damping, solve)
             damping *= 30
         return None
@@ -83,8 +84,8 @@ def derivative(
     length = 1e-5 / float(direction.norm().clamp_min(1e-30))
     try:
         for share in length, -length:
-            LevenbergMarquardt.move(weights, start + share * direction)
+            move(weights, start + share * direction)
             values.append(function())
     finally:
-        LevenbergMarquardt.move(weights, start)
+        move(weights, start)
     return (values[0] - values[1]) / (2 * length)

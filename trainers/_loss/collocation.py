@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -23,6 +22,11 @@ def named_inputs(problem: PINNProblem, z: Tensor) -> dict[str, Tensor]:
     return dict(zip(problem._input_names, z, strict=True))
 
 
+def known_normals(normals: Tensor) -> Tensor | None:
+    """Return the normals (P, D) of a place, or None if it has none."""
+    return None if normals.isnan().any() else normals
+
+
 def view(
     problem: PINNProblem,
     inputs: Mapping[str, Tensor],
@@ -41,7 +45,7 @@ def view(
             return points[:, axes.index(name)]
         if name in inputs and not along:
             return inputs[name].to(points).expand(len(points))
-        if normals is not None and not normals.isnan().any():
+        if normals is not None:
             if name == "normal" and len(along) == 1 and along[0] in axes:
                 return normals[:, axes.index(along[0])]
             if "normal" in along:
@@ -124,6 +128,14 @@ def _constant_jets(values: Tensor, like: Tensor) -> Tensor:
     )
 
 
+def _leibniz(factor: Tensor, channels: list[Channel]) -> Tensor:
+    matrix = factor.new_zeros(len(channels), *factor.shape)
+    for row, channel in enumerate(channels):
+        for left, right in splits(channel):
+            matrix[row, channels.index(right)] += factor[channels.index(left)]
+    return matrix
+
+
 @dataclass(frozen=True)
 class Collocation:
     """Points (P, D), with the jets of the network's inputs and of the hard constraint.
@@ -138,8 +150,8 @@ class Collocation:
     inputs: Tensor
     offset: Tensor
     factor: Tensor
-    #: Whether the factor varies in space, so that Leibniz's rule is needed.
-    is_varying: bool
+    #: If the factor varies in space, the matrices (C, C, P, F) by which it mixes the derivatives.
+    leibniz: Tensor | None
 
     @classmethod
     def at(
@@ -173,7 +185,8 @@ class Collocation:
                 for part, row in zip((offset, factor), guesses_and_scales(problem, z), strict=True)
             )
         points = points.to(z.dtype)
-        return cls(own, z, points, channels, inputs, offset, factor, bool(factor[1:].any()))
+        leibniz = _leibniz(factor, channels) if factor[1:].any() else None
+        return cls(own, z, points, channels, inputs, offset, factor, leibniz)
 
     def part(self, rows: slice | Tensor) -> "Collocation":
         return replace(
@@ -182,6 +195,7 @@ class Collocation:
             inputs=self.inputs[:, rows].contiguous(),
             offset=self.offset[:, rows],
             factor=self.factor[:, rows],
+            leibniz=None if self.leibniz is None else self.leibniz[:, :, rows],
         )
 
     def _features(self, points: Tensor, marks: Tensor) -> Tensor:
@@ -258,20 +272,11 @@ class Collocation:
             [gradient.reshape(len(self.points), -1) for gradient in gradients.values()], 1
         )
 
-    @cached_property
-    def _leibniz(self) -> Tensor:
-        """The matrices (C, C, P, F) by which the factor mixes the network's derivatives."""
-        matrix = self.factor.new_zeros(len(self.channels), *self.factor.shape)
-        for row, channel in enumerate(self.channels):
-            for left, right in splits(channel):
-                matrix[row, self.channels.index(right)] += self.factor[self.channels.index(left)]
-        return matrix
-
     def constrained(self, raw: Tensor) -> Tensor:
         """Return the jets (C, P, F) of the fields, from the network's."""
-        if not self.is_varying:
+        if self.leibniz is None:
             return torch.addcmul(self.offset, self.factor[:1], raw)
-        return self.offset + (self._leibniz * raw).sum(1)
+        return self.offset + (self.leibniz * raw).sum(1)
 
     def view(
         self,

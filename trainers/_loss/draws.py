@@ -71,6 +71,9 @@ class Draws:
         highest = fields[is_highest].abs()
         curvature = (highest / (volumes @ highest)[:, None]).nan_to_num().sum((0, 2)).sqrt()
         shares = [(part / (volumes @ part)).nan_to_num(1.0, 1.0) for part in (residual, curvature)]
-        lower, upper = bounds_of(objective.problem, z)
-        masses = (volumes * (1 + torch.stack(shares).sum(0))).to(lower.device).double()
-        self._cells = Cells.fitted((points.to(lower.device) - lower) / (upper - lower), masses)
+        masses = volumes * (1 + torch.stack(shares).sum(0))
+        # The cells take many tiny operations, which are quicker on the host.
+        points = points.cpu().double()
+        masses = masses.cpu().double()
+        lower, upper = bounds_of(objective.problem, points)
+        self._cells = Cells.fitted((points - lower) / (upper - lower), masses)

@@ -1,19 +1,23 @@
 """The training loss of a problem at one z."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
+from nippas_torch._base.tensors import can_branch
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._pinn.problem import Integral, Noisy
 from nippas_torch.trainers._loss.collocation import (
     Asked,
     Collocation,
     equation_at,
+    known_normals,
     named_inputs,
     stacked_terms,
     view,
@@ -29,6 +33,9 @@ _HELD_OUT_POINTS = 4096
 #: Each place of a condition gets one point for so many of the interior.
 EDGE_SHARE = 8
 _QUADRATURE_POINTS = 1024
+_OWN_TENSORS = ("factors", "source", "weights")
+_OF_POINTS = ("points", "inputs", "offset", "factor", "leibniz")
+_PARTS_TENSORS = {"interior": _OF_POINTS, "edges": _OF_POINTS, "spots": ("normals", "weights")}
 
 
 @dataclass(frozen=True)
@@ -68,6 +75,31 @@ class Batch:
     def normals(self) -> Tensor:
         assert self.spots is not None
         return self.spots.normals.to(self.source)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """Return what a training step reads of the batch, by name."""
+        found = {name: getattr(self, name) for name in _OWN_TENSORS}
+        for part, names in _PARTS_TENSORS.items():
+            found |= {f"{part}.{name}": getattr(getattr(self, part), name, None) for name in names}
+        return {name: value for name, value in found.items() if value is not None}
+
+    def with_tensors(self, tensors: Mapping[str, Tensor]) -> "Batch":
+        """Return a batch of the same shape, with other `tensors`."""
+        changes: dict[str, Any] = {name: tensors.get(name) for name in _OWN_TENSORS}
+        for part, names in _PARTS_TENSORS.items():
+            if (own := getattr(self, part)) is not None:
+                changes[part] = replace(own, **{n: tensors.get(f"{part}.{n}") for n in names})
+        return replace(self, **changes)
+
+
+class Linearised(NamedTuple):
+    """r (R,) and J (R, parameters), where 2 J^T r is the gradient of the `loss`."""
+
+    residual: Tensor
+    jacobian: Tensor
+    #: The factors (R,) that make r of all groups' residuals.
+    factors: Tensor
+    loss: Tensor
 
 
 def _slices(counts: list[list[int]]) -> list[list[slice]]:
@@ -131,6 +163,16 @@ class Objective:
         ]
         self.integrals = {number: one.value for number, one in groups if isinstance(one, Integral)}
 
+    def at(self, z: Tensor, scales: Any, *, poses_again: bool) -> "Objective":
+        """Return a copy that judges the batches of other inputs. It cannot make batches itself."""
+        other = copy.copy(self)
+        other.z = z
+        other.inputs = named_inputs(self.problem, z)
+        other.scales = scales
+        if poses_again:
+            other.conditions = list(self.problem.conditions(z))
+        return other
+
     def _asked_by_conditions(self) -> Iterator[Asked]:
         drawn = [place.spots(3, 0, self.z) for place in self.places]
         for condition, number in zip(self.conditions, self.place_of, strict=True):
@@ -142,7 +184,8 @@ class Objective:
             asked = Asked(points)
             try:
                 misfit = condition.misfit(
-                    *[view(self.problem, self.inputs, points, asked, normals)] * sides
+                    *[view(self.problem, self.inputs, points, asked, known_normals(normals))]
+                    * sides
                 )
             except RuntimeError as error:
                 raise ModelError(
@@ -274,26 +317,20 @@ class Objective:
     def loss(self, batch: Batch, network: torch.nn.Module) -> Tensor:
         return self.loss_of(batch, self.groups(batch, network))
 
-    def linearised(self, batch: Batch, network: torch.nn.Module) -> tuple[Tensor, Tensor, Tensor]:
-        """Return r (R,) and J (R, parameters), where 2 J^T r is the loss's gradient.
-
-        The third result is the factors that make r of all groups' residuals.
-        """
-
-        def leaf(where: Collocation) -> Tensor:
-            with torch.no_grad():
-                return where.raw(network).detach().requires_grad_()
-
-        with torch.enable_grad():
-            raw = leaf(batch.interior)
-            groups = list(self.equations(batch, batch.interior.constrained(raw)))
-            leaves = [raw] * self.shape[1]
-            if batch.edges is not None:
-                raw = leaf(batch.edges)
-                groups += self.misfits(batch, batch.edges.constrained(raw))
-                leaves += [raw] * len(self.conditions)
-            slopes = [slope_of(group, raw) for group, raw in zip(groups, leaves, strict=True)]
+    def linearised(self, batch: Batch, network: torch.nn.Module) -> Linearised:
+        interior = batch.interior
+        edges = batch.edges
         with torch.no_grad():
+            groups, slopes = _with_slopes(
+                lambda raw: list(self.equations(batch, interior.constrained(raw))),
+                interior.raw(network),
+            )
+            if edges is not None:
+                misfits, their_slopes = _with_slopes(
+                    lambda raw: self.misfits(batch, edges.constrained(raw)), edges.raw(network)
+                )
+                groups += misfits
+                slopes += their_slopes
             factors = []
             for (residual, share, is_equation), scale in zip(
                 self._shares(batch, groups), self.scales, strict=True
@@ -308,7 +345,8 @@ class Objective:
             inner, outer = jacobian.tensor_split([count * points], 1)
             batch.interior.jacobian(network, weights, inner.unflatten(1, (count, points)))
             self._edge_jacobians(batch, network, slopes[count:], factors[count:], outer)
-            return torch.cat(groups) * whole, jacobian.T, whole
+            loss = self.loss_of(batch, groups)
+            return Linearised(torch.cat(groups) * whole, jacobian.T, whole, loss)
 
     def _edge_jacobians(
         self,
@@ -336,6 +374,23 @@ class Objective:
         if whole is not out:
             for block, target in zip(whole.split(lengths, 1), out.split(counts, 1), strict=True):
                 target.copy_(block.unflatten(1, (-1, target.shape[1])).sum(1))
+
+
+def _with_slopes(
+    function: Callable[[Tensor], list[Tensor]], jets: Tensor
+) -> tuple[list[Tensor], list[Tensor]]:
+    """Return pointwise residuals of the jets, and the `slope_of` each."""
+    if can_branch(jets):
+        with torch.enable_grad():
+            leaf = jets.detach().requires_grad_()
+            groups = function(leaf)
+            return [one.detach() for one in groups], [slope_of(one, leaf) for one in groups]
+    # Plain autograd, which accepts more of users' code, does not work under vmap.
+    groups, pull_back = torch.func.vjp(function, jets)[:2]
+    slopes = [
+        pull_back([torch.full_like(other, other is one) for other in groups])[0] for one in groups
+    ]
+    return list(groups), slopes
 
 
 def slope_of(residual: Tensor, jets: Tensor) -> Tensor:

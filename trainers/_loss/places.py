@@ -76,15 +76,21 @@ def warped_points(
     problem: Posed, count: int, seed: int, like: Tensor, cells: Cells
 ) -> tuple[Tensor, Tensor]:
     """Return quasi-random points (count, D) of the domain, and the volumes that they stand for."""
-    lower, upper = bounds_of(problem, like)
+    # A shape may hold tensors of the device. A box is quicker on the host.
+    where = like if problem.geometry is not None else torch.empty(0, device=CPU)
+    lower, upper = bounds_of(problem, where)
 
     def draw(levels: Tensor) -> Tensor:
-        levels, volumes = cells.warp(levels)
+        levels, volumes = (part.to(lower.device) for part in cells.warp(levels.cpu()))
         points = lower + (upper - lower) * levels
         rows = torch.cat([points, volumes[:, None]], 1)
         return torch.where(is_inside(problem, points)[:, None], rows, torch.nan)
 
-    rows = _accepted(draw, count, len(lower), seed, like, "the geometry").to(like)
+    rows = (
+        _accepted(draw, count, len(lower), seed, where, "the geometry")
+        .to(like.dtype)
+        .to(like.device)
+    )
     return rows[:, :-1].contiguous(), rows[:, -1]
 
 

@@ -215,7 +215,7 @@ class Scaler:
         inputs = self.inside.inputs[0]
         for _ in range(4):
             objective.scales = self.scales(self.sizes(network, self.least_variation(network)))
-            residual, jacobian, _ = objective.linearised(self._batch, network)
+            residual, jacobian = objective.linearised(self._batch, network)[:2]
             device = float64_device(last.device)
             residual = residual.to(device)
             jacobian = jacobian[:, -last.numel() :].to(device)

@@ -8,6 +8,7 @@ import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor, nn
 
+from nippas_torch._base.tensors import can_branch
 from nippas_torch.trainers._networks.derivatives import Channel, Term, chain_rule
 from nippas_torch.trainers._networks.unknowns import PARAMETER
 
@@ -69,9 +70,27 @@ class Layers:
                     own = whole[:, :-1]
                     bias = whole[:, -1]
                 bias.copy_(deltas[0])
-                torch.mul(deltas[0, :, None], before[0], out=own)
-                for channel in range(1, len(channels)):
-                    own.addcmul_(deltas[channel, :, None], before[channel])
+                _write_products(own, deltas[:, :, None], before)
+
+
+def _write_products(out: Tensor, lefts: Tensor, rights: Tensor) -> None:
+    """Write the sum of the channels' products. vmap cannot do that in place, which is quicker."""
+    if can_branch(out):
+        torch.mul(lefts[0], rights[0], out=out)
+        for left, right in zip(lefts[1:], rights[1:], strict=True):
+            out.addcmul_(left, right)
+        return
+    total = lefts[0] * rights[0]
+    for left, right in zip(lefts[1:], rights[1:], strict=True):
+        total = total.addcmul(left, right)
+    out.copy_(total)
+
+
+def _add_scaled(total: Tensor, left: Tensor, right: Tensor, factor: int = 1) -> None:
+    if can_branch(total):
+        total.addcmul_(left, right, value=factor)
+    else:
+        total.add_(left * right, alpha=factor)
 
 
 def plain_layers(network: nn.Module) -> Layers | None:
@@ -143,7 +162,7 @@ def _add_product(total: Tensor, lead: Tensor, sums: Tensor, term: Term) -> None:
     count, factors = term
     for factor in factors[:-1]:
         lead = lead * sums[factor]
-    total.addcmul_(lead, sums[factors[-1]], value=count)
+    _add_scaled(total, lead, sums[factors[-1]], count)
 
 
 def _forward(
@@ -181,7 +200,7 @@ def _backward(
         outer = deltas @ matrices[number][:, :-1]
         deltas = outer * slopes[1]
         if len(channels) > 1:
-            deltas[0].addcmul_((outer[1:] * sums[1:]).sum(0), slopes[2])
+            _add_scaled(deltas[0], (outer[1:] * sums[1:]).sum(0), slopes[2])
         for channel, (count, factors) in chain_rule(channels):
             _add_product(
                 deltas[0], outer[channel] * slopes[len(factors) + 1], sums, (count, factors)

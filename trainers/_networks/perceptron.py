@@ -18,7 +18,9 @@ def weight_count(parameters: Iterable[Tensor]) -> int:
 
 
 def trainable(network: torch.nn.Module) -> list[Tensor]:
-    return [parameter for parameter in network.parameters() if parameter.requires_grad]
+    # In a stack of perceptrons, the weights are plain tensors.
+    is_whole = isinstance(network, Perceptron)
+    return [one for one in network.parameters() if is_whole or one.requires_grad]
 
 
 class Perceptron(torch.nn.Module):
@@ -44,7 +46,7 @@ class Perceptron(torch.nn.Module):
         self.layers = torch.nn.ParameterList(layers)
         plain = layers[0].new_tensor([[0.0], [1.0]]).repeat(1, sizes[-1])
         self.register_buffer("units", plain, persistent=False)
-        self._has_units = False
+        self.has_units = False
         self.register_state_dict_post_hook(_save_in_plain_units)
         self.register_load_state_dict_pre_hook(_load_at_any_width)
 
@@ -62,7 +64,7 @@ class Perceptron(torch.nn.Module):
     def _matrices(self) -> list[Tensor]:
         # Iterating over a ParameterList takes longer than a small layer does.
         first, *others, last = cast(Iterable[Tensor], self.layers._parameters.values())
-        if self._has_units:
+        if self.has_units:
             last = last * self.units[1, :, None] + torch.nn.functional.pad(
                 self.units[0, :, None], (self.width, 0)
             )
@@ -72,7 +74,7 @@ class Perceptron(torch.nn.Module):
     def set_units(self, units: Tensor | None, *, keep_outputs: bool = True) -> None:
         """Change the `units`. None gives the plain ones, in which a network is stored."""
         last = self._matrices()[-1].clone()
-        self._has_units = units is not None
+        self.has_units = units is not None
         self.units = (
             last.new_tensor([[0.0], [1.0]]).expand_as(self.units)
             if units is None
@@ -128,7 +130,7 @@ class Perceptron(torch.nn.Module):
     def jacobian(
         self, inputs: Tensor, channels: list[Channel], weights: Tensor, out: Tensor
     ) -> None:
-        last = self.units[1] if self._has_units else None
+        last = self.units[1] if self.has_units else None
         factors = [self.steepness, *[None] * (len(self.layers) - 2), last]
         self._as_layers().jacobian(inputs, channels, weights, out, factors)
 
@@ -137,7 +139,7 @@ def _save_in_plain_units(
     network: Perceptron, state: dict[str, Tensor], prefix: str, _: Any
 ) -> None:
     """A checkpoint may be written at any time, and holds no units."""
-    if network._has_units:
+    if network.has_units:
         state[f"{prefix}layers.{len(network.layers) - 1}"] = network._matrices()[-1].detach()
 
 

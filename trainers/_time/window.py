@@ -55,7 +55,9 @@ class Window(Posed):
 
     def constraint_near(self, points: Tensor, channels: list[Channel]) -> tuple[Tensor, Tensor]:
         windows = self._windows
-        axis = self._windows.evolution.axis
+        if self._number == 0 and not windows.evolution.is_built_in:
+            return self.original.constraint(self._z, points)
+        axis = windows.evolution.axis
         here = points.detach()
         spatial = [one for one in channels if axis not in one]
         # Without space, all points start from the same state.

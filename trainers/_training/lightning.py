@@ -7,7 +7,8 @@ import logging
 import signal
 import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._networks.unknowns import with_unknowns
+from nippas_torch.trainers._steps.optimizer import LevenbergMarquardt
 from nippas_torch.trainers._time.window import Window
 from nippas_torch.trainers._time.windows import Windows
 from nippas_torch.trainers._training.recipe import Stage
@@ -74,6 +76,8 @@ class PINNModule(lightning.LightningModule):
         self._window = 0
         self._goes_on = True
         self._earlier_steps = 0
+        #: Surrounds each round, during which other networks may run.
+        self._while_waiting: Callable[[], AbstractContextManager[None]] = contextlib.nullcontext
 
     @property
     def _run(self) -> Training:
@@ -159,7 +163,9 @@ class PINNModule(lightning.LightningModule):
     def training_step(self, *_: Any) -> None:
         optimizers = self.optimizers()
         optimizer = optimizers[self._run.stage] if isinstance(optimizers, list) else optimizers
-        self._run.advance(optimizer)
+        waits = isinstance(self._run.optimizers[self._run.stage], LevenbergMarquardt)
+        with self._while_waiting() if waits else contextlib.nullcontext():
+            self._run.advance(optimizer)
         loss: Tensor = self._z.new_tensor(self._run.history.latest)
         self.log("held_out_loss", loss, batch_size=1)
         if self._run.reason is not None:
@@ -258,19 +264,34 @@ class FreshCallbacks:
 
     def __init__(self, callbacks: Sequence[Any]) -> None:
         self._callbacks = list(callbacks)
+        self._first_states = copy.deepcopy(self._states())
+
+    def _states(self) -> list[dict[str, Any]]:
         # Lightning's own keep more than they declare. A user's may collect things on purpose.
-        self._states = [
-            copy.deepcopy(vars(one) if _is_lightnings(one) else one.state_dict())
-            for one in callbacks
+        return [
+            dict(vars(one)) if _is_lightnings(one) else copy.deepcopy(one.state_dict())
+            for one in self._callbacks
         ]
 
-    def __call__(self) -> list[Any]:
-        for callback, state in zip(self._callbacks, copy.deepcopy(self._states), strict=True):
+    def _load(self, states: list[dict[str, Any]]) -> None:
+        for callback, state in zip(self._callbacks, states, strict=True):
             if _is_lightnings(callback):
                 vars(callback).update(state)
             elif state:
                 callback.load_state_dict(state)
+
+    def __call__(self) -> list[Any]:
+        self._load(copy.deepcopy(self._first_states))
         return self._callbacks
+
+    @contextlib.contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """Keep one network's states while others use the same callbacks."""
+        states = self._states()
+        try:
+            yield
+        finally:
+            self._load(states)
 
 
 def _is_lightnings(callback: Any) -> bool:

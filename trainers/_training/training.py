@@ -17,12 +17,11 @@ from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._estimates.judging import kind_of_estimate
 from nippas_torch.trainers._loss.draws import Draws
-from nippas_torch.trainers._loss.levenberg import LevenbergMarquardt
-from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._loss.objective import Batch, Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.scaling import Scaler
 from nippas_torch.trainers._networks.perceptron import Perceptron, trainable, weight_count
-from nippas_torch.trainers._networks.unknowns import unknown_columns
+from nippas_torch.trainers._steps.optimizer import LevenbergMarquardt, Plan
 from nippas_torch.trainers._training import rules
 from nippas_torch.trainers._training.recipe import FIRST_ORDER, Stage
 from nippas_torch.trainers._training.rules import SHAPED, Pace
@@ -30,6 +29,8 @@ from nippas_torch.trainers._training.rules import SHAPED, Pace
 # Steps between new points and held-out checks.
 _ROUND = {"adam": 125, "soap": 125, "lbfgs": 100, "levenberg-marquardt": 10}
 _LBFGS_ITERATIONS = 20
+# On a device, Levenberg-Marquardt steps cost little beside the new points and the checks.
+_DEVICE_ROUND = 30
 # At a plateau the network follows the noise of its points, so two last rounds have four times as
 # many.
 _FINAL_POINTS = 4
@@ -113,6 +114,9 @@ class Training:
         self._best_state: dict[str, Any] = {}
         self._has_widened = False
         self._points_a_weight = rules.FEWEST_POINTS_A_WEIGHT
+        if not objective.z.is_cpu:
+            # Longer rounds need more points, and networks of one shape share their steps.
+            self._points_a_weight = rules.MOST_POINTS_A_WEIGHT
         # The fields first take the shape that suits the guesses and the measurements. Random ones
         # would drag an unknown anywhere, and an eigenvalue to another mode.
         self._holds_unknowns = aim.is_cold
@@ -146,18 +150,7 @@ class Training:
                 tolerance_change=0,
                 line_search_fn="strong_wolfe",
             )
-
-        def evaluate() -> tuple[float, Tensor]:
-            groups = self.objective.groups(self._batch, self._network)
-            return float(self.objective.loss_of(self._batch, groups)), torch.cat(groups)
-
-        def linearised() -> tuple[Tensor, Tensor, Tensor]:
-            found = self.objective.linearised(self._batch, self._network)
-            if self._holds_unknowns:
-                found[1][:, unknown_columns(self._network)] = 0
-            return found
-
-        return LevenbergMarquardt(parameters, linearised, evaluate)
+        return LevenbergMarquardt(self.objective, self._network)
 
     @property
     def _wanted_loss(self) -> float:
@@ -199,17 +192,16 @@ class Training:
             self._network if stage.resample else None,
         )
 
+        if isinstance(optimizer, LevenbergMarquardt):
+            self._take_round(stage, batches[0], optimizer, wrapper or optimizer)
+            return
+
         def closure() -> Tensor:
             loss = self.objective.loss(self._batch, self._network)
             optimizer.zero_grad()
             loss.backward()
             return loss.detach()
 
-        if isinstance(optimizer, LevenbergMarquardt):
-            optimizer.loss = None
-        enough = 0.0
-        if not self.is_undetermined:
-            enough = rules.enough_trained_loss(self.history, self._wanted_loss)
         start = self._stage_steps
         stride = _LBFGS_ITERATIONS if stage.optimizer == "lbfgs" else 1
         for step in range(start, min(start + _ROUND[stage.optimizer], stage.steps), stride):
@@ -219,12 +211,21 @@ class Training:
                 optimizer.param_groups[0]["lr"] = stage.learning_rate * share
             # Lightning's wrapper counts steps and calls hooks, which is too slow for each one.
             stepper: Any = wrapper if wrapper and step == start else optimizer
-            reached = stepper.step(closure)
+            stepper.step(closure)
             self._stage_steps = min(step + stride, stage.steps)
-            if isinstance(optimizer, LevenbergMarquardt):
-                self.history.trained = reached
-                if reached < enough:
-                    return
+
+    def _take_round(
+        self, stage: Stage, batch: Batch, optimizer: LevenbergMarquardt, wrapper: Any
+    ) -> None:
+        enough = 0.0
+        if not self.is_undetermined:
+            enough = rules.enough_trained_loss(self.history, self._wanted_loss)
+        length = _ROUND[stage.optimizer] if self.objective.z.is_cpu else _DEVICE_ROUND
+        steps = min(length, stage.steps - self._stage_steps)
+        optimizer.plan = Plan(batch, steps, enough, self._holds_unknowns)
+        wrapper.step()
+        self._stage_steps += optimizer.steps_taken
+        self.history.trained = optimizer.loss
 
     def _look_back(self) -> None:
         """Measure the held-out loss, let the scales follow, and keep the best weights."""

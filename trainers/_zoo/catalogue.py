@@ -55,8 +55,9 @@ class Catalogue:
         self._input_count = Objective(problem, draws[0]).input_count
         blank = self.blank(0)
         self._architecture = architecture(blank)
+        self.has_perceptrons = isinstance(blank, Perceptron)
         #: The width to which networks may grow, or zero if they keep one shape.
-        self.widest = (recipe.widest or 0) if isinstance(blank, Perceptron) else 0
+        self.widest = (recipe.widest or 0) if self.has_perceptrons else 0
         self.weight_count = weight_count(blank.parameters())
         self._suitable: dict[str, bool] = {}
         self._assessed: set[str] = set()

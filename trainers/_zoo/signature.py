@@ -5,7 +5,13 @@ from torch import Tensor
 
 from nippas_torch.models import Fields, PINNProblem
 from nippas_torch.models._pinn.problem import Integral
-from nippas_torch.trainers._loss.collocation import equation_at, named_inputs, stacked_terms, view
+from nippas_torch.trainers._loss.collocation import (
+    equation_at,
+    known_normals,
+    named_inputs,
+    stacked_terms,
+    view,
+)
 from nippas_torch.trainers._loss.places import Place, outline
 from nippas_torch.trainers._loss.posed import posed
 from nippas_torch.trainers._networks.derivatives import Channel
@@ -54,7 +60,12 @@ def signature(problem: PINNProblem, z: Tensor) -> list[float]:
             for name, value in place.at.items():
                 held[:, list(problem.domain).index(name)] = value
         sides = enumerate(zip(held.chunk(place.sides), normals.chunk(place.sides), strict=True))
-        parts += [held, condition.misfit(*(made_up(*pair, side) for side, pair in sides))]
+        parts += [
+            held,
+            condition.misfit(
+                *(made_up(own, known_normals(normal), side) for side, (own, normal) in sides)
+            ),
+        ]
         parts += [z.new_tensor(condition.value)] if isinstance(condition, Integral) else []
     parts += [outline(shape, z) for shape in (problem.geometry, *problem.materials) if shape]
     parts.append(guesses_and_scales(problem, z))

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError, SolveError
-from nippas_torch._base.tensors import CPU, seeded_generator
+from nippas_torch._base.tensors import CPU, float64_device, seeded_generator
 from nippas_torch._spaces.space import domain_of
 from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
@@ -21,8 +21,10 @@ from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.strategies import strategy_of
 from nippas_torch.trainers._networks.perceptron import weight_count
+from nippas_torch.trainers._steps.cohort import stepping
 from nippas_torch.trainers._time.evolution import Evolution, evolution_of, switches
 from nippas_torch.trainers._time.windows import Windows
+from nippas_torch.trainers._training.devices import check_precision, trainer_options
 from nippas_torch.trainers._training.lightning import FreshCallbacks, PINNModule, fit
 from nippas_torch.trainers._training.marching import March, Trained
 from nippas_torch.trainers._training.recipe import Recipe, Stage
@@ -73,10 +75,13 @@ class WarmStarter:
         catalogue: Catalogue,
         seed: int,
         options: Mapping[str, Any],
+        device: torch.device | None,
     ) -> None:
+        """`options` are for Lightning, which also chooses the `device` if that is None."""
+        self.device = device
         self._problem = problem
         self._recipe = recipe
-        self._catalogue = catalogue
+        self.catalogue = catalogue
         self._seed = seed
         self._options = options
         self._widest = catalogue.widest
@@ -85,17 +90,23 @@ class WarmStarter:
         self._is_discrete = domain_of(space).notation.is_discrete
         equations = Objective(problem, space.sample(1)[0]).shape[1]
         self._seeks_a_field = equations < len(problem.fields)
-        self._callbacks = FreshCallbacks(options["callbacks"])
+        self._callbacks: FreshCallbacks = options["callbacks"]
+        optimizers = {stage.optimizer for stage in (*recipe.cold, *recipe.warm)}
+        self.can_share_steps = catalogue.has_perceptrons and "levenberg-marquardt" in optimizers
 
     def obtain(self, z: Tensor, aim: Aim) -> Obtained:
         """Return the network at z (d,), which is trained unless a stored one is good enough."""
+        with stepping():
+            return self._obtain(z, aim)
+
+    def _obtain(self, z: Tensor, aim: Aim) -> Obtained:
         started = time.perf_counter()
-        neighbour, network = next(self._catalogue.neighbours(z), (None, None))
+        neighbour, network = next(self.catalogue.neighbours(z), (None, None))
         if neighbour is not None and network is not None:
             if neighbour.distance <= _SAME_POINT:
                 entry = neighbour.entry
-                estimate = assess(self._problem, z, network)
-                if not self._catalogue.is_of_this_equation(neighbour, estimate):
+                estimate = self._assess(z, network)
+                if not self.catalogue.is_of_this_equation(neighbour, estimate):
                     return self.obtain(z, aim)
                 if not self._is_too_coarse(entry, estimate, aim):
                     stored = TrainedNetwork(self._problem, entry, network.eval())
@@ -158,7 +169,7 @@ class WarmStarter:
             tol=aim.tol,
             uncertainties=trained.estimate.unknowns(),
         )
-        kept = self._catalogue.keep(entry, trained.network)
+        kept = self.catalogue.keep(entry, trained.network)
         return Obtained(kept, trained.estimate, True, shortfall)
 
     def _shortfall(self, reason: str, estimate: ErrorEstimate, aim: Aim) -> float:
@@ -202,9 +213,9 @@ class WarmStarter:
             parts = network.networks
         if not (self._widest and neighbour.distance > _FAR):
             return False
-        if max(weight_count(one.parameters()) for one in parts) > self._catalogue.weight_count:
+        if max(weight_count(one.parameters()) for one in parts) > self.catalogue.weight_count:
             return True
-        return len(parts) == 1 and not assess(self._problem, z, network).residual < _NO_HELP
+        return len(parts) == 1 and not self._assess(z, network).residual < _NO_HELP
 
     def _evolution(self, z: Tensor) -> Evolution | None:
         """A network of a given shape stays one network, and keeps its conditions."""
@@ -270,7 +281,7 @@ class WarmStarter:
         if evolution is not None:
             return self._march(None, evolution, z, stages, attempt)
         aim = replace(attempt.aim, is_cold=network is None)
-        own = self._catalogue.blank(attempt.number) if network is None else network
+        own = self.catalogue.blank(attempt.number) if network is None else network
         module = self._fit(own, z, stages, aim, attempt)
         return Trained(
             own, self._assessed(module, own, z), module.stop_reason, module.held_out_loss
@@ -291,7 +302,7 @@ class WarmStarter:
         name = [*problem.domain][evolution.axis]
 
         def blank(number: int) -> Any:
-            network = self._catalogue.blank(attempt.number, *([number] if number > 0 else []))
+            network = self.catalogue.blank(attempt.number, *([number] if number > 0 else []))
             network.steepness = steepness
             return network
 
@@ -313,9 +324,14 @@ class WarmStarter:
     ) -> ErrorEstimate:
         """Take the estimate that ended the training, if there is one of full precision."""
         known = None if module is None else module._run.estimate
-        if known and self._recipe.precision == "float64" and known.objective.z.device == CPU:
+        if known and self._recipe.precision == "float64":
             return known
-        return assess(self._problem, z, network)
+        return self._assess(z, network)
+
+    def _assess(self, z: Tensor, network: torch.nn.Module) -> ErrorEstimate:
+        device = float64_device(self.device or CPU)
+        own = network if device == CPU else copy.deepcopy(network).to(device)
+        return assess(self._problem, z.to(device), own)
 
     def _fit(
         self,
@@ -325,6 +341,7 @@ class WarmStarter:
         aim: Aim,
         attempt: _Attempt,
     ) -> PINNModule:
+        check_precision(self._recipe.precision, self.device or CPU)
         seed = seeded_generator(CPU, self._seed, attempt.number, z.tolist()).initial_seed()
         name = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
         with torch.inference_mode(False):
@@ -335,8 +352,13 @@ class WarmStarter:
             module._aim = aim
             module._goes_on = False
             module._window = len(network) - 1 if isinstance(network, Windows) else 0
-            options = {**self._options, "callbacks": self._callbacks()}
-            fit(module, self._catalogue.directory / "lightning" / name, options)
+            options = {
+                **self._options,
+                **trainer_options(self._options["accelerator"], self.device),
+                "callbacks": self._callbacks(),
+            }
+            module._while_waiting = self._callbacks.set_aside
+            fit(module, self.catalogue.directory / "lightning" / name, options)
             network.to(CPU, torch.float64).eval()
         attempt.steps += module.steps
         return module

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import CPU, identity, on_host
+from nippas_torch._base.tensors import CPU, identity, on_host, sums_by_row
 from nippas_torch._fits.polynomial.prior import factorise
 from nippas_torch._polynomials.bases import Basis, MixedBasis
 from nippas_torch._polynomials.expansion import Expansion
@@ -97,8 +97,7 @@ class Components:
             every = indices.repeat(len(both), 1, 1)
             every[..., axis] = torch.arange(len(both), device=indices.device)[:, None]
             indices, group = every.flatten(0, 1).unique(dim=0, return_inverse=True)
-            sums = coefficients.new_zeros(len(indices), coefficients.shape[1])
-            coefficients = sums.index_add(0, group, (shares * coefficients).flatten(0, 1))
+            coefficients = sums_by_row(group, (shares * coefficients).flatten(0, 1), len(indices))
         return Expansion(self.law.basis(indices), coefficients)
 
     def tuned(
@@ -133,8 +132,9 @@ class _RotationLikelihood:
 
     def _generators(self, rotation: Tensor, axis: int, is_rotated: Tensor) -> Tensor:
         """Return the skew matrices (G, n, n) of the rotations that are worth trying."""
-        sizes = rotation[0].new_zeros(len(rotation))
-        sizes = sizes.index_add(0, self.indices[:, axis], (self.weights * is_rotated).square())
+        sizes = sums_by_row(
+            self.indices[:, axis], (self.weights * is_rotated).square(), len(rotation)
+        )
         leading = set(sizes.argsort(descending=True, stable=True)[:_LEADING].tolist())
         unit = identity(len(rotation), rotation)
         pairs = itertools.combinations(range(len(sizes)), 2)

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import identity, seeded_generator
+from nippas_torch._base.tensors import identity, integers, seeded_generator
 from nippas_torch._polynomials.indices import MAX_DEGREE, Index, Lattice
 
 _MOST_INPUTS_WITH_PAIRS = 24
@@ -71,9 +71,7 @@ class Decay:
         priors = [*shared, *each, *_WHOLE, *pairs, *sizes, *own, _NOISE]
         self.start, deviations = like.new_tensor(priors).T
         self.precision = deviations**-2
-        self._hash = torch.randint(
-            2**55, (dimension,), generator=seeded_generator(like.device, "hash"), device=like.device
-        )
+        self._hash = integers(seeded_generator(like.device, "hash"), 2**55, dimension)
         n = torch.arange(MAX_DEGREE + 1, dtype=like.dtype, device=like.device)
         coupled = torch.stack([n, torch.lgamma(n + 1), n.sign(), n % 2, 0 * n, 0 * n], 1)
         alone = torch.cat([coupled[:, :4], n.sign()[:, None], (n == 1)[:, None]], 1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import in_chunks, normal, pad, seeded_generator
+from nippas_torch._base.tensors import in_chunks, integers, normal, pad, seeded_generator
 from nippas_torch._equation.declared import Equation
 from nippas_torch._polynomials.regression import left_out_errors
 from nippas_torch._reduced.systems.operator import ReducedOperator
@@ -219,7 +219,7 @@ class FittedTensors:
         size = len(basis)
         self.size = size
         count = max(_CALLS_A_SOLVE[self._equation.has_costly_operators], 2 * size)
-        picks = torch.randint(len(samples), (3, count), generator=generator, device=basis.device)
+        picks = integers(generator, len(samples), 3, count)
         one, two, three = samples[picks]
         # Around the solutions, and a little way along every vector, so that its slope is known.
         states = one + normal(generator, count, 1) * self._effort.margin * (two - three)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.parts import Part
+from nippas_torch._base.tensors import sums_by_row
 
 
 class ReducedOperator(Part, kind="reduced operator"):
@@ -33,8 +34,8 @@ class ReducedOperator(Part, kind="reduced operator"):
         )
         taken = factors.T.flatten()
         keys, rows = keys[taken > 0].unique(dim=0, return_inverse=True)
-        slopes = table.new_zeros(len(keys) * size, table.shape[1])
-        slopes.index_add_(0, rows * size + taken[taken > 0] - 1, table.repeat(degree, 1)[taken > 0])
+        places = rows * size + taken[taken > 0] - 1
+        slopes = sums_by_row(places, table.repeat(degree, 1)[taken > 0], len(keys) * size)
         slopes = slopes.unflatten(0, (len(keys), size)).mT
         self.register_buffer("slope_keys", keys)
         self.register_buffer("slopes", (slopes if axes is None else slopes @ axes.T).flatten(1))

@@ -162,7 +162,7 @@ def test_integrals_are_accurate_and_have_their_jacobian(geometry, at, exact):
     batch = objective.batch(40, 1)
     assert abs(objective.groups(batch, network)[1]) < 3e-4 * exact
     gradient = torch.autograd.grad(objective.loss(batch, network), list(network.parameters()))
-    residual, jacobian, _ = objective.linearised(batch, network)
+    residual, jacobian = objective.linearised(batch, network)[:2]
     torch.testing.assert_close(2 * residual @ jacobian, torch.cat([g.flatten() for g in gradient]))
 
 

@@ -1,0 +1,1 @@
+"""Takes Levenberg-Marquardt steps for one network or many, on any device."""
