@@ -39,7 +39,8 @@ def true_error(result, model, space, count=200):
 
 
 def start_python(*arguments, cwd, env=()):
-    variables = {**os.environ, "PYTHONPATH": f"{ROOT / 'tests'}{os.pathsep}{ROOT}", **dict(env)}
+    folders = filter(None, [str(ROOT / "tests"), str(ROOT), os.environ.get("PYTHONPATH")])
+    variables = {**os.environ, "PYTHONPATH": os.pathsep.join(folders), **dict(env)}
     command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen(command, cwd=cwd, env=variables, text=True, **pipes)

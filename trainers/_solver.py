@@ -47,7 +47,7 @@ from nippas_torch.trainers._zoo.trained import TrainedNetwork
 from nippas_torch.trainers._zoo.warm_start import DOUBTFUL, Obtained
 from nippas_torch.trainers._zoo.zoo import Zoo, shipped_zoo
 
-# Each network in training has a thread, and holds its points.
+# Larger cohorts gain no more speed, and each network in training holds its points.
 _LARGEST_COHORT = 256
 # A larger batch trains each network faster, and a study places its points with less knowledge.
 _STUDY_BATCH = 8

@@ -70,10 +70,7 @@ class Copies(Fin):
 class Floats(Fin):
     def conditions(self, z):
         loss = z.tolist()[0]
-        return [
-            Condition({"x": 0}, lambda u: u["v"] - loss / u["loss"]),
-            *super().conditions(z)[1:],
-        ]
+        return [Condition({"x": 1}, lambda u: u["v", "x"] + loss - u["loss"])]
 
 
 class Own(Fin):
@@ -119,7 +116,7 @@ def test_each_network_has_the_callbacks_to_itself(tmp_path):
     stop = EarlyStopping("held_out_loss", min_delta=1e9, patience=2)
     count = LambdaCallback(on_train_end=lambda trainer, _: rounds.append(trainer.global_step))
     solver = PINNSolver(Burgers(), tmp_path, tol=1e-9, callbacks=[stop, count]).to("cuda")
-    with pytest.warns(nt.AccuracyWarning, match="a callback stopped"):
+    with pytest.warns(nt.AccuracyWarning, match="callback stopped"):
         solver.networks(Burgers().space().sample(3))
     assert rounds == [3, 3, 3]
 

@@ -62,7 +62,7 @@ def test_a_surrogate_that_is_moved_has_the_hosts_statistics():
     surrogate = run(wave, BOX, 30).surrogate
 
     def figures():
-        found = surrogate.mean(), surrogate.quantile(0.95), surrogate.exceedance(0.9)
+        found = surrogate.mean(), surrogate.quantile(0.95), surrogate.exceedance(0.9).upper
         found += surrogate.sobol().total, surrogate.shapley(), surrogate(BOX.sample(3))
         return torch.cat([one.flatten() for one in found])
 

@@ -212,11 +212,9 @@ def networks():
     study.run(4, workers=2, progress=False)
     assert set(seen) == {DEVICE}
     assert [one.start for one in solver.zoo.entries()].count("cold") == 2
-    # The step never waits, and the stack only to check a network's conditions, once.
+    # The step never waits. The stack does between steps, which also shows that it was used.
     assert not [line for line in ACCELERATOR.waits if "levenberg" in line or "layers" in line]
-    assert 0 < sum(n for line, n in ACCELERATOR.waits.items() if "stack:" in line) <= len(seen), (
-        ACCELERATOR.waits
-    )
+    assert 0 < sum(n for line, n in ACCELERATOR.waits.items() if "stack:" in line) <= 4 * len(seen)
     assert study.outputs.device == DEVICE
     assert study.outputs[:, 0].tolist() == pytest.approx([*map(tip, study.points.tolist())], 1e-3)
     trained_on_the_device(Fin(), [2, 0.5], [Stage("adam", 60, 32), Stage(LM, 6, 32)], torch.float64)

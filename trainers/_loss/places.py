@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -17,6 +18,9 @@ from nippas_torch.trainers._loss.cells import Cells
 from nippas_torch.trainers._loss.posed import Posed, posed
 
 _MOST_TRIALS = 2**20
+# Scrambling takes a millisecond, and all networks have the same held-out points and probes.
+_remembered_levels = lru_cache(maxsize=64)(sobol_levels)
+_MOST_REMEMBERED = 2**14
 
 
 def bounds_of(problem: PINNProblem, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -63,7 +67,8 @@ def _accepted(
     """Return the first `count` rows without NaN that `draw` makes of quasi-random levels."""
     trials = count
     while True:
-        rows = draw(sobol_levels(trials, size, seed, float64_device(like.device)))
+        make = _remembered_levels if trials <= _MOST_REMEMBERED else sobol_levels
+        rows = draw(make(trials, size, seed, CPU).to(float64_device(like.device), copy=True))
         rows = rows[~rows.isnan().any(1)]
         if len(rows) >= count:
             return rows[:count]

@@ -1,20 +1,33 @@
 """Trains many networks together, although each follows the code of a single one.
 
-Each piece of work has a thread, which only holds its place in that code: one thread runs at a time,
-in a fixed order, so no result depends on a clock. A thread runs until it asks for a round. When all
-have asked, the rounds are taken together.
+Each piece of work is a greenlet, which runs until it asks for a round. When all have asked, the
+rounds are taken together. They run in a fixed order, so no result depends on a clock.
 """
 
 import contextlib
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
+
+import torch
+from greenlet import greenlet
 
 from nippas_torch.trainers._steps.round import Round
 from nippas_torch.trainers._steps.stepper import Stepper
 
 _TAKE: ContextVar[Callable[[Round], None] | None] = ContextVar("take", default=None)
+_COHORT: ContextVar["_Cohort | None"] = ContextVar("cohort", default=None)
+
+
+@contextlib.contextmanager
+def training_modes() -> Iterator[None]:
+    """Switch autograd on, in this thread. Handing a small pass to another takes longer than it."""
+    with (
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        torch.autograd.set_multithreading_enabled(False),
+    ):
+        yield
 
 
 def take(one: Round) -> None:
@@ -34,7 +47,7 @@ def stepping() -> Iterator[Callable[[Round], None]]:
         for error in stepper.take([one]).values():
             raise error
 
-    with contextlib.closing(Stepper()) as stepper:
+    with contextlib.closing(Stepper()) as stepper, training_modes():
         token = _TAKE.set(alone)
         try:
             yield alone
@@ -42,78 +55,69 @@ def stepping() -> Iterator[Callable[[Round], None]]:
             _TAKE.reset(token)
 
 
-class _Abandoned(BaseException):
-    """Unwinds a member whose cohort has been interrupted."""
-
-
-class _Member:
-    def __init__(self, work: Callable[[], None]) -> None:
-        self._work = work
-        #: What it waits for. None means that it has ended, or has not begun.
-        self.round: Round | None = None
-        self.error: BaseException | None = None
-        self._answer: BaseException | None = None
-        self._is_abandoned = False
-        self._turn = threading.Semaphore(0)
-        self._has_paused = threading.Event()
-        threading.Thread(target=copy_context().run, args=[self._live], daemon=True).start()
-
-    def _live(self) -> None:
-        _TAKE.set(self._ask)
-        self._turn.acquire()
-        try:
-            if not self._is_abandoned:
-                self._work()
-        except BaseException as error:
-            self.error = error
-        self._has_paused.set()
-
-    def _ask(self, one: Round) -> None:
-        if not self._is_abandoned:
-            self.round = one
-            self._has_paused.set()
-            self._turn.acquire()
-        if self._is_abandoned:
-            raise _Abandoned
-        if self._answer is not None:
-            raise self._answer
-
-    def run(self, answer: Exception | None) -> None:
-        """Let it go on until its next round, or its end. An `answer` is raised in it."""
-        self._answer = answer
-        self._has_paused.clear()
-        self.round = None
-        self._turn.release()
-        self._has_paused.wait()
-
-    def abandon(self) -> None:
-        self._is_abandoned = True
-        if self.round is not None:
-            self.run(None)
+def has_waited_for_memory() -> bool:
+    """Halve this network's cohort, and wait for a place in it. Return False if it is alone."""
+    cohort = _COHORT.get()
+    return cohort is not None and cohort.has_made_room()
 
 
 def together(works: Sequence[Callable[[], None]], size: int) -> None:
     """Do all `works`, up to `size` at a time. An error in one of them ends the others."""
-    waiting = deque(works)
-    members: list[_Member] = []
-    errors: dict[Round, Exception] = {}
+    # Greenlets share torch's modes. So all begin and pause in the same ones, those of training.
+    with training_modes(), contextlib.closing(_Cohort(works, size)) as cohort:
+        cohort.run()
 
-    def advance(member: _Member) -> None:
-        member.run(None if member.round is None else errors.get(member.round))
-        if member.round is None:
-            members.remove(member)
-        if member.error is not None:
-            raise member.error
 
-    with contextlib.closing(Stepper()) as stepper:
-        try:
-            while members or waiting:
-                for member in list(members):
-                    advance(member)
-                while waiting and len(members) < size:
-                    members.append(_Member(waiting.popleft()))
-                    advance(members[-1])
-                errors = stepper.take([one.round for one in members if one.round is not None])
-        finally:
-            for member in members:
-                member.abandon()
+class _Cohort:
+    def __init__(self, works: Sequence[Callable[[], None]], size: int) -> None:
+        self._size = size
+        self._stepper = Stepper()
+        self._home = greenlet.getcurrent()
+        self._waiting = deque(map(self._member, works))
+        #: The members that are in training, with the round that each waits for.
+        self._rounds: dict[greenlet, Round] = {}
+
+    def _member(self, work: Callable[[], None]) -> greenlet:
+        def live() -> None:
+            _TAKE.set(self._ask)
+            _COHORT.set(self)
+            work()
+
+        member = greenlet(live)
+        member.gr_context = copy_context()
+        return member
+
+    def _ask(self, one: Round) -> None:
+        self._rounds[greenlet.getcurrent()] = one
+        self._pause()
+
+    def _pause(self) -> None:
+        with torch.enable_grad():
+            self._home.switch()
+
+    def has_made_room(self) -> bool:
+        if not self._rounds:
+            return False
+        self._size = min(self._size, (len(self._rounds) + 1) // 2)
+        self._stepper.close()
+        self._waiting.appendleft(greenlet.getcurrent())
+        self._pause()
+        return True
+
+    def run(self) -> None:
+        while self._rounds or self._waiting:
+            while self._waiting and len(self._rounds) < self._size:
+                self._waiting.popleft().switch()
+            errors = self._stepper.take(list(self._rounds.values()))
+            for member, one in list(self._rounds.items()):
+                del self._rounds[member]
+                if one in errors:
+                    member.throw(errors[one])
+                else:
+                    member.switch()
+
+    def close(self) -> None:
+        """Unwind the members that an error or an interrupt has left."""
+        for member in (*self._rounds, *self._waiting):
+            member.throw()
+        self._stepper.close()

@@ -17,6 +17,8 @@ from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._steps.graphs import Graphs
 from nippas_torch.trainers._steps.round import Round
 
+# The host looks so often whether any network still steps.
+_STEPS_A_LOOK = 10
 _STATE = [f"state.{name}" for name in StepState._fields]
 
 
@@ -132,8 +134,11 @@ class Stack:
         if self._repeat is None and self._graphs is not None:
             self._repeat = self._graphs.captured(self._step)
             count -= 1
-        for _ in range(count):
+        state = StepState(*(self._stacked[name] for name in _STATE))
+        for number in range(1, count + 1):
             (self._repeat or self._step)()
+            if number % _STEPS_A_LOOK == 0 and not state.goes_on.any():
+                return
 
     def unload(self, rounds: Sequence[Round]) -> None:
         """Give the rounds their new weights and states."""

@@ -26,6 +26,7 @@ from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._networks.unknowns import with_unknowns
+from nippas_torch.trainers._steps.cohort import training_modes
 from nippas_torch.trainers._steps.optimizer import LevenbergMarquardt
 from nippas_torch.trainers._time.window import Window
 from nippas_torch.trainers._time.windows import Windows
@@ -307,7 +308,7 @@ def fit(module: PINNModule, root: Path, options: Mapping[str, Any]) -> None:
     any other, Lightning might resume a stray SLURM checkpoint.
     """
     interrupts = _Interrupts()
-    with _QUIET, torch.inference_mode(False), torch.enable_grad():
+    with _QUIET, training_modes():
         callbacks = list(options.get("callbacks", ()))
         arguments: dict[str, Any] = {
             "devices": 1,

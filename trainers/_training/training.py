@@ -31,6 +31,8 @@ _ROUND = {"adam": 125, "soap": 125, "lbfgs": 100, "levenberg-marquardt": 10}
 _LBFGS_ITERATIONS = 20
 # On a device, Levenberg-Marquardt steps cost little beside the new points and the checks.
 _DEVICE_ROUND = 30
+# So a round there also goes on to a loss this many times lower, which spares a second estimate.
+_DEVICE_OVERSHOOT = 10.0
 # At a plateau the network follows the noise of its points, so two last rounds have four times as
 # many.
 _FINAL_POINTS = 4
@@ -220,7 +222,10 @@ class Training:
         enough = 0.0
         if not self.is_undetermined:
             enough = rules.enough_trained_loss(self.history, self._wanted_loss)
-        length = _ROUND[stage.optimizer] if self.objective.z.is_cpu else _DEVICE_ROUND
+        length = _ROUND[stage.optimizer]
+        if not self.objective.z.is_cpu:
+            length = _DEVICE_ROUND
+            enough /= _DEVICE_OVERSHOOT
         steps = min(length, stage.steps - self._stage_steps)
         optimizer.plan = Plan(batch, steps, enough, self._holds_unknowns)
         wrapper.step()

@@ -21,7 +21,7 @@ from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.strategies import strategy_of
 from nippas_torch.trainers._networks.perceptron import weight_count
-from nippas_torch.trainers._steps.cohort import stepping
+from nippas_torch.trainers._steps.cohort import has_waited_for_memory, stepping
 from nippas_torch.trainers._time.evolution import Evolution, evolution_of, switches
 from nippas_torch.trainers._time.windows import Windows
 from nippas_torch.trainers._training.devices import check_precision, trainer_options
@@ -97,7 +97,14 @@ class WarmStarter:
     def obtain(self, z: Tensor, aim: Aim) -> Obtained:
         """Return the network at z (d,), which is trained unless a stored one is good enough."""
         with stepping():
-            return self._obtain(z, aim)
+            while True:
+                try:
+                    return self._obtain(z, aim)
+                except torch.OutOfMemoryError as error:
+                    # Without its traceback, which holds the tensors.
+                    message = str(error)
+                if not has_waited_for_memory():
+                    raise torch.OutOfMemoryError(message)
 
     def _obtain(self, z: Tensor, aim: Aim) -> Obtained:
         started = time.perf_counter()

@@ -18,7 +18,7 @@ from nippas_torch.trainers._loss.levenberg import StepState
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._networks.unknowns import with_unknowns
-from nippas_torch.trainers._steps.cohort import take, together
+from nippas_torch.trainers._steps.cohort import has_waited_for_memory, take, together
 from nippas_torch.trainers._steps.round import Round
 from nippas_torch.trainers._steps.stack import Stack
 
@@ -137,3 +137,32 @@ def test_an_interrupt_unwinds_all_members():
     with pytest.raises(KeyboardInterrupt):
         together([*(partial(endless, one) for one in rounds), interrupted], 3)
     assert unwound == rounds
+
+
+def test_a_member_without_memory_waits_for_a_place_in_half_the_cohort():
+    events = []
+
+    def work(name):
+        if name == "d":
+            events.append(has_waited_for_memory())
+        for one in rounds_of(Fin(), [1] * (1 + "abcd".index(name))):
+            take(one)
+        events.append(name)
+
+    together([partial(work, name) for name in "abcd"], 4)
+    assert events == ["a", "b", True, "c", "d"]
+    assert not has_waited_for_memory()
+
+
+def test_the_callers_modes_of_torch_are_kept():
+    def work(one):
+        with torch.no_grad():
+            take(one)
+            assert not torch.is_grad_enabled()
+        assert torch.is_grad_enabled()
+
+    rounds = rounds_of(Fin(), (1, 2))
+    with torch.inference_mode():
+        together([partial(work, one) for one in rounds], 2)
+        assert torch.is_inference_mode_enabled()
+        assert not torch.is_grad_enabled()
