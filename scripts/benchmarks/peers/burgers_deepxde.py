@@ -1,4 +1,7 @@
-"""Time DeepXDE on viscous Burgers with the settings of its stock example, in float64."""
+"""Time DeepXDE on viscous Burgers with the settings of its stock example, in float64.
+
+It uses a CUDA card if there is one.
+"""
 
 import argparse
 import math
@@ -17,6 +20,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    # Made first, since DeepXDE changes torch's default device.
+    grid = torch.cartesian_prod(torch.linspace(-1, 1, 256), torch.linspace(0, 0.99, 100)).double()
+    exact = burgers_solution(grid, VISCOSITY)
     os.environ["DDE_BACKEND"] = "pytorch"
     import deepxde as dde
 
@@ -38,15 +44,12 @@ def main() -> None:
     counts = {"num_domain": 2540, "num_boundary": 80, "num_initial": 160}
     network = dde.nn.FNN([2, 20, 20, 20, 1], "tanh", "Glorot normal")
     model = dde.Model(dde.data.TimePDE(slab, residual, conditions, **counts), network)
-    # Processor time, which on one thread is the wall time of an idle machine.
-    start = time.process_time()
+    start = time.perf_counter()
     model.compile("adam", lr=1e-3, verbose=0)
     model.train(iterations=15_000, verbose=0)
     model.compile("L-BFGS", verbose=0)
     model.train(verbose=0)
-    seconds = time.process_time() - start
-    grid = torch.cartesian_prod(torch.linspace(-1, 1, 256), torch.linspace(0, 0.99, 100)).double()
-    exact = burgers_solution(grid, VISCOSITY)
+    seconds = time.perf_counter() - start
     error = (torch.from_numpy(model.predict(grid.numpy()))[:, 0] - exact).norm() / exact.norm()
     print(f"DeepXDE {dde.__version__}, seed {options.seed}: error {error:.2e} in {seconds:.0f} s")
 
