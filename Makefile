@@ -34,8 +34,16 @@ bench-setup: .venv/.dev
 	cd .venv/lib && for file in libtasmanian*.so.*.*; do \
 		ln -sf $$file $${file%%.so*}.so; ln -sf $$file $${file%.*.*}; done
 
+# An environment of an old Python, or one whose Python is gone, is made again.
+IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 11))'
+ifneq ($(shell $(BIN)/python $(IS_RECENT) 2>/dev/null && echo usable),usable)
+.PHONY: $(BIN)/python .venv/.base .venv/.dev
+endif
+
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	@$(PYTHON) $(IS_RECENT) || { echo "nippas-torch needs Python 3.11 or later, and found \
+	$$($(PYTHON) -V 2>&1). Name another one, as in: make PYTHON=python3.12" >&2; exit 1; }
+	$(PYTHON) -m venv --clear .venv
 
 .venv/.base: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .

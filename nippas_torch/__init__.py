@@ -1,6 +1,7 @@
 """Surrogates and statistics of PDE solvers from few solves."""
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nippas_torch._base.version import VERSION as _VERSION
@@ -9,6 +10,10 @@ from nippas_torch._migrations.pickles import add_former_modules
 __version__ = _VERSION
 
 add_former_modules()
+
+# Where git writes symbolic links as text files, as on Windows, a clone's own folders serve.
+if Path(__file__).with_name("models").is_file():
+    __path__.append(str(Path(__file__).parents[1]))
 
 if TYPE_CHECKING:
     from nippas_torch._public import *  # noqa: F403

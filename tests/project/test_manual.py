@@ -8,6 +8,7 @@ import pkgutil
 import re
 import runpy
 import shutil
+import subprocess
 import zipfile
 from types import SimpleNamespace
 
@@ -270,3 +271,24 @@ def check_installation(tmp_path):
     count, directory = printed.splitlines()[-1].split(" ", 1)
     assert int(count) == len(trainers.shipped_zoo().entries()) > 0
     assert directory.startswith(str(tmp_path / "site"))
+
+
+def test_a_clone_without_symbolic_links_imports_all_its_packages(tmp_path):
+    for name in "nippas_torch", "models", "trainers", "checkpoints":
+        shutil.copytree(ROOT / name, tmp_path / name, symlinks=True)
+        if (link := tmp_path / "nippas_torch" / name).is_symlink():
+            link.unlink()
+            link.write_text(f"../{name}")
+    code = "from nippas_torch import checkpoints as c, models as m; print(m.__file__, c.__file__)"
+    assert all(path.startswith(str(tmp_path)) for path in python("-c", code, cwd=tmp_path).split())
+
+
+def test_make_names_the_python_that_it_needs(tmp_path):
+    for name in "Makefile", "pyproject.toml", "constraints.txt":
+        shutil.copy(ROOT / name, tmp_path)
+    old = tmp_path / "python3.9"
+    old.write_text('#!/bin/sh\n[ "$1" = -V ] && echo Python 3.9.2')
+    old.chmod(0o700)
+    done = subprocess.run(["make", "demo", f"PYTHON={old}"], cwd=tmp_path, capture_output=True)
+    assert b"needs Python 3.11 or later, and found Python 3.9.2" in done.stderr
+    assert done.returncode
