@@ -12,16 +12,15 @@ from typing import Any
 
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.options import table_of
+from nippas_torch._cli.slurm import request_of, slurm_options
 
-# One solve at a time in each job. `job_cpu` gives that solve its processors.
-_DEFAULTS: dict[str, Any] = {"cores": 1, "processes": 1, "memory": "4GB", "job_name": "nippas"}
 # Between two solves a job is idle, and a new one would wait in the queue. It stays for a minute.
 _ADAPTING = {"interval": "2s", "wait_count": 30}
 
 
 @contextlib.contextmanager
-def cluster_of(options: Namespace, directory: Path) -> Iterator[Any]:
-    """Yield a client, or None if the solves run here."""
+def cluster_of(options: Namespace, directory: Path, timeout: float | None) -> Iterator[Any]:
+    """Yield a client, or None if the solves run here. A solve may take `timeout` seconds."""
     if options.slurm is not None and options.scheduler is not None:
         raise InputError("give either a scheduler's address or a number of SLURM jobs")
     if options.slurm is None and options.slurm_option:
@@ -30,7 +29,7 @@ def cluster_of(options: Namespace, directory: Path) -> Iterator[Any]:
         yield None
         return
     with contextlib.ExitStack() as stack:
-        address = options.scheduler or stack.enter_context(_on_slurm(options, directory))
+        address = options.scheduler or stack.enter_context(_on_slurm(options, directory, timeout))
         try:
             from distributed import Client
         except ImportError:
@@ -56,7 +55,7 @@ def _typed(texts: list[str]) -> dict[str, Any]:
     return found
 
 
-def _on_slurm(options: Namespace, directory: Path) -> Any:
+def _on_slurm(options: Namespace, directory: Path, timeout: float | None) -> Any:
     try:
         from dask_jobqueue import SLURMCluster
         from dask_jobqueue.core import Job, JobQueueCluster
@@ -71,15 +70,16 @@ def _on_slurm(options: Namespace, directory: Path) -> Any:
         raise InputError(f"--slurm needs one or more jobs, got {options.slurm}")
     if shutil.which("sbatch") is None:
         raise InputError("sbatch was not found; start the study where SLURM takes jobs")
-    if "walltime" in given:
-        given["walltime"] = str(given["walltime"])
-    given = _DEFAULTS | {"log_directory": str(directory.absolute() / "slurm")} | given
     try:
-        cluster = SLURMCluster(**given)
+        cluster = SLURMCluster(**slurm_options(given, directory.absolute() / "slurm", timeout))
+    except ImportError:
+        raise InputError('SLURM needs the extra: pip install ".[slurm]"') from None
     except (TypeError, ValueError, RuntimeError, OSError) as error:
         raise InputError(f"cannot start the SLURM cluster: {error}") from None
     try:
-        _check_job(cluster.job_script())
+        script = cluster.job_script()
+        _check_job(script)
+        print(f"Asking SLURM for up to {options.slurm} job(s), each with {request_of(script)}.")
         cluster.adapt(minimum_jobs=0, maximum_jobs=options.slurm, **_ADAPTING)
     except BaseException:
         cluster.close()

@@ -19,6 +19,7 @@ from nippas_torch._cli.study_file import StudyFile
 from nippas_torch._cli.values import is_study_file, typed_threshold
 from nippas_torch._outputs.curves.value import Curve
 from nippas_torch._sampling.goals.threshold import Threshold
+from nippas_torch._solver.levels import finest
 from nippas_torch._spaces.product import Box
 from nippas_torch._spaces.space import domain_of
 from nippas_torch._storage.directory import Directory
@@ -72,7 +73,8 @@ def run(options: Namespace) -> None:
         print(f"Took in {study.reuse(place)} solve(s) from {source}.")
     if options.retry_failures:
         study.retry_failures()
-    with cluster_of(options, directory) as executor:
+    timeouts = [options.solve_timeout, _program_timeout(model)]
+    with cluster_of(options, directory, min(filter(None, timeouts), default=None)) as executor:
         result = study.run(
             options.max_solves,
             options.tol,
@@ -231,3 +233,9 @@ def tell(options: Namespace) -> None:
         f"{len(points) - len(records)} were known already, and {len(study.pending)} point(s) "
         "are pending."
     )
+
+
+def _program_timeout(model: Any) -> float | None:
+    """Return the seconds after which a program is ended, at the finest level."""
+    program = finest(model)
+    return program.timeout if isinstance(program, models.ExternalProgram) else None

@@ -353,7 +353,8 @@ class _Dask(Workers):
             raise self._lost(error) from error
         cause = (
             "the worker died each time that this solve was tried. It may have crashed, or need "
-            "more memory or wall time than a job has"
+            "more memory or wall time than a job has. A compiled solver that holds Python's lock "
+            "also dies after Dask's distributed.scheduler.worker-ttl; raise that"
         )
         return failed(task.z, task.role, SolveError(cause))
 
