@@ -124,9 +124,11 @@ def marginal(name: str, distribution: Any) -> Marginal:
     upper = float(warped[-1])
     ends = warp(quantiles.new_tensor(support)).tolist()
     # A bound that the table all but reaches is used exactly, so that solves can land on it.
-    lower = ends[0] if lower - ends[0] < 0.05 * (upper - lower) else lower
-    upper = ends[1] if ends[1] - upper < 0.05 * (upper - lower) else upper
+    near = 0.05 * abs(upper - lower)
+    lower = ends[0] if abs(lower - ends[0]) < near else lower
+    upper = ends[1] if abs(ends[1] - upper) < near else upper
     centre = (lower + upper) / 2
+    # It is negative for the logarithm of a distance below a bound, which falls as the input rises.
     radius = (upper - lower) / 2
     table = ((warped - centre) / radius).clamp(-1, 1)
     found = Marginal(warp, centre, radius, support, table, log_pdf)

@@ -92,8 +92,10 @@ class Independent(Space):
         radii = as_tensor([one.radius for one in marginals], "radii")
         bounds = radii.new_tensor([one.support for one in marginals]).T
         centre = radii.new_tensor([one.centre for one in marginals])
-        chart = Chart.spanning(centre, radii.diag()[radii > 0], bounds, [m.warp for m in marginals])
-        unbounded = bounds.isinf().any(0)[radii > 0]
+        chart = Chart.spanning(
+            centre, radii.diag()[radii != 0], bounds, [m.warp for m in marginals]
+        )
+        unbounded = bounds.isinf().any(0)[radii != 0]
         rules = {axis: one.rule for axis, one in enumerate(free) if one.rule is not None}
         size = max((rule.shape[1] for rule in rules.values()), default=0)
         stacked = torch.stack([pad(rule, size) for rule in rules.values()]) if rules else None
@@ -102,7 +104,7 @@ class Independent(Space):
         for axis, atoms in discrete.items():
             unbounded[axis] = atoms.has_tails
         law = ProductLaw(quantiles, unbounded, stacked, list(rules))
-        columns = (radii > 0).nonzero().flatten().tolist()
+        columns = (radii != 0).nonzero().flatten().tolist()
         chart, law = with_atoms(chart, law, {columns[axis]: one for axis, one in discrete.items()})
         super().__init__(Domain(names, chart, law, True, special))
         self._domain.fields = fields

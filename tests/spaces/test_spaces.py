@@ -136,3 +136,20 @@ def test_too_many_inputs_count_by_their_rank():
         assert len(make(factors[:, :5]).names) > 100
         with pytest.raises(nt.InputError, match="more than the limit of 100"):
             make(factors)
+
+
+@pytest.mark.parametrize("correlation", [None, 0.5])
+@pytest.mark.parametrize("bound", [0.0, 30.0])
+def test_a_long_tail_below_an_upper_bound(bound, correlation):
+    law = bound - stats.exp(stats.Normal(mu=2, sigma=0.5))
+    laws = {"suction": law, "b": (0, 1)}
+    space = nt.Independent(laws)
+    if correlation:
+        space = nt.GaussianCopula(laws, [[1, correlation], [correlation, 1]])
+    z = space.sample(4000)
+    assert stats.kstest(z[:, 0], law.cdf).pvalue > 1e-3
+    assert stats.spearmanr(z).statistic == pytest.approx(correlation or 0, abs=0.07)
+    if not correlation:
+        assert space.log_prob(z).numpy() == pytest.approx(law.logpdf(z[:, 0].numpy()))
+    surrogate = nt.Study(lambda z: z[0], space).run(25, progress=False).surrogate
+    assert surrogate.mean().item() == pytest.approx(law.mean(), rel=1e-3)
