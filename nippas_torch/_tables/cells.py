@@ -38,7 +38,7 @@ def is_gap(cell: str) -> bool:
 
 def is_meant_as_number(cell: str) -> bool:
     """Tell whether a cell stands for a number, even in a spelling that is refused."""
-    is_spelled = re.fullmatch(r"[+-]?[\d.,\s']*\d\s?%?|#[A-Z/0]+[!?]", cell) is not None
+    is_spelled = re.fullmatch(r"[+-]?[\d.,\s']*\d\s?%?|#[A-Z/0]+[!?]([,;\t].*)?", cell) is not None
     return is_number(cell) or is_spelled or (is_gap(cell) and cell != "")
 
 

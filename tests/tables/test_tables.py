@@ -112,3 +112,10 @@ def test_a_long_table_is_read_and_checked_to_its_end(options, tmp_path):
         file.write(options.get("sep", ",").join(["1", "oops", "x"]))
     with pytest.raises(nt.InputError, match="row 3002, column 'k'"):
         read_table(tmp_path / "t.csv").numbers(NAMES)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+def test_a_spreadsheets_error_in_the_first_cell_is_no_header(delimiter, tmp_path):
+    (tmp_path / "t.csv").write_text("#DIV/0!,1\n2,2\n3,5\n4,1\n5,3\n".replace(",", delimiter))
+    with pytest.raises(nt.InputError, match="no header row"):
+        nt.Empirical.from_csv(tmp_path / "t.csv")
