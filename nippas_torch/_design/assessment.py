@@ -28,6 +28,8 @@ _THRIFT = 30
 _AMPLE_WORK = 2 * 10**6
 # Beyond this, an error stands for one that is not known.
 _HUGE = 1e40
+# A limit on a mean has no risk to compare the share of failing solves with, and allows this one.
+_FAILING_BESIDE_A_MEAN = 0.1
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,15 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
     split = problem.split
     names = problem.split.domain.names
     figures = [_Figures(problem, best, number, error_estimate) for number in range(len(terms))]
+    failing = _failing_share(problem, best)
     risks = [one.risk(term) for one, term in zip(figures[1:], terms[1:], strict=True)]
+    # Where the solver fails, the fit only extrapolates. Too much of that, and no limit is known to
+    # be met.
+    is_blind = [failing > (risk.allowed or _FAILING_BESIDE_A_MEAN) for risk in risks]
+    risks = [
+        replace(risk, is_met=False, is_sure=False) if blind else risk
+        for risk, blind in zip(risks, is_blind, strict=True)
+    ]
     keys = [name_of(term.subject) for term in terms[1:]]
     keys = [
         risk.limit if keys.count(key) > 1 else key for key, risk in zip(keys, risks, strict=True)
@@ -165,6 +175,12 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
         point = torch.where(is_same, end, point)
     chosen = [names[column] for column in split.columns]
     notes = _limit_notes(risks, is_hopeless=bool(bracket.hopeful.violation))
+    if any(is_blind):
+        notes[0] = (
+            f"the solver fails on about {failing:.0%} of the inputs at this design, so it is not "
+            "known to meet its limits; narrow the ranges of the chosen inputs to where the solver "
+            "works, or let it return a value beyond the limit there"
+        )
     notation = split.domain.notation
     if ends := [
         repr(name)
@@ -191,6 +207,15 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
         notes,
         bracket.error,
     )
+
+
+def _failing_share(problem: DesignProblem, best: Found) -> float:
+    """Return the probability, at a design, that the nearest solve is one that failed."""
+    if problem.distances is None or problem.split.is_plain:
+        return 0.0
+    x = problem.split.joined(best.design[None], problem.split.base.spread_evenly(4096, 0))
+    to_success, to_failure = problem.distances(x)
+    return float((to_failure < to_success).double().mean())
 
 
 def _objective(term: Term, is_plain: bool) -> str:

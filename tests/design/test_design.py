@@ -178,3 +178,17 @@ def test_bad_designs_are_refused_after_one_solve_at_most(make, message):
     with pytest.raises(nt.InputError, match=message):
         study.run(goal=make(), progress=False)
     assert len(study.points) <= 1
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_design_where_the_solver_mostly_fails_is_not_feasible(seed):
+    def strut(z):
+        stress = z[1] / z[0]
+        return {"stress": stress if stress < 250 else math.nan}
+
+    space = nt.Independent({"area": (1, 4), "load": stats.norm(400, 30)})
+    goal = nt.Design(["area"], minimize="area", limits=[nt.Limit("stress", at_most=400, risk=0.01)])
+    with pytest.warns(nt.AccuracyWarning, match="the solver fails on about"):
+        best = nt.Study(strut, space, seed=seed).run(14, goal=goal, progress=False).optimum
+    assert stats.norm(400, 30).sf(250 * best.point["area"]) > 0.1
+    assert not best.is_feasible
