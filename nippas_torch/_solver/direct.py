@@ -9,6 +9,9 @@ from scipy.sparse.linalg import splu
 from nippas_torch._base.errors import SolveError
 from nippas_torch._solver.systems import System
 
+# A singular system whose loads are in balance has solutions, and misses its load by far less.
+_MISSED_SHARE = 1e-3
+
 
 def factorised(matrix: sparse.csr_array, what: str) -> Callable[[np.ndarray], np.ndarray]:
     """Return the solver of a matrix. `what` names it, and the likely cause, if it is singular."""
@@ -20,6 +23,26 @@ def factorised(matrix: sparse.csr_array, what: str) -> Callable[[np.ndarray], np
     except RuntimeError:
         raise SolveError(f"a singular matrix: {what}") from None
     return lambda side: factors.solve(scales * side)
+
+
+def steady(system: System) -> np.ndarray:
+    """Return the solution (n,) of A v = b, or raise `SolveError` if it has none.
+
+    Round-off often hides that A is singular, and leaves a huge v. That misses the load, and the
+    round-off in A v, taken as a load itself, would move v by more than its own size.
+    """
+    what = "A. Does a structure lack a support, or a field a prescribed value?"
+    (load,) = system.loads
+    matrix = system.matrices[0].astype(load.dtype, copy=False)
+    solve = factorised(matrix, what)
+    values = solve(load)
+    scales = 1 / np.maximum(abs(matrix).sum(1), 1e-300)
+    miss = np.linalg.norm(scales * (matrix @ values - load))
+    if miss > _MISSED_SHARE * np.linalg.norm(scales * load):
+        round_off = np.finfo(float).eps * (abs(matrix) @ abs(values))
+        if abs(solve(round_off * np.sign(values))).max() > abs(values).max():
+            raise SolveError(f"a singular matrix: {what}")
+    return values
 
 
 def sweep(system: System, frequencies: np.ndarray) -> np.ndarray:

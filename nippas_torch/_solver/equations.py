@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import InputError, ModelError, SolveError
+from nippas_torch._base.errors import InputError, ModelError
 from nippas_torch._base.tensors import CPU, as_tensor
 from nippas_torch._solver.blackbox import BlackBox, Solution
-from nippas_torch._solver.direct import factorised
+from nippas_torch._solver.direct import steady
 from nippas_torch._solver.systems import System, system_of
 
 
@@ -77,12 +77,9 @@ class LinearSystem(BlackBox):
     def forward(self, z: Tensor) -> Solution:
         """Solve at z (d,). The default is a sparse direct solve."""
         system = self._assembled(z)
-        try:
-            solve = factorised(system.matrices[0].astype(system.loads.dtype, copy=False), "A")
-        except SolveError:
-            # NaN makes a failed solve too, and is what callers outside a study look for.
+        if not system.is_finite:
             return Solution(torch.from_numpy(system.loads[0] * torch.nan))
-        return Solution(torch.from_numpy(solve(system.loads[0])))
+        return Solution(torch.from_numpy(steady(system)))
 
     def _assembled(self, z: Tensor) -> System:
         system = system_of(self, z, "Ab")

@@ -151,3 +151,33 @@ EYE = np.eye(2)
 def test_mistakes_are_named(kind, changes, message):
     with pytest.raises(nt.NippasError, match=message):
         run(variant(kind, **changes), SPACE, 1)
+
+
+class Unsupported(nt.LinearSystem):
+    def __init__(self, size, left_load=0.0):
+        super().__init__()
+        self.size, self.left_load = size, left_load
+
+    def system(self, z):
+        strain = np.diff(np.eye(self.size + 1), axis=0)
+        springs = 2e9 * np.exp(z[0].item() * np.linspace(0, 1, self.size))
+        return strain.T * springs @ strain, np.r_[self.left_load, np.zeros(self.size - 1), 1e3]
+
+
+@pytest.mark.parametrize("size", [1, 3, 50, 400])
+def test_a_bar_without_its_support_has_no_solution(size):
+    space = nt.Box({"taper": (-1, 1)})
+    for z in space.sample(30):
+        with pytest.raises(nt.SolveError, match="singular.*support"):
+            Unsupported(size)(z)
+    with pytest.raises(nt.SolveError, match="singular.*support"):
+        nt.Study(Unsupported(size), space).run(10, progress=False, outage_timeout=0)
+
+
+def test_a_fine_beam_is_not_taken_for_a_singular_one():
+    class Beam(nt.LinearSystem):
+        def system(self, z):
+            second = sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(4999, 4999))
+            return second @ second * 5000.0**4, np.ones(4999)
+
+    assert Beam()(tensor([0.0])).values.max().item() == pytest.approx(5 / 384, rel=1e-2)
