@@ -190,7 +190,9 @@ class Replay:
         record = residuals.records[0]
         self._has_checked_equation = True
         mismatch = residuals.equation.mismatch(record)
-        if mismatch > max(1e-6, 100 * (record.error or 0.0)):
+        error = record.error or 0.0
+        # An inexact solver's output may be as accurate as the square of its residual.
+        if mismatch > max(1e-6, 100 * error, error**0.5):
             warn(
                 EquationWarning(
                     "the terms do not satisfy the declared equation: at z = "
