@@ -173,8 +173,9 @@ class PINNSolver(BlackBox, Capable):
 
         Each is stored as it finishes. If some fail, that is raised after the others have ended.
 
-        >>> PINNSolver(Burgers(), "zoo").networks([])
-        []
+        >>> solver = PINNSolver(Burgers(), "zoo", tol=1e-2)
+        >>> [one.entry.point for one in solver.networks([[0.03, 0.5], [0.03, 0.6]])]
+        [[0.03, 0.5], [0.03, 0.6]]
         """
         with torch.inference_mode(False):
             rows = [tuple(self._point(z).tolist()) for z in _rows_of(points, self._names)]

@@ -220,6 +220,30 @@ def networks():
     trained_on_the_device(Fin(), [2, 0.5], [Stage("adam", 60, 32), Stage(LM, 6, 32)], torch.float64)
 
 
+def little_memory():
+    from unittest.mock import patch
+
+    from problems.networks import SMALL, Fin, tip
+
+    from nippas_torch.trainers import PINNSolver
+    from nippas_torch.trainers._steps.stack import Stack
+
+    sizes, take_steps = [], Stack.take_steps
+
+    def in_little_memory(stack, count):
+        sizes.append(stack.capacity)
+        if stack.capacity > 2:
+            raise torch.OutOfMemoryError
+        take_steps(stack, count)
+
+    points = Fin().space().sample(4).tolist()
+    with patch.object(Stack, "take_steps", in_little_memory):
+        networks = PINNSolver(Fin(), "few", recipe=SMALL).to(DEVICE).networks(points)
+    assert sizes[:3] == [4, 2, 2]
+    tips = [network([1.0])["v"].item() for network in networks]
+    assert tips == pytest.approx([*map(tip, points)], 1e-3)
+
+
 def without_float64():
     from problems.networks import LM, Fin
 

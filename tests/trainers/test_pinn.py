@@ -364,3 +364,14 @@ def test_a_study_knows_its_problem_by_the_settings_that_both_releases_have(tmp_p
 def test_mistakes_in_a_problem_are_named(changes, message, tmp_path):
     with pytest.raises(nt.ModelError, match=message):
         PINNSolver(type("Broken", (Fin,), changes)(), tmp_path)([2.0, 0.5])
+
+
+def test_networks_at_many_points_are_each_trained_once(tmp_path):
+    solver = PINNSolver(Fin(), tmp_path, recipe=SMALL)
+    points = [[2.0, 0.5], [2.1, 0.5], [2.0, 0.5]]
+    networks = solver.networks(points)
+    assert [one.entry.start for one in networks] == ["cold", "warm", "cold"]
+    assert [one([1.0])["v"].item() for one in networks] == pytest.approx([*map(tip, points)], 1e-3)
+    assert len(solver.zoo.entries()) == 2
+    with pytest.raises(nt.InputError, match="rows of"):
+        solver.networks([2.0, 0.5])

@@ -5,6 +5,7 @@ rounds are taken together. They run in a fixed order, so no result depends on a 
 """
 
 import contextlib
+import gc
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar, copy_context
@@ -56,7 +57,7 @@ def stepping() -> Iterator[Callable[[Round], None]]:
 
 
 def has_waited_for_memory() -> bool:
-    """Halve this network's cohort, and wait for a place in it. Return False if it is alone."""
+    """Halve this network's cohort, and wait for a place in it. Return False if that cannot help."""
     cohort = _COHORT.get()
     return cohort is not None and cohort.has_made_room()
 
@@ -76,6 +77,7 @@ class _Cohort:
         self._waiting = deque(map(self._member, works))
         #: The members that are in training, with the round that each waits for.
         self._rounds: dict[greenlet, Round] = {}
+        self._tried_alone: set[greenlet] = set()
 
     def _member(self, work: Callable[[], None]) -> greenlet:
         def live() -> None:
@@ -96,11 +98,16 @@ class _Cohort:
             self._home.switch()
 
     def has_made_room(self) -> bool:
-        if not self._rounds:
+        member = greenlet.getcurrent()
+        if member in self._tried_alone:
             return False
-        self._size = min(self._size, (len(self._rounds) + 1) // 2)
+        if self._size == 1 and not self._rounds:
+            self._tried_alone.add(member)
+        self._size = max(1, min(self._size, len(self._rounds) + 1) // 2)
+        # Lightning's objects refer to each other, and so keep their tensors after a fit.
+        gc.collect()
         self._stepper.close()
-        self._waiting.appendleft(greenlet.getcurrent())
+        self._waiting.appendleft(member)
         self._pause()
         return True
 

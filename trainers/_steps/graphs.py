@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import torch
 
-# Captures share one stream of the allocator's attention, and the check for waits is global.
+# The check for waits is a global setting, and the cache must not be emptied during a capture.
 _MUTEX = threading.Lock()
 
 

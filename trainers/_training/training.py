@@ -30,7 +30,7 @@ from nippas_torch.trainers._training.rules import SHAPED, Pace
 _ROUND = {"adam": 125, "soap": 125, "lbfgs": 100, "levenberg-marquardt": 10}
 _LBFGS_ITERATIONS = 20
 # On a device, Levenberg-Marquardt steps cost little beside the new points and the checks.
-_DEVICE_ROUND = 30
+_DEVICE_ROUND = 60
 # So a round there also goes on to a loss this many times lower, which spares a second estimate.
 _DEVICE_OVERSHOOT = 10.0
 # At a plateau the network follows the noise of its points, so two last rounds have four times as

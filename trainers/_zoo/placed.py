@@ -17,6 +17,8 @@ from nippas_torch.trainers._zoo.zoo import Zoo
 # On a GPU, a step of a wider network takes hardly longer, and fewer steps are needed.
 _GPU_WIDTH = 18
 _GPU_WIDEST = 40
+# Its rounds are longer too, and the rules need as many of them to widen a network.
+_GPU_STEPS = 6000
 
 
 class Placed:
@@ -60,6 +62,7 @@ class Placed:
         device = self._training_device
         recipe = self._recipe or Recipe.default(self._problem)
         if self._recipe is None and recipe.widest and device is not None and device.type == "cuda":
-            recipe = replace(recipe, width=_GPU_WIDTH, widest=_GPU_WIDEST)
+            stages = tuple(replace(stage, steps=_GPU_STEPS) for stage in recipe.cold)
+            recipe = replace(recipe, cold=stages, warm=stages, width=_GPU_WIDTH, widest=_GPU_WIDEST)
         catalogue = Catalogue(self._problem, recipe, self._zoos, self._seed)
         return WarmStarter(self._problem, recipe, catalogue, self._seed, self._options, device)
