@@ -173,7 +173,7 @@ class PINNSolver(BlackBox, Capable):
 
         Each is stored as it finishes. If some fail, that is raised after the others have ended.
 
-        >>> solver = PINNSolver(Burgers(), "zoo", tol=1e-2)
+        >>> solver = PINNSolver(Burgers(), "burgers-zoo", tol=1e-2)
         >>> [one.entry.point for one in solver.networks([[0.03, 0.5], [0.03, 0.6]])]
         [[0.03, 0.5], [0.03, 0.6]]
         """
