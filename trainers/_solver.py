@@ -47,7 +47,7 @@ from nippas_torch.trainers._zoo.trained import TrainedNetwork
 from nippas_torch.trainers._zoo.warm_start import DOUBTFUL, Obtained
 from nippas_torch.trainers._zoo.zoo import Zoo, shipped_zoo
 
-# Larger cohorts gain no more speed, and each network in training holds its points.
+# Each network in training holds its points and its Lightning fit, so this bounds their memory.
 _LARGEST_COHORT = 256
 # A larger batch trains each network faster, and a study places its points with less knowledge.
 _STUDY_BATCH = 8
@@ -177,8 +177,7 @@ class PINNSolver(BlackBox, Capable):
         >>> [one.entry.point for one in solver.networks([[0.03, 0.5], [0.03, 0.6]])]
         [[0.03, 0.5], [0.03, 0.6]]
         """
-        with torch.inference_mode(False):
-            rows = [tuple(self._point(z).tolist()) for z in _rows_of(points, self._names)]
+        rows = [tuple(self._point(z).tolist()) for z in _rows_of(points, self._names)]
         found: dict[tuple[float, ...], TrainedNetwork] = {}
         failures: list[tuple[tuple[float, ...], Exception]] = []
 
@@ -194,7 +193,8 @@ class PINNSolver(BlackBox, Capable):
         else:
             for work in works:
                 work()
-        for row, error in failures:
+        if failures:
+            row, error = failures[0]
             if not isinstance(error, SolveError):
                 raise error
             raise SolveError(
@@ -337,7 +337,7 @@ class PINNSolver(BlackBox, Capable):
 
 def _rows_of(points: Any, names: list[str]) -> Tensor:
     rows = by_name(points, names, "points", CPU).detach()
-    if len(rows.shape) != 2 and rows.numel():
+    if rows.ndim != 2 and rows.numel():
         raise InputError(f"points must be rows of {names}, got shape {tuple(rows.shape)}")
     return rows
 

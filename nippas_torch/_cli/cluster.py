@@ -14,6 +14,7 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.options import table_of
 from nippas_torch._cli.slurm import request_of, slurm_options
 
+_NEEDS_EXTRA = 'SLURM needs the extra: pip install ".[slurm]"'
 # Between two solves a job is idle, and a new one would wait in the queue. It stays for a minute.
 _ADAPTING = {"interval": "2s", "wait_count": 30}
 
@@ -60,7 +61,7 @@ def _on_slurm(options: Namespace, directory: Path, timeout: float | None) -> Any
         from dask_jobqueue import SLURMCluster
         from dask_jobqueue.core import Job, JobQueueCluster
     except ImportError:
-        raise InputError('SLURM needs the extra: pip install ".[slurm]"') from None
+        raise InputError(_NEEDS_EXTRA) from None
     makers = SLURMCluster.job_cls, Job, JobQueueCluster
     known = {key: None for one in makers for key in inspect.signature(one.__init__).parameters}
     given = table_of(
@@ -73,7 +74,7 @@ def _on_slurm(options: Namespace, directory: Path, timeout: float | None) -> Any
     try:
         cluster = SLURMCluster(**slurm_options(given, directory.absolute() / "slurm", timeout))
     except ImportError:
-        raise InputError('SLURM needs the extra: pip install ".[slurm]"') from None
+        raise InputError(_NEEDS_EXTRA) from None
     except (TypeError, ValueError, RuntimeError, OSError) as error:
         raise InputError(f"cannot start the SLURM cluster: {error}") from None
     try:

@@ -13,11 +13,16 @@ from nippas_torch._solver.systems import System
 _MISSED_SHARE = 1e-3
 
 
+def _row_scales(matrix: sparse.csr_array) -> np.ndarray:
+    """Return the factors (n,) that give all rows the same size."""
+    return 1 / np.maximum(abs(matrix).sum(1), 1e-300)
+
+
 def factorised(matrix: sparse.csr_array, what: str) -> Callable[[np.ndarray], np.ndarray]:
     """Return the solver of a matrix. `what` names it, and the likely cause, if it is singular."""
     # In SI units, the rows of boundary values are 1e11 times smaller than the others, and pivoting
     # by size would lose them.
-    scales = 1 / np.maximum(abs(matrix).sum(1), 1e-300)
+    scales = _row_scales(matrix)
     try:
         factors = splu((sparse.diags_array(scales) @ matrix).tocsc())
     except RuntimeError:
@@ -36,7 +41,7 @@ def steady(system: System) -> np.ndarray:
     matrix = system.matrices[0].astype(load.dtype, copy=False)
     solve = factorised(matrix, what)
     values = solve(load)
-    scales = 1 / np.maximum(abs(matrix).sum(1), 1e-300)
+    scales = _row_scales(matrix)
     miss = np.linalg.norm(scales * (matrix @ values - load))
     if miss > _MISSED_SHARE * np.linalg.norm(scales * load):
         round_off = np.finfo(float).eps * (abs(matrix) @ abs(values))

@@ -77,7 +77,7 @@ class Stack:
         self._graphs = graphs
         self._poses_again = poses_again
         self._stacked = {
-            name: value.expand(capacity, *value.shape).contiguous().clone()
+            name: value.expand(capacity, *value.shape).clone(memory_format=torch.contiguous_format)
             for name, value in _tensors(first).items()
         }
         self._repeat: Callable[[], None] | None = None

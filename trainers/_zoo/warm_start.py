@@ -114,7 +114,7 @@ class WarmStarter:
                 entry = neighbour.entry
                 estimate = self._assess(z, network)
                 if not self.catalogue.is_of_this_equation(neighbour, estimate):
-                    return self.obtain(z, aim)
+                    return self._obtain(z, aim)
                 if not self._is_too_coarse(entry, estimate, aim):
                     stored = TrainedNetwork(self._problem, entry, network.eval())
                     shortfall = self._shortfall(entry.stop_reason, estimate, aim)
