@@ -12,10 +12,11 @@ from torch import Tensor
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.options import positive_of
 from nippas_torch._base.tensors import CPU, as_tensor
-from nippas_torch._solver.blackbox import BlackBox, Solution
+from nippas_torch._solver.assembling import Assembling
+from nippas_torch._solver.blackbox import Solution
 from nippas_torch._solver.capabilities import SINGLE_STEPS
 from nippas_torch._solver.direct import sweep
-from nippas_torch._solver.eigen import lowest_modes, ritz_values
+from nippas_torch._solver.eigen import eigenvalues_of, lowest_modes
 from nippas_torch._solver.equations import frequencies_of, times_of
 from nippas_torch._solver.single_steps import bdf2, newmark
 from nippas_torch._solver.systems import System, system_of
@@ -26,36 +27,7 @@ from nippas_torch._tables.labels import labelled
 _MOST_ERROR = 1e6
 
 
-class _Matrices(BlackBox):
-    """The study calls `system` at further points too, and interpolates the matrices."""
-
-    #: What one call of `system` costs, in solves. If it is given, the study assembles only as many
-    #: matrices as pay off. Otherwise it may assemble 25 for each solve.
-    assembly_cost: float | None = None
-
-    def system(self, z: Tensor) -> tuple[Any, ...]:
-        """Return the matrices and the load at z (d,): SciPy sparse, torch sparse or dense."""
-        raise ModelError(f"{type(self).__name__} must define system(z)")
-
-    def _assembled(self, z: Tensor) -> System:
-        raise NotImplementedError
-
-    def _real(self, system: System) -> System:
-        if system.is_complex:
-            raise ModelError(
-                f"{type(self).__name__}.system(z) must be real; only a FrequencyResponse or a "
-                "LinearSystem may be complex"
-            )
-        return system
-
-    def _to_solve(self, z: Any) -> System:
-        system = self._assembled(z if isinstance(z, Tensor) else as_tensor(z, "z", CPU))
-        if not system.is_finite:
-            raise SolveError("NaN or infinity in system(z) or in the initial values")
-        return system
-
-
-class _InTime(_Matrices):
+class _InTime(Assembling):
     #: The times (T,) of the stored fields, the start included.
     times: Any
     #: The relative error to which the default solver refines its steps between those times.
@@ -71,17 +43,22 @@ class _InTime(_Matrices):
         return v[..., -1, :]
 
     def _solve_in_time(self, z: Any, single_steps: Callable[..., np.ndarray]) -> Solution:
-        z = z if isinstance(z, Tensor) else as_tensor(z, "z", CPU)
-        system = self._to_solve(z)
+        if not SINGLE_STEPS.get():
+            return self._solved(z)
+        system = self._examined(z)[0]
+        if system.give is not None:
+            # Such a study has solved with its supports as they were given.
+            system = self._assembled(z)
+        return Solution(torch.from_numpy(single_steps(system, self._steps().numpy())))
+
+    def _default_solver(self, z: Tensor, system: System) -> Solution:
         times = self._steps().numpy()
-        if SINGLE_STEPS.get():
-            return Solution(torch.from_numpy(single_steps(system, times)))
         tol = positive_of(self.time_tol, f"{type(self).__name__}.time_tol")
         found = controlled(system, times, tol, functools.partial(self._difference, z))
         info: dict[str, float] = {"time_steps": found.steps, "load_degree": found.load_degree}
         info |= {"step_error": found.step_error, "load_error": found.load_error}
         error = math.hypot(found.step_error, found.load_error)
-        return Solution(torch.from_numpy(found.states), error=error, info=info)
+        return Solution(found.states, error=error, info=info)
 
     def _difference(self, z: Tensor, one: np.ndarray, other: np.ndarray) -> float:
         """Return how far the outputs of two trajectories differ, relative to the second."""
@@ -159,7 +136,7 @@ class Vibration(_InTime):
         return self._real(system_of(self, z, "MCKf", len(times_of(self)), starts))
 
 
-class FrequencyResponse(_Matrices):
+class FrequencyResponse(Assembling):
     """A solver of  (K(z) + i w C(z) - w^2 M(z)) u = f(z, w). Set `frequencies`; define `system`.
 
     `system(z)` returns (M, C, K, f), where C may be None, f is (n,) or (F, n), and all may be
@@ -178,7 +155,13 @@ class FrequencyResponse(_Matrices):
 
     def forward(self, z: Tensor) -> Solution:
         """Solve at z (d,). The default is a sparse direct solve at each frequency."""
-        return Solution(torch.from_numpy(sweep(self._to_solve(z), frequencies_of(self).numpy())))
+        return self._solved(z)
+
+    def _sweep(self) -> np.ndarray:
+        return frequencies_of(self).numpy()
+
+    def _default_solver(self, z: Tensor, system: System) -> Solution:
+        return Solution(sweep(system, self._sweep()))
 
     def qoi(self, v: Tensor) -> Tensor:
         """Return the output (..., q), linear in v (..., F, n). The default is all of v."""
@@ -188,11 +171,12 @@ class FrequencyResponse(_Matrices):
         return system_of(self, z, "MCKf", len(frequencies_of(self)))
 
 
-class Eigenproblem(_Matrices):
+class Eigenproblem(Assembling):
     """The `count` lowest eigenvalues of  K(z) x = lambda M(z) x, ascending. Define `system`.
 
     `system(z)` returns the symmetric (K, M). Either may be singular. For buckling M is minus the
-    geometric stiffness, and the lowest positive eigenvalues are found.
+    geometric stiffness, and the lowest positive eigenvalues are found. An M that is negative at all
+    inputs is negated.
 
     The values are the modes (count, n), and `info["eigenvalues"]` has the eigenvalues; if your own
     `forward` leaves that out, each solve takes one more assembly. `qoi` and `nonlinear_qoi` get the
@@ -211,7 +195,9 @@ class Eigenproblem(_Matrices):
 
     def forward(self, z: Tensor) -> Solution:
         """Solve at z (d,). The default is Lanczos's method on a sparse factorisation."""
-        system = self._to_solve(z)
+        return self._solved(z)
+
+    def _default_solver(self, z: Tensor, system: System) -> Solution:
         count = mode_count(self)
         if count > system.size:
             raise ModelError(f"count is {count}, but the matrices have {system.size} unknowns")
@@ -220,8 +206,7 @@ class Eigenproblem(_Matrices):
                 f"only {len(modes)} of the {count} modes have x M x > 0; lower the count, or for "
                 "buckling check that M is minus the geometric stiffness"
             )
-        values = ritz_values(system, modes).tolist()
-        return Solution(torch.from_numpy(modes), info={"eigenvalues": values})
+        return Solution(modes, info={"eigenvalues": eigenvalues_of(system, modes).tolist()})
 
     def qoi(self, v: Tensor) -> Tensor:
         """Return the output (..., q), linear in the eigenvalues (..., count); by default, all."""
@@ -233,7 +218,7 @@ class Eigenproblem(_Matrices):
     def _eigenvalues(self, z: Tensor, modes: Tensor, info: dict[str, Any]) -> Tensor:
         found = info.get("eigenvalues")
         if found is None:
-            return z.new_tensor(ritz_values(self._assembled(z), modes.real.cpu().numpy()))
+            return z.new_tensor(eigenvalues_of(self._examined(z)[0], modes.real.cpu().numpy()))
         if not isinstance(found, list) or len(found) != len(modes):
             raise ModelError(f'info["eigenvalues"] must list {len(modes)}, got {found!r:.80}')
         return z.new_tensor(found).sort().values

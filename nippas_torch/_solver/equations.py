@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError, ModelError
 from nippas_torch._base.tensors import CPU, as_tensor
+from nippas_torch._solver.assembling import Assembling
 from nippas_torch._solver.blackbox import BlackBox, Solution
 from nippas_torch._solver.direct import steady
 from nippas_torch._solver.systems import System, system_of
@@ -53,10 +53,11 @@ class TimeDependent(BlackBox):
         return v[..., -1, :]
 
 
-class LinearSystem(BlackBox):
+class LinearSystem(Assembling):
     """A solver of  A(z) v = b(z), with any dependence on z. Define `system`.
 
-    The study calls `system` at further points too, and interpolates the matrices.
+    `system(z)` returns (A, b). The study calls it at further points too, and interpolates the
+    matrices.
 
     >>> class Springs(nt.LinearSystem):
     ...     def system(self, z):
@@ -66,20 +67,12 @@ class LinearSystem(BlackBox):
     [1.0, 2.0]
     """
 
-    #: What one call of `system` costs, in solves. If it is given, the study assembles only as many
-    #: matrices as pay off. Otherwise it may assemble 10 for each solve.
-    assembly_cost: float | None = None
-
-    def system(self, z: Tensor) -> tuple[Any, Any]:
-        """Return A (n, n) and b (n,) at z (d,). A is SciPy sparse, torch sparse or dense."""
-        raise ModelError(f"{type(self).__name__} must define system(z)")
-
     def forward(self, z: Tensor) -> Solution:
         """Solve at z (d,). The default is a sparse direct solve."""
-        system = self._assembled(z)
-        if not system.is_finite:
-            return Solution(torch.from_numpy(system.loads[0] * torch.nan))
-        return Solution(torch.from_numpy(steady(system)))
+        return self._solved(z)
+
+    def _default_solver(self, z: Tensor, system: System) -> Solution:
+        return Solution(steady(system))
 
     def _assembled(self, z: Tensor) -> System:
         system = system_of(self, z, "Ab")

@@ -24,6 +24,22 @@ class System:
     loads: np.ndarray
     #: The initial values, and for a vibration the velocities: shape (0, 1 or 2, n).
     starts: np.ndarray
+    #: The matrices' letters, such as "MCK".
+    names: str = ""
+    #: Maps a solution to how far its penalty rows give way, from which users read reactions.
+    give: sparse.csr_array | None = None
+
+    @property
+    def named(self) -> dict[str, sparse.csr_array]:
+        return dict(zip(self.names, self.matrices, strict=True))
+
+    @property
+    def stiffness_name(self) -> str:
+        return "K" if "K" in self.names else "A"
+
+    @property
+    def stiffness(self) -> sparse.csr_array:
+        return self.named[self.stiffness_name]
 
     @property
     def size(self) -> int:
@@ -75,7 +91,11 @@ def system_of(
                 f"{shapes}"
             )
     first = np.reshape([start_of(model, one, z, size) for one in starts], (-1, size))
-    return System(matrices, loads, first)
+    return System(matrices, loads, first, "".join(filter(str.isupper, names)))
+
+
+def off_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
+    return sparse.csr_array(matrix - sparse.diags_array(matrix.diagonal()))
 
 
 def assembly_cost_of(model: Any) -> float | None:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import make_interp_spline
+from scipy.sparse.csgraph import connected_components
 
 from nippas_torch._base.errors import SolveError
 from nippas_torch._solver.collocation import Load, integrated, method_of
@@ -35,6 +36,10 @@ _NEAR_ZERO = 1e-4
 _HOPELESS = 1e-2
 # Radau's method would damp away an oscillation that turns by more than this in a step, unseen.
 _FASTEST_TURN = 20.0
+# Motions without inertia are sought in groups of up to so many coupled unknowns. Nine digits leave
+# them this share of their neighbours' inertia.
+_LARGEST_BLOCK = 100
+_NO_INERTIA = 1e-8
 
 
 @dataclass(frozen=True)
@@ -138,13 +143,39 @@ def _oscillates(system: System, length: float) -> bool:
 
 
 def _consistent(system: System, load: Load, times: np.ndarray) -> System:
-    """Put unknowns without mass or damping into balance, or they would ring under Gauss's steps."""
+    """Put motions without mass or damping into balance, or they would ring under Gauss's steps."""
     *slow, stiffness = system.matrices
-    is_static = sum(abs(one) for one in slow).sum(1) == 0
-    if not is_static.any():
+    static = _directions_without_inertia(slow)
+    if not static.shape[0]:
         return system
-    rows = stiffness[is_static]
-    solve = factorised(sparse.csr_array(rows[:, is_static]), "K on the unknowns without mass")
+    rows = static @ stiffness
+    solve = factorised(sparse.csr_array(rows @ static.T), "K on the unknowns without mass")
     starts = system.starts.copy()
-    starts[0, is_static] += solve(load(times[:1])[0, is_static] - rows @ starts[0])
+    starts[0] += solve(static @ load(times[:1])[0] - rows @ starts[0]) @ static
     return replace(system, starts=starts)
+
+
+def _directions_without_inertia(slow: list[sparse.csr_array]) -> sparse.csr_array:
+    """Return the vectors (S, n) that no mass or damping resists.
+
+    Most are single unknowns. An eccentric point mass leaves a mixture of a few.
+    """
+    whole = sum(one / abs(one).max() for one in slow if one.count_nonzero())
+    size = slow[0].shape[0]
+    whole = sparse.csr_array((size, size)) + whole
+    scales = abs(whole.diagonal()) ** 0.5
+    scales = sparse.diags_array(1 / np.where(scales > 0, scales, 1))
+    whole = sparse.csr_array(scales @ whole @ scales)
+    labels = connected_components(whole, directed=False)[1]
+    lengths = np.bincount(labels)[labels]
+    found = [sparse.csr_array((0, size))]
+    for length in np.unique(lengths[lengths <= _LARGEST_BLOCK]):
+        own = np.flatnonzero(lengths == length)
+        members = own[np.argsort(labels[own], kind="stable")].reshape(-1, length)
+        places = np.repeat(members, length, 1).ravel(), np.tile(members, length).ravel()
+        vectors, inertia, _ = np.linalg.svd(whole[places].reshape(-1, length, length))
+        block, number = np.nonzero(inertia < _NO_INERTIA)
+        rows = np.repeat(np.arange(len(block)), length)
+        entries = vectors[block, :, number].ravel(), (rows, members[block].ravel())
+        found.append(sparse.csr_array(entries, (len(block), size)))
+    return sparse.csr_array(sparse.vstack(found) @ scales)

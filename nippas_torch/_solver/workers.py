@@ -31,6 +31,7 @@ from nippas_torch._solver.capabilities import (
     WantedError,
     capabilities_of,
 )
+from nippas_torch._solver.examination import SURVEY, Survey
 from nippas_torch._solver.numerics import Numerics
 from nippas_torch._solver.records import Model, Record, Role, failed
 from nippas_torch._solver.solving import (
@@ -58,6 +59,7 @@ class Task:
     wanted_error: WantedError | None
     owner: str | None = None
     has_single_steps: bool = False
+    survey: Survey | None = None
     numerics: Numerics = field(default_factory=Numerics.of_this_process)
 
     @property
@@ -125,6 +127,7 @@ def _solve(parcel: _Parcel, task: Task, timeout: float | None) -> Record:
     wanted = WANTED_ERROR.set(task.wanted_error)
     owner = OWNER.set(task.owner)
     steps = SINGLE_STEPS.set(task.has_single_steps)
+    survey = SURVEY.set(task.survey)
     try:
         with np.errstate(**task.numerics.float_errors):
             if timeout is None:
@@ -135,6 +138,7 @@ def _solve(parcel: _Parcel, task: Task, timeout: float | None) -> Record:
         WANTED_ERROR.reset(wanted)
         OWNER.reset(owner)
         SINGLE_STEPS.reset(steps)
+        SURVEY.reset(survey)
 
 
 class Workers:

@@ -21,6 +21,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._base.progress import Progress, progress_bar, showing
+from nippas_torch._equation.survey import survey_of
 from nippas_torch._sampling.goals.accuracy import Accuracy
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.state import Pending
@@ -245,6 +246,7 @@ class Run:
             request._wanted_error,
             owner,
             has_single_steps(self._ledger),
+            survey_of(self._ledger.model, self._ledger.header.domain, self._ledger.records),
         )
 
     def _as_written(self, point: Tensor) -> Tensor:

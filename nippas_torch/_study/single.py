@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from nippas_torch._equation.survey import survey_of
 from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.records import Record, Role
 from nippas_torch._solver.workers import Task, Workers
@@ -47,6 +48,7 @@ class SingleSolves:
             None,
             None,
             has_single_steps(self._ledger),
+            survey_of(self._ledger.model, self._ledger.header.domain, self._ledger.records),
         )
 
     def settle_doubt(self, *, is_about_to_solve: bool) -> None:

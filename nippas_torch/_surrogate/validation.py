@@ -10,6 +10,8 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError, SolveError
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import CPU, as_real
+from nippas_torch._equation.survey import survey_of
+from nippas_torch._solver.examination import SURVEY
 from nippas_torch._solver.placement import device_hint, placed_on
 from nippas_torch._solver.records import Failure, Model, Record, Role, output_names_of, with_output
 from nippas_torch._solver.solving import solve
@@ -83,7 +85,11 @@ def validated(
     device = torch.device(solver_device or placed_on(model) or points.device)
     # One at a time: a solution may be far larger than its output.
     records = (solve(model, point.to(device), Role.CHECK) for point in points)
-    return compared(quantity, model, records, device)
+    token = SURVEY.set(survey_of(model, quantity.domain))
+    try:
+        return compared(quantity, model, records, device)
+    finally:
+        SURVEY.reset(token)
 
 
 def compared(

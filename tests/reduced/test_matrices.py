@@ -59,7 +59,7 @@ def test_affine_matrices_are_found_and_no_point_is_assembled_twice(kind, tmp_pat
     assert torch.dist(surrogate(z), surrogate.float()(z.float())) < 1e-3 * surrogate(z).norm()
 
 
-def generalised_alpha(of_mass, of_force, beta, gamma, steps=1, first=1):
+def generalised_alpha(of_mass, of_force, beta, gamma, steps=1, first=1, is_midpoint=False):
     def forward(self, z):
         mass, damping, stiffness = (one.toarray() for one in self.system(z)[:3])
         h = np.diff(self.times)[0] / steps
@@ -71,7 +71,9 @@ def generalised_alpha(of_mass, of_force, beta, gamma, steps=1, first=1):
             gamma * h * damping + beta * h * h * stiffness
         )
         inverse = np.linalg.inv(matrix)
-        for before, after in zip(loads, loads[1:], strict=False):
+        for time, before, after in zip(times, loads, loads[1:], strict=False):
+            if is_midpoint:
+                before = after = np.cos(3 * (time + (1 - of_force) * h)) * SHAPE
             known_u, known_v = u[-1] + h * v + (0.5 - beta) * h * h * a, v + (1 - gamma) * h * a
             now = after - damping @ known_v - stiffness @ known_u
             then = before - damping @ v - stiffness @ u[-1]
@@ -82,7 +84,7 @@ def generalised_alpha(of_mass, of_force, beta, gamma, steps=1, first=1):
     return forward
 
 
-def theta_steps(theta):
+def theta_steps(theta, is_midpoint=False):
     def forward(self, z):
         *parts, loads = self.system(z)
         mass, matrix = parts[0].toarray(), parts[-1].toarray()
@@ -91,7 +93,10 @@ def theta_steps(theta):
             matrix = np.block([[0 * mass, -np.eye(N)], [matrix, parts[1].toarray()]])
             mass, loads = linalg.block_diag(np.eye(N), mass), np.hstack([0 * loads, loads])
             states = [np.r_[0 * X, self.initial_velocity(z[None])[0]]]
-        for h, before, after in zip(np.diff(self.times), loads, loads[1:], strict=False):
+        h = np.diff(self.times)[0]
+        for time, before, after in zip(self.times, loads, loads[1:], strict=False):
+            if is_midpoint:
+                before = after = (1 + np.sin(8 * (time + theta * h))) * SHAPE
             side = (mass - (1 - theta) * h * matrix) @ states[-1]
             side += h * (theta * after + (1 - theta) * before)
             states.append(np.linalg.solve(mass + theta * h * matrix, side))
@@ -109,6 +114,14 @@ slow = pytest.mark.slow
         (Struck, generalised_alpha(0, 0, 0.3025, 0.6), "beta 0.3025, gamma 0.6", 1e-6),
         (Struck, generalised_alpha(0, 0.1, 0.3025, 0.6), "alpha_m 0, alpha_f 0.1", 1e-6),
         (Heated, theta_steps(1.0), "backward Euler", 1e-6),
+        (Heated, theta_steps(0.5, is_midpoint=True), "Nicolson with the load at the mid", 1e-6),
+        pytest.param(
+            Struck,
+            generalised_alpha(0.2, 0.4, 0.36, 0.7, is_midpoint=True),
+            "alpha_f 0.4) with the load at the mid-point",
+            1e-6,
+            marks=slow,
+        ),
         pytest.param(
             Struck, generalised_alpha(0, 0, 0.25, 0.5, first=0), "beta 0.25", 1e-6, marks=slow
         ),

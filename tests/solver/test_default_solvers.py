@@ -144,8 +144,12 @@ EYE = np.eye(2)
         (Shaken, {"system": lambda *_: (EYE, None, 0 * EYE, [1, 1])}, "without supports"),
         (Ringing, {"count": 2.5}, "must set `count`"),
         (Ringing, {"count": 99}, "count is 99"),
-        (Ringing, {"count": 1, "system": lambda *_: (np.tri(2), EYE)}, "K is not"),
-        (Ringing, {"count": 1, "system": lambda *_: (EYE, -EYE)}, "minus the geometric"),
+        (Ringing, {"count": 1, "system": lambda *_: ([[2, 1], [-1, 2]], EYE)}, "K is not"),
+        (
+            Ringing,
+            {"count": 2, "system": lambda *_: (EYE, [[1, 0], [0, -1]])},
+            "minus the geometric",
+        ),
     ],
 )
 def test_mistakes_are_named(kind, changes, message):

@@ -160,6 +160,10 @@ class Stepped(Formulation):
         explicit = []
         if source.order == 2:
             scheme = closest_newmark(misses)
+            if scheme.misfit > MATCHED and source.has_varying_load:
+                other = closest_newmark(lambda one: misses(replace(one, has_midpoint_source=True)))
+                if other.misfit < scheme.misfit / 1.5:
+                    scheme = replace(other, has_midpoint_source=True)
             explicit = CENTRAL_DIFFERENCES[:1]
         elif scheme is None:
             assert isinstance(operators, LinearOperators)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from nippas_torch._polynomials.approximate import least_squares
@@ -52,6 +52,8 @@ class Scheme:
     #: Of a generalised-alpha scheme: alpha_m, alpha_f, beta, gamma, and the share of the true
     #: acceleration that it starts with. Its `thetas` then only time the source.
     newmark: list[float] = field(default_factory=list)
+    #: Whether a step takes the source at a time between its ends, and not as a mean of the two.
+    has_midpoint_source: bool = False
 
     def advice(self, error: float, has_varying_source: bool) -> list[str]:
         """Name the scheme as the cause of a floor, if it matters beside the relative `error`."""
@@ -79,6 +81,8 @@ class Scheme:
             if of_mass or of_force:
                 name = f"generalised alpha (alpha_m {of_mass:.4g}, alpha_f {of_force:.4g})"
             name = "central differences" if self.newmark[:4] == [0, 0, 0, 0.5] else name
+        if self.has_midpoint_source:
+            name += " with the load at the mid-point"
         return name if self.steps == 1 else f"{name} with {self.steps} steps between stored times"
 
     def stages(self, times: Tensor, signals: Tensor) -> tuple[Stages, Tensor]:
@@ -106,7 +110,9 @@ class Scheme:
         )
         if signals.shape[1] == 1 or signals.numel() == 0:
             return stages, signals[:, :1]
-        spline = CubicSpline(grid, signals.cpu().numpy(), axis=1)
+        # Every step of such a scheme rests on the spline, so it gets more digits.
+        degree = min(5 if self.has_midpoint_source else 3, len(grid) - 1)
+        spline = make_interp_spline(grid, signals.cpu().numpy(), degree, axis=1)
         sampled = np.einsum("sk,qskl->qsl", shares, spline(moments))
         return stages, torch.cat([signals[:, :1], signals.new_tensor(sampled)], 1)
 
@@ -137,7 +143,8 @@ class Scheme:
             latest = (1 + ratio) * shrink
             return [(history(latest, 1 - latest), shrink * length, ones, [then, now], [1, 0])]
         share = self.thetas[-1]
-        return [(history(1.0), length, self.thetas[:-1], [then, now], [share, 1 - share])]
+        moments = [now + share * length] * 2 if self.has_midpoint_source else [then, now]
+        return [(history(1.0), length, self.thetas[:-1], moments, [share, 1 - share])]
 
 
 def scheme_of_stored_steps(times: Tensor, masses: Tensor, parts: Tensor) -> Scheme:
@@ -165,6 +172,7 @@ def scheme_of_stored_steps(times: Tensor, masses: Tensor, parts: Tensor) -> Sche
     for scheme in (
         *(Scheme("theta", thetas) for thetas in ([1.0] * count, [0.5] * count, shares.tolist())),
         *(Scheme("bdf2", [first] * count) for first in (1.0, 0.5)),
+        Scheme("theta", [0.5] * count, has_midpoint_source=True),
     ):
         stages, loads = scheme.stages(times, parts[None, :, -1])
         earlier = torch.stack([masses.roll(back, 0)[:-1] for back in range(2)], 2)

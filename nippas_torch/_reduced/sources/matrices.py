@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import ContradictionError
+from nippas_torch._base.errors import ContradictionError, ModelError, SolveError
 from nippas_torch._reduced.basis import ReducedBasis
 from nippas_torch._reduced.operators import LinearOperators
 from nippas_torch._reduced.sources import choices
@@ -30,15 +30,18 @@ from nippas_torch._reduced.sources.matrix_kinds import (
     MatrixKind,
     SteadyMatrices,
 )
-from nippas_torch._reduced.sources.projector import Projector, Sketch
+from nippas_torch._reduced.sources.projector import LARGEST_FACTORISED, Projector, Sketch
 from nippas_torch._reduced.sources.sampled_matrices import SampledMatrices
 from nippas_torch._reduced.systems.steady import SteadySystem
 from nippas_torch._solver.blackbox import defines
+from nippas_torch._solver.direct import steady
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.systems import System, assembly_cost_of, start_of
 
 # The assemblies reach farther out than the inputs do, so they overstate very heavy tails.
 _HEAVIEST_TAIL = 10.0
+# Terms that are this much larger than their sum may be those of a body that moves freely.
+_SUSPECT_CANCELLATION = 1e6
 
 
 class Matrices(Source):
@@ -47,7 +50,7 @@ class Matrices(Source):
         self._kind = kind
         self._has_own_solver = defines(setting.model, "forward")
         self._cost = assembly_cost_of(setting.model)
-        self._sampled = SampledMatrices(setting, kind.real_form, kind.stiffness)
+        self._sampled = SampledMatrices(setting, first, kind.real_form, kind.stiffness)
         scales = setting.probes.new_tensor(self._sampled.assemblies().column_scales)
         self.basis = ReducedBasis(scales, kind.cut)
         self.outputs = kind.outputs(first, self.basis)
@@ -197,7 +200,8 @@ class Matrices(Source):
         verb = "are sums of" if all(fit.is_affine for fit in fits) else "were interpolated with"
         return [
             f"the matrices {verb} {sum(len(fit.modes) for fit in fits)} fixed ones, found from "
-            f"{self.assemblies} assemblies"
+            f"{self.assemblies} assemblies",
+            *self._sampled.notes,
         ]
 
     def advice(self, error: float) -> list[str]:
@@ -269,12 +273,26 @@ class SteadyMatrixSource(Matrices):
             )
 
         interpolated = self._sampled.interpolated()
+        if self._solves == 0:
+            self._check_supports(trial, v)
         doubt = 10 * max(fit.error for fit in interpolated.fits)
         if residual(interpolated.at(trial.x, record.point)) <= allowed + doubt:
             return
         found = residual(self._sampled.true_system(trial.x, record))
         if found > allowed:
             raise _not_a_solution(record, f"A v - b is {found:.1e} of its terms")
+
+    def _check_supports(self, trial: Trial, v: np.ndarray) -> None:
+        """A user's solver may return the huge rigid motion of a singular system, and no error."""
+        system = self._sampled.interpolated().at(trial.x, trial.record.point)
+        terms = np.linalg.norm(abs(system.matrices[0]) @ abs(v))
+        has_cancelled = terms > _SUSPECT_CANCELLATION * np.linalg.norm(system.loads) > 0
+        if has_cancelled and system.size <= LARGEST_FACTORISED:
+            self._sampled.repeats += 1
+            try:
+                steady(self._setting.model._examined(trial.record.point, self._sampled.survey)[0])
+            except SolveError as error:
+                raise ModelError(f"at z = {trial.record.point.tolist()}: {error}") from None
 
     def _galerkin_over_least_squares(self, trial: Trial) -> float:
         """Return the ratio of the errors on the grid, or zero if Galerkin's is optimal."""

@@ -22,7 +22,7 @@ from nippas_torch._solver.dynamics import Vibration
 from nippas_torch._solver.eigen import check_symmetry, lowest_modes
 from nippas_torch._solver.equations import frequencies_of
 from nippas_torch._solver.records import Record
-from nippas_torch._solver.systems import System, start_of
+from nippas_torch._solver.systems import System, off_diagonal, start_of
 
 MOST_VECTORS = 400
 # Each vector is projected with every fixed matrix, of which there may be hundreds. So the cut is
@@ -85,6 +85,20 @@ class MatrixKind:
     def learn(self, record: Record, sampled: SampledMatrices, basis: ReducedBasis) -> None:
         """Note what else a solve shows, once the basis holds it."""
 
+    def _apart(self, block: Tensor, held: np.ndarray) -> Iterator[Tensor]:
+        """Yield fields (S, n), with the unknowns that are `held` in a block of their own.
+
+        The other equations then keep their symmetry, and are those of the condensed system.
+        """
+        is_held = torch.zeros(self._unknowns, dtype=torch.bool, device=block.device)
+        is_held[held] = True
+        is_held = is_held.repeat(block.shape[1] // self._unknowns)
+        if block[:, is_held].any():
+            yield block * is_held
+            yield block * ~is_held
+        else:
+            yield block
+
 
 class SteadyMatrices(MatrixKind):
     """A v = b. A complex system becomes a real one of twice the size."""
@@ -117,7 +131,8 @@ class SteadyMatrices(MatrixKind):
     ) -> Iterator[Tensor]:
         v = record.values
         assert v is not None
-        yield torch.stack([v, times_i(v)]) if self._is_complex else v[None]
+        block = torch.stack([v, times_i(v)]) if self._is_complex else v[None]
+        yield from self._apart(block, sampled.displaced_supports)
 
 
 class MatricesInTime(MatrixKind):
@@ -132,7 +147,7 @@ class MatricesInTime(MatrixKind):
         self.times = self._model._steps().to(setting.probes, copy=True)
         self.order = 2 if isinstance(self._model, Vibration) else 1
         self.shift = (8 / float(self.times[-1] - self.times[0])) ** self.order
-        self._is_held: Tensor | None = None
+        self._held: np.ndarray | None = None
 
     def outputs(self, first: Record, basis: ReducedBasis) -> OutputReader:
         return RowOutputs(Readout(self._model, first, is_complex=False), basis, self._shape)
@@ -142,27 +157,22 @@ class MatricesInTime(MatrixKind):
     ) -> Iterator[Tensor]:
         values = record.values
         assert values is not None
-        if self._is_held is None:
-            self._is_held = values.new_tensor(_held_unknowns(sampled.typical())).bool()
+        if self._held is None:
+            self._held = np.union1d(_held_unknowns(sampled.typical()), sampled.displaced_supports)
         blocks = [values]
         if self.order == 2:
             velocity = start_of(self._model, "initial_velocity", record.point, values.shape[1])
             blocks.append(values.new_tensor(velocity)[None])
         for block in blocks:
-            if block[:, self._is_held].any():
-                # Apart from the rest, those rows leave the other equations their symmetry.
-                yield block * self._is_held
-                yield block * ~self._is_held
-            else:
-                yield block
+            yield from self._apart(block, self._held)
 
 
 def _held_unknowns(system: System) -> np.ndarray:
-    """Tell which unknowns (n,) have a row of their own, like boundary values, yet act on others."""
+    """List the unknowns that have a row of their own, like boundary values, yet act on others."""
     whole = sum(abs(matrix) for matrix in system.matrices)
-    beside = whole - sparse.diags_array(whole.diagonal())
+    beside = off_diagonal(whole)
     size = 1e-12 * whole.diagonal()
-    return (beside.sum(1) <= size) & (beside.sum(0) > size)
+    return np.flatnonzero((beside.sum(1) <= size) & (beside.sum(0) > size))
 
 
 class SweptMatrices(MatrixKind):
@@ -196,8 +206,11 @@ class SweptMatrices(MatrixKind):
     ) -> Iterator[Tensor]:
         assert record.values is not None
         # Each frequency counts alike, however close it is to a resonance.
-        sizes = (record.values / basis.scales.repeat(2)).norm(dim=1, keepdim=True)
-        yield (record.values / sizes.clamp_min(1e-300)).reshape(2 * len(sizes), -1)
+        scaled = (record.values / basis.scales.repeat(2)).unflatten(1, (2, -1))
+        scaled[..., sampled.displaced_supports] = 0
+        sizes = scaled.flatten(1).norm(dim=1, keepdim=True)
+        block = (record.values / torch.where(sizes > 0, sizes, 1)).reshape(2 * len(sizes), -1)
+        yield from self._apart(block, sampled.displaced_supports)
 
 
 class ModalMatrices(MatrixKind):

@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ContradictionError, ModelError
 from nippas_torch._base.tensors import sobol_scores
+from nippas_torch._equation.survey import survey_of
 from nippas_torch._reduced.sources.assemblies import Assemblies, InterpolatedSystem
 from nippas_torch._reduced.sources.base import Setting
+from nippas_torch._solver.examination import Survey
 from nippas_torch._solver.records import Record
 from nippas_torch._solver.systems import System
 from nippas_torch._spaces.domain import Domain
@@ -21,7 +25,7 @@ class SampledMatrices:
     """The sample grows to `wanted` points when it is next used."""
 
     def __init__(
-        self, setting: Setting, real_form: Callable[[System], System], stiffness: int
+        self, setting: Setting, first: Record, real_form: Callable[[System], System], stiffness: int
     ) -> None:
         self._setting = setting
         self._real_form = real_form
@@ -33,9 +37,20 @@ class SampledMatrices:
         self._drawn = 0
         self._assemblies: Assemblies | None = None
         self._interpolated: InterpolatedSystem | None = None
+        self.survey = survey_of(setting.model, setting.domain, [first]) or Survey()
+        #: What the examination said of the first system.
+        self.notes: list[str] = []
+        self.displaced_supports = np.zeros(0, int)
 
     def _assemble(self, z: Tensor) -> System:
-        return self._real_form(self._setting.model._assembled(z))
+        system, found = self._setting.model._examined(z, self.survey)
+        if self.survey.penalised is None:
+            # All systems of the sample must be read in the same way.
+            verdicts = self.survey.verdicts | found.verdicts
+            self.survey = replace(self.survey, verdicts=verdicts, penalised=found.penalised)
+            self.notes = found.notes
+            self.displaced_supports = found.displaced
+        return self._real_form(system)
 
     def assemblies(self) -> Assemblies:
         if self._assemblies is not None and self._drawn == self.wanted:

@@ -19,6 +19,7 @@ from nippas_torch._sampling.finishing.signs import within_bounds
 from nippas_torch._sampling.goals.base import Stop
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._solver.blackbox import BlackBox
+from nippas_torch._solver.examination import NOTES
 from nippas_torch._statistics.quantity import DOUBTFUL
 from nippas_torch._surrogate.result import Result, Step, StopReason
 from nippas_torch._surrogate.surrogate import Surrogate
@@ -45,6 +46,7 @@ def conclude(
         *finished.budget.notes(),
         *selected.fit.describe().notes,
         *_choice(sampler, selected),
+        *(note for record in training.records[:1] for note in record.info.get(NOTES, ())),
     ]
     if finished.earlier_fit:
         family = finished.earlier_fit[0]
@@ -115,7 +117,7 @@ def conclude(
         sampler.count,
         failures,
         probability,
-        [*advice, *notes, *details],
+        [*advice, *notes, *dict.fromkeys(details)],
         sum(fit.assemblies for fit in fits),
         len(advice),
         stop.message,

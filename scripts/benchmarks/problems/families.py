@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import sparse, stats
+from scipy import linalg, sparse, stats
 from torch import Tensor
 
 import nippas_torch as nt
@@ -387,6 +387,39 @@ def shapes(seed: list[int]) -> Problem:
     return Problem(draw.laws, chain.output, solver=chain.model())
 
 
+def _exported(model: Any, random: np.random.Generator) -> Any:
+    """Return the model with two supports at the end, in one triangle, and rounded."""
+    on_diagonal = random.choice([1.0, 1e20, 1e36])
+    stored = [np.tril, np.triu][random.integers(2)]
+    digits = random.choice([9, 12, 17])
+    clean = model.system
+
+    def written(part: Any) -> np.ndarray:
+        part = part.toarray() if sparse.issparse(part) else np.asarray(part)
+        if part.ndim == 1:
+            return np.r_[part, 0, 0]
+        part = stored(linalg.block_diag(part, on_diagonal * np.eye(2)))
+        return np.char.mod(f"%.{digits - 1}e", part).astype(float)
+
+    def system(_: Any, z: Tensor) -> tuple[np.ndarray, ...]:
+        # Masses of 1 would leave it open whether a unit row is a support.
+        return tuple(written(0.01 * part) for part in clean(z))
+
+    model.__class__ = type("Exported", (type(model),), {"system": system})
+    return model
+
+
+def exports(seed: list[int]) -> Problem:
+    """All five classes of matrices, as finite-element programs write them."""
+    draw = Draw(seed)
+    rod = _Rod(draw)
+    kinds = nt.TransientSystem, nt.Vibration, nt.FrequencyResponse, nt.Eigenproblem
+    if seed[1] % 5 == 4:
+        return Problem(draw.laws, rod.output, solver=_exported(_Assembled(rod), draw.random))
+    chain = _Chain(rod, kinds[seed[1] % 5])
+    return Problem(draw.laws, chain.output, solver=_exported(chain.model(), draw.random))
+
+
 def curves(seed: list[int]) -> Problem:
     """A pulse, a front, two pulses, a pulse that may be absent, or a fall that ends early."""
     draw, kind, axis = Draw(seed), seed[1] % 5, np.linspace(0, 1, 80)
@@ -484,7 +517,7 @@ FAMILIES = {
     for family in (
         *(smooth, kinks, straight_jump, curved_jump, jump_with_corners, several_jumps),
         *(wrapped_angle, narrow_peak, far_pole, even_noise, uneven_noise, uneven_field, equation),
-        *(matrices, curves, choices, random_field, levels, shapes),
+        *(matrices, curves, choices, random_field, levels, shapes, exports),
     )
 }
 

@@ -1,0 +1,25 @@
+"""What a study tells the examination of a model's matrices."""
+
+from collections.abc import Iterable
+
+from nippas_torch._base.tensors import sobol_scores
+from nippas_torch._solver.assembling import Assembling
+from nippas_torch._solver.examination import VERDICTS, Survey
+from nippas_torch._solver.records import Record
+from nippas_torch._spaces.domain import Domain
+
+_POINTS = 6
+# The points reach farther out than the inputs do, as the search will.
+_REACH = 1.4
+
+
+def survey_of(model: object, domain: Domain, records: Iterable[Record] = ()) -> Survey | None:
+    """Return points of the space, and the verdicts of the solves so far. The first ones hold."""
+    if not isinstance(model, Assembling):
+        return None
+    verdicts: dict[str, bool] = {}
+    for record in records:
+        verdicts = record.info.get(VERDICTS, {}) | verdicts
+    law = domain.law
+    x = law.at_scores(_REACH * sobol_scores(_POINTS, law.dimension, 11, law.device))
+    return Survey(domain.chart.inverse(x[domain.allows(x)]).tolist(), verdicts)
