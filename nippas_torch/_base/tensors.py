@@ -190,7 +190,16 @@ def in_chunks(function: Callable[..., Tensor], width: int, *batches: Tensor) -> 
     if torch.compiler.is_compiling() or len(batches[0]) <= rows:
         return function(*batches)
     pieces = zip(*(batch.split(rows) for batch in batches), strict=True)
-    return torch.cat([function(*piece) for piece in pieces])
+    first = function(*next(pieces))
+    if first.requires_grad or not can_branch(first) or len(first) != rows:
+        return torch.cat([first, *(function(*piece) for piece in pieces)])
+    # Small results that are kept one by one would lie between the large temporaries in the heap,
+    # and keep their room from being used again.
+    whole = first.new_empty(len(batches[0]), *first.shape[1:])
+    whole[:rows] = first
+    for number, piece in enumerate(pieces, 1):
+        whole[number * rows : (number + 1) * rows] = function(*piece)
+    return whole
 
 
 def nearest_distance(points: Tensor, others: Tensor) -> Tensor:

@@ -16,7 +16,8 @@ from nippas_torch._cli.slurm import request_of, slurm_options
 
 _NEEDS_EXTRA = 'SLURM needs the extra: pip install ".[slurm]"'
 # Between two solves a job is idle, and a new one would wait in the queue. It stays for a minute.
-_ADAPTING = {"interval": "2s", "wait_count": 30}
+# Dask takes a solve for half a second until it knows better, and would ask for one job in ten.
+_ADAPTING = {"interval": "2s", "wait_count": 30, "target_duration": "100ms"}
 
 
 @contextlib.contextmanager

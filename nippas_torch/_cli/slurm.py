@@ -40,6 +40,8 @@ def slurm_options(given: dict[str, Any], folder: Path, timeout: float | None) ->
     # Dask would give each program one thread.
     threads = max(1, int(_own(options, "job_cpu", 0)) // int(options["cores"]))
     exports = [f"export {name}={threads}" for name in _THREAD_VARIABLES]
+    # A daemon, which a worker is by default, may not start the processes of a solver's own pool.
+    exports.append("export DASK_DISTRIBUTED__WORKER__DAEMON=False")
     options["job_script_prologue"] = [*exports, *_own(options, "job_script_prologue", [])]
     options["walltime"] = _wall_time(options, timeout)
     return options

@@ -96,3 +96,12 @@ class OutputTable:
         for output, collection in self.collections.items():
             errors[output] = collection.error
         return errors
+
+    def missed_peaks(self) -> Tensor:
+        """Return how far each group's peak lies above its entries, on average over the solves."""
+        outputs = self.outputs()
+        missed = outputs.new_zeros(self.layout.group_count)
+        if self.collections:
+            peaks = torch.stack([one.output for one in self._solves if one.output is not None])
+            missed += (peaks - self.layout.peaks(outputs)).clamp_min(0).mean(0)
+        return missed

@@ -63,6 +63,9 @@ def evidence_of(system: System) -> Evidence:
     if not sum(abs(matrix.diagonal()) for matrix in system.matrices).all():
         # As it stands it is singular. Mirrored, it is a saddle point.
         return Evidence.HALF
+    if "K" in system.names and _least_eigenvalue(triangle) > -0.02:
+        # Transport is of first order in time.
+        return Evidence.HALF
     return _evidence_of_stiffness(triangle)
 
 

@@ -1,5 +1,6 @@
 """One input's distribution, read from scipy (old or new) or torch, and its best coordinate."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from scipy import special, stats
+from scipy.optimize.elementwise import find_root
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
@@ -20,6 +22,8 @@ from nippas_torch._spaces.kernel_estimate import KernelEstimate
 from nippas_torch._spaces.quadrature import adaptive_rule, table_suffices
 
 _ArrayMap = Callable[[np.ndarray], np.ndarray]
+
+_BRACKET = 64
 
 # Many torch distributions lack a quantile function, and none has an accurate upper tail.
 _TORCH_TO_SCIPY: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
@@ -222,11 +226,32 @@ def _functions(name: str, distribution: Any) -> tuple[_ArrayMap, _ArrayMap, _Arr
     for methods in (("ppf", "isf", "logpdf"), ("icdf", "iccdf", "logpdf")):
         if not isinstance(distribution, type) and all(hasattr(distribution, m) for m in methods):
             lower_tail, upper_tail, log_pdf = (getattr(distribution, m) for m in methods)
+            family = type(getattr(distribution, "dist", distribution))
+            if getattr(family, "_ppf", None) is stats.rv_continuous._ppf:
+                lower_tail = functools.partial(_inverted, distribution.cdf, lower_tail)
+                upper_tail = functools.partial(_inverted, distribution.sf, upper_tail)
             return lower_tail, upper_tail, log_pdf
     raise InputError(
         f"input {name!r}: expected a number, (lower, upper), or a one-dimensional scipy or torch "
         f"distribution, got {distribution!r:.80}"
     )
+
+
+def _inverted(tail: _ArrayMap, quantile: _ArrayMap, levels: np.ndarray) -> np.ndarray:
+    """Return the quantiles at ordered levels, for a family that has no formula for them.
+
+    SciPy then seeks each one alone and from afar. Here a few of those bracket all the others.
+    """
+    if levels.size <= _BRACKET:
+        return quantile(levels)
+    places = np.arange(len(levels))
+    known = np.r_[places[:-1:_BRACKET], places[-1]]
+    values = quantile(levels[known])
+    left = np.minimum(places // _BRACKET, len(known) - 2)
+    bracket = np.sort([values[left], values[left + 1]], 0)
+    found = find_root(lambda z, level: tail(z) - level, tuple(bracket), args=(levels,))
+    # In the farthest tails the distribution function may be flat to round-off.
+    return np.where(found.success, found.x, np.interp(places, known, values))
 
 
 def _torch_functions(name: str, distribution: Any) -> tuple[_ArrayMap, _ArrayMap, _ArrayMap]:

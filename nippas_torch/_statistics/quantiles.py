@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import seeded_generator
+from nippas_torch._base.tensors import in_chunks, seeded_generator
 from nippas_torch._statistics.integrator import REPLICATES
 from nippas_torch._statistics.quantity import Quantity
 from nippas_torch._statistics.rare import upper_tail
@@ -69,11 +69,16 @@ class Quantiles:
         quantity = self._quantity
         count = max(256, min(quantity.points(1, 2**13), 2**24 // len(quantity.offset)))
         x = quantity.domain.spread_evenly(count, 1)
-        values = quantity.layout.ordered(quantity.outputs(x))
-        errors = quantity.layout.moduli(quantity.error(x))
-        levels = self._levels[:, None].expand(-1, quantity.count)
-        moved = [_at(_sorted(values + sign * errors), levels) for sign in (-1, 0, 1)]
-        margins = torch.stack(moved).diff(dim=0).amax(0)
+        layout = quantity.layout
+        values = in_chunks(lambda part: layout.ordered(quantity.outputs(part)), layout.length, x)
+        errors = in_chunks(lambda part: layout.moduli(quantity.error(part)), layout.length, x)
+
+        def margins_of(values: Tensor, errors: Tensor) -> Tensor:
+            levels = self._levels[:, None].expand(-1, len(values))
+            moved = [_at(_sorted((values + sign * errors).T), levels) for sign in (-1, 0, 1)]
+            return torch.stack(moved).diff(dim=0).amax(0).T
+
+        margins = in_chunks(margins_of, len(x), values.T, errors.T).T
         for place, (tail, scores, values, weights, probability) in self._far.items():
             level = weights.new_tensor([probability])
             errors = tail.values(scores, 1.0) - values

@@ -44,6 +44,9 @@ from nippas_torch._tables.labels import (
     order_of,
 )
 
+# What it costs to form one entry of a long output and pass it through a user's function.
+_PRODUCTS_AN_ENTRY = 100
+
 
 class Statistics:
     """Statistics of q outputs under the input density. Results are float64 and have shape (q,).
@@ -60,12 +63,20 @@ class Statistics:
     def _quantity(self) -> Quantity:
         raise NotImplementedError
 
+    def _fitted_peaks(self) -> "Statistics | None":
+        """Return the statistics of the solves' own peaks, if the curves' axis misses them."""
+        return None
+
     # Without this, Python would take `__getitem__` for that of a sequence.
     __iter__ = None
 
     def __getitem__(self, name: str) -> "Statistics":
         """Return the statistics of the output with this `name`: a number, an array or a curve."""
-        return self._selected(self._entries_of(name))
+        found = self._selected(self._entries_of(name))
+        peaks = self._fitted_peaks()
+        if peaks is not None and isinstance(found, _Derived) and found.axis is not None:
+            found._peaks = peaks[found._held.layout.peak_names[0]]
+        return found
 
     def _entries_of(self, name: str) -> list[int]:
         layout = self._quantity().layout
@@ -90,6 +101,8 @@ class Statistics:
         layout = source.layout
         if not layout.is_resampled:
             return self
+        if (fitted := self._fitted_peaks()) is not None:
+            return fitted
 
         def error(x: Tensor) -> Tensor:
             outputs = source.outputs(x)
@@ -439,7 +452,7 @@ class Statistics:
                 functools.partial(in_chunks, error, len(source.offset)),
                 source.error_estimate,
                 may_jump=True,
-                work=source.work,
+                work=source.work + _PRODUCTS_AN_ENTRY * len(source.offset),
                 law_error=source.law_error,
                 failing=source.failing,
             ),
@@ -485,6 +498,7 @@ class Statistics:
         def moved(function: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
             return lambda x: function(source.domain.chart(inputs(x)))
 
+        peaks = self._fitted_peaks()
         core = moved(source.core)
         error = moved(source.error)
         return _Derived(
@@ -500,6 +514,7 @@ class Statistics:
             ),
             None,
             lambda z: self(recoded(z[:, order], recoding)),
+            None if peaks is None else peaks.under(space),
         )
 
     def calibrate(
@@ -560,11 +575,16 @@ class _Derived(Statistics):
         quantity: Quantity,
         labels: list[str] | None,
         call: Callable[[Tensor], Tensor],
+        peaks: Statistics | None = None,
     ) -> None:
         """`labels` say which entries of a field these are, without making them named outputs."""
         self._held = quantity
         self._labels = labels
         self._call = call
+        self._peaks = peaks
+
+    def _fitted_peaks(self) -> Statistics | None:
+        return self._peaks
 
     def _at(self, z: Any, function: Callable[[Tensor], Tensor]) -> Tensor:
         points = self._held.domain.as_points(z, self._held.offset.device)

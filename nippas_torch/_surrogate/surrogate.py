@@ -74,7 +74,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
         `profile` (q,) is in proportion to the errors that the entries were seen to have. Resampled
         outputs also have an `error_floor` (q,) for all inputs, and curves the surrogate of their
-        `ends`.
+        `ends`. If their axis misses their `peaks`, those have one too.
         """
         estimate = errors[0]
         scales = layout.by_entry(errors[1].clamp_max(UNKNOWN))
@@ -110,8 +110,13 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         """Return this surrogate with the region where its solver fails, if there is one."""
         if region is None:
             return self
-        ends = {} if self.end is None else {"ends": self.end._with_failing(region)}
-        return replaced(self, failing=region, **ends)
+        figures = {name: one._with_failing(region) for name, one in self._figures.items()}
+        return replaced(self, failing=region, **figures)
+
+    @property
+    def _figures(self) -> dict[str, "Surrogate"]:
+        """The surrogates of the curves' "ends" and "peaks", where there are any."""
+        return {name: one for name, one in self._modules.items() if isinstance(one, Surrogate)}
 
     def __getitem__(self, name: str) -> "Surrogate":
         """Return the surrogate of the output with this `name`: a number, an array or a curve.
@@ -137,10 +142,18 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             parts["output_basis"] = self.output_basis[:, index]
         if self.indicator is not None and self.indicator.is_pointwise:
             parts["indicator"] = self.indicator.narrowed(index)
-        if (ends := parts.pop("ends", None)) is not None and layout.curves:
-            names = [f"end of {curve.names[0]}" for curve in layout.curves.values()]
-            kept = [ends.layout.names.index(name) for name in names]
-            parts["ends"] = ends if names == ends.layout.names else ends._narrowed(kept)
+        wanted = {"ends": [f"end of {curve.names[0]}" for curve in layout.curves.values()]}
+        # The peak of a part of a curve is that of its entries.
+        is_whole = all(
+            curve.length == self.layout.curves[self.layout.names.index(curve.names[0])].length
+            for curve in layout.curves.values()
+        )
+        wanted["peaks"] = layout.peak_names if is_whole and layout.curves else []
+        for name, whole in self._figures.items():
+            del parts[name]
+            kept = [whole.layout.names.index(one) for one in wanted[name]]
+            if kept:
+                parts[name] = whole if wanted[name] == whole.layout.names else whole._narrowed(kept)
         return Surrogate(**parts)
 
     def _selected(self, outputs: list[int]) -> Statistics:
@@ -155,8 +168,10 @@ class Surrogate(Part, Statistics, kind="surrogate"):
     @property
     def end(self) -> "Surrogate | None":
         """The surrogate of the step at which each curve ends, if there are curves."""
-        ends = self._modules.get("ends")
-        return ends if isinstance(ends, Surrogate) else None
+        return self._figures.get("ends")
+
+    def _fitted_peaks(self) -> Statistics | None:
+        return self._figures.get("peaks")
 
     def _error_over_spread(self) -> float:
         return self._quantity().error_over_spread
@@ -330,8 +345,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         if not (is_table and isinstance(law, CloudLaw)) or len(law.points) <= _MOST_SAVED_ROWS:
             return self
         domain = replaced(self.domain, law=replaced(law, points=law.points[:_MOST_SAVED_ROWS]))
-        ends = {} if self.end is None else {"ends": self.end._thinned()}
-        return replaced(self, domain=domain, **ends)
+        figures = {name: one._thinned() for name, one in self._figures.items()}
+        return replaced(self, domain=domain, **figures)
 
     def __repr__(self) -> str:
         inputs = ", ".join(self.domain.notation.groups)

@@ -92,10 +92,11 @@ def find_layout(
                 if found.width == len(row) and not any(map(is_number, titles)):
                     return found
             elif len(titles) > 1 or len(titles) >= sum(map(bool, row)) - 1:
-                has_rival = (
-                    top == start > 0 and rows[top - 1][0] + 1 == rows[top][0] and len(titles) > 1
-                )
+                has_rival = top == start > 0 and rows[top - 1][0] + 1 == rows[top][0]
                 has_rival = has_rival and _names_each_column(rows[top - 1][1], rows[top][1])
+                if has_rival and len(titles) == 1:
+                    # A line of several words above one column is a title.
+                    has_rival = " " not in rows[top - 1][1][0] and not are_units(titles)
                 return replace(found, rival=rows[top - 1] if has_rival else None)
     if needs_header or not any(is_data):
         return None

@@ -268,7 +268,13 @@ def read_table(
     text = text if is_long else None
     if not from_program:
         layout, text = _without_footer(path, layout, text)
-    if layout.rival:
+    if layout.rival and layout.width == 1 and not from_program:
+        raise InputError(
+            f"{path}, row {layout.header_line}: {layout.header} may be a word in place of a "
+            f"number, or the column's name below the title {layout.rival[1]}; correct or delete "
+            "one of the two rows"
+        )
+    if layout.rival and layout.width > 1:
         warn(
             DataWarning(
                 f"{path}: {layout.header} are taken for the names, and not {layout.rival[1]} in "

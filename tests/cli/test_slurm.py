@@ -48,6 +48,7 @@ def test_a_job_has_a_certificate_its_cpus_and_the_time_of_its_solves(tmp_path):
     job = (tmp_path / "job.sh").read_text()
     assert re.search(r"dask_worker tls://127.0.0.1:\d+ .*--tls-key", job)
     assert "--dashboard-address 127.0.0.1:0" in job
+    assert "DAEMON=False" in job
     assert set((tmp_path / "modes.txt").read_text().split()) == {"600"}
     assert not list(tmp_path.glob("runs/study/slurm/.dask*"))
 

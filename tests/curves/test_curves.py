@@ -1,6 +1,7 @@
 """Studies of curves: alignment, statistics, goals, storage and the command."""
 
 import json
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -222,3 +223,41 @@ def test_a_measurement_past_the_end_is_not_compared_with_the_last_value(is_aimed
     assert found.mean()[1].item() == pytest.approx(1, abs=0.15)
     with pytest.raises(nt.InputError, match="such as 6, lie outside its axis"):
         posterior(1, 6)
+
+
+def test_a_peak_that_the_axis_misses_keeps_its_probability(tmp_path):
+    steps = np.linspace(0, 1, 1001)
+
+    def spike(z):
+        values = z[1].item() * np.exp(-(((steps - z[0].item()) / 0.01) ** 2))
+        return {"spike": nt.Curve(steps, values, axis=steps[::100]), "time": z[0]}
+
+    space = nt.Box({"arrival": (0.42, 0.48), "height": (1, 2)})
+    result = nt.Study(spike, space).run(20, tol=0.1, threshold={"spike": 1.8}, progress=False)
+    assert result.stop_reason != "tolerance"
+    result.surrogate.save(tmp_path / "saved")
+    lower = nt.Box({"arrival": (0.42, 0.48), "height": (1.5, 2)})
+    surrogate = nt.load(tmp_path / "saved")
+    for found, truth in (surrogate["spike"], 0.2), (surrogate.under(lower)["spike"], 0.4):
+        risk = found.exceedance(1.8)
+        assert truth - 0.03 < risk.lower - 0.005 < truth < risk.upper + 0.005 < truth + 0.03
+
+
+MEMORY = """
+import resource, numpy as np, nippas_torch as nt
+t = np.linspace(0, 10, 2000)
+def ringing(z):
+    return nt.Curve(t, z[0].item() * np.sin(z[1].item() * t) * np.exp(-0.2 * t))
+s = nt.Study(ringing, nt.Box({"a": (1, 2), "b": (0.5, 1)})).run(8, progress=False).surrogate
+before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+s.uncertainty(), s.exceedance(1.2), s.peak.quantile(0.5), s.sobol()
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems count memory in other units")
+def test_the_statistics_of_a_long_curve_keep_to_their_memory(tmp_path, monkeypatch):
+    for name in "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_":
+        monkeypatch.delenv(name, raising=False)
+    assert int(python("-W", "ignore", "-c", MEMORY, cwd=tmp_path)) < 600_000

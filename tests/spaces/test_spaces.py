@@ -153,3 +153,13 @@ def test_a_long_tail_below_an_upper_bound(bound, correlation):
         assert space.log_prob(z).numpy() == pytest.approx(law.logpdf(z[:, 0].numpy()))
     surrogate = nt.Study(lambda z: z[0], space).run(25, progress=False).surrogate
     assert surrogate.mean().item() == pytest.approx(law.mean(), rel=1e-3)
+
+
+@pytest.mark.parametrize("law", [stats.vonmises(4, 1), stats.exponnorm(1.5), stats.argus(1)])
+def test_a_family_without_a_formula_for_its_quantiles(law):
+    surrogate = run(lambda z: z[0], nt.Independent({"a": law}), 8).surrogate
+    assert surrogate.mean().item() == pytest.approx(
+        law.ppf(0.5) if law.args[0] == 4 else law.mean()
+    )
+    levels = [0.01, 0.3, 0.9]
+    assert surrogate.quantile(levels).flatten() == pytest.approx(law.ppf(levels), rel=2e-3)

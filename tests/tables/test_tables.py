@@ -119,3 +119,11 @@ def test_a_spreadsheets_error_in_the_first_cell_is_no_header(delimiter, tmp_path
     (tmp_path / "t.csv").write_text("#DIV/0!,1\n2,2\n3,5\n4,1\n5,3\n".replace(",", delimiter))
     with pytest.raises(nt.InputError, match="no header row"):
         nt.Empirical.from_csv(tmp_path / "t.csv")
+
+
+def test_a_word_in_place_of_the_first_number_is_not_taken_for_the_name(tmp_path):
+    (tmp_path / "t.csv").write_text("sag\nbroken\n3.1\n3.2\n")
+    with pytest.raises(nt.InputError, match="row 2: .*broken"):
+        read_table(tmp_path / "t.csv")
+    (tmp_path / "t.csv").write_text("Tests of March\nsag\n3.1\n3.2\n")
+    assert read_table(tmp_path / "t.csv").header == ["sag"]

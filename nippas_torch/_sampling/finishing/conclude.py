@@ -68,8 +68,13 @@ def conclude(
         error_profile(finished) if layout.group_count < layout.length else None,
         layout.named(output_names),
         sampler.count,
-        **parts_of_resampled(sampler, export),
+        **parts_of_resampled(sampler, export, errors),
     )._with_failing(sampler.pool.failing_region())
+    if "peaks" in surrogate._modules:
+        advice.append(
+            "the curves' peaks lie between the steps of their axis, so `peak` and `exceedance` use "
+            "a fit of the solves' own peaks, with an error of its own"
+        )
     failures = sampler.failures
     probability = sampler.failure_probability() if failures else 0.0
     if failures:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from torch import Tensor
+
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._outputs.attached import unpacked
 from nippas_torch._responses.export import Export
@@ -16,7 +18,8 @@ _TESTED = 12
 _COMPARED = 64
 
 
-def parts_of_resampled(sampler: Sampler, export: Export) -> dict[str, Any]:
+def parts_of_resampled(sampler: Sampler, export: Export, errors: Tensor) -> dict[str, Any]:
+    """`errors` are the mean errors of the outputs' fit."""
     training = sampler.training
     layout = training.layout
     if not layout.is_resampled:
@@ -30,6 +33,9 @@ def parts_of_resampled(sampler: Sampler, export: Export) -> dict[str, Any]:
     parts: dict[str, Any] = {"error_floor": floor.contiguous()}
     if layout.curves:
         parts["ends"] = fitted_ends(sampler)
+    if (training.table.missed_peaks() > errors).any():
+        peaks = [record.output.tolist() for record in training.records if record.output is not None]
+        parts["peaks"] = _fitted(sampler, layout.peak_names, peaks, "auto")
     return parts
 
 
@@ -51,6 +57,12 @@ def fitted_ends(sampler: Sampler) -> Surrogate:
     names = [f"end of {layout.names[output]}" for output in layout.curves]
     rows = _ends_of(training)
     fit = "learned" if have_fixed_ends(training) else "auto"
+    return _fitted(sampler, names, rows, fit)
+
+
+def _fitted(sampler: Sampler, names: list[str], rows: list[list[float]], fit: str) -> Surrogate:
+    """Return the surrogate of some figures of each solve."""
+    training = sampler.training
     pool = sampler.pool
     own = Sampler(None, pool.domain, sampler.seed, training.measure, fit, names, sampler.weights)
     for left, record, row in zip(

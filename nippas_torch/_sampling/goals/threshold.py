@@ -20,8 +20,9 @@ from nippas_torch._statistics.rare import subset
 from nippas_torch._surrogate.result import StopReason
 from nippas_torch._tables.labels import by_name, names_of, order_of
 
-#: The first entry of an output, the entry after its last, and the limit on its peak.
-_Event = tuple[int, int, float]
+#: The first entry of an output, the entry after its last, the limit on its peak, and how far that
+#: peak usually lies above the entries.
+_Event = tuple[int, int, float, float]
 
 _POINTS = 512
 _IN_BAND = 8
@@ -77,8 +78,12 @@ class Threshold(Goal):
         layout = state.layout
         if layout.is_complex or (layout.is_sketched and not layout.is_resampled):
             raise InputError("threshold= needs real outputs: at most 64, named ones, or curves")
-        pairs = zip(layout.spans, self.by_output(layout.names), strict=True)
-        return [(span.start, span.stop, limit) for span, limit in pairs if math.isfinite(limit)]
+        missed = [0.0] * len(layout.spans)
+        if layout.is_resampled:
+            missed = state.training.table.missed_peaks().tolist()
+        outputs = zip(layout.spans, self.by_output(layout.names), missed, strict=True)
+        events = [(span.start, span.stop, limit, height) for span, limit, height in outputs]
+        return [event for event in events if math.isfinite(event[2])]
 
     def _check(self, state: State) -> None:
         if len(state.training):
@@ -210,4 +215,5 @@ def _distance(predict: Predictor, event: _Event, x: Tensor) -> tuple[Tensor, Ten
     peak, place = values.max(1, keepdim=True)
     # Another part of a curve may rise above the one that is highest now.
     rise = (values - peak + deviations).amax(1)
-    return peak[:, 0] - event[2], rise.maximum(deviations.gather(1, place)[:, 0]) + 1e-300
+    deviation = rise.maximum(deviations.gather(1, place)[:, 0])
+    return peak[:, 0] + event[3] - event[2], deviation + event[3] + 1e-300

@@ -405,7 +405,11 @@ def _exported(model: Any, random: np.random.Generator) -> Any:
         # Masses of 1 would leave it open whether a unit row is a support.
         return tuple(written(0.01 * part) for part in clean(z))
 
-    model.__class__ = type("Exported", (type(model),), {"system": system})
+    members: dict[str, Any] = {"system": system}
+    if isinstance(model, nt.LinearSystem | nt.TransientSystem):
+        # Half a rod with much decay is also the matrix of transport, so the study would ask.
+        members["one_triangle"] = True
+    model.__class__ = type("Exported", (type(model),), members)
     return model
 
 
