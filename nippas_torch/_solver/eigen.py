@@ -152,7 +152,7 @@ def eigenvalues_of(system: System, modes: np.ndarray) -> np.ndarray:
     if errors is not None:
         is_in_doubt = abs(values) <= (sizes * (errors @ sizes)).sum(0)
         is_rigid |= _below_a_gap(system, values, is_in_doubt, RIGID_GAP)
-    elif values[0] < 0 and not is_rigid[0]:
+    if values[0] < 0 and not is_rigid[0]:
         is_in_doubt = abs(values) <= _HIDDEN_ROUNDING * cancelled
         is_rigid |= _below_a_gap(system, values, is_in_doubt, _WIDE_GAP)
     return np.where(is_rigid, 0.0, values)

@@ -22,15 +22,16 @@ def rounding_errors(matrix: sparse.csr_array) -> sparse.csr_array | None:
         return None
     entries = entries[:: 1 + len(entries) // _SAMPLE]
     errors = abs(matrix)
+    sizes = errors.data
+    errors.data = np.zeros_like(sizes)
     digits = [_digits_of(entry) for entry in entries]
     if max(digits) in _DIGITS and np.median(digits) >= max(digits) - 1:
-        exponents = np.floor(np.log10(np.maximum(errors.data, 1e-290)))
-        errors.data = 0.5 * 10.0 ** (exponents + 1 - max(digits))
-        return errors
+        exponents = np.floor(np.log10(np.maximum(sizes, 1e-290)))
+        errors.data += 0.5 * 10.0 ** (exponents + 1 - max(digits))
     mantissas = np.frexp(entries)[0]
     if not (mantissas * 2**24 % 1).any() and np.median(mantissas * 2**16 % 1) > 0:
-        return errors * 2.0**-24
-    return None
+        errors.data += sizes * 2.0**-24
+    return errors if errors.data.any() else None
 
 
 def _digits_of(entry: float) -> int:
