@@ -278,6 +278,7 @@ class PINNSolver(BlackBox, Capable):
             "network": entry.name,
             "parent": entry.parent,
             "start": entry.start if is_new else "hit",
+            "is_child": entry.is_child,
             "loss": entry.loss,
             "field_error": estimate.field_error,
             "steps": entry.steps * is_new,

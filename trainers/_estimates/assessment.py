@@ -5,6 +5,7 @@ changes the fields by less than its share of the equation's terms.
 """
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -12,11 +13,15 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import float64_device, normal, seeded_generator
 from nippas_torch.trainers._estimates.advice import advice
-from nippas_torch.trainers._estimates.tangent import WEIGHT_DEVIATION, Tangent, derivative
+from nippas_torch.trainers._estimates.tangent import Tangent, derivative
+from nippas_torch.trainers._loss.cells import Cells
+from nippas_torch.trainers._loss.collocation import Collocation
+from nippas_torch.trainers._loss.gauss_newton import WEIGHT_DEVIATION
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.posed import is_moving
-from nippas_torch.trainers._loss.scaling import Scaler
+from nippas_torch.trainers._loss.scaling import Scaler, Sizes
+from nippas_torch.trainers._networks.child import Child
 from nippas_torch.trainers._networks.perceptron import trainable
 
 # A residual's share that the tangent space cannot explain counts with this factor.
@@ -25,25 +30,46 @@ _UNEXPLAINED = 0.25
 _POINTWISE = 2.0
 # That share of the residual reaches the output with this share of its largest possible effect.
 _UNCANCELLED = 0.15
+# Where the equation magnifies the residual so much, a damped step may see only a part of it.
+_MAGNIFIED = 3.0
 #: Each output costs a pass through the network, so more are only estimated together.
 MOST_OUTPUTS = 256
 #: A number or a field is not determined if this share of its scale goes unseen.
 UNSEEN = 0.02
 
 
+@dataclass(frozen=True)
+class Measured:
+    """What a training already knows of its network's present weights."""
+
+    #: The residuals at the held-out points.
+    groups: list[Tensor]
+    sizes: Sizes | None
+    #: These follow the network's shape of a round ago.
+    cells: Cells | None
+
+
 class ErrorEstimate:
     """The errors of a network in float64 at the objective's held-out points."""
 
     def __init__(
-        self, objective: Objective, scaler: Scaler, outputs: Outputs, network: torch.nn.Module
+        self,
+        objective: Objective,
+        scaler: Scaler,
+        outputs: Outputs,
+        network: torch.nn.Module,
+        measured: Measured | None = None,
     ) -> None:
+        if measured is None:
+            with torch.no_grad():
+                measured = Measured(objective.groups(objective.held_out, network), None, None)
         self.objective = objective
         self.outputs = outputs
         self.network = network
         self.scaler = scaler
-        self.sizes = scaler.sizes(network)
-        with torch.no_grad():
-            self._groups = objective.groups(objective.held_out, network)
+        self.sizes = measured.sizes or scaler.sizes(network)
+        self._groups = measured.groups
+        self._cells = measured.cells
         pairs = enumerate(zip(self._groups, self.sizes.groups, strict=True))
         #: Each group's mean residual over its largest term. Squares would be ruled by a corner
         #: where two conditions disagree.
@@ -63,20 +89,20 @@ class ErrorEstimate:
     @cached_property
     def tangent(self) -> Tangent | None:
         """None for a network that is too large to linearise."""
-        return Tangent.of(self.objective, self.network, self.scaler.scales(self.sizes))
-
-    def _of_outputs(self, values: Tensor) -> Tensor:
-        """Return those of all channels' values (C, ...) that the output needs."""
-        return values[[self.sizes.channels.index(one) for one in self.outputs.channels]]
+        return Tangent.of(self.objective, self.network, self.scaler.scales(self.sizes), self._cells)
 
     @cached_property
     def typical(self) -> Tensor:
         """The sizes (C, F) of the fields and of those derivatives that the output needs."""
-        return self._of_outputs(self.sizes.typical)
+        return self.sizes.typical[[self.sizes.channels.index(one) for one in self.outputs.channels]]
 
     def inside(self) -> Tensor:
         """Return the same jets (C, P, F) at points that fill the domain."""
-        return self._of_outputs(self.scaler.inside.fields(self.network))
+        return self._inside.fields(self.network)
+
+    @cached_property
+    def _inside(self) -> Collocation:
+        return self.scaler.inside.of_channels(self.outputs.channels)
 
     def change_inside(self, step: Tensor) -> Tensor:
         """Return how `inside` changes with a step of the weights, apart from floating levels."""
@@ -122,6 +148,10 @@ class ErrorEstimate:
             return None
         step = tangent.step(tangent.residual)
         change = self.change_inside(step)
+        shares = change[0].square().mean(0).sqrt() / self.typical[0]
+        if isinstance(self.network, Child) and shares.max() > _MAGNIFIED * self.residual:
+            step = tangent.deep_step(tangent.residual)
+            change = self.change_inside(step)
         own = float(self.change_of_output(step).norm())
         if self.outputs.size <= MOST_OUTPUTS:
             # The step's effect on the output may cancel by chance, and that of the rest need not.
@@ -223,7 +253,7 @@ class ErrorEstimate:
         if tangent is None or (objective.integrals and is_moving(objective.problem.original)):
             return None
         ahead, behind = (tangent.moved(objective.z + sign * shift) for sign in (1, -1))
-        return tangent.step((ahead - behind) / 2)
+        return tangent.deep_step((ahead - behind) / 2)
 
     @torch.no_grad()
     def gradient(self, steps: Tensor) -> Tensor | None:

@@ -15,7 +15,8 @@ from torch import Tensor
 from nippas_torch._base.tensors import float64_device, normal, seeded_generator
 from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._estimates.assessment import MOST_OUTPUTS, UNSEEN, ErrorEstimate
-from nippas_torch.trainers._estimates.tangent import MOST_WEIGHTS, WEIGHT_DEVIATION
+from nippas_torch.trainers._estimates.tangent import MOST_WEIGHTS
+from nippas_torch.trainers._loss.gauss_newton import WEIGHT_DEVIATION
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.unknowns import unknown_columns
 

@@ -14,6 +14,7 @@ from nippas_torch.trainers._estimates.stepping import SteppedErrorEstimate
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.scaling import Scaler
+from nippas_torch.trainers._networks.child import Child
 from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._time.window import Window
 from nippas_torch.trainers._time.windows import Windows
@@ -31,7 +32,7 @@ def assess(problem: PINNProblem, z: Tensor, network: torch.nn.Module) -> ErrorEs
     """Assess a stored network at z (d,), which need not be where it was trained."""
     outputs = Outputs(problem, z)
     # An estimate changes the network's units, and moves its weights to differentiate.
-    own = copy.deepcopy(network) if isinstance(network, Perceptron | Windows) else network
+    own = copy.deepcopy(network) if isinstance(network, Perceptron | Child | Windows) else network
 
     def alone(problem: PINNProblem, network: torch.nn.Module, outputs: Outputs) -> ErrorEstimate:
         objective = Objective(problem, z)

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from nippas_torch.trainers._loss.cells import Cells
 from nippas_torch.trainers._loss.draws import Draws
+from nippas_torch.trainers._loss.gauss_newton import LeastSquares, least_squares, noise_ridge
 from nippas_torch.trainers._loss.levenberg import damped_solver, gram, move
 from nippas_torch.trainers._loss.objective import Batch, Objective
+from nippas_torch.trainers._networks.child import Child
 from nippas_torch.trainers._networks.perceptron import trainable, weight_count
+from nippas_torch.trainers._time.windows import parts_of
 
 MOST_WEIGHTS = 4000
 _POINTS_A_WEIGHT = 4
-#: How far a weight may be from its value, for all that is known without the equations and data.
-WEIGHT_DEVIATION = 1.0
 
 
 @dataclass(frozen=True)
@@ -33,9 +36,16 @@ class Tangent:
 
     @classmethod
     def of(
-        cls, objective: Objective, network: torch.nn.Module, scales: list[float]
+        cls,
+        objective: Objective,
+        network: torch.nn.Module,
+        scales: list[float],
+        cells: Cells | None,
     ) -> "Tangent | None":
-        """Return None for a network that is too large. `scales` divide the groups."""
+        """Return None for a network that is too large. `scales` divide the groups.
+
+        `cells` are a first guess at where the network is rough.
+        """
         count = weight_count(trainable(network))
         if count > MOST_WEIGHTS:
             return None
@@ -43,17 +53,16 @@ class Tangent:
         objective.scales = scales
         # Evenly spread points would miss most of a front, and misplace it.
         points = max(1024, round(_POINTS_A_WEIGHT * count / objective.shape[1] ** 0.5))
-        draws = Draws(objective, 0)
-        draws.follow(network)
+        draws = Draws(objective, 0, cells)
+        if cells is None:
+            draws.follow(network)
         (batch,) = draws(points, 1, network)
         residual, jacobian, factors, _ = objective.linearised(batch, network)
         objective.scales = before
         matrix = gram(jacobian)
         # No less damping than the residual itself warrants: the rest would fit the points' noise.
         damping = float(matrix.diag().mean()) * max(1e-13, 1e-5 * float(residual @ residual))
-        for number in objective.noisy[:1]:
-            noise = float(factors[objective.rows_of(batch)[number]][0])
-            damping = max(damping, (noise / WEIGHT_DEVIATION) ** 2)
+        damping = max(damping, float(noise_ridge(objective, batch, factors)))
         for _ in range(12):
             solve, is_sound = damped_solver(matrix, damping)
             if is_sound:
@@ -65,11 +74,35 @@ class Tangent:
         """Return the step of the weights that best removes a scaled residual (R,)."""
         return -self.solve(residual @ self.jacobian)
 
+    def deep_step(self, residual: Tensor) -> Tensor:
+        """The same to more digits for a child, whose own shapes may need the weakest directions."""
+        step = self.step(residual)
+        if not isinstance(self.network, Child):
+            return step
+        deep = self._least_squares(residual, torch.zeros_like(step))
+        left, shallow_left = ((residual + self.jacobian @ one).norm() for one in (deep, step))
+        return deep.where(left < shallow_left, step)
+
+    @cached_property
+    def _least_squares(self) -> LeastSquares:
+        return least_squares(self.jacobian, noise_ridge(self.objective, self.batch, self.factors))
+
     @torch.no_grad()
     def moved(self, z: Tensor) -> Tensor:
         """Return r at slightly other inputs (d,), with the same weights."""
         other = Objective(self.objective.problem.at(z), z)
-        return self.factors * torch.cat(other.groups(other.following(self.batch), self.network))
+        batch = other.following(self.batch)
+        groups = other.groups(batch, self.network)
+        # A point that an interface has passed jumps to another equation, and so has no derivative.
+        has_stayed = (batch.interior.marks == self.batch.interior.marks).all(1)
+        count = other.shape[1]
+        rows = torch.cat([*(one * has_stayed for one in groups[:count]), *groups[count:]])
+        return self.factors * rows
+
+
+def are_children(network: torch.nn.Module) -> bool:
+    """Tell whether a network is a child, or all of its windows are."""
+    return all(isinstance(one, Child) for one in parts_of(network))
 
 
 @torch.no_grad()
@@ -82,6 +115,9 @@ def derivative(
     values = []
     direction = torch.nn.functional.pad(direction, (0, len(start) - len(direction)))
     length = 1e-5 / float(direction.norm().clamp_min(1e-30))
+    if are_children(network):
+        # Children are linear in their long directions, in which so short a step would drown.
+        length = 1.0
     try:
         for share in length, -length:
             move(weights, start + share * direction)

@@ -12,9 +12,9 @@ from nippas_torch.models import Fields, PINNProblem
 from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.places import material_marks
 from nippas_torch.trainers._loss.posed import Posed, has_own, posed
+from nippas_torch.trainers._networks.child import layers_of
 from nippas_torch.trainers._networks.derivatives import Channel, fixed_jets, jets, splits
-from nippas_torch.trainers._networks.layers import plain_layers
-from nippas_torch.trainers._networks.perceptron import Perceptron
+from nippas_torch.trainers._networks.perceptron import trainable
 from nippas_torch.trainers._networks.unknowns import PARAMETER, guesses_and_scales, unknown_columns
 
 
@@ -198,22 +198,33 @@ class Collocation:
             leibniz=None if self.leibniz is None else self.leibniz[:, :, rows],
         )
 
+    def of_channels(self, channels: list[Channel]) -> "Collocation":
+        """Return the same points with fewer derivatives, which include their lower orders."""
+        rows = [self.channels.index(one) for one in channels]
+        return replace(
+            self,
+            channels=channels,
+            inputs=self.inputs[rows],
+            offset=self.offset[rows],
+            factor=self.factor[rows],
+            leibniz=None if self.leibniz is None else self.leibniz[rows][:, rows],
+        )
+
     def _features(self, points: Tensor, marks: Tensor) -> Tensor:
         return torch.cat([self.problem.features(self.z, points), marks], 1)
 
     @property
-    def _marks(self) -> Tensor:
+    def marks(self) -> Tensor:
+        """Which materials (P, M) the points lie in."""
         return self.inputs[0, :, self.inputs.shape[2] - len(self.problem.materials) :]
 
     def raw(self, network: torch.nn.Module) -> Tensor:
         """Return the jets (C, P, F) of the network's own outputs."""
-        if isinstance(network, Perceptron):
-            raw = network.jets(self.inputs, self.channels)
-        elif layers := plain_layers(network):
+        if (layers := layers_of(network)) is not None:
             raw = layers.jets(self.inputs, self.channels)
         else:
             raw = (jets if torch.is_grad_enabled() else fixed_jets)(
-                lambda points: network(self._features(points, self._marks)),
+                lambda points: network(self._features(points, self.marks)),
                 self.points,
                 self.channels,
             )
@@ -238,9 +249,7 @@ class Collocation:
         count = len(self.problem.fields)
         own = unknown_columns(network)
         # A module's own parameters come before those of its layers.
-        if isinstance(network, Perceptron):
-            network.jacobian(self.inputs, self.channels, weights[..., :count], out[own.stop :])
-        elif layers := plain_layers(network):
+        if (layers := layers_of(network)) is not None:
             layers.jacobian(self.inputs, self.channels, weights[..., :count], out[own.stop :])
         else:
             for number, one in enumerate(weights):
@@ -249,10 +258,11 @@ class Collocation:
             out[own] = weights[:, 0, :, count:].permute(2, 0, 1)
 
     def _jacobian_by_autograd(self, network: torch.nn.Module, weights: Tensor) -> Tensor:
+        moving = {id(one) for one in trainable(network)}
         parameters = {
             name: value.detach()
             for name, value in network.named_parameters()
-            if value.requires_grad
+            if id(value) in moving
         }
 
         def weighted(
@@ -266,7 +276,7 @@ class Collocation:
             return (jets(call, point[None], self.channels)[:, 0] * weight).sum()
 
         gradients = torch.func.vmap(torch.func.grad(weighted), (None, 0, 0, 1))(
-            parameters, self.points, self._marks, weights
+            parameters, self.points, self.marks, weights
         )
         return torch.cat(
             [gradient.reshape(len(self.points), -1) for gradient in gradients.values()], 1

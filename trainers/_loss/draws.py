@@ -13,10 +13,10 @@ _PROBES = 2048
 
 
 class Draws:
-    def __init__(self, objective: Objective, seed: int) -> None:
+    def __init__(self, objective: Objective, seed: int, cells: Cells | None = None) -> None:
         self._objective = objective
         self._seed = seed
-        self._cells = Cells()
+        self.cells = cells or Cells()
 
     def _next_seed(self) -> int:
         self._seed += 3
@@ -31,7 +31,7 @@ class Draws:
         if guide is not None:
             self.follow(guide)
             points, volumes = warped_points(
-                objective.problem, count * parts, seed, objective.z, self._cells
+                objective.problem, count * parts, seed, objective.z, self.cells
             )
             weights = volumes / volumes.mean()
         pool = objective.batch(count * parts, seed, points)
@@ -60,7 +60,7 @@ class Draws:
         objective = self._objective
         z = self._objective.z
         points, volumes = warped_points(
-            objective.problem, _PROBES, self._next_seed(), z, self._cells
+            objective.problem, _PROBES, self._next_seed(), z, self.cells
         )
         probes = objective.batch_at(points, [])
         volumes = volumes / volumes.sum()
@@ -76,4 +76,4 @@ class Draws:
         points = points.cpu().double()
         masses = masses.cpu().double()
         lower, upper = bounds_of(objective.problem, points)
-        self._cells = Cells.fitted((points - lower) / (upper - lower), masses)
+        self.cells = Cells.fitted((points - lower) / (upper - lower), masses)

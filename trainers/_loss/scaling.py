@@ -48,11 +48,11 @@ class Scaler:
             torch.arange(sides[0].stop - sides[0].start, device=objective.z.device)
             for sides in batch.rows
         ]
-        self._batch = batch.part(slice(_POINTS), edge_picks)
+        self.batch = batch.part(slice(_POINTS), edge_picks)
         self._channels = with_lower_orders(
             [*objective.channels, *objective.edge_channels, *channels]
         )
-        self.inside = self._batch.interior
+        self.inside = self.batch.interior
         if self._channels != objective.channels:
             self.inside = Collocation.at(
                 objective.problem, objective.z, self.inside.points, self._channels
@@ -69,7 +69,7 @@ class Scaler:
         the residual, even for an equation of one term.
         """
         objective = self._objective
-        batch = self._batch
+        batch = self.batch
         with torch.no_grad():
             jets = self.inside.fields(network)
         count = len(objective.problem.fields)
@@ -171,8 +171,8 @@ class Scaler:
 
     def _match_integrals(self, network: Perceptron) -> None:
         objective = self._objective
-        batch = self._batch
-        edges = self._batch.edges
+        batch = self.batch
+        edges = self.batch.edges
         assert edges is not None
         count = objective.shape[1]
         is_field = torch.arange(edges.offset.shape[2]).to(edges.offset) < len(network.units.T)
@@ -200,7 +200,7 @@ class Scaler:
         last = network.layers[-1]
         if objective.is_scaled_by_hand:
             return
-        batch = self._batch
+        batch = self.batch
         at_zero = [*objective.equations(batch, batch.interior.offset)]
         at_zero += objective.misfits(batch, batch.edges.offset) if batch.edges else []
         unmet = {number for number, one in enumerate(at_zero) if one.any()}
@@ -215,7 +215,7 @@ class Scaler:
         inputs = self.inside.inputs[0]
         for _ in range(4):
             objective.scales = self.scales(self.sizes(network, self.least_variation(network)))
-            residual, jacobian = objective.linearised(self._batch, network)[:2]
+            residual, jacobian = objective.linearised(self.batch, network)[:2]
             device = float64_device(last.device)
             residual = residual.to(device)
             jacobian = jacobian[:, -last.numel() :].to(device)

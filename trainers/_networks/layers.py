@@ -1,5 +1,6 @@
 """Carries derivatives of any order through dense layers in one pass, forwards and backwards."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import Any
@@ -9,7 +10,7 @@ from numpy.polynomial import Polynomial
 from torch import Tensor, nn
 
 from nippas_torch._base.tensors import can_branch
-from nippas_torch.trainers._networks.derivatives import Channel, Term, chain_rule
+from nippas_torch.trainers._networks.derivatives import Channel, Term, chain_rule, splits
 from nippas_torch.trainers._networks.unknowns import PARAMETER
 
 #: For each layer: its inputs' jets, and unless it is the last, its sums' jets and its slopes.
@@ -25,14 +26,33 @@ class Layers:
     """Matrices whose last column is the bias, with an activation between each two."""
 
     def __init__(self, matrices: Sequence[Tensor], activations: Sequence[Slopes]) -> None:
-        self._matrices = matrices
-        self._activations = activations
+        self.matrices = matrices
+        self.activations = activations
 
     def jets(self, inputs: Tensor, channels: list[Channel]) -> Tensor:
         """Map the jets of the inputs (C, P, I) to those of the outputs (C, P, F)."""
         if torch.is_grad_enabled():
-            return _Jets.apply(inputs, tuple(channels), self._activations, *self._matrices)
-        return _forward(inputs, tuple(channels), self._matrices, self._activations, extra=0)[-1][1]
+            return _Jets.apply(inputs, tuple(channels), self.activations, *self.matrices)
+        return _forward(inputs, tuple(channels), self.matrices, self.activations, extra=0)[-1][1]
+
+    def tangent_jets(
+        self, inputs: Tensor, channels: list[Channel], steps: Sequence[Tensor]
+    ) -> Tensor:
+        """Return `jets` plus their first-order change, if the matrices move by `steps`."""
+        change = None
+        for number, (matrix, step) in enumerate(zip(self.matrices, steps, strict=True), 1):
+            sums = inputs @ matrix[:, :-1].T
+            sums[0].add_(matrix[:, -1].contiguous())
+            moves = inputs @ step[:, :-1].T
+            moves[0].add_(step[:, -1].contiguous())
+            if change is not None:
+                moves += change @ matrix[:, :-1].T
+            if number < len(steps):
+                slopes = self.activations[number - 1](sums[0], len(channels[-1]) + 1)
+                inputs = _activated(sums, tuple(channels), slopes)
+                # The change is the product of the activation's slope with that of the sums.
+                change = _product(_activated(sums, tuple(channels), slopes[1:]), moves, channels)
+        return sums + moves
 
     def jacobian(
         self,
@@ -48,8 +68,8 @@ class Layers:
         `factors`, a parameter is a whole matrix over its factor. Without, a layer has its weights
         and then its bias, as in `torch.nn.Linear`.
         """
-        matrices = self._matrices
-        passes = _forward(inputs, tuple(channels), matrices, self._activations, extra=1)
+        matrices = self.matrices
+        passes = _forward(inputs, tuple(channels), matrices, self.activations, extra=1)
         befores = [one[0].mT.contiguous() for one in reversed(passes)]
         for own_weights, result in zip(weights, out.unbind(1), strict=True):
             steps = zip(
@@ -181,11 +201,30 @@ def _forward(
             return [*passes, (inputs, sums, [])]
         slopes = activations[number - 1](sums[0], len(channels[-1]) + extra)
         passes.append((inputs, sums, slopes))
-        inputs = sums * slopes[1] if len(channels) > 1 else sums
-        inputs[0] = slopes[0]
-        for channel, term in chain_rule(channels):
-            _add_product(inputs[channel], slopes[len(term[1])], sums, term)
+        inputs = _activated(sums, channels, slopes)
     return passes
+
+
+def _activated(sums: Tensor, channels: tuple[Channel, ...], slopes: list[Tensor]) -> Tensor:
+    """Return the jets of a function of the sums, from its value and its derivatives there."""
+    if len(channels) == 1:
+        return slopes[0][None]
+    jets = sums * slopes[1]
+    jets[0] = slopes[0]
+    for channel, term in chain_rule(channels):
+        _add_product(jets[channel], slopes[len(term[1])], sums, term)
+    return jets
+
+
+def _product(left: Tensor, right: Tensor, channels: list[Channel]) -> Tensor:
+    """Return the jets of a product, by Leibniz's rule."""
+    jets = left[0] * right
+    for number, channel in enumerate(channels):
+        for (one, other), count in Counter(splits(channel)).items():
+            if one:
+                factors = left[channels.index(one)], right[channels.index(other)]
+                _add_scaled(jets[number], *factors, count)
+    return jets
 
 
 def _backward(

@@ -18,9 +18,9 @@ def weight_count(parameters: Iterable[Tensor]) -> int:
 
 
 def trainable(network: torch.nn.Module) -> list[Tensor]:
-    # In a stack of perceptrons, the weights are plain tensors.
-    is_whole = isinstance(network, Perceptron)
-    return [one for one in network.parameters() if is_whole or one.requires_grad]
+    """Return the weights that training moves."""
+    own = getattr(network, "_trainable_weights", None)
+    return own() if own else [one for one in network.parameters() if one.requires_grad]
 
 
 class Perceptron(torch.nn.Module):
@@ -57,11 +57,15 @@ class Perceptron(torch.nn.Module):
         layers = [weights[f"{prefix}layers.{number}"] for number in range(count)]
         return cls([layers[0].shape[1] - 1, *map(len, layers)], steepness, seeded_generator(CPU, 0))
 
+    def _trainable_weights(self) -> list[Tensor]:
+        # In a stack of networks they are plain tensors, which require no gradient.
+        return list(self.parameters())
+
     @property
     def width(self) -> int:
         return len(self.layers[0])
 
-    def _matrices(self) -> list[Tensor]:
+    def matrices(self) -> list[Tensor]:
         # Iterating over a ParameterList takes longer than a small layer does.
         first, *others, last = cast(Iterable[Tensor], self.layers._parameters.values())
         if self.has_units:
@@ -73,7 +77,7 @@ class Perceptron(torch.nn.Module):
     @torch.no_grad()
     def set_units(self, units: Tensor | None, *, keep_outputs: bool = True) -> None:
         """Change the `units`. None gives the plain ones, in which a network is stored."""
-        last = self._matrices()[-1].clone()
+        last = self.matrices()[-1].clone()
         self.has_units = units is not None
         self.units = (
             last.new_tensor([[0.0], [1.0]]).expand_as(self.units)
@@ -117,22 +121,22 @@ class Perceptron(torch.nn.Module):
         self.take(weights)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        for number, matrix in enumerate(self._matrices()):
+        for number, matrix in enumerate(self.matrices()):
             inputs = (inputs.tanh() if number else inputs) @ matrix[:, :-1].T + matrix[:, -1]
         return inputs
 
-    def _as_layers(self) -> Layers:
-        return Layers(self._matrices(), [tanh_slopes] * (len(self.layers) - 1))
+    def as_layers(self) -> Layers:
+        return Layers(self.matrices(), [tanh_slopes] * (len(self.layers) - 1))
 
     def jets(self, inputs: Tensor, channels: list[Channel]) -> Tensor:
-        return self._as_layers().jets(inputs, channels)
+        return self.as_layers().jets(inputs, channels)
 
     def jacobian(
         self, inputs: Tensor, channels: list[Channel], weights: Tensor, out: Tensor
     ) -> None:
         last = self.units[1] if self.has_units else None
         factors = [self.steepness, *[None] * (len(self.layers) - 2), last]
-        self._as_layers().jacobian(inputs, channels, weights, out, factors)
+        self.as_layers().jacobian(inputs, channels, weights, out, factors)
 
 
 def _save_in_plain_units(
@@ -140,7 +144,7 @@ def _save_in_plain_units(
 ) -> None:
     """A checkpoint may be written at any time, and holds no units."""
     if network.has_units:
-        state[f"{prefix}layers.{len(network.layers) - 1}"] = network._matrices()[-1].detach()
+        state[f"{prefix}layers.{len(network.layers) - 1}"] = network.matrices()[-1].detach()
 
 
 def _load_at_any_width(network: Perceptron, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

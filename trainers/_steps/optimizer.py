@@ -23,7 +23,7 @@ class Plan(NamedTuple):
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
-    """One of its steps is a whole round, which follows the `plan`."""
+    """One of its steps is a whole round, which follows the `plan`. A child takes it undamped."""
 
     plan: Plan
 

@@ -1,11 +1,20 @@
-"""A round: some Levenberg-Marquardt steps of one network, on one batch of points."""
+"""A round: some second-order steps of one network, on one batch of points."""
 
 from dataclasses import dataclass
 
 import torch
 
-from nippas_torch.trainers._loss.levenberg import StepState, is_on_the_host, take_step
+from nippas_torch.trainers._loss import gauss_newton, levenberg
+from nippas_torch.trainers._loss.levenberg import StepState, is_on_the_host
 from nippas_torch.trainers._loss.objective import Batch, Objective
+from nippas_torch.trainers._networks.child import Child
+
+
+def take_step(
+    objective: Objective, batch: Batch, network: torch.nn.Module, state: StepState
+) -> None:
+    method = gauss_newton if isinstance(network, Child) else levenberg
+    method.take_step(objective, batch, network, state)
 
 
 @dataclass(frozen=True, eq=False)

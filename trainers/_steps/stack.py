@@ -11,11 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch.trainers._loss.levenberg import StepState, take_step
+from nippas_torch.trainers._loss.levenberg import StepState
 from nippas_torch.trainers._loss.objective import Batch, Objective
+from nippas_torch.trainers._networks.child import Child, parent_of
 from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._steps.graphs import Graphs
-from nippas_torch.trainers._steps.round import Round
+from nippas_torch.trainers._steps.round import Round, take_step
 
 # The host looks so often whether any network still steps.
 _STEPS_A_LOOK = 10
@@ -38,9 +39,9 @@ def _tensors(one: Round) -> dict[str, Tensor]:
 def shape_of(one: Round) -> Hashable:
     """Return what rounds must share to be taken together."""
     objective = one.objective
-    network = one.network
+    network = parent_of(one.network)
     assert isinstance(network, Perceptron)
-    tensors = (*network.named_parameters(), *one.batch.tensors().items())
+    tensors = (*one.network.named_parameters(), *one.batch.tensors().items())
     return (
         tuple((name, value.shape, value.dtype) for name, value in tensors),
         network.steepness,
@@ -135,10 +136,12 @@ class Stack:
             self._repeat = self._graphs.captured(self._step)
             count -= 1
         state = StepState(*(self._stacked[name] for name in _STATE))
-        for number in range(1, count + 1):
-            (self._repeat or self._step)()
-            if number % _STEPS_A_LOOK == 0 and not state.goes_on.any():
+        # A child's steps are few and dear.
+        look = 1 if isinstance(self._caller.network, Child) else _STEPS_A_LOOK
+        for number in range(count):
+            if number % look == 0 and not state.goes_on.any():
                 return
+            (self._repeat or self._step)()
 
     def unload(self, rounds: Sequence[Round]) -> None:
         """Give the rounds their new weights and states."""

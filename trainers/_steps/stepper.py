@@ -6,7 +6,8 @@ from enum import IntEnum
 
 import torch
 
-from nippas_torch.trainers._networks.perceptron import Perceptron, weight_count
+from nippas_torch.trainers._networks.child import parent_of
+from nippas_torch.trainers._networks.perceptron import Perceptron, trainable, weight_count
 from nippas_torch.trainers._steps.graphs import Graphs
 from nippas_torch.trainers._steps.round import Round
 from nippas_torch.trainers._steps.stack import Stack, shape_of
@@ -63,7 +64,7 @@ class Stepper:
 
     def _key(self, one: Round) -> Hashable:
         """Return what the rounds of a stack share, or None for a round that gets no stack."""
-        is_own = not isinstance(one.network, Perceptron)
+        is_own = not isinstance(parent_of(one.network), Perceptron)
         if is_own or one.objective.z.is_cpu or self.sharing is Sharing.NO_STACK:
             return None
         return shape_of(one), one.objective if self.sharing is Sharing.NOTHING else None
@@ -73,7 +74,7 @@ class Stepper:
         z = first.objective.z
         if not z.is_cuda or len(rounds) == 1:
             return self.largest
-        weights = weight_count(first.network.parameters())
+        weights = weight_count(trainable(first.network))
         residuals = first.objective.rows_of(first.batch)[-1].stop
         # The Jacobian with its products, and the Gram matrix with its copy and its factor.
         each = z.element_size() * weights * (3 * residuals + 4 * weights)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch.models import PINNProblem
+from nippas_torch.trainers._networks.child import as_stored, stored_perceptron
 from nippas_torch.trainers._networks.derivatives import (
     Channel,
     fixed_jets,
@@ -16,7 +17,7 @@ from nippas_torch.trainers._networks.derivatives import (
     splits,
     with_lower_orders,
 )
-from nippas_torch.trainers._networks.perceptron import Perceptron
+from nippas_torch.trainers._networks.perceptron import trainable
 from nippas_torch.trainers._time.evolution import Evolution, InitialValues, taylor
 
 
@@ -70,15 +71,18 @@ class Windows(torch.nn.Module):
     def __len__(self) -> int:
         return len(self.networks)
 
+    def _trainable_weights(self) -> list[Tensor]:
+        return [weights for network in self.networks for weights in trainable(network)]
+
     @property
     def reached(self) -> float:
         return float(self.edges[-1])
 
-    def append(self, end: float, network: Perceptron) -> None:
+    def append(self, end: float, network: torch.nn.Module) -> None:
         self.networks.append(network.to(self.edges))
         self.edges = torch.cat([self.edges, self.edges.new_tensor([end])])
 
-    def pop(self) -> tuple[float, Perceptron]:
+    def pop(self) -> tuple[float, torch.nn.Module]:
         end = self.reached
         network = self.networks[-1]
         self.edges = self.edges[:-1]
@@ -199,11 +203,17 @@ class Windows(torch.nn.Module):
         return torch.where((time > self.edges[-1]) & (self.edges[-1] < 1), torch.nan, result)
 
 
+def parts_of(network: torch.nn.Module) -> list[torch.nn.Module]:
+    """Return the networks of the windows, or else the network itself."""
+    return list(network.networks) if isinstance(network, Windows) else [network]
+
+
 def _load_any_windows(network: Windows, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     if (edges := state.get(f"{prefix}edges")) is None:
         return
     network.edges = edges.to(network.edges, copy=True)
-    network.networks = torch.nn.ModuleList(
-        Perceptron.like(state, network.steepness, f"{prefix}networks.{number}.").to(network.edges)
-        for number in range(len(edges) - 1)
-    )
+    network.networks = torch.nn.ModuleList()
+    for number in range(len(edges) - 1):
+        own = f"{prefix}networks.{number}."
+        blank = stored_perceptron(state, network.steepness, own).to(network.edges)
+        network.networks.append(as_stored(blank, state, own))

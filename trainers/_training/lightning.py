@@ -24,13 +24,14 @@ from nippas_torch._base.errors import InputError, ModelError
 from nippas_torch._base.tensors import CPU, as_tensor, seeded_generator
 from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._networks.child import Child, as_child, parent_of
 from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._networks.unknowns import with_unknowns
 from nippas_torch.trainers._steps.cohort import training_modes
 from nippas_torch.trainers._steps.optimizer import LevenbergMarquardt
 from nippas_torch.trainers._time.window import Window
 from nippas_torch.trainers._time.windows import Windows
-from nippas_torch.trainers._training.recipe import Stage
+from nippas_torch.trainers._training.recipe import LEAST_SQUARES, Stage
 from nippas_torch.trainers._training.training import Aim, Training
 
 
@@ -38,7 +39,8 @@ class PINNModule(lightning.LightningModule):
     """Trains `network` on `problem` at z (d,).
 
     One Lightning step is a round: new collocation points, some optimiser steps, and a check
-    that logs "held_out_loss". Afterwards the network has its best weights.
+    that logs "held_out_loss". Afterwards the network has its best weights. A "least-squares"
+    stage leaves them alone, and its result is the module's own `network`.
 
     stages: the `Stage`s of the training, in order.
     seed: of the collocation points.
@@ -67,9 +69,19 @@ class PINNModule(lightning.LightningModule):
         self._z = as_tensor(z, "z")
         self._seed = seed
         if isinstance(network, dict):
-            network = _described(problem, self._z, network)
+            blank = with_unknowns(problem, _described(problem, self._z, network))
+            network = Child(blank) if network.get("is_child") else blank
         self.network = with_unknowns(problem, network)
         self._stages = [Stage(**one) if isinstance(one, dict) else one for one in stages]
+        kinds = {stage.optimizer == LEAST_SQUARES for stage in self._stages}
+        if len(kinds) > 1:
+            raise InputError(
+                f"a {LEAST_SQUARES!r} stage makes a new network, and so needs a fit of its own; "
+                "give it to a second PINNModule, or leave it out"
+            )
+        self._makes_children = kinds == {True}
+        if self._makes_children and not isinstance(self.network, Windows):
+            self.network = as_child(self.network)
         self._resumed: dict[str, int] | None = None
         self._training: Training | None = None
         self._aim = Aim(is_cold=False)
@@ -118,6 +130,8 @@ class PINNModule(lightning.LightningModule):
         if isinstance(network, Windows):
             network.pose(problem, z)
             problem = Window(problem, z, network, window)
+            if self._makes_children:
+                network.networks[window] = as_child(network.networks[window])
             network = network.networks[window]
         self._training = Training(
             Objective(problem, z), network, self._stages, self._seed, self._aim
@@ -138,13 +152,15 @@ class PINNModule(lightning.LightningModule):
             self.trainer.strategy.optimizers = self._run.optimizers
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        network = self.network
-        shape = {}
+        network = parent_of(self.network)
+        shape: dict[str, Any] = {}
         if isinstance(network, Windows):
             shape = network.description()
         elif isinstance(network, Perceptron):
             sizes = [network.layers[0].shape[1] - 1, *map(len, network.layers)]
             shape = {"sizes": sizes, "steepness": network.steepness}
+        if isinstance(self.network, Child):
+            shape["is_child"] = True
         checkpoint["progress"] = self._training and self._run.progress() | {"window": self._window}
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {
             "problem": type(self.problem).__name__,

@@ -127,7 +127,7 @@ class March:
             length = 1.0 if self.windows.reached == stop and stop in self.switches else length
 
     def _try(
-        self, end: float, network: Perceptron, *, is_cold: bool, gives_up: bool = True
+        self, end: float, network: torch.nn.Module, *, is_cold: bool, gives_up: bool = True
     ) -> None:
         """Add a window and train it."""
         windows = self.windows
@@ -146,7 +146,7 @@ class March:
     def _pace(self) -> Pace:
         return _PATIENT if self.has_space else _IMPATIENT
 
-    def _drop(self) -> tuple[float, Perceptron]:
+    def _drop(self) -> tuple[float, torch.nn.Module]:
         self._modules.pop()
         return self.windows.pop()
 

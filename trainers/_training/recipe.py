@@ -11,13 +11,18 @@ from nippas_torch.models._checks import choice
 from nippas_torch.trainers._loss.strategies import SHOCKS, strategy_of
 
 FIRST_ORDER = ("adam", "soap")
-OPTIMIZERS = (*FIRST_ORDER, "lbfgs", "levenberg-marquardt")
+LEAST_SQUARES = "least-squares"
+OPTIMIZERS = (*FIRST_ORDER, "lbfgs", "levenberg-marquardt", LEAST_SQUARES)
 _LEAST_SHARE = 0.2
 
 
 @dataclass(frozen=True)
 class Stage:
     """One optimiser, for at most `steps` steps.
+
+    "least-squares" leaves the weights alone, and solves in the span of the network's derivatives
+    by them. As the first stage, it spares the others if it meets `tol`. As the last, it follows a
+    training that has not.
 
     points: collocation points in a step.
     batches: how many such sets are drawn at once and taken in turn (Adam and SOAP).
@@ -85,6 +90,9 @@ class Recipe:
                 and all(isinstance(s, Stage) for s in stages)
             ):
                 raise InputError(f"{name} must be a list of one or more stages, got {stages!r}")
+            places = {n for n, stage in enumerate(stages) if stage.optimizer == LEAST_SQUARES}
+            if places - {0, len(stages) - 1}:
+                raise InputError(f"{name}: {LEAST_SQUARES!r} must be the first stage or the last")
         for name in ("steepness", "reach", "acceptable"):
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, got {getattr(self, name)}")
@@ -122,9 +130,10 @@ class Recipe:
         stage = Stage(
             "levenberg-marquardt", 1500, 384, resample=True, target_loss=1e-15, patience=6
         )
+        solve = Stage(LEAST_SQUARES, 16, 384, resample=True, patience=1)
         return cls(
-            cold=(stage,),
-            warm=(stage,),
+            cold=(stage, solve),
+            warm=(solve, stage, solve),
             width=12,
             depth=3,
             steepness=2.0,

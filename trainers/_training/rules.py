@@ -23,6 +23,7 @@ MOST_POINTS_A_WEIGHT = 3.3
 _OVERFITTED = 2.5
 # The scales follow the solution in steps of about a factor of two, so that losses compare.
 _RESCALING_LOG = 0.7
+_MOST_SOLVES = 2
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,14 @@ def enough_trained_loss(history: LossHistory, wanted_loss: float) -> float:
     That loss runs ahead of the held-out one, by about as much as in the last round.
     """
     return wanted_loss / 2 * min(1.0, history.trained / max(history.latest, 1e-300))
+
+
+def may_solve_again(history: LossHistory, wanted_loss: float) -> bool:
+    """Tell whether a child may yet reach the wanted loss, on new points that follow its shape.
+
+    It cannot if it misses that on its own points.
+    """
+    return history.trained < wanted_loss and len(history.bests) < _MOST_SOLVES
 
 
 def learning_rate_share(step: int, steps: int) -> float:

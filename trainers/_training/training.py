@@ -14,25 +14,27 @@ from torch import Tensor
 
 from nippas_torch._base.progress import report_status
 from nippas_torch._base.tensors import CPU, seeded_generator
-from nippas_torch.trainers._estimates.assessment import ErrorEstimate
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate, Measured
 from nippas_torch.trainers._estimates.judging import kind_of_estimate
 from nippas_torch.trainers._loss.draws import Draws
 from nippas_torch.trainers._loss.objective import Batch, Objective
 from nippas_torch.trainers._loss.outputs import Outputs
-from nippas_torch.trainers._loss.scaling import Scaler
+from nippas_torch.trainers._loss.scaling import Scaler, Sizes
 from nippas_torch.trainers._networks.perceptron import Perceptron, trainable, weight_count
 from nippas_torch.trainers._steps.optimizer import LevenbergMarquardt, Plan
 from nippas_torch.trainers._training import rules
-from nippas_torch.trainers._training.recipe import FIRST_ORDER, Stage
+from nippas_torch.trainers._training.recipe import FIRST_ORDER, LEAST_SQUARES, Stage
 from nippas_torch.trainers._training.rules import SHAPED, Pace
 
 # Steps between new points and held-out checks.
-_ROUND = {"adam": 125, "soap": 125, "lbfgs": 100, "levenberg-marquardt": 10}
+_ROUND = {"adam": 125, "soap": 125, "lbfgs": 100, "levenberg-marquardt": 10, LEAST_SQUARES: 8}
 _LBFGS_ITERATIONS = 20
 # On a device, Levenberg-Marquardt steps cost little beside the new points and the checks.
 _DEVICE_ROUND = 60
 # So a round there also goes on to a loss this many times lower, which spares a second estimate.
 _DEVICE_OVERSHOOT = 10.0
+# A further step of a child costs less than a second estimate, and gains decades.
+_CHILD_OVERSHOOT = 100.0
 # At a plateau the network follows the noise of its points, so two last rounds have four times as
 # many.
 _FINAL_POINTS = 4
@@ -92,6 +94,8 @@ class Training:
     ) -> None:
         self.objective = objective
         self._network = network
+        #: Whether it is solved by least squares, in a round or two.
+        self._is_child = stages[0].optimizer == LEAST_SQUARES
         self._stages = stages
         self._seed = seed
         self._aim = aim
@@ -102,11 +106,13 @@ class Training:
         if isinstance(network, Perceptron):
             (self._scaler.start if aim.is_cold else self._scaler.adopt)(network)
         self._least_variation = self._scaler.least_variation(network) if aim.is_cold else None
-        objective.scales = self._present_scales()
+        objective.scales = self._scaler.scales(self._present_sizes())
         self.optimizers = [self._optimizer(stage) for stage in stages]
         self.reason: str | None = None
         #: That of the present weights, if one was made.
         self.estimate: ErrorEstimate | None = None
+        #: Whether that estimate has met the aim.
+        self.is_accurate = False
         self.history = rules.LossHistory()
         self._errors = rules.ErrorModel()
         self.stage = 0
@@ -116,7 +122,7 @@ class Training:
         self._best_state: dict[str, Any] = {}
         self._has_widened = False
         self._points_a_weight = rules.FEWEST_POINTS_A_WEIGHT
-        if not objective.z.is_cpu:
+        if self._is_child or not objective.z.is_cpu:
             # Longer rounds need more points, and networks of one shape share their steps.
             self._points_a_weight = rules.MOST_POINTS_A_WEIGHT
         # The fields first take the shape that suits the guesses and the measurements. Random ones
@@ -127,10 +133,14 @@ class Training:
                 scale * (1 if number in objective.measured else _DATA_FIRST)
                 for number, scale in enumerate(objective.scales)
             ]
-        self._look_back()
+        self._groups: list[Tensor] = []
+        self._sizes: Sizes | None = None
+        if not self._is_child:
+            # A child's start is never worth keeping.
+            self._look_back()
 
-    def _present_scales(self) -> list[float]:
-        return self._scaler.scales(self._scaler.sizes(self._network, self._least_variation))
+    def _present_sizes(self) -> Sizes:
+        return self._scaler.sizes(self._network, self._least_variation)
 
     def _parameters(self) -> list[Tensor]:
         return trainable(self._network)
@@ -155,11 +165,16 @@ class Training:
         return LevenbergMarquardt(self.objective, self._network)
 
     @property
-    def _wanted_loss(self) -> float:
+    def wanted_loss(self) -> float:
         tol = self._aim.tol
         if tol is None or not self.objective.strategy.is_linearisable:
             return 0.0
         return self._errors.wanted_loss(tol)
+
+    @property
+    def _aimed_loss(self) -> float:
+        """The loss at which the stage will end, for its error or for its own target."""
+        return max(self.wanted_loss, self._stages[self.stage].target_loss)
 
     def advance(self, wrapper: Any = None) -> None:
         """Train for one round. Its first step goes through `wrapper`, if the optimiser has one."""
@@ -179,7 +194,7 @@ class Training:
 
     def _point_count(self, stage: Stage) -> int:
         count = stage.points
-        if self._aim.widest:
+        if self._aim.widest or self._is_child:
             weights = weight_count(self._parameters())
             wanted = self._points_a_weight * weights / self.objective.shape[1] ** 0.5
             count = max(count, 64 * math.ceil(wanted / 64))
@@ -221,9 +236,11 @@ class Training:
     ) -> None:
         enough = 0.0
         if not self.is_undetermined:
-            enough = rules.enough_trained_loss(self.history, self._wanted_loss)
+            enough = rules.enough_trained_loss(self.history, self._aimed_loss)
         length = _ROUND[stage.optimizer]
-        if not self.objective.z.is_cpu:
+        if self._is_child:
+            enough = self._aimed_loss / _CHILD_OVERSHOOT
+        elif not self.objective.z.is_cpu:
             length = _DEVICE_ROUND
             enough /= _DEVICE_OVERSHOOT
         steps = min(length, stage.steps - self._stage_steps)
@@ -238,13 +255,17 @@ class Training:
         history = self.history
         with torch.no_grad():
             groups = objective.groups(objective.held_out, self._network)
+        self._groups = groups
+        self._sizes = None
         loss = objective.held_out_loss(groups)
         self._points_a_weight = rules.next_points_a_weight(
             self._points_a_weight, loss, history.trained
         )
         scales_follow = objective.noisy or not objective.is_scaled_by_hand
         if self.steps and math.isfinite(loss) and scales_follow:
-            scales = self._present_scales()
+            sizes = self._present_sizes()
+            self._sizes = sizes if self._least_variation is None else None
+            scales = self._scaler.scales(sizes)
             if rules.should_rescale(objective.scales, scales):
                 objective.scales = scales
                 before = loss
@@ -264,29 +285,37 @@ class Training:
             return self._network.weights()
         return copy.deepcopy(self._network.state_dict())
 
-    def _is_accurate(self) -> bool:
+    def _meets_its_aim(self) -> bool:
         tol = self._aim.tol
         loss = self.history.latest
-        highest = self._errors.worth_an_estimate(self._wanted_loss)
+        highest = self._errors.worth_an_estimate(self.wanted_loss)
         if self.objective.noisy:
             # Noise in the data may make a far larger error good enough.
             highest = max(highest, SHAPED)
         if tol is None or not loss <= highest:
             self._errors.skip()
             return False
+        cells = self._draws.cells if self._stages[self.stage].resample else None
         self.estimate = kind_of_estimate(self.objective)(
-            self.objective, self._scaler, self._outputs, copy.deepcopy(self._network)
+            self.objective,
+            self._scaler,
+            self._outputs,
+            copy.deepcopy(self._network),
+            Measured(self._groups, self._sizes, cells),
         )
         error = self._aim.error(self.estimate)
         self._errors.measure(error, loss, is_undetermined=bool(self.estimate.null_space_error))
         # So large an error from so small a residual comes from the choice of the points.
         if self._errors.amplification > 1 and error > tol:
             self._points_a_weight = rules.MOST_POINTS_A_WEIGHT
-        return error <= tol and self.estimate.imbalance <= self._aim.acceptable
+        self.is_accurate = error <= tol and self.estimate.imbalance <= self._aim.acceptable
+        return self.is_accurate
 
     def _is_hopeless(self) -> bool:
+        if self._is_child and not self.objective.noisy:
+            return not rules.may_solve_again(self.history, self._aimed_loss)
         pace = self._aim.pace
-        if pace is not None and rules.is_too_slow(self.history, pace, self._wanted_loss):
+        if pace is not None and rules.is_too_slow(self.history, pace, self._aimed_loss):
             return True
         # Where even a wider network has got nowhere, another start is cheaper.
         if self._has_widened and self._aim.has_second_chance and rules.is_trapped(self.history):
@@ -297,7 +326,7 @@ class Training:
         network = self._network
         if not isinstance(network, Perceptron) or network.width >= self._aim.widest:
             return False
-        if not rules.should_widen(self.history, self._wanted_loss):
+        if not rules.should_widen(self.history, self._aimed_loss):
             return False
         width = rules.next_width(network.width, self._aim.widest)
         network.widen(width, seeded_generator(CPU, "growth", self._seed, width))
@@ -313,7 +342,7 @@ class Training:
         is_spent = self._stage_steps >= stage.steps
         if self.reason is not None or not math.isfinite(history.latest):
             self.reason = "diverged"
-        elif history.latest <= stage.target_loss or self._is_accurate():
+        elif history.latest <= stage.target_loss or self._meets_its_aim():
             self.reason = "target"
             self._best_state = {}
             history.best = history.latest
@@ -330,7 +359,7 @@ class Training:
             self.stage += 1
             self._stage_steps = 0
             self.history.stale_rounds = 0
-        elif is_stale and self._aim.widest > 1 and not is_spent:
+        elif is_stale and self._aim.widest > 1 and not is_spent and not self._is_child:
             self._final_rounds = _FINAL_ROUNDS
         else:
             self.reason = "plateau" if is_stale else "steps"

@@ -16,6 +16,7 @@ from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._estimates.judging import assess
 from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._networks.child import as_stored, parent_of, stored_perceptron
 from nippas_torch.trainers._networks.perceptron import Perceptron, weight_count
 from nippas_torch.trainers._networks.unknowns import with_unknowns
 from nippas_torch.trainers._time.windows import Windows
@@ -117,8 +118,11 @@ class Catalogue:
             _warn_unused(neighbour.zoo, f"problem, or another version of it ({entry.problem})")
         return False
 
-    def neighbours(self, z: Tensor) -> Iterator[tuple[Neighbour, torch.nn.Module]]:
-        """Yield the usable networks, the nearest first."""
+    def neighbours(
+        self, z: Tensor, *, one_a_family: bool = False
+    ) -> Iterator[tuple[Neighbour, torch.nn.Module]]:
+        """Yield the usable networks, the nearest first. A family is a parent with its children."""
+        families: set[str] = set()
         found = [
             Neighbour(
                 math.dist(
@@ -136,24 +140,32 @@ class Catalogue:
             is_good = neighbour.entry.imbalance <= self._recipe.acceptable
             if (
                 is_good
+                and neighbour.entry._family not in families
                 and self._suits(neighbour.entry, neighbour.zoo)
                 and (weights := neighbour.zoo._weights(neighbour.entry))
             ):
+                families |= {neighbour.entry._family} if one_a_family else set()
                 yield neighbour, self._rebuilt(neighbour.entry, weights)
 
     def _rebuilt(self, entry: ZooEntry, weights: dict[str, Tensor]) -> torch.nn.Module:
         shape = entry.architecture
         with torch.inference_mode(False):
             if not self.widest:
-                network = self.blank(0)
+                network = as_stored(self.blank(0), weights)
             elif "windows" in shape:
                 network = Windows.described(
                     self._problem, self._units.new_tensor(entry.point), shape
                 )
             else:
-                network = with_unknowns(self._problem, Perceptron.like(weights, shape["layers"]))
+                network = stored_perceptron(weights, shape["layers"])
+                network = as_stored(with_unknowns(self._problem, network), weights)
             network.load_state_dict(weights)
         return network
+
+    def trained_loss(self, entry: ZooEntry) -> float:
+        """Return the loss that training reached, for an entry or for the parent of a child."""
+        entries = (one for zoo in self._zoos for one in zoo.entries())
+        return next((one.loss for one in entries if one.name == entry._family), entry.loss)
 
     def take_in(self, zoo: Zoo) -> list[list[float]]:
         """Return the points of a zoo's usable networks. Those of an unknown zoo are copied."""
@@ -199,6 +211,8 @@ def _warn_unused(zoo: Zoo, other: str) -> None:
 
 
 def architecture(network: torch.nn.Module) -> dict[str, Any]:
+    """A child has that of its parent."""
+    network = parent_of(network)
     shapes = {name: list(value.shape) for name, value in network.state_dict().items()}
     if isinstance(network, Windows):
         return {"weights": shapes, "layers": network.steepness} | network.description()

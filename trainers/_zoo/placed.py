@@ -9,7 +9,7 @@ import torch
 from nippas_torch._base.tensors import CPU
 from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._training.devices import training_device
-from nippas_torch.trainers._training.recipe import Recipe
+from nippas_torch.trainers._training.recipe import LEAST_SQUARES, Recipe, Stage
 from nippas_torch.trainers._zoo.catalogue import Catalogue
 from nippas_torch.trainers._zoo.warm_start import WarmStarter
 from nippas_torch.trainers._zoo.zoo import Zoo
@@ -62,7 +62,11 @@ class Placed:
         device = self._training_device
         recipe = self._recipe or Recipe.default(self._problem)
         if self._recipe is None and recipe.widest and device is not None and device.type == "cuda":
-            stages = tuple(replace(stage, steps=_GPU_STEPS) for stage in recipe.cold)
-            recipe = replace(recipe, cold=stages, warm=stages, width=_GPU_WIDTH, widest=_GPU_WIDEST)
+            cold, warm = (tuple(map(_longer, stages)) for stages in (recipe.cold, recipe.warm))
+            recipe = replace(recipe, cold=cold, warm=warm, width=_GPU_WIDTH, widest=_GPU_WIDEST)
         catalogue = Catalogue(self._problem, recipe, self._zoos, self._seed)
         return WarmStarter(self._problem, recipe, catalogue, self._seed, self._options, device)
+
+
+def _longer(stage: Stage) -> Stage:
+    return stage if stage.optimizer == LEAST_SQUARES else replace(stage, steps=_GPU_STEPS)

@@ -1,33 +1,32 @@
 """Finds a network in the zoos, or trains a new one from its nearest neighbour."""
 
 import copy
+import itertools
 import math
 import time
-import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import ModelError, SolveError
-from nippas_torch._base.tensors import CPU, float64_device, seeded_generator
+from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._spaces.space import domain_of
 from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
-from nippas_torch.trainers._estimates.judging import assess
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.strategies import strategy_of
+from nippas_torch.trainers._networks.child import parent_of
 from nippas_torch.trainers._networks.perceptron import weight_count
 from nippas_torch.trainers._steps.cohort import has_waited_for_memory, stepping
-from nippas_torch.trainers._time.evolution import Evolution, evolution_of, switches
-from nippas_torch.trainers._time.windows import Windows
-from nippas_torch.trainers._training.devices import check_precision, trainer_options
-from nippas_torch.trainers._training.lightning import FreshCallbacks, PINNModule, fit
-from nippas_torch.trainers._training.marching import March, Trained
-from nippas_torch.trainers._training.recipe import Recipe, Stage
+from nippas_torch.trainers._time.evolution import Evolution, evolution_of
+from nippas_torch.trainers._time.windows import Windows, parts_of
+from nippas_torch.trainers._training.fitter import Attempt, Fitter, has_ended, split
+from nippas_torch.trainers._training.lightning import PINNModule
+from nippas_torch.trainers._training.marching import Trained
+from nippas_torch.trainers._training.recipe import LEAST_SQUARES, Recipe, Stage
 from nippas_torch.trainers._training.training import Aim
 from nippas_torch.trainers._zoo.catalogue import Catalogue, Neighbour, architecture
 from nippas_torch.trainers._zoo.signature import signature
@@ -38,6 +37,8 @@ _SAME_POINT = 1e-12
 # A warm network that is this much worse than its parent has settled in the wrong place.
 _DECLINE = 3.0
 _LONGEST_CONTINUATION = 8
+# A child costs a fifth of a training, or less.
+_MOST_PARENTS = 3
 # Beyond this distance, a neighbour is passed over if its residual is so many times the terms.
 _FAR = 0.3
 _NO_HELP = 3.0
@@ -58,13 +59,19 @@ class Obtained:
     shortfall: float
 
 
-@dataclass
-class _Attempt:
-    """One way to a network, which may take several fits."""
+@dataclass(frozen=True)
+class _Origin:
+    """Where a new network came from, and what it cost."""
 
-    number: int
-    aim: Aim
-    steps: int = 0
+    start: str
+    neighbour: Neighbour | None
+    attempt: Attempt
+    #: The clock's reading when the search began.
+    started: float
+
+
+#: How an attempt starts, where and how it trains, and the imbalance that it must reach.
+_Plan = tuple[str, Sequence[tuple[Tensor, Sequence[Stage]]], float]
 
 
 class WarmStarter:
@@ -82,16 +89,24 @@ class WarmStarter:
         self._problem = problem
         self._recipe = recipe
         self.catalogue = catalogue
-        self._seed = seed
-        self._options = options
+        self._fitter = Fitter(
+            problem, recipe, catalogue.blank, catalogue.directory, seed, options, device
+        )
         self._widest = catalogue.widest
         self._is_linearisable = strategy_of(problem).is_linearisable
         space = problem.space()
         self._is_discrete = domain_of(space).notation.is_discrete
         equations = Objective(problem, space.sample(1)[0]).shape[1]
         self._seeks_a_field = equations < len(problem.fields)
-        self._callbacks: FreshCallbacks = options["callbacks"]
         optimizers = {stage.optimizer for stage in (*recipe.cold, *recipe.warm)}
+        if LEAST_SQUARES in optimizers and not self._is_linearisable:
+            raise InputError(
+                f"with `has_shocks` a {LEAST_SQUARES!r} stage cannot help, since a small change of "
+                "the weights moves no shock; leave it out"
+            )
+        first, ordinary, _ = split(recipe.warm)
+        #: Whether a network is sought among the children of several parents, before any training.
+        self.has_children = bool(first and ordinary) and recipe.precision == "float64"
         self.can_share_steps = catalogue.has_perceptrons and "levenberg-marquardt" in optimizers
 
     def obtain(self, z: Tensor, aim: Aim) -> Obtained:
@@ -109,34 +124,81 @@ class WarmStarter:
     def _obtain(self, z: Tensor, aim: Aim) -> Obtained:
         started = time.perf_counter()
         neighbour, network = next(self.catalogue.neighbours(z), (None, None))
-        if neighbour is not None and network is not None:
-            if neighbour.distance <= _SAME_POINT:
-                entry = neighbour.entry
-                estimate = self._assess(z, network)
-                if not self.catalogue.is_of_this_equation(neighbour, estimate):
-                    return self._obtain(z, aim)
-                if not self._is_too_coarse(entry, estimate, aim):
-                    stored = TrainedNetwork(self._problem, entry, network.eval())
-                    shortfall = self._shortfall(entry.stop_reason, estimate, aim)
-                    return Obtained(stored, estimate, False, shortfall)
-            elif self._misleads(neighbour, network, z):
-                neighbour = None
-        steps = 0
+        if neighbour is not None and network is not None and neighbour.distance <= _SAME_POINT:
+            entry = neighbour.entry
+            estimate = self._fitter.assess(z, network)
+            if not self.catalogue.is_of_this_equation(neighbour, estimate):
+                return self._obtain(z, aim)
+            if not self._is_too_coarse(entry, estimate, aim):
+                stored = TrainedNetwork(self._problem, entry, network.eval())
+                shortfall = self._shortfall(entry.stop_reason, estimate, aim)
+                return Obtained(stored, estimate, False, shortfall)
+        search = Attempt(0, replace(aim, label="child", acceptable=self._recipe.acceptable))
+        warm = self._recipe.warm
+        if self.has_children and network is not None and len(parts_of(network)) == 1:
+            tried = self._children(z, search)
+            warm = warm[1:]
+            if tried and has_ended(tried[-1][1]):
+                neighbour, module = tried[-1]
+                child = self._fitter.result_of(module, z)
+                return self._kept(child, z, aim, _Origin("warm", neighbour, search, started))
+            if tried:
+                neighbour, module = min(tried, key=lambda pair: pair[1].held_out_loss)
+                network = module.network
+        if neighbour is not None and network is not None and self._misleads(neighbour, network, z):
+            neighbour = None
+        start, trained = self._trained(
+            z, aim, self._plans(z, neighbour, warm, aim), network, search
+        )
+        return self._kept(trained, z, aim, _Origin(start, neighbour, search, started))
+
+    def _children(self, z: Tensor, attempt: Attempt) -> list[tuple[Neighbour, PINNModule]]:
+        """Solve in the spans of the nearest parents, until a child meets the aim."""
+        tried: list[tuple[Neighbour, PINNModule]] = []
+        aim = replace(attempt.aim, is_cold=False)
+        families = self.catalogue.neighbours(z, one_a_family=True)
+        for neighbour, network in itertools.islice(families, _MOST_PARENTS):
+            if len(parts_of(network)) > 1 or self._is_of_another_evolution(network, z):
+                continue
+            stages = self._as_good_as(neighbour, self._recipe.warm[:1], aim)
+            module = self._fitter.fit(network, z, stages, aim, attempt)
+            tried.append((neighbour, module))
+            if has_ended(module):
+                break
+        return tried
+
+    def _as_good_as(self, neighbour: Neighbour, stages: Sequence[Stage], aim: Aim) -> list[Stage]:
+        """Without a tol, a parent that trained for as long as that paid sets the standard."""
+        if aim.tol is not None or neighbour.entry.tol is not None:
+            return list(stages)
+        loss = self.catalogue.trained_loss(neighbour.entry)
+        return [replace(stage, target_loss=loss, patience=2) for stage in stages]
+
+    def _trained(
+        self,
+        z: Tensor,
+        aim: Aim,
+        ways: Iterable[_Plan],
+        network: torch.nn.Module | None,
+        whole: Attempt,
+    ) -> tuple[str, Trained]:
+        """Try the plans until one succeeds. Return its start and its network."""
         findings = []
         advice = ""
         candidates: list[tuple[str, Trained]] = []
-        plans = list(self._plans(z, neighbour, aim))
+        plans = list(ways)
         for number, (start, path, limit) in enumerate(plans):
             label = f"{start} network" + (f", attempt {number + 1}" if number > 0 else "")
             grows = start == "cold" or aim.tol is not None
             widest = self._widest if grows else min(self._widest, 1)
             own = replace(aim, widest=widest, label=label, acceptable=limit)
-            attempt = _Attempt(number, replace(own, has_second_chance=number + 1 < len(plans)))
+            attempt = Attempt(number, replace(own, has_second_chance=number + 1 < len(plans)))
             network = None if start == "cold" else network
             for point, stages in path:
                 trained = self._train(network, point, stages, attempt)
                 network = trained.network
-            steps = steps + attempt.steps
+            whole.steps += attempt.steps
+            whole.has_trained |= attempt.has_trained
             estimate = trained.estimate
             if trained.reason == "diverged" or not estimate.imbalance <= limit:
                 unmet = f"{estimate.imbalance:.1e} of the equations unmet"
@@ -148,39 +210,46 @@ class WarmStarter:
             # A user who stops the training does not want it begun again.
             shortfall = self._shortfall(trained.reason, estimate, aim)
             if shortfall <= DOUBTFUL or trained.reason == "stopped":
-                break
+                return start, trained
             candidates.append((start, trained))
             # A later attempt must not train this network further.
             network = copy.deepcopy(network)
-        else:
-            if not candidates:
-                raise SolveError(
-                    f"no network was good enough ({'; '.join(findings)}; acceptable is "
-                    f"{self._recipe.acceptable:g}): {advice}"
-                )
-            start, trained = self._best_of(candidates, z)
-            shortfall = self._shortfall(trained.reason, trained.estimate, aim)
+        if not candidates:
+            raise SolveError(
+                f"no network was good enough ({'; '.join(findings)}; acceptable is "
+                f"{self._recipe.acceptable:g}): {advice}"
+            )
+        return self._best_of(candidates, z)
+
+    def _kept(self, trained: Trained, z: Tensor, aim: Aim, origin: _Origin) -> Obtained:
+        parent = None
+        is_child = False
+        if origin.start != "cold" and origin.neighbour is not None:
+            is_child = not origin.attempt.has_trained
+            parent = origin.neighbour.entry._family
         entry = ZooEntry(
             name="",
             problem=type(self._problem).__name__,
             point=z.tolist(),
-            parent=None if start == "cold" or neighbour is None else neighbour.entry.name,
-            start=start,
+            parent=parent,
+            start=origin.start,
             loss=trained.loss,
             imbalance=trained.estimate.imbalance,
             stop_reason=trained.reason,
-            seconds=time.perf_counter() - started,
-            steps=steps,
+            seconds=time.perf_counter() - origin.started,
+            steps=origin.attempt.steps,
             architecture=architecture(trained.network),
             signature=signature(self._problem, z),
             tol=aim.tol,
             uncertainties=trained.estimate.unknowns(),
+            is_child=is_child,
         )
         kept = self.catalogue.keep(entry, trained.network)
+        shortfall = self._shortfall(trained.reason, trained.estimate, aim)
         return Obtained(kept, trained.estimate, True, shortfall)
 
     def _shortfall(self, reason: str, estimate: ErrorEstimate, aim: Aim) -> float:
-        if reason == "target" or not self._is_linearisable or not (aim.tol or self._widest):
+        if not self._is_linearisable or not (aim.tol or (self._widest and reason != "target")):
             return 0.0
         # Without a tol, a network that is free to grow should at least get beyond doubt.
         error = aim.error(estimate)
@@ -211,18 +280,24 @@ class WarmStarter:
 
     def _misleads(self, neighbour: Neighbour, network: torch.nn.Module, z: Tensor) -> bool:
         """Tell whether a neighbour is no help: it is far, and dear to train or far from solving."""
-        parts = [network]
-        if isinstance(network, Windows):
-            evolution = self._evolution(z)
-            own = network.evolution
-            if evolution is None or own not in (evolution, replace(evolution, is_built_in=False)):
-                return True
-            parts = network.networks
+        if neighbour.distance <= _SAME_POINT:
+            return False
+        if self._is_of_another_evolution(network, z):
+            return True
         if not (self._widest and neighbour.distance > _FAR):
             return False
+        parts = [parent_of(one) for one in parts_of(network)]
         if max(weight_count(one.parameters()) for one in parts) > self.catalogue.weight_count:
             return True
-        return len(parts) == 1 and not self._assess(z, network).residual < _NO_HELP
+        return len(parts) == 1 and not self._fitter.assess(z, network).residual < _NO_HELP
+
+    def _is_of_another_evolution(self, network: torch.nn.Module, z: Tensor) -> bool:
+        if not isinstance(network, Windows):
+            return False
+        evolution = self._evolution(z)
+        if evolution is None:
+            return True
+        return network.evolution not in (evolution, replace(evolution, is_built_in=False))
 
     def _evolution(self, z: Tensor) -> Evolution | None:
         """A network of a given shape stays one network, and keeps its conditions."""
@@ -239,7 +314,7 @@ class WarmStarter:
             replace(stage, target_loss=max(estimate.residual**2, 1e-12))
             for stage in self._recipe.cold
         ]
-        other = self._train(None, z, stages, _Attempt(9, rival_aim))
+        other = self._train(None, z, stages, Attempt(9, rival_aim))
         outputs = [Outputs(self._problem, z)(one.network) for one in (trained, other)]
         residual = max(estimate.residual, other.estimate.residual)
         if torch.dist(outputs[0], outputs[1]) > max(1e-3, 100 * residual) * estimate.output_size():
@@ -250,10 +325,9 @@ class WarmStarter:
             )
 
     def _plans(
-        self, z: Tensor, neighbour: Neighbour | None, aim: Aim
-    ) -> Iterator[tuple[str, Sequence[tuple[Tensor, Sequence[Stage]]], float]]:
-        """Yield the attempts: how each starts, where and how it trains, and what it must reach."""
-        recipe = self._recipe
+        self, z: Tensor, neighbour: Neighbour | None, warm: Sequence[Stage], aim: Aim
+    ) -> Iterator[_Plan]:
+        recipe = replace(self._recipe, warm=tuple(warm))
         count = 0 if neighbour is None else max(1, math.ceil(neighbour.distance / recipe.reach))
         if neighbour is not None and count <= _LONGEST_CONTINUATION:
             origin = z.new_tensor(neighbour.entry.point)
@@ -265,9 +339,8 @@ class WarmStarter:
             limit = min(
                 recipe.acceptable, max(_DECLINE * parent.imbalance, recipe.acceptable / 100)
             )
-            if self._widest and aim.tol is None and parent.tol is None:
-                # Its parent trained for as long as that paid, so it need only be as good.
-                stages = [replace(stage, target_loss=parent.loss, patience=2) for stage in stages]
+            if self._widest:
+                stages = self._as_good_as(neighbour, stages, aim)
             path = [(origin.lerp(z, step / count), stages) for step in range(1, count + 1)]
             yield start, path, recipe.acceptable if self._widest else limit
             if not self._widest:
@@ -279,93 +352,7 @@ class WarmStarter:
         yield from [("cold", [(z, recipe.cold)], recipe.acceptable)] * (1 + 2 * self._seeks_a_field)
 
     def _train(
-        self, network: torch.nn.Module | None, z: Tensor, stages: Sequence[Stage], attempt: _Attempt
+        self, network: torch.nn.Module | None, z: Tensor, stages: Sequence[Stage], attempt: Attempt
     ) -> Trained:
-        """Train a network further, or with None a new one."""
         evolution = self._evolution(z) if network is None else None
-        if isinstance(network, Windows):
-            return self._march(network, network.evolution, z, stages, attempt)
-        if evolution is not None:
-            return self._march(None, evolution, z, stages, attempt)
-        aim = replace(attempt.aim, is_cold=network is None)
-        own = self.catalogue.blank(attempt.number) if network is None else network
-        module = self._fit(own, z, stages, aim, attempt)
-        return Trained(
-            own, self._assessed(module, own, z), module.stop_reason, module.held_out_loss
-        )
-
-    def _march(
-        self,
-        parent: Windows | None,
-        evolution: Evolution,
-        z: Tensor,
-        stages: Sequence[Stage],
-        attempt: _Attempt,
-    ) -> Trained:
-        problem = self._problem
-        (first, last) = evolution.span(self._problem)
-        steepness = self._recipe.steepness if parent is None else parent.steepness
-        windows = Windows(problem, z, evolution, steepness)
-        name = [*problem.domain][evolution.axis]
-
-        def blank(number: int) -> Any:
-            network = self.catalogue.blank(attempt.number, *([number] if number > 0 else []))
-            network.steepness = steepness
-            return network
-
-        return March(
-            windows,
-            cold=stages if parent is None else self._recipe.cold,
-            warm=stages,
-            aim=attempt.aim,
-            has_space=len(problem.domain) > 1,
-            train=lambda stages, aim: self._fit(windows, z, stages, aim, attempt),
-            blank=blank,
-            assess=lambda module: self._assessed(module, windows, z),
-            moment=lambda share: f"{name} = {first + share * (last - first):.6g}",
-            switches=switches(Objective(problem, z), evolution),
-        ).run(parent)
-
-    def _assessed(
-        self, module: PINNModule | None, network: torch.nn.Module, z: Tensor
-    ) -> ErrorEstimate:
-        """Take the estimate that ended the training, if there is one of full precision."""
-        known = None if module is None else module._run.estimate
-        if known and self._recipe.precision == "float64":
-            return known
-        return self._assess(z, network)
-
-    def _assess(self, z: Tensor, network: torch.nn.Module) -> ErrorEstimate:
-        device = float64_device(self.device or CPU)
-        own = network if device == CPU else copy.deepcopy(network).to(device)
-        return assess(self._problem, z.to(device), own)
-
-    def _fit(
-        self,
-        network: torch.nn.Module,
-        z: Tensor,
-        stages: Sequence[Stage],
-        aim: Aim,
-        attempt: _Attempt,
-    ) -> PINNModule:
-        check_precision(self._recipe.precision, self.device or CPU)
-        seed = seeded_generator(CPU, self._seed, attempt.number, z.tolist()).initial_seed()
-        name = f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
-        with torch.inference_mode(False):
-            precision = getattr(torch, self._recipe.precision)
-            module = PINNModule(
-                self._problem, z.clone(), network.to(precision).train(), stages, 1 + seed
-            )
-            module._aim = aim
-            module._goes_on = False
-            module._window = len(network) - 1 if isinstance(network, Windows) else 0
-            options = {
-                **self._options,
-                **trainer_options(self._options["accelerator"], self.device),
-                "callbacks": self._callbacks(),
-            }
-            module._while_waiting = self._callbacks.set_aside
-            fit(module, self.catalogue.directory / "lightning" / name, options)
-            network.to(CPU, torch.float64).eval()
-        attempt.steps += module.steps
-        return module
+        return self._fitter.train(network, evolution, z, stages, attempt)

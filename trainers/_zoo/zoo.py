@@ -24,6 +24,7 @@ class ZooEntry:
         Both must suit a solver that reuses it.
     tol: the error at which training was to stop, or None for as good as it gets.
     uncertainties: those of the problem's unknowns, or None where the data do not determine one.
+    is_child: whether least squares alone found it, in the span of its `parent`'s derivatives.
 
     >>> len(shipped_zoo().entries()[0].point)
     3
@@ -43,6 +44,12 @@ class ZooEntry:
     signature: list[float] = field(repr=False)
     tol: float | None = None
     uncertainties: dict[str, float | None] = field(default_factory=dict, repr=False)
+    is_child: bool = False
+
+    @property
+    def _family(self) -> str:
+        """The name of the entry whose training gave this one its weights."""
+        return self.parent if self.is_child and self.parent else self.name
 
     def _as_json(self) -> dict[str, Any]:
         """Return the description without the signature."""

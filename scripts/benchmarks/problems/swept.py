@@ -77,4 +77,72 @@ class Hump(PINNProblem):
         return self._hump(*z, *points.T)
 
 
+class Advection(models.AdvectionDiffusion):
+    def exact(self, z: Tensor, points: Tensor) -> Tensor:
+        x, t = points.T
+        return (-z[1] * t).exp() * (x - z[0] * t).sin()
+
+
+class Kovasznay(Wake):
+    """The same flow in the usual range, and without an offset."""
+
+    def space(self) -> nt.Space:
+        return nt.Box({"reynolds": (20, 60), "offset": 0.0})
+
+
+class Spot(PINNProblem):
+    """A warm spot that drifts across a plate and fades, in two dimensions and time."""
+
+    domain = {"x": (-1.0, 1.0), "y": (-1.0, 1.0), "t": (0.0, 0.5)}
+    fields = ("T",)
+    output_points = ((0.2, 0.1, 0.5),)
+
+    def space(self) -> nt.Space:
+        return nt.Box({"speed": (0.2, 0.8), "diffusion": (0.1, 0.3)})
+
+    def terms(self, u: Fields) -> Sequence[Any]:
+        spreading = u["diffusion"] * (u["T", "x", "x"] + u["T", "y", "y"])
+        return [u["T", "t"], u["speed"] * u["T", "x"], -spreading]
+
+    def _spot(self, speed: Tensor, diffusion: Tensor, x: Tensor, y: Tensor, t: Tensor) -> Tensor:
+        width = 1 + 4 * diffusion * t
+        return torch.exp(-((x - speed * t) ** 2 + y**2) / width) / width
+
+    def conditions(self, z: Tensor) -> Sequence[Condition]:
+        def misfit(u: Fields) -> Tensor:
+            return u["T"] - self._spot(u["speed"], u["diffusion"], u["x"], u["y"], u["t"])
+
+        sides = [{axis: end} for axis in "xy" for end in (-1.0, 1.0)]
+        return [Condition(at, misfit) for at in ({"t": 0.0}, *sides)]
+
+    def exact(self, z: Tensor, points: Tensor) -> Tensor:
+        return self._spot(*z, *points.T)
+
+
+class Ions(PINNProblem):
+    """The potential of the ions between two charged plates: v'' = 2 density^2 exp(v)."""
+
+    domain = {"x": (0.0, 1.0)}
+    fields = ("v",)
+    output_points = ((0.3,),)
+
+    def space(self) -> nt.Space:
+        return nt.Box({"density": (1.0, 2.3), "middle": (0.4, 0.6)})
+
+    def terms(self, u: Fields) -> Sequence[Any]:
+        return [u["v", "x", "x"], -2 * u["density"] ** 2 * u["v"].exp()]
+
+    def _potential(self, density: Tensor, middle: Tensor, x: Tensor) -> Tensor:
+        return -2 * (density * (x - middle)).cos().log()
+
+    def conditions(self, z: Tensor) -> Sequence[Condition]:
+        def misfit(u: Fields) -> Tensor:
+            return u["v"] - self._potential(u["density"], u["middle"], u["x"])
+
+        return [Condition({"x": end}, misfit) for end in (0.0, 1.0)]
+
+    def exact(self, z: Tensor, points: Tensor) -> Tensor:
+        return self._potential(*z, points[:, 0])
+
+
 SWEPT = {"Burgers": Burgers, "Wake": Wake, "Hump": Hump}

@@ -2,6 +2,7 @@
 
 import math
 import pickle
+from dataclasses import replace
 
 import lightning
 import numpy as np
@@ -15,7 +16,7 @@ import nippas_torch as nt
 from nippas_torch import models
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.models import Condition, PINNProblem
-from nippas_torch.trainers import PINNModule, PINNSolver, Stage
+from nippas_torch.trainers import PINNModule, PINNSolver, Recipe, Stage
 from nippas_torch.trainers._loss.collocation import Collocation
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.places import spread_points
@@ -26,6 +27,8 @@ from nippas_torch.trainers._time.window import Window
 from nippas_torch.trainers._time.windows import Windows
 
 PI = math.pi
+# A last stage of least squares would fit all of the spring into one window.
+TRAINING = replace(Recipe.default(Spring()), cold=Recipe.default(Spring()).cold[:1])
 
 
 class Heat(PINNProblem):
@@ -127,7 +130,7 @@ def swung(tmp_path_factory):
     """A solver whose zoo holds a network of several windows, and its checkpoints."""
     folder = tmp_path_factory.mktemp("spring")
     saver = ModelCheckpoint(folder / "saved", save_top_k=-1)
-    solver = PINNSolver(Spring(), folder / "zoo", tol=1e-3, callbacks=[saver])
+    solver = PINNSolver(Spring(), folder / "zoo", recipe=TRAINING, tol=1e-3, callbacks=[saver])
     return solver, solver([1.0, 1.0]), saver.best_model_path
 
 
@@ -141,6 +144,7 @@ def test_many_periods_are_one_entry_that_warm_starts_the_next(swung):
     plain = PINNSolver(Spring(), solver.zoo.directory, tol=1e-3)
     other = plain._capabilities().solve_with_gradient(z := tensor([1.01, 1.1]))
     assert (other.info["start"], other.info["parent"]) == ("warm", entry.name)
+    assert other.info["is_child"]
     assert other.info["steps"] < entry.steps
     exact = Spring.exact(*z.requires_grad_(), t[-1])
     assert abs(plain.qoi(other.values) / exact - 1) < 3 * other.error
