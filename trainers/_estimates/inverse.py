@@ -18,7 +18,7 @@ from nippas_torch.trainers._estimates.assessment import MOST_OUTPUTS, UNSEEN, Er
 from nippas_torch.trainers._estimates.tangent import MOST_WEIGHTS
 from nippas_torch.trainers._loss.gauss_newton import WEIGHT_DEVIATION
 from nippas_torch.trainers._loss.objective import Objective
-from nippas_torch.trainers._networks.unknowns import unknown_columns
+from nippas_torch.trainers._networks.unknowns import stretch_of, unknown_columns, values_of
 
 # The fields' uncertainty comes from so many random draws; that of the unknowns is exact.
 _DRAWS = 12
@@ -89,7 +89,7 @@ class InverseErrorEstimate(ErrorEstimate):
         fields = changes.unflatten(0, (2, -1)).square().mean((1, 2)).sqrt()
         own = unknown_columns(self.network)
         slopes = like.new_zeros(own.stop - own.start, size)
-        slopes[:, own] = self.scaler.inside.factor[0, 0, count:].diag()
+        slopes[:, own] = (stretch_of(self.network) * self.scaler.inside.factor[0, 0, count:]).diag()
         fields[:, count:] = self._deviations(slopes)
         if self.outputs.size <= MOST_OUTPUTS:
             output = self._deviations(self._output_slopes).norm()
@@ -118,10 +118,13 @@ class InverseErrorEstimate(ErrorEstimate):
         count = len(self.objective.problem.fields)
         noisy, unseen = (self._uncertainty[0] * self.typical[0])[:, count:].tolist()
         errors = (self._field_errors * self.typical[0])[count:].tolist()
+        if not errors:
+            return {}
+        scales = values_of(problem, self.network)[1].tolist()
         return {
-            name: None if self.tangent is None or lost > max(UNSEEN * one._scale, noise) else error
-            for (name, one), noise, lost, error in zip(
-                unknowns_of(problem).items(), noisy, unseen, errors, strict=True
+            name: None if self.tangent is None or lost > max(UNSEEN * scale, noise) else error
+            for name, scale, noise, lost, error in zip(
+                unknowns_of(problem), scales, noisy, unseen, errors, strict=True
             )
         }
 

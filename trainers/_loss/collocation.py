@@ -15,7 +15,12 @@ from nippas_torch.trainers._loss.posed import Posed, has_own, posed
 from nippas_torch.trainers._networks.child import layers_of
 from nippas_torch.trainers._networks.derivatives import Channel, fixed_jets, jets, splits
 from nippas_torch.trainers._networks.perceptron import trainable
-from nippas_torch.trainers._networks.unknowns import PARAMETER, guesses_and_scales, unknown_columns
+from nippas_torch.trainers._networks.unknowns import (
+    PARAMETER,
+    guesses_and_scales,
+    stretch_of,
+    unknown_columns,
+)
 
 
 def named_inputs(problem: PINNProblem, z: Tensor) -> dict[str, Tensor]:
@@ -234,7 +239,9 @@ class Collocation:
                 f"{tuple(raw.shape[1:])}"
             )
         if unknowns_of(self.problem):
-            return torch.cat([raw, _constant_jets(getattr(network, PARAMETER), raw)], 2)
+            return torch.cat(
+                [raw, _constant_jets(stretch_of(network) * getattr(network, PARAMETER), raw)], 2
+            )
         return raw
 
     def fields(self, network: torch.nn.Module) -> Tensor:
@@ -255,7 +262,7 @@ class Collocation:
             for number, one in enumerate(weights):
                 out[:, number] = self._jacobian_by_autograd(network, one[..., :count]).T
         if unknowns_of(self.problem):
-            out[own] = weights[:, 0, :, count:].permute(2, 0, 1)
+            out[own] = (stretch_of(network) * weights[:, 0, :, count:]).permute(2, 0, 1)
 
     def _jacobian_by_autograd(self, network: torch.nn.Module, weights: Tensor) -> Tensor:
         moving = {id(one) for one in trainable(network)}

@@ -13,6 +13,7 @@ from nippas_torch.trainers._loss.objective import Batch, Objective, slope_of
 from nippas_torch.trainers._loss.places import bounds_of
 from nippas_torch.trainers._networks.derivatives import Channel, with_lower_orders
 from nippas_torch.trainers._networks.perceptron import Perceptron
+from nippas_torch.trainers._networks.unknowns import stretch_of
 
 _POINTS = 1024
 # A network's outputs within this factor of one are left as they are.
@@ -78,7 +79,9 @@ class Scaler:
         for floor in least, objective.problem.least_variation:
             variation[:count] = variation[:count].clamp_min(0 if floor is None else floor)
         # An unknown's error is relative to its value, unless that is far below its guess.
-        variation[count:] = jets[0, 0, count:].abs().maximum(factors[0, count:] / 30)
+        variation[count:] = (
+            jets[0, 0, count:].abs().maximum(stretch_of(network) * factors[0, count:] / 30)
+        )
         # A field that is zero has no scale of its own.
         variation = torch.where(variation > 1e-100, variation, 1.0)
         typical = variation / self._lengths[:, None]

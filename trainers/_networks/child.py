@@ -7,6 +7,7 @@ the parent meets its own. A child is linear in its direction, so least squares f
 direction is long, so it cannot be added to the weights.
 """
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +17,7 @@ from torch import Tensor
 from nippas_torch.trainers._networks.derivatives import Channel
 from nippas_torch.trainers._networks.layers import Layers, plain_layers
 from nippas_torch.trainers._networks.perceptron import Perceptron, trainable, weight_count
-from nippas_torch.trainers._networks.unknowns import PARAMETER
+from nippas_torch.trainers._networks.unknowns import PARAMETER, STRETCH, load_stretch
 
 #: The name of a child's own weights.
 DIRECTION = "pinn_direction"
@@ -33,6 +34,8 @@ class Child(torch.nn.Module):
         weights = {name: one for name, one in parent.named_parameters() if id(one) in moving}
         if (unknowns := weights.pop(PARAMETER, None)) is not None:
             self.register_parameter(PARAMETER, torch.nn.Parameter(unknowns.detach().clone()))
+            self.register_buffer(STRETCH, copy.deepcopy(getattr(parent, STRETCH, None)))
+            self.register_load_state_dict_pre_hook(load_stretch)
         self._shapes = {name: one.shape for name, one in weights.items()}
         zeros = next(iter(weights.values())).new_zeros(weight_count(weights.values()))
         self.pinn_direction = torch.nn.Parameter(zeros)

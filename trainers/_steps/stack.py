@@ -41,7 +41,11 @@ def shape_of(one: Round) -> Hashable:
     objective = one.objective
     network = parent_of(one.network)
     assert isinstance(network, Perceptron)
-    tensors = (*one.network.named_parameters(), *one.batch.tensors().items())
+    tensors = (
+        *one.network.named_parameters(),
+        *one.network.named_buffers(),
+        *one.batch.tensors().items(),
+    )
     return (
         tuple((name, value.shape, value.dtype) for name, value in tensors),
         network.steepness,

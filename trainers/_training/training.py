@@ -5,7 +5,7 @@ It knows nothing of Lightning.
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from nippas_torch._base.progress import report_status
 from nippas_torch._base.tensors import CPU, seeded_generator
+from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate, Measured
 from nippas_torch.trainers._estimates.judging import kind_of_estimate
 from nippas_torch.trainers._loss.draws import Draws
@@ -21,6 +22,7 @@ from nippas_torch.trainers._loss.objective import Batch, Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.scaling import Scaler, Sizes
 from nippas_torch.trainers._networks.perceptron import Perceptron, trainable, weight_count
+from nippas_torch.trainers._networks.unknowns import PARAMETER, STRETCH, rescales
 from nippas_torch.trainers._steps.optimizer import LevenbergMarquardt, Plan
 from nippas_torch.trainers._training import rules
 from nippas_torch.trainers._training.recipe import FIRST_ORDER, LEAST_SQUARES, Stage
@@ -44,6 +46,8 @@ _FINAL_ROUNDS = 2
 _UNDETERMINED_ROUNDS = 4
 # In the first round, measurements count a hundred times more beside all else than later.
 _DATA_FIRST = 100.0
+# An unknown that then grows by this factor in one round had a guess of another order.
+_LEAP = 5.0
 # The estimate misses a part of the error that the network cannot express.
 _MARGIN = 1.3
 
@@ -125,19 +129,59 @@ class Training:
         if self._is_child or not objective.z.is_cpu:
             # Longer rounds need more points, and networks of one shape share their steps.
             self._points_a_weight = rules.MOST_POINTS_A_WEIGHT
-        # The fields first take the shape that suits the guesses and the measurements. Random ones
-        # would drag an unknown anywhere, and an eigenvalue to another mode.
-        self._holds_unknowns = aim.is_cold
-        if aim.is_cold and objective.measured and not objective.is_scaled_by_hand:
-            objective.scales = [
-                scale * (1 if number in objective.measured else _DATA_FIRST)
-                for number, scale in enumerate(objective.scales)
-            ]
+        self._holds_unknowns = False
+        #: The weights that a cold start with unknowns and measurements may go back to.
+        self._first_weights: dict[str, Tensor] = {}
+        if aim.is_cold:
+            self._begin_with_the_data()
+        if aim.is_cold and objective.measured and unknowns_of(objective.problem):
+            self._first_weights = self._weights()
         self._groups: list[Tensor] = []
         self._sizes: Sizes | None = None
         if not self._is_child:
             # A child's start is never worth keeping.
             self._look_back()
+
+    def _begin_with_the_data(self) -> None:
+        """Let the fields first take the shape that suits the guesses and the measurements.
+
+        Random ones would drag an unknown anywhere, and an eigenvalue to another mode.
+        """
+        objective = self.objective
+        self._holds_unknowns = True
+        if objective.measured and not objective.is_scaled_by_hand:
+            objective.scales = [
+                scale * (1 if number in objective.measured else _DATA_FIRST)
+                for number, scale in enumerate(objective.scales)
+            ]
+
+    def _starts_over(self) -> bool:
+        """Begin again from an unknown's new value, if it has leapt in its first free round.
+
+        The fields were then shaped by so wrong a guess that they may never recover.
+        """
+        network = self._network
+        if not self._first_weights or self._holds_unknowns:
+            return False
+        weights = self._first_weights
+        self._first_weights = {}
+        if not rescales(self.objective.problem, network, factor=_LEAP):
+            return False
+        own = {
+            name: one for name, one in network.state_dict().items() if name in (PARAMETER, STRETCH)
+        }
+        self._first_weights = weights | copy.deepcopy(own)
+        self._load(self._first_weights)
+        self.history = rules.LossHistory()
+        self._best_state = {}
+        self.optimizers[self.stage].param_groups[0] |= {
+            "params": self._parameters(),
+            "damping": None,
+        }
+        self._least_variation = self._scaler.least_variation(network)
+        self.objective.scales = self._scaler.scales(self._present_sizes())
+        self._begin_with_the_data()
+        return True
 
     def _present_sizes(self) -> Sizes:
         return self._scaler.sizes(self._network, self._least_variation)
@@ -186,11 +230,22 @@ class Training:
         except torch.linalg.LinAlgError:
             self.reason = "diverged"
         self.steps += self._stage_steps - start
+        if self.reason is None and self._starts_over():
+            return
+        self._rescales()
         self._look_back()
         if not (self.objective.integrals and rules.is_taking_shape(self.history)):
             self._holds_unknowns = False
         self._decide(stage)
         report_status(f"{self._aim.label}: step {self.steps}, loss {self.history.latest:.1e}")
+
+    def _rescales(self, doubts: Iterable[float | None] | None = None) -> bool:
+        if not rescales(self.objective.problem, self._network, doubts):
+            return False
+        # The losses and the weights so far were in other units.
+        self.history = rules.LossHistory(self.history.latest, trained=self.history.trained)
+        self._best_state = {}
+        return True
 
     def _point_count(self, stage: Stage) -> int:
         count = stage.points
@@ -285,6 +340,12 @@ class Training:
             return self._network.weights()
         return copy.deepcopy(self._network.state_dict())
 
+    def _load(self, weights: dict[str, Any]) -> None:
+        if isinstance(self._network, Perceptron):
+            self._network.take(weights)
+        else:
+            self._network.load_state_dict(weights)
+
     def _meets_its_aim(self) -> bool:
         tol = self._aim.tol
         loss = self.history.latest
@@ -303,6 +364,10 @@ class Training:
             copy.deepcopy(self._network),
             Measured(self._groups, self._sizes, cells),
         )
+        if self._rescales(self.estimate.unknowns().values()):
+            self.estimate = None
+            self._look_back()
+            return False
         error = self._aim.error(self.estimate)
         self._errors.measure(error, loss, is_undetermined=bool(self.estimate.null_space_error))
         # So large an error from so small a residual comes from the choice of the points.
@@ -383,10 +448,7 @@ class Training:
         network = self._network
         if self._best_state:
             self.estimate = None
-            if isinstance(network, Perceptron):
-                network.take(self._best_state)
-            else:
-                network.load_state_dict(self._best_state)
+            self._load(self._best_state)
             self._best_state = {}
         if isinstance(network, Perceptron):
             network.set_units(None)

@@ -18,7 +18,7 @@ from nippas_torch.trainers._estimates.judging import assess
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.child import as_stored, parent_of, stored_perceptron
 from nippas_torch.trainers._networks.perceptron import Perceptron, weight_count
-from nippas_torch.trainers._networks.unknowns import with_unknowns
+from nippas_torch.trainers._networks.unknowns import STRETCH, with_unknowns
 from nippas_torch.trainers._time.windows import Windows
 from nippas_torch.trainers._training.recipe import Recipe
 from nippas_torch.trainers._zoo.signature import same_signature, signature
@@ -214,6 +214,7 @@ def architecture(network: torch.nn.Module) -> dict[str, Any]:
     """A child has that of its parent."""
     network = parent_of(network)
     shapes = {name: list(value.shape) for name, value in network.state_dict().items()}
+    shapes.pop(STRETCH, None)
     if isinstance(network, Windows):
         return {"weights": shapes, "layers": network.steepness} | network.description()
     # The list of layers shows what has no weights, such as activations.

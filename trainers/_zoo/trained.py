@@ -13,7 +13,7 @@ from nippas_torch.models import PINNProblem
 from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.places import material_marks
 from nippas_torch.trainers._loss.posed import Posed
-from nippas_torch.trainers._networks.unknowns import PARAMETER, Estimate, guesses_and_scales
+from nippas_torch.trainers._networks.unknowns import Estimate, values_of
 from nippas_torch.trainers._zoo.zoo import ZooEntry
 
 
@@ -46,13 +46,10 @@ class TrainedNetwork(torch.nn.Module):
         """The value of each of the problem's `Unknown`s, with its uncertainty."""
         if not unknowns_of(self.problem):
             return {}
-        changes = getattr(self.module, PARAMETER).detach()
-        guesses, scales = guesses_and_scales(self.problem, changes)
+        values = values_of(self.problem, self.module)[0].tolist()
         return {
             name: Estimate(value, self.entry.uncertainties.get(name) or math.inf)
-            for name, value in zip(
-                unknowns_of(self.problem), (guesses + scales * changes).tolist(), strict=True
-            )
+            for name, value in zip(unknowns_of(self.problem), values, strict=True)
         }
 
     def __call__(self, points: Any) -> dict[str, Tensor]:

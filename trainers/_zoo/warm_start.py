@@ -14,6 +14,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError, ModelError, SolveError
 from nippas_torch._spaces.space import domain_of
 from nippas_torch.models import PINNProblem
+from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
@@ -215,6 +216,8 @@ class WarmStarter:
             # A later attempt must not train this network further.
             network = copy.deepcopy(network)
         if not candidates:
+            if names := list(unknowns_of(self._problem)):
+                advice += f". The guess of {' or '.join(map(repr, names))} may also be far off"
             raise SolveError(
                 f"no network was good enough ({'; '.join(findings)}; acceptable is "
                 f"{self._recipe.acceptable:g}): {advice}"
