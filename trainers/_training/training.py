@@ -126,7 +126,7 @@ class Training:
         self._best_state: dict[str, Any] = {}
         self._has_widened = False
         self._points_a_weight = rules.FEWEST_POINTS_A_WEIGHT
-        if self._is_child or not objective.z.is_cpu:
+        if not objective.z.is_cpu:
             # Longer rounds need more points, and networks of one shape share their steps.
             self._points_a_weight = rules.MOST_POINTS_A_WEIGHT
         self._holds_unknowns = False
@@ -230,6 +230,9 @@ class Training:
         except torch.linalg.LinAlgError:
             self.reason = "diverged"
         self.steps += self._stage_steps - start
+        if self._is_child:
+            # It takes a further round only if it has slipped between its points.
+            self._points_a_weight = rules.MOST_POINTS_A_WEIGHT
         if self.reason is None and self._starts_over():
             return
         self._rescales()
