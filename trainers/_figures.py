@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import statistics
 import warnings
 from os import PathLike
 from typing import Any
@@ -12,7 +13,7 @@ from torch import Tensor
 
 from nippas_torch import models
 from nippas_torch._base.errors import NippasError, StorageWarning
-from nippas_torch._base.plotting import BLUE, GREY, ORANGE, RED, panels, plain
+from nippas_torch._base.plotting import BLUE, GREEN, GREY, ORANGE, RED, panels, plain
 from nippas_torch._base.tensors import CPU
 from nippas_torch._study.study import Study
 from nippas_torch.models import DamBreak, DamBreakFiniteVolume
@@ -24,7 +25,7 @@ from nippas_torch.trainers._training.recipe import Recipe
 from nippas_torch.trainers._zoo.trained import TrainedNetwork
 from nippas_torch.trainers._zoo.zoo import Zoo, ZooEntry, shipped_zoo
 
-_COLOURS = {"cold": RED, "continuation": ORANGE, "warm": BLUE, "hit": GREY}
+_COLOURS = {"cold": RED, "continuation": ORANGE, "warm": BLUE, "child": GREEN, "hit": GREY}
 
 
 def training_figures(
@@ -47,12 +48,15 @@ def training_figures(
     if not rows:
         return []
     points = points[rows]
-    infos = [infos[row] for row in rows]
+    infos = [_with_kind(infos[row]) for row in rows]
     entries = {entry.name: entry for one in (shipped_zoo(), Zoo(zoo)) for entry in one.entries()}
     places = {name: entry.point for name, entry in entries.items()}
     places |= {info["network"]: point for info, point in zip(infos, points.tolist(), strict=True)}
     figures = [
-        ("Warm-start tree", _tree(study.space.names, points, infos, places)),
+        (
+            "Warm-start tree",
+            _tree(study.space.names, points, infos, places, _saving(infos, entries)),
+        ),
         ("Training cost of each solve", _cost(infos)),
     ]
     scaled = (points - points.mean(0)) / (points.amax(0) - points.amin(0)).clamp_min(1e-300)
@@ -65,6 +69,31 @@ def training_figures(
     if type(network.problem) is DamBreak:
         figures.append(("That network beside finite volumes", _dam_break(network)))
     return figures
+
+
+def _with_kind(info: dict[str, Any]) -> dict[str, Any]:
+    is_new_child = info.get("is_child") and info["start"] != "hit"
+    return info | {"start": "child"} if is_new_child else info
+
+
+def _saving(infos: list[dict[str, Any]], entries: dict[str, ZooEntry]) -> str:
+    """Say how long the warm starts took, beside as many of this problem's cold ones."""
+    own = [entries[one["network"]] for one in infos if one["network"] in entries]
+    warm = [entry.seconds for entry in own if entry.start != "cold"]
+    if not warm:
+        return ""
+    said = f"{len(warm)} warm start(s) took {sum(warm):.1f} s"
+    cold = [
+        entry.seconds
+        for entry in entries.values()
+        if entry.start == "cold" and entry.problem == own[0].problem
+    ]
+    if not cold:
+        return said
+    usual = statistics.median(cold)
+    saved = len(warm) * usual - sum(warm)
+    outcome = f"saved about {saved:.1f} s" if saved > 0 else "saved no time"
+    return f"{said}.\nBeside cold starts of {usual:.1f} s each, they {outcome}"
 
 
 def _network(
@@ -117,12 +146,24 @@ def _fields(network: TrainedNetwork) -> Figure:
 def _by_start(axes: Any, x: Tensor, y: Tensor, infos: list[dict[str, Any]]) -> None:
     for start, colour in _COLOURS.items():
         if rows := [row for row, info in enumerate(infos) if info["start"] == start]:
-            axes.scatter(x[rows], y[rows], s=16, color=colour, label=start, zorder=2)
+            axes.scatter(
+                x[rows],
+                y[rows],
+                s=16,
+                color=colour,
+                label=start,
+                marker="^" if start == "child" else "o",
+                zorder=2,
+            )
     axes.legend(frameon=False)
 
 
 def _tree(
-    names: list[str], points: Tensor, infos: list[dict[str, Any]], places: dict[str, list[float]]
+    names: list[str],
+    points: Tensor,
+    infos: list[dict[str, Any]],
+    places: dict[str, list[float]],
+    title: str,
 ) -> Figure:
     figure, (axes,) = panels(1, width=6.5, height=4.6)
     varying = (points.amax(0) > points.amin(0)).nonzero().flatten().tolist() or [0]
@@ -148,6 +189,7 @@ def _tree(
     x, y = points.new_tensor([place(info["network"]) for info in infos]).T
     _by_start(axes, x, y, infos)
     axes.set(
+        title=title,
         xlabel=plain(names[varying[0]]),
         ylabel=plain(names[varying[1]]) if len(varying) > 1 else "solve",
     )

@@ -189,7 +189,9 @@ class PINNSolver(BlackBox, Capable):
 
         works = [functools.partial(train, row) for row in dict.fromkeys(rows)]
         if self._placed.trains_together:
-            together(works, _LARGEST_COHORT)
+            first = int(self._placed.starter.needs_a_parent(rows[0])) if rows else 0
+            for group in works[:first], works[first:]:
+                together(group, _LARGEST_COHORT)
         else:
             for work in works:
                 work()

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-BLUE, ORANGE, GREY, RED = "#2563a8", "#e08214", "#8a8f98", "#c0392b"
+BLUE, ORANGE, GREY, RED, GREEN = "#2563a8", "#e08214", "#8a8f98", "#c0392b", "#2e8b57"
 
 
 def show_values(axis: Any, labels: Sequence[str] | None) -> None:

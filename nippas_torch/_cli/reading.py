@@ -156,7 +156,7 @@ def zoo(options: Namespace) -> None:
             ", ".join(f"{value:.5g}" for value in entry.point),
             f"{entry.loss:.2e}",
             f"{entry.seconds:.1f}",
-            entry.parent or "-",
+            (entry.parent or "-") + " (child)" * entry.is_child,
         ]
         for entry in entries
     ]

@@ -4,6 +4,7 @@ import math
 import os
 import signal
 import time
+from dataclasses import replace
 
 import pytest
 import torch
@@ -12,13 +13,16 @@ from problems.networks import SHAPE, Fin, Loaded, Spring, output, tip
 from support import python, start_python
 
 import nippas_torch as nt
-from benchmarks.problems.swept import Burgers, Hump, Wake
+from benchmarks.problems.swept import Advection, Burgers, Hump, Wake
 from nippas_torch import models
 from nippas_torch.models import Condition, Disc, PINNProblem
-from nippas_torch.trainers import PINNSolver
+from nippas_torch.trainers import PINNSolver, Recipe
 from nippas_torch.trainers._steps.stack import Stack
 
 pytestmark = pytest.mark.gpu
+_STAGES = Recipe.default(Hump()).cold[:1]
+#: Without children, all networks of a batch train.
+TRAINING = replace(Recipe.default(Hump()), cold=_STAGES, warm=_STAGES, width=18)
 
 
 def errors(problem, networks):
@@ -55,6 +59,14 @@ def test_networks_train_together_as_a_graph_and_repeat_exactly(problem, stacks, 
     assert [one.entry.loss for one in first] == [one.entry.loss for one in again]
     assert max(stacks) >= (4, True)
     assert all(is_graph for _, is_graph in stacks)
+
+
+def test_children_of_one_parent_are_one_batch(stacks, tmp_path):
+    solver = PINNSolver(Advection(), tmp_path, tol=1e-6).to("cuda")
+    networks = solver.networks(Advection().space().sample(9))
+    assert sum(one.entry.is_child for one in networks) >= 6
+    assert max(stacks) == (8, True)
+    assert max(errors(Advection(), networks)) < 2e-6
 
 
 class Reads(Fin):
@@ -103,7 +115,7 @@ def test_a_batch_that_runs_out_of_memory_is_halved(stacks, tmp_path):
     allowed = torch.cuda.memory_reserved() + 6e8
     torch.cuda.set_per_process_memory_fraction(allowed / torch.cuda.mem_get_info()[1])
     try:
-        solver = PINNSolver(Hump(), tmp_path, tol=1e-3).to("cuda")
+        solver = PINNSolver(Hump(), tmp_path, recipe=TRAINING, tol=1e-3).to("cuda")
         networks = solver.networks(Hump().space().sample(24))
     finally:
         torch.cuda.set_per_process_memory_fraction(1.0)
@@ -115,7 +127,8 @@ def test_each_network_has_the_callbacks_to_itself(tmp_path):
     rounds = []
     stop = EarlyStopping("held_out_loss", min_delta=1e9, patience=2)
     count = LambdaCallback(on_train_end=lambda trainer, _: rounds.append(trainer.global_step))
-    solver = PINNSolver(Burgers(), tmp_path, tol=1e-9, callbacks=[stop, count]).to("cuda")
+    solver = PINNSolver(Burgers(), tmp_path, recipe=TRAINING, tol=1e-9, callbacks=[stop, count])
+    solver.to("cuda")
     with pytest.warns(nt.AccuracyWarning, match="callback stopped"):
         solver.networks(Burgers().space().sample(3))
     assert rounds == [3, 3, 3]

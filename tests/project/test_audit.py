@@ -84,6 +84,16 @@ def test_claims_of_networks_hold_or_come_with_a_warning(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["Kovasznay", "Inclusion", "Predator", "NoisyDiffusivity", "String"]
+)
+def test_claims_of_warm_starts_hold(name):
+    run = network_claims.audited(name, 1004, network_claims.TOLERANCES[name], is_warm=True)
+    assert not run["said"]
+    assert not false_claims(network_claims, run), run["scores"]
+
+
+@pytest.mark.slow
 def test_the_audit_sees_false_claims_of_networks(tmp_path):
     from nippas_torch.trainers import PINNSolver
 

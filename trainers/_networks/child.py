@@ -8,12 +8,13 @@ direction is long, so it cannot be added to the weights.
 """
 
 import copy
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from nippas_torch._base.tensors import float64_device
 from nippas_torch.trainers._networks.derivatives import Channel
 from nippas_torch.trainers._networks.layers import Layers, plain_layers
 from nippas_torch.trainers._networks.perceptron import Perceptron, trainable, weight_count
@@ -40,6 +41,16 @@ class Child(torch.nn.Module):
         zeros = next(iter(weights.values())).new_zeros(weight_count(weights.values()))
         self.pinn_direction = torch.nn.Parameter(zeros)
         self.parent = parent
+        #: The dtype that it was last converted to.
+        self.dtype = zeros.dtype
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Its weights stay in float64 where they can, as the long direction cancels digits."""
+        probe = fn(self.pinn_direction.new_empty(0, dtype=self.dtype))
+        self.dtype = probe.dtype
+        if probe.dtype != torch.float64 and float64_device(probe.device) == probe.device:
+            return super()._apply(lambda tensor: tensor.to(probe.device), recurse)
+        return super()._apply(fn, recurse)
 
     def _trainable_weights(self) -> list[Tensor]:
         return list(self.parameters(recurse=False))
@@ -50,6 +61,9 @@ class Child(torch.nn.Module):
         return {name: part.view(shape) for (name, shape), part in pairs}
 
     def forward(self, inputs: Tensor) -> Tensor:
+        return self._values(inputs.to(self.pinn_direction.dtype)).to(inputs.dtype)
+
+    def _values(self, inputs: Tensor) -> Tensor:
         if isinstance(self.parent, Perceptron):
             return self._through_a_perceptron(self.parent, inputs)
         weights = {name: self.parent.get_parameter(name) for name in self._shapes}

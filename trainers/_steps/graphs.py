@@ -30,6 +30,8 @@ class Graphs:
             own.wait_stream(self._stream)
 
     def _replay_of(self, function: Callable[[], None]) -> Callable[[], None]:
+        # A graph cannot use what the first call has left in the cache, nor free it while recording.
+        torch.cuda.empty_cache()
         graph = torch.cuda.CUDAGraph()
         pool = self._graphs[0].pool() if self._graphs else None
         graph.capture_begin(pool=pool, capture_error_mode="thread_local")

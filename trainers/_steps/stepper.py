@@ -36,6 +36,8 @@ class Stepper:
         self.sharing = Sharing.CONDITIONS
         #: The most networks that a stack may have, since memory ran out with more.
         self.largest = 2**30
+        #: A round that got no stack even alone. Later ones may, once others have freed memory.
+        self._too_large: Round | None = None
         self._stacks: dict[Hashable, list[Stack]] = defaultdict(list)
         self._graphs: Graphs | None = None
 
@@ -65,7 +67,9 @@ class Stepper:
     def _key(self, one: Round) -> Hashable:
         """Return what the rounds of a stack share, or None for a round that gets no stack."""
         is_own = not isinstance(parent_of(one.network), Perceptron)
-        if is_own or one.objective.z.is_cpu or self.sharing is Sharing.NO_STACK:
+        if is_own or one is self._too_large:
+            return None
+        if one.objective.z.is_cpu or self.sharing is Sharing.NO_STACK:
             return None
         return shape_of(one), one.objective if self.sharing is Sharing.NOTHING else None
 
@@ -92,13 +96,17 @@ class Stepper:
                 stack.unload(rounds)
                 return True
             self.sharing = Sharing(self.sharing + 1)
-        except torch.OutOfMemoryError:
-            if len(rounds) == 1:
-                self.sharing = Sharing.NO_STACK
-            self.largest = max(len(rounds) // 2, 1)
-        except Exception:
-            # Users' code may fail in any way under vmap. A true fault shows again without it.
-            self.sharing = Sharing(self.sharing + 1)
+        except Exception as error:
+            # A capture that runs out of memory may end in another error.
+            if not any(
+                isinstance(one, torch.OutOfMemoryError) for one in (error, error.__context__)
+            ):
+                # Users' code may fail in any way under vmap. A true fault shows again without it.
+                self.sharing = Sharing(self.sharing + 1)
+            elif len(rounds) == 1:
+                self._too_large = rounds[0]
+            else:
+                self.largest = len(rounds) // 2
         self.close()
         return False
 

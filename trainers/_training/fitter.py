@@ -36,7 +36,7 @@ from nippas_torch.trainers._training.training import Aim
 _ROUGHNESS = 30.0
 _ROUGH_ERRORS = (1e-4, 1e-3)
 # The bounds on the factor by which its loss must fall after each miss.
-_REFINEMENT = (1e-4, 1 / 16)
+_REFINEMENT = (1e-2, 1 / 5)
 # Of two that miss, a child is kept only if it has this much less loss: it may be wilder.
 _CLEARLY_LESS = 4.0
 
@@ -137,12 +137,14 @@ class Fitter:
         """Return the fit whose network is kept. Of windows, only the last one is trained."""
         first, ordinary, last = split(stages)
         if self._recipe.precision != "float64" and ordinary:
-            first = last = []
+            first = []
+            last = []
         children: list[tuple[PINNModule, torch.nn.Module]] = []
 
         def child_ends_it(stages: list[Stage]) -> bool:
             nonlocal network
-            module = self.fit(network, z, stages, replace(aim, is_cold=False), attempt)
+            own = replace(aim, is_cold=False, is_thorough=stages is last)
+            module = self.fit(network, z, stages, own, attempt)
             children.append((module, parts_of(module.network)[-1]))
             if has_ended(module):
                 return True
@@ -172,7 +174,8 @@ class Fitter:
             if module.stop_reason != "target" or rough <= ordinary[-1].target_loss:
                 break
             shortfall = children[-1][0]._run.wanted_loss / children[-1][0].held_out_loss
-            factor = min(max(shortfall / 4, _REFINEMENT[0]), _REFINEMENT[1])
+            # A finer parent also gains more from least squares.
+            factor = min(max(shortfall**0.5 / 2, _REFINEMENT[0]), _REFINEMENT[1])
             rough = factor * module.held_out_loss
         best = min(children, key=lambda pair: pair[0].held_out_loss, default=None)
         if best is None or has_ended(module) or best[0]._run.is_undetermined:

@@ -69,6 +69,8 @@ class Aim:
     has_second_chance: bool = False
     #: The largest share of the equations that may be unmet, whatever the error is.
     acceptable: float = math.inf
+    #: Whether a miss would be dear, so that the first round already has all its points.
+    is_thorough: bool = False
     #: What the progress line calls this attempt.
     label: str = "network"
 
@@ -126,7 +128,7 @@ class Training:
         self._best_state: dict[str, Any] = {}
         self._has_widened = False
         self._points_a_weight = rules.FEWEST_POINTS_A_WEIGHT
-        if not objective.z.is_cpu:
+        if aim.is_thorough or not objective.z.is_cpu:
             # Longer rounds need more points, and networks of one shape share their steps.
             self._points_a_weight = rules.MOST_POINTS_A_WEIGHT
         self._holds_unknowns = False

@@ -13,7 +13,9 @@ from nippas_torch.models import PINNProblem
 from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.places import material_marks
 from nippas_torch.trainers._loss.posed import Posed
+from nippas_torch.trainers._networks.child import Child
 from nippas_torch.trainers._networks.unknowns import Estimate, values_of
+from nippas_torch.trainers._time.windows import parts_of
 from nippas_torch.trainers._zoo.zoo import ZooEntry
 
 
@@ -23,7 +25,8 @@ class TrainedNetwork(torch.nn.Module):
 
     It is a torch module, and answers in its own dtype and on its own device.
 
-    module: the bare network, without the problem's features and constraint.
+    module: the bare network, without the problem's features and constraint. Where least squares
+        has found it, the trained layers are its `parent`.
 
     >>> network = PINNSolver(DamBreak(), "zoo").nearest([10, 0.75, -0.25])
     >>> network([[-1.0, 1.0], [0.0, 0.5]])["h"].shape
@@ -58,6 +61,8 @@ class TrainedNetwork(torch.nn.Module):
     def forward(self, points: Any) -> dict[str, Tensor]:
         """Return each field (...) at points (..., D), differentiably."""
         like = next(self.module.parameters())
+        if isinstance(first := parts_of(self.module)[0], Child):
+            like = like.new_empty(0, dtype=first.dtype)
         where = by_name(points, list(self.problem.domain), "points", like.device, like.dtype)
         if where.ndim == 0 or where.shape[-1] != len(self.problem.domain):
             raise InputError(

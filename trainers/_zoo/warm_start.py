@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError, ModelError, SolveError
+from nippas_torch._base.tensors import CPU
 from nippas_torch._spaces.space import domain_of
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._pinn.problem import unknowns_of
@@ -40,6 +41,8 @@ _DECLINE = 3.0
 _LONGEST_CONTINUATION = 8
 # A child costs a fifth of a training, or less.
 _MOST_PARENTS = 3
+# If a child has more loss than this, the solution has a feature that farther parents lack too.
+_OUT_OF_REACH = 1e-5
 # Beyond this distance, a neighbour is passed over if its residual is so many times the terms.
 _FAR = 0.3
 _NO_HELP = 3.0
@@ -75,6 +78,11 @@ class _Origin:
 _Plan = tuple[str, Sequence[tuple[Tensor, Sequence[Stage]]], float]
 
 
+def _size_of(network: torch.nn.Module) -> int:
+    """Return the number of weights of the largest trained network behind this one."""
+    return max(weight_count(parent_of(one).parameters()) for one in parts_of(network))
+
+
 class WarmStarter:
     def __init__(
         self,
@@ -107,8 +115,13 @@ class WarmStarter:
             )
         first, ordinary, _ = split(recipe.warm)
         #: Whether a network is sought among the children of several parents, before any training.
-        self.has_children = bool(first and ordinary) and recipe.precision == "float64"
+        self._has_children = bool(first and ordinary) and recipe.precision == "float64"
         self.can_share_steps = catalogue.has_perceptrons and "levenberg-marquardt" in optimizers
+
+    def needs_a_parent(self, z: Sequence[float]) -> bool:
+        """Tell whether one network should be trained first, so that others can be its children."""
+        point = torch.tensor(z, dtype=torch.float64, device=CPU)
+        return self._has_children and next(self.catalogue.neighbours(point), None) is None
 
     def obtain(self, z: Tensor, aim: Aim) -> Obtained:
         """Return the network at z (d,), which is trained unless a stored one is good enough."""
@@ -136,7 +149,7 @@ class WarmStarter:
                 return Obtained(stored, estimate, False, shortfall)
         search = Attempt(0, replace(aim, label="child", acceptable=self._recipe.acceptable))
         warm = self._recipe.warm
-        if self.has_children and network is not None and len(parts_of(network)) == 1:
+        if self._has_children and network is not None and len(parts_of(network)) == 1:
             tried = self._children(z, search)
             warm = warm[1:]
             if tried and has_ended(tried[-1][1]):
@@ -161,10 +174,13 @@ class WarmStarter:
         for neighbour, network in itertools.islice(families, _MOST_PARENTS):
             if len(parts_of(network)) > 1 or self._is_of_another_evolution(network, z):
                 continue
+            # The child of a widened parent costs as much as a training.
+            if tried and _size_of(network) > self.catalogue.weight_count:
+                continue
             stages = self._as_good_as(neighbour, self._recipe.warm[:1], aim)
             module = self._fitter.fit(network, z, stages, aim, attempt)
             tried.append((neighbour, module))
-            if has_ended(module):
+            if has_ended(module) or not module.held_out_loss < _OUT_OF_REACH:
                 break
         return tried
 
@@ -289,10 +305,10 @@ class WarmStarter:
             return True
         if not (self._widest and neighbour.distance > _FAR):
             return False
-        parts = [parent_of(one) for one in parts_of(network)]
-        if max(weight_count(one.parameters()) for one in parts) > self.catalogue.weight_count:
+        if _size_of(network) > self.catalogue.weight_count:
             return True
-        return len(parts) == 1 and not self._fitter.assess(z, network).residual < _NO_HELP
+        is_single = len(parts_of(network)) == 1
+        return is_single and not self._fitter.assess(z, network).residual < _NO_HELP
 
     def _is_of_another_evolution(self, network: torch.nn.Module, z: Tensor) -> bool:
         if not isinstance(network, Windows):

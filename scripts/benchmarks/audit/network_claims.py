@@ -4,6 +4,7 @@ As in claims.py, a score is the true error over the claimed one. With an earlier
 path, this times that release on the problems that it can express.
 """
 
+import contextlib
 import importlib
 import math
 import tempfile
@@ -87,21 +88,39 @@ def judged(problem: Any, z: torch.Tensor, solver: PINNSolver, solution: nt.Solut
     return {"error": max(errors), "scores": scores}
 
 
-def audited(name: str, seed: int, tol: float | None) -> dict[str, Any]:
+def _parents_point(name: str, z: torch.Tensor, seed: int) -> torch.Tensor:
+    """Return inputs a tenth to a third away. A parent's front is up to five times wider."""
+    generator = torch.Generator().manual_seed(seed)
+    shares = 0.1 + 0.23 * torch.rand(len(z), generator=generator, dtype=z.dtype)
+    if name in ("Burgers", "Layer"):
+        return z * (1 + 12 * shares * (torch.arange(len(z)) == 0))
+    return z * (1 + shares * (-1) ** seed)
+
+
+def audited(name: str, seed: int, tol: float | None, *, is_warm: bool = False) -> dict[str, Any]:
+    """With `is_warm`, the zoo first gets a network at other inputs."""
     problem, z = problem_of(name, seed)
     with tempfile.TemporaryDirectory() as zoo, warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always", nt.AccuracyWarning)
-        solver, start = PINNSolver(problem, zoo, seed=seed, tol=tol), time.process_time()
+        solver = PINNSolver(problem, zoo, seed=seed, tol=tol)
+        if is_warm:
+            with contextlib.suppress(nt.NippasError):
+                solver.network(_parents_point(name, z, seed))
+            said.clear()
+        start = time.process_time()
         try:
             solution = solver(z)
         except nt.SolveError as error:
             seconds = time.process_time() - start
             return {"seconds": seconds, "error": math.inf, "scores": {}, "said": [str(error)]}
         run = {"seconds": time.process_time() - start} | judged(problem, z, solver, solution)
+    run["is_child"] = solution.info.get("is_child", False)
     return run | {"said": [str(one.message) for one in said if one.category is nt.AccuracyWarning]}
 
 
-def cached_run(options: Namespace, name: str, seed: int) -> dict[str, Any]:
+def cached_run(
+    options: Namespace, name: str, seed: int, *, is_warm: bool = False
+) -> dict[str, Any]:
     """The audit and the timings share their runs. Each checkout has its own."""
-    key = f"networks/{Path(nt.__path__[0]).parent.name}/{name}-{seed}"
-    return cached(options, key, partial(audited, name, seed, TOLERANCES[name]))
+    key = f"networks/{Path(nt.__path__[0]).parent.name}/{name}-{seed}" + "-warm" * is_warm
+    return cached(options, key, partial(audited, name, seed, TOLERANCES[name], is_warm=is_warm))

@@ -63,18 +63,30 @@ def goals(options: Namespace) -> None:
 
 def networks(options: Namespace) -> None:
     """The highest score of each claim of networks that gave no warning, and how many gave one."""
+    _network_table(options, is_warm=False)
+
+
+def children(options: Namespace) -> None:
+    """The same for warm starts from a network at other inputs, with how many were children."""
+    _network_table(options, is_warm=True)
+
+
+def _network_table(options: Namespace, *, is_warm: bool) -> None:
     kinds, found = list(network_claims.LIMITS), {}
     for seed in _seeds(options):
         for name in options.only or network_claims.TOLERANCES:
-            found.setdefault(name, []).append(network_claims.cached_run(options, name, seed))
+            run = network_claims.cached_run(options, name, seed, is_warm=is_warm)
+            found.setdefault(name, []).append(run)
     found["all"] = [run for runs in found.values() for run in runs]
-    print("| problem |", " | ".join(kinds), "| warned | failed |")
+    print("| problem |", " | ".join(kinds), "| warned | failed | children |")
     for name, runs in found.items():
         silent = [run["scores"] for run in runs if not run["said"]]
         scores = ([one for own in silent for one in own.get(kind, ())] for kind in kinds)
         highest = " | ".join(f"{max(own):.2g}" if own else "" for own in scores)
         failed = sum(not run["scores"] for run in runs)
-        print(f"| {name} | {highest} | {len(runs) - len(silent) - failed} | {failed} |")
+        warned = len(runs) - len(silent) - failed
+        children = sum(run.get("is_child", False) for run in runs)
+        print(f"| {name} | {highest} | {warned} | {failed} | {children} |")
 
 
 def exact_intervals(options: Namespace) -> None:
@@ -157,6 +169,7 @@ if __name__ == "__main__":
         claims,
         goals,
         networks,
+        children,
         failures,
         exact_intervals,
         stored,

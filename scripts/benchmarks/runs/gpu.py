@@ -16,7 +16,7 @@ from torch import Tensor
 
 import nippas_torch as nt
 from benchmarks.common import run_parts, spread
-from benchmarks.problems.swept import SWEPT, Burgers
+from benchmarks.problems.swept import SWEPT, Advection, Burgers
 from nippas_torch import models
 from nippas_torch.trainers import PINNSolver
 
@@ -99,6 +99,12 @@ def many(options: Namespace) -> None:
         _report(name, problem, partial(problem.space().sample, 64), 1e-4, options.seeds)
 
 
+def children(options: Namespace) -> None:
+    """40 networks of advection and diffusion, nearly all of which are children of the first."""
+    problem = Advection()
+    _report("Advection", problem, partial(problem.space().sample, 40), 1e-6, options.seeds)
+
+
 def study(options: Namespace) -> None:
     """A study of 40 networks of Burgers at tol 1e-4."""
     _start_the_card()
@@ -139,4 +145,4 @@ def sampler(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, one, finest, many, study, sampler, seeds=3)
+    run_parts(__doc__, one, finest, many, children, study, sampler, seeds=3)

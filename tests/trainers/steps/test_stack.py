@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -16,6 +17,7 @@ from nippas_torch.models import Condition, DamBreak
 from nippas_torch.trainers._loss import levenberg
 from nippas_torch.trainers._loss.levenberg import StepState
 from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._networks.child import Child
 from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._networks.unknowns import with_unknowns
 from nippas_torch.trainers._steps.cohort import has_waited_for_memory, take, together
@@ -72,6 +74,22 @@ def test_a_stack_takes_the_steps_that_each_network_takes_alone(problem, monkeypa
         assert other.state.loss.item() == pytest.approx(true_loss)
         assert true_loss <= loss
     assert both[0].state.loss < before[0] / 2
+
+
+@pytest.mark.parametrize("problem", [Burgers, Fin, Loaded])
+def test_a_stack_of_children_reaches_the_losses_that_each_reaches_alone(problem):
+    def children():
+        rounds = stacked(rounds_of(problem(), (20, 20, 20)))
+        for one in rounds:
+            zeros = torch.zeros_like(one.state.last_step)
+            state = StepState(zeros, *tensor([0, 0, math.inf, 8, 0, 1]))
+            yield replace(one, network=Child(one.network), state=state, steps=8), one.state.loss
+
+    both = stacked([one for one, _ in children()])
+    for (one, trained), other in zip(children(), both, strict=True):
+        one.take_alone()
+        reached = other.objective.loss(other.batch, other.network).item()
+        assert reached < min(trained, 10 * one.state.loss + 1e-16)
 
 
 @pytest.mark.parametrize("problem", [Wake, DamBreak])
