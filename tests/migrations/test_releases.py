@@ -12,10 +12,12 @@ from interface import flags, printed_names, public_names
 from problems import levels
 from problems.curves import SPACE as PLACES
 from problems.curves import STEPS, drained, short_tank
+from problems.networks import Fin
 from released_models import SPACE, scaled
 from support import ROOT, SQUARE, python, run, wave
 
 import nippas_torch as nt
+from nippas_torch.trainers import PINNSolver
 
 FIXTURES = ROOT / "tests" / "fixtures"
 DOCUMENTED = FIXTURES / "documented.json"
@@ -144,6 +146,37 @@ def test_stored_windows_and_unknowns_open_in_a_new_process(folder, tmp_path):
     start, swing, load, uncertainty = python("-c", NETWORKS_AGAIN, cwd=tmp_path).split()
     assert (start, float(swing)) == ("hit", pytest.approx(math.cos(30), abs=2e-3))
     assert abs(float(load) - 3) < 3 * float(uncertainty) < 1e-2
+
+
+CHILD_AGAIN = """
+from problems.networks import Fin, tip
+from nippas_torch.trainers import PINNSolver
+solver = PINNSolver(Fin(), "children", tol=1e-7)
+found = solver([3.0, 0.7])
+print(found.info["start"], found.info["is_child"])
+print(solver.qoi(found.values).item() / tip([3.0, 0.7]))
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "folder", [one for one in FORMATS if one.name >= "format-4"], ids=lambda path: path.name
+)
+def test_stored_children_open_in_a_new_process(folder, tmp_path):
+    shutil.copytree(folder / "children", tmp_path / "children")
+    start, is_child, ratio = python("-c", CHILD_AGAIN, cwd=tmp_path).split()
+    assert (start, is_child, float(ratio)) == ("hit", "True", pytest.approx(1, abs=2e-7))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+def test_stored_networks_serve_as_parents(folder, tmp_path):
+    shutil.copytree(folder / "zoo", tmp_path / "zoo")
+    solver = PINNSolver(Fin(), tmp_path / "zoo", tol=1e-5)
+    stored = {entry.name for entry in solver.zoo.entries()}
+    child = solver.network([2.5, 0.6]).entry
+    assert child.is_child
+    assert child.parent in stored
 
 
 ANSWER_AGAIN = """

@@ -60,7 +60,7 @@ class TrainedNetwork(torch.nn.Module):
 
     def forward(self, points: Any) -> dict[str, Tensor]:
         """Return each field (...) at points (..., D), differentiably."""
-        like = next(self.module.parameters())
+        like: Tensor = next(self.module.parameters())
         if isinstance(first := parts_of(self.module)[0], Child):
             like = like.new_empty(0, dtype=first.dtype)
         where = by_name(points, list(self.problem.domain), "points", like.device, like.dtype)

@@ -4,7 +4,6 @@ To time an earlier release, put its checkout on PYTHONPATH.
 """
 
 import itertools
-import statistics
 import tempfile
 import time
 import warnings
@@ -86,35 +85,6 @@ def studies(options: Namespace) -> None:
             )
 
 
-def warm_starts(options: Namespace) -> None:
-    """Time of a warm start over that of a cold one, with tol = 1e-4, near and across the space."""
-    for problem in pde_problems.Advection(), pde_problems.Burgers():
-        z, ratios = problem.space().sample(64, seed=3), {"near": [], "far": []}
-        scaled = z / z.std(0)
-        for row in range(2 * options.seeds):
-            farthest = z[(scaled - scaled[row]).norm(dim=1).argmax()]
-            seconds = {}
-            for start, parent in (
-                ("cold", None),
-                ("near", z[row].lerp(farthest, 0.02)),
-                ("far", farthest),
-            ):
-                with tempfile.TemporaryDirectory() as zoo:
-                    solver = PINNSolver(problem, zoo, tol=1e-4)
-                    if parent is not None:
-                        solver(parent)
-                    before = time.process_time()
-                    solver(z[row])
-                    seconds[start] = time.process_time() - before
-            for start, found in ratios.items():
-                found.append(seconds[start] / seconds["cold"])
-        for start, found in ratios.items():
-            print(
-                f"{type(problem).__name__}, {start}: {statistics.median(found):.2f} "
-                f"({max(found):.2f})"
-            )
-
-
 class Pellet(models.PINNProblem):
     """Diffusion and reaction in a ball, whose surroundings are richer on one side."""
 
@@ -172,4 +142,4 @@ def reuse(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, to_tol, to_the_end, own_module, studies, warm_starts, reuse, seeds=3)
+    run_parts(__doc__, to_tol, to_the_end, own_module, studies, reuse, seeds=3)
