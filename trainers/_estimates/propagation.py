@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
-from nippas_torch.trainers._estimates.tangent import are_children, derivative
+from nippas_torch.trainers._estimates.tangent import derivative
 from nippas_torch.trainers._loss.collocation import Collocation
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._time.window import Window
@@ -31,7 +31,6 @@ class WindowsErrorEstimate(ErrorEstimate):
         self._problem = window.original
         self._z = parts[0].objective.z
         self._lengths = network.edges.diff()
-        self._is_deep = are_children(network)
         # A window's residual is relative to the fields' variation there, which may be far less.
         shares = [float((one.typical[0] / self.typical[0]).max().clamp_max(1)) for one in parts]
         self.residual = math.hypot(
@@ -97,7 +96,7 @@ class WindowsErrorEstimate(ErrorEstimate):
                     torch.cat(steps),
                 )
                 forcing = forcing + inherited
-            steps.append(tangent.deep_step(forcing) if self._is_deep else tangent.step(forcing))
+            steps.append(tangent.deep_step(forcing))
         return steps
 
     @cached_property

@@ -100,11 +100,6 @@ class Tangent:
         return self.factors * rows
 
 
-def are_children(network: torch.nn.Module) -> bool:
-    """Tell whether a network is a child, or all of its windows are."""
-    return all(isinstance(one, Child) for one in parts_of(network))
-
-
 @torch.no_grad()
 def derivative(
     function: Callable[[], Tensor], network: torch.nn.Module, direction: Tensor
@@ -112,16 +107,25 @@ def derivative(
     """Return the derivative of a function of the network along `direction` in its first weights."""
     weights = trainable(network)
     start = parameters_to_vector(weights)
-    values = []
     direction = torch.nn.functional.pad(direction, (0, len(start) - len(direction)))
-    length = 1e-5 / float(direction.norm().clamp_min(1e-30))
-    if are_children(network):
-        # Children are linear in their long directions, in which so short a step would drown.
-        length = 1.0
-    try:
-        for share in length, -length:
-            move(weights, start + share * direction)
-            values.append(function())
-    finally:
-        move(weights, start)
-    return (values[0] - values[1]) / (2 * length)
+
+    def difference(own: Tensor, length: float) -> Tensor:
+        values = []
+        try:
+            for share in length, -length:
+                move(weights, start + share * own)
+                values.append(function())
+        finally:
+            move(weights, start)
+        return (values[0] - values[1]) / (2 * length)
+
+    kinds = [(isinstance(one, Child), weight_count(trainable(one))) for one in parts_of(network)]
+    is_of_a_child = torch.cat([start.new_full((count,), kind) for kind, count in kinds])
+    parts = []
+    if any(kind for kind, _ in kinds):
+        # Children are linear in their long directions, in which a short step would drown.
+        parts.append(difference(direction * is_of_a_child, 1.0))
+    if not all(kind for kind, _ in kinds):
+        own = direction * (1 - is_of_a_child)
+        parts.append(difference(own, 1e-5 / float(own.norm().clamp_min(1e-30))))
+    return torch.stack(parts).sum(0)
