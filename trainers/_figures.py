@@ -65,7 +65,11 @@ def training_figures(
         return figures
     inputs = zip(study.space.names, entry.point, strict=True)
     where = ", ".join(f"{name} = {value:.3g}" for name, value in itertools.islice(inputs, 6))
-    figures.insert(0, (f"The network's fields at {where}", _fields(network)))
+    caption = f"The network's fields at {where}"
+    if conserved := infos[0].get("conserved"):
+        named = (f"equation {number} conserves {one}" for number, one in enumerate(conserved, 1))
+        caption += f"; {', '.join(named)}"
+    figures.insert(0, (caption, _fields(network)))
     if type(network.problem) is DamBreak:
         figures.append(("That network beside finite volumes", _dam_break(network)))
     return figures

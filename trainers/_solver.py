@@ -36,6 +36,8 @@ from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.places import spread_points
 from nippas_torch.trainers._loss.posed import is_moving
 from nippas_torch.trainers._loss.strategies import strategy_of
+from nippas_torch.trainers._networks.sharpened import Sharpened
+from nippas_torch.trainers._shocks.law import Law
 from nippas_torch.trainers._steps.cohort import together
 from nippas_torch.trainers._training.lightning import FreshCallbacks
 from nippas_torch.trainers._training.recipe import Recipe
@@ -110,6 +112,11 @@ class PINNSolver(BlackBox, Capable):
         self._outputs = _checked_outputs(problem, example)
         self._is_moving = is_moving(problem)
         _check_kinds(objective)
+        #: What each equation conserves, if the problem is an inviscid law.
+        self._conserved: list[str] = []
+        if self.recipe._sharpens and (law := Law(objective)).is_of_first_order:
+            law.check_conservation_form()
+            self._conserved = law.conserved()
         outputs = self._outputs.points
         self._output_count = len(outputs)
         self._label = output_label(problem) if len(outputs) == 1 else None
@@ -287,6 +294,8 @@ class PINNSolver(BlackBox, Capable):
             "tol": aim.tol,
             "after_solves": aim.solves,
         }
+        if self._conserved:
+            info["conserved"] = self._conserved
         if unknowns := found.network.unknowns:
             info |= {"unknowns": {name: one.value for name, one in unknowns.items()}}
             info |= {"uncertainties": entry.uncertainties}
@@ -312,7 +321,8 @@ class PINNSolver(BlackBox, Capable):
         u = probes.view(named_inputs(self.problem, z), fields)
         terms = stacked_terms(self.problem, u, points[:, 0]).flatten(1)
         parts = fields[0].T.flatten(), jets[1:].flatten(), output[: self._carried]
-        return torch.cat(parts), terms, fields[0]
+        # Probes miss a thin front, beside which the terms are only the network's own ripples.
+        return torch.cat(parts), None if isinstance(network, Sharpened) else terms, fields[0]
 
     def _equation(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return equation_at(self.problem, z, self._points.to(z.device), self._shape)

@@ -149,12 +149,13 @@ def test_stored_windows_and_unknowns_open_in_a_new_process(folder, tmp_path):
 
 
 CHILD_AGAIN = """
-from problems.networks import Fin, tip
+from problems.networks import Fin, Queue, tip
 from nippas_torch.trainers import PINNSolver
 solver = PINNSolver(Fin(), "children", tol=1e-7)
 found = solver([3.0, 0.7])
 print(found.info["start"], found.info["is_child"])
 print(solver.qoi(found.values).item() / tip([3.0, 0.7]))
+print(*PINNSolver(Queue(), "law").nearest([0.3])([[-0.3, 1.0], [-0.1, 1.0]])["n"].tolist())
 """
 
 
@@ -162,9 +163,11 @@ print(solver.qoi(found.values).item() / tip([3.0, 0.7]))
 @pytest.mark.parametrize(
     "folder", [one for one in FORMATS if one.name >= "format-4"], ids=lambda path: path.name
 )
-def test_stored_children_open_in_a_new_process(folder, tmp_path):
-    shutil.copytree(folder / "children", tmp_path / "children")
-    start, is_child, ratio = python("-c", CHILD_AGAIN, cwd=tmp_path).split()
+def test_stored_children_and_laws_open_in_a_new_process(folder, tmp_path):
+    for name in "children", "law":
+        shutil.copytree(folder / name, tmp_path / name)
+    start, is_child, ratio, *densities = python("-c", CHILD_AGAIN, cwd=tmp_path).split()
+    assert [*map(float, densities)] == pytest.approx([0.3, 0.9], abs=0.02)
     assert (start, is_child, float(ratio)) == ("hit", "True", pytest.approx(1, abs=2e-7))
 
 

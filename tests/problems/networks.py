@@ -66,3 +66,22 @@ class Loaded(PINNProblem):
 
     def conditions(self, z):
         return [*(Condition({"x": end}, lambda u: u["v"]) for end in (0, 1)), *self.extra()]
+
+
+class Queue(PINNProblem):
+    """Light traffic runs into a queue, whose end moves at the speed 0.1 - light."""
+
+    domain, fields, output_points = {"x": (-1, 1), "t": (0, 1)}, ("n",), [[0.2, 1.0]]
+    has_shocks = True
+
+    def space(self):
+        return nt.Box({"light": (0.2, 0.4)})
+
+    def terms(self, u):
+        return [u["n", "t"], (1 - 2 * u["n"]) * u["n", "x"]]
+
+    def conditions(self, z):
+        def misfit(u):
+            return u["n"] - u["light"].where(u["x"] < 0, 0.9)
+
+        return [Condition(at, misfit) for at in ({"t": 0}, {"x": -1}, {"x": 1})]

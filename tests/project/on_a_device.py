@@ -244,6 +244,26 @@ def little_memory():
     assert tips == pytest.approx([*map(tip, points)], 1e-3)
 
 
+def children_and_laws():
+    from dataclasses import replace
+
+    from problems.networks import Fin, Queue, tip
+
+    from nippas_torch.trainers import PINNSolver, Recipe, Stage
+
+    PINNSolver(Fin(), "parent", tol=1e-3).network([2.0, 0.5])
+    points = Fin().space().sample(2).tolist()
+    networks = PINNSolver(Fin(), "parent", tol=1e-7).to(DEVICE).networks(points)
+    assert all(network.entry.is_child for network in networks)
+    tips = [network([1.0])["v"].item() for network in networks]
+    assert tips == pytest.approx([*map(tip, points)], 1e-7)
+    stages = (Stage("vanishing-viscosity", 30, 300),)
+    rough = replace(Recipe.default(Queue()), cold=stages, warm=stages, width=6, depth=2)
+    for network in PINNSolver(Queue(), "law", recipe=rough).to(DEVICE).networks([[0.25], [0.35]]):
+        found = network([[-0.7, 1.0], [0.3, 1.0]])["n"].tolist()
+        assert found == pytest.approx([network.entry.point[0], 0.9], abs=0.05)
+
+
 def without_float64():
     from problems.networks import LM, Fin
 

@@ -28,7 +28,7 @@ SPACE = nt.Box(SQUARE)
         "curves",
         "inputs_and_levels",
         "statistics numpy_solvers few_waits",
-        "networks little_memory without_float64",
+        "networks little_memory children_and_laws without_float64",
     ],
 )
 def test_on_a_simulated_accelerator(parts, tmp_path):

@@ -28,6 +28,8 @@ from nippas_torch.trainers._networks.perceptron import trainable
 _UNEXPLAINED = 0.25
 # The error at one point may be this many times its usual size in the domain.
 _POINTWISE = 2.0
+# A child's error is ripples, which are highest at the boundary.
+_POINTWISE_OF_A_CHILD = 3.0
 # That share of the residual reaches the output with this share of its largest possible effect.
 _UNCANCELLED = 0.15
 # Where the equation magnifies the residual so much, a damped step may see only a part of it.
@@ -173,8 +175,9 @@ class ErrorEstimate:
         # An error at a front is not the output's, unless its own change says so.
         usual = self.output_size(unexplained + 1.5 * median)
         own += self.null_space_error * self.output_size() if self.null_space_error else 0.0
+        pointwise = _POINTWISE_OF_A_CHILD if isinstance(self.network, Child) else _POINTWISE
         return (unexplained + mean)[0] / typical[0] + self.null_space_error, max(
-            own, _POINTWISE * usual
+            own, pointwise * usual
         )
 
     @property
@@ -276,48 +279,3 @@ class ErrorEstimate:
             Outputs(problem.at(one), one)(self.network) for one in (z + shift, z - shift)
         )
         return (ahead - behind) / 2 + self.change_of_output(step)
-
-
-class ShockErrorEstimate(ErrorEstimate):
-    """The same from the residual alone, since a small change of the weights moves no shock."""
-
-    @cached_property
-    def null_space_error(self) -> float:
-        return 0.0
-
-    @cached_property
-    def imbalance(self) -> float:
-        objective = self.objective
-        batch = self.objective.held_out
-        count = self.objective.shape[1]
-        # Across a shock the terms are far larger than the fields' variation suggests.
-        with torch.no_grad():
-            raw = batch.interior.raw(self.network)
-            scales = raw.new_tensor(self.scaler.scales(self.sizes))
-            products = (
-                objective.products(batch, batch.interior.constrained(raw))[0] / scales[:count, None]
-            )
-            source = batch.source / scales[:count, None]
-            least = raw.new_tensor(self.sizes.groups) / scales
-            whole = (products.abs().sum(0) + source.abs()).mean().maximum(least[:count].mean())
-            share = (products.sum(0) - source).abs().mean() / whole
-            if batch.edges is not None:
-                # An untrained network's misfit gives the conditions their scale.
-                blank = objective.misfits(batch, batch.edges.offset)
-                left, whole = (
-                    (torch.stack([one.abs().mean() for one in part]) / scales[count:]).mean()
-                    for part in (self._groups[count:], blank)
-                )
-                share = share + left / whole.maximum(least[count:].mean() / 4)
-        return float(share)
-
-    @property
-    def field_error(self) -> float:
-        return self.imbalance
-
-    def relative_error(self, output: Tensor, fields: Tensor) -> float:
-        # A misplaced shock changes a value by up to the field's whole range.
-        extents = (fields.amax(0) - fields.amin(0), fields.abs().mean(0))
-        count = len(self.outputs.channels)
-        spread, size = (self.output_size(one.expand(count, -1)) for one in extents)
-        return self.imbalance * (spread / size if size else 1.0)

@@ -6,16 +6,18 @@ import torch
 from torch import Tensor
 
 from nippas_torch.models import PINNProblem
-from nippas_torch.trainers._estimates.assessment import ErrorEstimate, ShockErrorEstimate
+from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._estimates.growth import GrowthErrorEstimate
 from nippas_torch.trainers._estimates.inverse import InverseErrorEstimate, is_inverse
 from nippas_torch.trainers._estimates.propagation import WindowsErrorEstimate
+from nippas_torch.trainers._estimates.shocks import SharpenedErrorEstimate, ShockErrorEstimate
 from nippas_torch.trainers._estimates.stepping import SteppedErrorEstimate
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.scaling import Scaler
 from nippas_torch.trainers._networks.child import Child
 from nippas_torch.trainers._networks.perceptron import Perceptron
+from nippas_torch.trainers._networks.sharpened import Sharpened
 from nippas_torch.trainers._time.window import Window
 from nippas_torch.trainers._time.windows import Windows
 
@@ -31,6 +33,8 @@ def kind_of_estimate(objective: Objective) -> type[ErrorEstimate]:
 def assess(problem: PINNProblem, z: Tensor, network: torch.nn.Module) -> ErrorEstimate:
     """Assess a stored network at z (d,), which need not be where it was trained."""
     outputs = Outputs(problem, z)
+    if isinstance(network, Sharpened) and network.pinn_viscosity > 0:
+        return SharpenedErrorEstimate(Objective(problem, z), outputs, network)
     # An estimate changes the network's units, and moves its weights to differentiate.
     own = copy.deepcopy(network) if isinstance(network, Perceptron | Child | Windows) else network
 

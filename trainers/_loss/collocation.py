@@ -110,7 +110,7 @@ def equation_at(
     count = len(points)
     factors = problem.coefficients(z, points)
     source = problem.source(z, points)
-    if not has_own(problem, "coefficients"):
+    if factors.shape[1:] == (1,) and not has_own(problem, "coefficients"):
         factors = factors.expand(batch, terms)
     for what, value, shapes in (
         ("coefficients", factors, [(batch, terms), (batch, terms, count)]),

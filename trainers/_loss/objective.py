@@ -33,7 +33,7 @@ _HELD_OUT_POINTS = 4096
 #: Each place of a condition gets one point for so many of the interior.
 EDGE_SHARE = 8
 _QUADRATURE_POINTS = 1024
-_OWN_TENSORS = ("factors", "source", "weights")
+_OWN_TENSORS = ("factors", "source", "weights", "edge_weights")
 _OF_POINTS = ("points", "inputs", "offset", "factor", "leibniz")
 _PARTS_TENSORS = {"interior": _OF_POINTS, "edges": _OF_POINTS, "spots": ("normals", "weights")}
 
@@ -51,6 +51,8 @@ class Batch:
     rows: list[list[slice]]
     #: What undoes an uneven choice of the interior points in the loss.
     weights: Tensor | None = None
+    #: The same for the points of the conditions.
+    edge_weights: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.interior.points)
@@ -295,7 +297,11 @@ class Objective:
             weight: Tensor | float = (
                 1.0 if is_equation else self.conditions[number - self.shape[1]].weight
             )
-            weight = batch.weights if is_equation and batch.weights is not None else weight
+            if is_equation and batch.weights is not None:
+                weight = batch.weights
+            elif not is_equation and batch.edge_weights is not None:
+                rows = batch.rows[self.place_of[number - self.shape[1]]][0]
+                weight = weight * batch.edge_weights[rows]
             yield residual / scale, weight / len(residual), is_equation
 
     def loss_of(self, batch: Batch, groups: list[Tensor]) -> Tensor:

@@ -26,12 +26,15 @@ from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.child import Child, as_child, parent_of
 from nippas_torch.trainers._networks.perceptron import Perceptron
+from nippas_torch.trainers._networks.sharpened import Sharpened
 from nippas_torch.trainers._networks.unknowns import with_unknowns
+from nippas_torch.trainers._shocks.law import is_inviscid_law
 from nippas_torch.trainers._steps.cohort import training_modes
 from nippas_torch.trainers._steps.optimizer import LevenbergMarquardt
 from nippas_torch.trainers._time.window import Window
 from nippas_torch.trainers._time.windows import Windows
-from nippas_torch.trainers._training.recipe import LEAST_SQUARES, Stage
+from nippas_torch.trainers._training.recipe import LEAST_SQUARES, VANISHING_VISCOSITY, Stage
+from nippas_torch.trainers._training.sharpening import Sharpening
 from nippas_torch.trainers._training.training import Aim, Training
 
 
@@ -83,7 +86,7 @@ class PINNModule(lightning.LightningModule):
         if self._makes_children and not isinstance(self.network, Windows):
             self.network = as_child(self.network)
         self._resumed: dict[str, int] | None = None
-        self._training: Training | None = None
+        self._training: Training | Sharpening | None = None
         self._aim = Aim(is_cold=False)
         #: Of a network in windows: the one in training, and whether the later ones follow it.
         self._window = 0
@@ -93,7 +96,7 @@ class PINNModule(lightning.LightningModule):
         self._while_waiting: Callable[[], AbstractContextManager[None]] = contextlib.nullcontext
 
     @property
-    def _run(self) -> Training:
+    def _run(self) -> Training | Sharpening:
         assert self._training is not None, "the module has not been fitted"
         return self._training
 
@@ -133,6 +136,17 @@ class PINNModule(lightning.LightningModule):
             if self._makes_children:
                 network.networks[window] = as_child(network.networks[window])
             network = network.networks[window]
+        if self._stages[0].optimizer == VANISHING_VISCOSITY:
+            objective = Objective(problem, z)
+            if not (
+                isinstance(network, Sharpened) and is_inviscid_law(Objective(problem, z.cpu()))
+            ):
+                raise ModelError(
+                    f"{VANISHING_VISCOSITY!r} needs a law of first order in time with "
+                    "`has_shocks`, on a box, and the network of a PINNSolver with this stage"
+                )
+            self._training = Sharpening(objective, network, self._stages[0], self._seed, self._aim)
+            return
         self._training = Training(
             Objective(problem, z), network, self._stages, self._seed, self._aim
         )
@@ -161,6 +175,8 @@ class PINNModule(lightning.LightningModule):
             shape = {"sizes": sizes, "steepness": network.steepness}
         if isinstance(self.network, Child):
             shape["is_child"] = True
+        if isinstance(network, Sharpened):
+            shape["is_sharpened"] = True
         checkpoint["progress"] = self._training and self._run.progress() | {"window": self._window}
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {
             "problem": type(self.problem).__name__,
@@ -210,7 +226,8 @@ def _described(problem: PINNProblem, z: Tensor, shape: dict[str, Any]) -> torch.
     if "windows" in shape:
         return Windows.described(problem, z, shape)
     if "sizes" in shape:
-        return Perceptron(shape["sizes"], shape["steepness"], seeded_generator(CPU, 0))
+        kind = Sharpened if shape.get("is_sharpened") else Perceptron
+        return kind(shape["sizes"], shape["steepness"], seeded_generator(CPU, 0))
     with torch.random.fork_rng(devices=[]):
         own = problem.network()
     if own is None:

@@ -8,11 +8,13 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import as_count
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import choice
-from nippas_torch.trainers._loss.strategies import SHOCKS, strategy_of
+from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._shocks.law import is_inviscid_law
 
 FIRST_ORDER = ("adam", "soap")
 LEAST_SQUARES = "least-squares"
-OPTIMIZERS = (*FIRST_ORDER, "lbfgs", "levenberg-marquardt", LEAST_SQUARES)
+VANISHING_VISCOSITY = "vanishing-viscosity"
+OPTIMIZERS = (*FIRST_ORDER, "lbfgs", "levenberg-marquardt", LEAST_SQUARES, VANISHING_VISCOSITY)
 _LEAST_SHARE = 0.2
 
 
@@ -22,7 +24,8 @@ class Stage:
 
     "least-squares" leaves the weights alone, and solves in the span of the network's derivatives
     by them. As the first stage, it spares the others if it meets `tol`. As the last, it follows a
-    training that has not.
+    training that has not. "vanishing-viscosity" solves an inviscid conservation law, and stands
+    alone.
 
     points: collocation points in a step.
     batches: how many such sets are drawn at once and taken in turn (Adam and SOAP).
@@ -93,9 +96,20 @@ class Recipe:
             places = {n for n, stage in enumerate(stages) if stage.optimizer == LEAST_SQUARES}
             if places - {0, len(stages) - 1}:
                 raise InputError(f"{name}: {LEAST_SQUARES!r} must be the first stage or the last")
+        stages = *self.cold, *self.warm
+        if (
+            0
+            < sum(one.optimizer == VANISHING_VISCOSITY for one in stages)
+            != 2 * (len(stages) == 2)
+        ):
+            raise InputError(f"{VANISHING_VISCOSITY!r} must be the only stage of cold and of warm")
         for name in ("steepness", "reach", "acceptable"):
             if not getattr(self, name) > 0:
                 raise InputError(f"{name} must be positive, got {getattr(self, name)}")
+
+    @property
+    def _sharpens(self) -> bool:
+        return self.cold[0].optimizer == VANISHING_VISCOSITY
 
     def _warm_for(self, distance: float) -> list[Stage]:
         """Return the warm stages for a jump of `distance`, which is at most `reach`.
@@ -118,7 +132,11 @@ class Recipe:
     @classmethod
     def default(cls, problem: PINNProblem) -> Self:
         """Return the best measured recipe for the problem's kind."""
-        if strategy_of(problem) is SHOCKS:
+        if problem.has_shocks and is_inviscid_law(Objective(problem, problem.space().sample(1)[0])):
+            # Depth sharpens a front more cheaply than width.
+            stages = (Stage(VANISHING_VISCOSITY, 1000, 2000),)
+            return cls(stages, stages, width=12, depth=5, steepness=2.0, reach=math.inf)
+        if problem.has_shocks:
             return cls(
                 cold=(Stage("soap", 4000, 512, batches=16, learning_rate=1e-2),),
                 warm=(Stage("soap", 300, 512, batches=16, learning_rate=4e-3),),

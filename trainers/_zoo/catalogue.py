@@ -18,8 +18,10 @@ from nippas_torch.trainers._estimates.judging import assess
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.child import as_stored, parent_of, stored_perceptron
 from nippas_torch.trainers._networks.perceptron import Perceptron, weight_count
+from nippas_torch.trainers._networks.sharpened import VISCOSITY, Sharpened
 from nippas_torch.trainers._networks.unknowns import STRETCH, with_unknowns
 from nippas_torch.trainers._time.windows import Windows
+from nippas_torch.trainers._training import rules
 from nippas_torch.trainers._training.recipe import Recipe
 from nippas_torch.trainers._zoo.signature import same_signature, signature
 from nippas_torch.trainers._zoo.trained import TrainedNetwork
@@ -59,6 +61,7 @@ class Catalogue:
         self.has_perceptrons = isinstance(blank, Perceptron)
         #: The width to which networks may grow, or zero if they keep one shape.
         self.widest = (recipe.widest or 0) if self.has_perceptrons else 0
+        self._takes_any_size = bool(self.widest) or recipe._sharpens
         self.weight_count = weight_count(blank.parameters())
         self._suitable: dict[str, bool] = {}
         self._assessed: set[str] = set()
@@ -71,11 +74,13 @@ class Catalogue:
             torch.default_generator.manual_seed(generator.initial_seed())
             own = self._problem.network()
             recipe = self._recipe
-            sizes = [self._input_count, *[recipe.width] * recipe.depth, len(self._problem.fields)]
+            # A stuck front gets a larger network when it starts again.
+            is_again = recipe._sharpens and attempt[0] > 0
+            width = rules.next_width(recipe.width, 2 * recipe.width) if is_again else recipe.width
+            sizes = [self._input_count, *[width] * recipe.depth, len(self._problem.fields)]
+            kind = Sharpened if recipe._sharpens else Perceptron
             network = (
-                Perceptron(sizes, recipe.steepness, generator)
-                if own is None
-                else copy.deepcopy(own)
+                kind(sizes, recipe.steepness, generator) if own is None else copy.deepcopy(own)
             )
             return with_unknowns(self._problem, network.double())
 
@@ -92,7 +97,7 @@ class Catalogue:
             is_same_problem = len(entry.point) == len(self._units) and self._is_solved_by(entry)
             is_suitable = self._suitable[entry.name] = is_same_problem and (
                 entry.architecture == self._architecture
-                or (self.widest > 0 and isinstance(entry.architecture["layers"], float | int))
+                or (self._takes_any_size and isinstance(entry.architecture["layers"], float | int))
             )
             if not is_suitable and zoo is self._zoos[0]:
                 other = (
@@ -150,7 +155,9 @@ class Catalogue:
     def _rebuilt(self, entry: ZooEntry, weights: dict[str, Tensor]) -> torch.nn.Module:
         shape = entry.architecture
         with torch.inference_mode(False):
-            if not self.widest:
+            if VISCOSITY in weights:
+                network: torch.nn.Module = Sharpened.like(weights, shape["layers"])
+            elif not self._takes_any_size:
                 network = as_stored(self.blank(0), weights)
             elif "windows" in shape:
                 network = Windows.described(

@@ -17,11 +17,13 @@ from nippas_torch._spaces.space import domain_of
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
+from nippas_torch.trainers._estimates.shocks import SharpenedErrorEstimate
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.strategies import strategy_of
 from nippas_torch.trainers._networks.child import parent_of
 from nippas_torch.trainers._networks.perceptron import weight_count
+from nippas_torch.trainers._networks.sharpened import Sharpened
 from nippas_torch.trainers._steps.cohort import has_waited_for_memory, stepping
 from nippas_torch.trainers._time.evolution import Evolution, evolution_of
 from nippas_torch.trainers._time.windows import Windows, parts_of
@@ -116,7 +118,9 @@ class WarmStarter:
         first, ordinary, _ = split(recipe.warm)
         #: Whether a network is sought among the children of several parents, before any training.
         self._has_children = bool(first and ordinary) and recipe.precision == "float64"
-        self.can_share_steps = catalogue.has_perceptrons and "levenberg-marquardt" in optimizers
+        self.can_share_steps = catalogue.has_perceptrons and (
+            "levenberg-marquardt" in optimizers or recipe._sharpens
+        )
 
     def needs_a_parent(self, z: Sequence[float]) -> bool:
         """Tell whether one network should be trained first, so that others can be its children."""
@@ -268,6 +272,10 @@ class WarmStarter:
         return Obtained(kept, trained.estimate, True, shortfall)
 
     def _shortfall(self, reason: str, estimate: ErrorEstimate, aim: Aim) -> float:
+        if isinstance(estimate, SharpenedErrorEstimate):
+            error = aim.error(estimate)
+            is_short = error > _NEAR_MISS * aim.tol if aim.tol else estimate.is_stuck
+            return error if is_short else 0.0
         if not self._is_linearisable or not (aim.tol or (self._widest and reason != "target")):
             return 0.0
         # Without a tol, a network that is free to grow should at least get beyond doubt.
@@ -292,13 +300,16 @@ class WarmStarter:
 
     def _is_too_coarse(self, entry: ZooEntry, estimate: ErrorEstimate, aim: Aim) -> bool:
         """Tell whether a stored network was stopped early, and short of what is wanted now."""
-        if aim.tol is None or not self._is_linearisable:
+        can_aim = self._is_linearisable or isinstance(estimate, SharpenedErrorEstimate)
+        if aim.tol is None or not can_aim:
             return entry.tol is not None and entry.stop_reason == "target"
         has_tried = entry.stop_reason != "target" and entry.tol is not None and entry.tol <= aim.tol
         return aim.error(estimate) > _NEAR_MISS * aim.tol and not has_tried
 
     def _misleads(self, neighbour: Neighbour, network: torch.nn.Module, z: Tensor) -> bool:
         """Tell whether a neighbour is no help: it is far, and dear to train or far from solving."""
+        if self._recipe._sharpens and not isinstance(network, Sharpened):
+            return True
         if neighbour.distance <= _SAME_POINT:
             return False
         if self._is_of_another_evolution(network, z):
@@ -355,6 +366,10 @@ class WarmStarter:
             origin[self._is_discrete] = z[self._is_discrete]
             start = "warm" if count == 1 else "continuation"
             stages = recipe._warm_for(neighbour.distance / count)
+            if recipe._sharpens:
+                yield start, [(z, stages)], recipe.acceptable
+                yield "cold", [(z, recipe.cold)], recipe.acceptable
+                return
             limit = min(
                 recipe.acceptable, max(_DECLINE * parent.imbalance, recipe.acceptable / 100)
             )

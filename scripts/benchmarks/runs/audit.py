@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import nippas_torch as nt
-from benchmarks.audit import goal_claims, network_claims
+from benchmarks.audit import goal_claims, law_claims, network_claims
 from benchmarks.audit.claims import LIMITS, audited, failure_bounds
 from benchmarks.common import cached, run_parts, spread
 from benchmarks.problems.families import FAMILIES, problem_of
@@ -87,6 +87,22 @@ def _network_table(options: Namespace, *, is_warm: bool) -> None:
         warned = len(runs) - len(silent) - failed
         children = sum(run.get("is_child", False) for run in runs)
         print(f"| {name} | {highest} | {warned} | {failed} | {children} |")
+
+
+def laws(options: Namespace) -> None:
+    """Inviscid conservation laws, cold: seconds, the L1 error, and the highest scores."""
+    for name in options.only or law_claims.LAWS:
+        runs = [
+            cached(options, f"laws/{name}-{seed}", partial(law_claims.audited, name, seed))
+            for seed in _seeds(options)
+        ]
+        scores = (max(max(run["scores"][kind]) for run in runs) for kind in law_claims.LIMITS)
+        print(
+            f"| {name} | {spread([run['seconds'] for run in runs], '.0f')} s",
+            f"| {spread([run['error'] for run in runs], '.1e')} |",
+            " | ".join(f"{score:.2g}" for score in scores),
+            f"| {sum(bool(run['said']) for run in runs)} warned |",
+        )
 
 
 def exact_intervals(options: Namespace) -> None:
@@ -170,6 +186,7 @@ if __name__ == "__main__":
         goals,
         networks,
         children,
+        laws,
         failures,
         exact_intervals,
         stored,

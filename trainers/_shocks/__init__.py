@@ -1,0 +1,1 @@
+"""Inviscid conservation laws, by a viscosity that vanishes."""
