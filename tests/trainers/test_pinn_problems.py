@@ -272,3 +272,18 @@ def test_a_network_is_never_posed_between_two_choices(tmp_path):
     assert (study.failures, set(fluid.tolist())) == ([], {0, 1})
     exact = start * (-(0.5 + fluid) * rate).exp()
     torch.testing.assert_close(study.outputs[:, 0], exact, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"terms": lambda _, u: [u["v", "x", "x"], 1j * u["v"]]},
+        {"terms": lambda _, u: [u["v", "x", "x"], 1j]},
+        {"source": lambda _, z, points: 1j * z.new_ones(len(z), len(points))},
+        {"conditions": lambda *_: [Condition({"x": 0}, lambda u: u["v"] - 1j)]},
+        {"constraint": lambda _, z, points: (1j * points, points)},
+    ],
+)
+def test_a_complex_number_in_a_real_problem_is_refused(changes, tmp_path):
+    with pytest.raises(nt.ModelError, match="gives complex numbers"):
+        PINNSolver(type("Complex", (Fin,), changes)(), tmp_path).network([2.0, 0.5])

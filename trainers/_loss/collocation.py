@@ -82,6 +82,16 @@ class Asked:
         return self._ones
 
 
+def real(values: Tensor, what: str) -> Tensor:
+    """Refuse complex values, whose imaginary part training would drop."""
+    if values.is_complex():
+        raise ModelError(
+            f"{what} gives complex numbers, but the fields are real; write the real and the "
+            "imaginary part as two fields, each with its equation and its conditions"
+        )
+    return values
+
+
 def stacked_terms(problem: PINNProblem, u: Fields, like: Tensor) -> Tensor:
     """Return the problem's terms (L, E, P); `like` has shape (P,)."""
     terms = [term if isinstance(term, tuple | list) else (term,) for term in problem.terms(u)]
@@ -90,7 +100,7 @@ def stacked_terms(problem: PINNProblem, u: Fields, like: Tensor) -> Tensor:
             "terms(u): every term needs one entry for each equation; write 0 where it is absent"
         )
     entries = [
-        entry if isinstance(entry, Tensor) else torch.full_like(like, entry)
+        entry if isinstance(entry, Tensor) else torch.zeros_like(like) + entry
         for term in terms
         for entry in term
     ]
@@ -98,7 +108,7 @@ def stacked_terms(problem: PINNProblem, u: Fields, like: Tensor) -> Tensor:
         raise ModelError(
             f"terms(u): each entry must have shape {tuple(like.shape)}, like u's; got {wrong[0]}"
         )
-    return torch.stack(entries).unflatten(0, (len(terms), -1))
+    return real(torch.stack(entries), "terms(u)").unflatten(0, (len(terms), -1))
 
 
 def equation_at(
@@ -108,8 +118,8 @@ def equation_at(
     (terms, equations) = shape
     batch = len(z)
     count = len(points)
-    factors = problem.coefficients(z, points)
-    source = problem.source(z, points)
+    factors = real(problem.coefficients(z, points), "coefficients(z, points)")
+    source = real(problem.source(z, points), "source(z, points)")
     if factors.shape[1:] == (1,) and not has_own(problem, "coefficients"):
         factors = factors.expand(batch, terms)
     for what, value, shapes in (
@@ -172,7 +182,7 @@ class Collocation:
                     f"constraint(z, points) must return two tensors of shape {shape}, got "
                     f"{[tuple(part.shape) for part in pair]}"
                 )
-            return torch.cat(pair, 1)
+            return real(torch.cat(pair, 1), "constraint(z, points)")
 
         # An interface's two sides differ only in float64, which z's device may lack.
         marks = pad(material_marks(own, points).T[..., None], len(channels)).permute(2, 1, 0)

@@ -19,6 +19,7 @@ from nippas_torch.trainers._loss.collocation import (
     equation_at,
     known_normals,
     named_inputs,
+    real,
     stacked_terms,
     view,
 )
@@ -198,6 +199,7 @@ class Objective:
                     f"{self.places[number]} must return one value a point, got shape "
                     f"{tuple(getattr(misfit, 'shape', ()))}"
                 )
+            real(misfit, str(self.places[number]))
             yield asked
 
     def batch(self, count: int, seed: int, points: Tensor | None = None) -> Batch:
