@@ -287,3 +287,20 @@ def test_a_network_is_never_posed_between_two_choices(tmp_path):
 def test_a_complex_number_in_a_real_problem_is_refused(changes, tmp_path):
     with pytest.raises(nt.ModelError, match="gives complex numbers"):
         PINNSolver(type("Complex", (Fin,), changes)(), tmp_path).network([2.0, 0.5])
+
+
+def test_a_source_between_the_points_is_not_left_out(tmp_path):
+    def source(_, z, points):
+        return -1e4 * ((points - 0.37).abs() < 5e-3).all(1) * z.new_ones(len(z), 1)
+
+    changes = {
+        "domain": {"x": (0, 1), "y": (0, 1)},
+        "output_points": [[0.5, 0.5]],
+        "terms": lambda _, u: [u["v", "x", "x"], u["v", "y", "y"]],
+        "constraint": lambda _, z, at: (at[:, :1], (at * (1 - at)).prod(1, keepdim=True)),
+        "conditions": lambda *_: [],
+        "source": source,
+    }
+    solver = PINNSolver(type("Heated", (Fin,), changes)(), tmp_path, recipe=SMALL)
+    with pytest.raises(nt.SolveError, match=r"near x = 0\.3[67]\d*, y = 0\.3[67]"):
+        solver.network([2.0, 0.5])

@@ -19,6 +19,7 @@ from nippas_torch.trainers._loss.collocation import Collocation
 from nippas_torch.trainers._loss.gauss_newton import WEIGHT_DEVIATION
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
+from nippas_torch.trainers._loss.peaks import SEARCHED
 from nippas_torch.trainers._loss.posed import is_moving
 from nippas_torch.trainers._loss.scaling import Scaler, Sizes
 from nippas_torch.trainers._networks.child import Child
@@ -79,8 +80,21 @@ class ErrorEstimate:
             0.0 if number in objective.noisy else float(one.abs().mean()) / size
             for number, (one, size) in pairs
         ]
+        #: What the held-out points may have missed of each equation's share.
+        self._on_peaks = self._shares_on_peaks()
+        for number, share in enumerate(self._on_peaks):
+            self._shares[number] += share
         #: The size of all residuals together.
         self.residual = math.sqrt(math.pi / 2) * math.hypot(*self._shares)
+
+    @torch.no_grad()
+    def _shares_on_peaks(self) -> list[float]:
+        peaks = self.objective.peaks
+        if peaks is None:
+            return []
+        residuals = self.objective.equations(peaks, peaks.interior.fields(self.network))
+        means = (residuals.abs().sum(1) / SEARCHED).tolist()
+        return [mean / size for mean, size in zip(means, self.sizes.groups, strict=False)]
 
     @cached_property
     def imbalance(self) -> float:
@@ -210,6 +224,15 @@ class ErrorEstimate:
 
     def advice(self) -> str:
         """Say where most of the residual is, and what would help with that."""
+        peaks = self.objective.peaks
+        if peaks is not None and 2 * max(self._on_peaks) > max(self._shares):
+            pairs = zip(
+                self.objective.problem.domain, peaks.interior.points[0].tolist(), strict=True
+            )
+            return (
+                f"a small source near {', '.join(f'{name} = {x:.3g}' for name, x in pairs)} is not "
+                "resolved; widen it at the same total, or cut it out and prescribe its flux"
+            )
         if self.null_space_error:
             return (
                 "the fields can change much at next to no residual; add a condition if one is "

@@ -58,7 +58,7 @@ class WindowsErrorEstimate(ErrorEstimate):
     def advice(self) -> str:
         own = max(one.residual for one in self._parts)
         if self.null_space_error:
-            return super().advice()
+            return max(self._parts, key=lambda one: one.null_space_error).advice()
         if self.errors[0] < _GROWTH * own:
             return self._worst.advice()
         return (

@@ -6,6 +6,7 @@ import torch
 
 from nippas_torch.trainers._loss.cells import Cells
 from nippas_torch.trainers._loss.objective import EDGE_SHARE, Batch, Objective
+from nippas_torch.trainers._loss.peaks import SEARCHED
 from nippas_torch.trainers._loss.places import bounds_of, warped_points
 
 # The network is probed at so many points, to find where the next ones should lie.
@@ -62,8 +63,12 @@ class Draws:
         points, volumes = warped_points(
             objective.problem, _PROBES, self._next_seed(), z, self.cells
         )
-        probes = objective.batch_at(points, [])
         volumes = volumes / volumes.sum()
+        if objective.peaks is not None:
+            more = objective.peaks.interior.points
+            points = torch.cat([points, more])
+            volumes = torch.cat([volumes, torch.full_like(more[:, 0], 1 / SEARCHED)])
+        probes = objective.batch_at(points, [])
         fields = probes.interior.fields(network)
         scales = fields.new_tensor(objective.scales[: objective.shape[1]])
         residual = (objective.equations(probes, fields) / scales[:, None]).norm(dim=0)

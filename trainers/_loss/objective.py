@@ -23,6 +23,7 @@ from nippas_torch.trainers._loss.collocation import (
     stacked_terms,
     view,
 )
+from nippas_torch.trainers._loss.peaks import peaks_of
 from nippas_torch.trainers._loss.places import Place, Spots, spread_points
 from nippas_torch.trainers._loss.posed import posed
 from nippas_torch.trainers._loss.quadrature import Quadrature
@@ -246,6 +247,12 @@ class Objective:
     def held_out(self) -> Batch:
         """Points that are never trained on: training draws with other seeds."""
         return self.batch(_HELD_OUT_POINTS // (4 if len(self.problem.domain) == 1 else 1), 0)
+
+    @cached_property
+    def peaks(self) -> Batch | None:
+        """Points on small sources. Each stands for one part in `SEARCHED` of the domain's box."""
+        points = peaks_of(self.problem, self.z)
+        return None if points is None else self.batch_at(points, [])
 
     def products(self, batch: Batch, fields: Tensor) -> tuple[Tensor, Tensor | None]:
         """Return g_l * L_l(u), shape (L, E, P), and the problem's weights of the points."""
