@@ -54,7 +54,8 @@ def evidence_of(system: System) -> Evidence:
         # The other half may be the conjugate.
         return Evidence.UNCLEAR
     triangle = triangle.real
-    if min(_imbalance(triangle), _imbalance(triangle.T)) < _BALANCED:
+    imbalance = min(_imbalance(triangle), _imbalance(triangle.T))
+    if imbalance < _BALANCED:
         return Evidence.NATURAL
     if "M" in names and _least_eigenvalue(system.named["M"].real) > 0:
         return Evidence.HALF
@@ -63,20 +64,20 @@ def evidence_of(system: System) -> Evidence:
     if not sum(abs(matrix.diagonal()) for matrix in system.matrices).all():
         # As it stands it is singular. Mirrored, it is a saddle point.
         return Evidence.HALF
-    if "K" in system.names and _least_eigenvalue(triangle) > -0.02:
+    least = _least_eigenvalue(triangle)
+    if "K" in system.names and least > -0.02:
         # Transport is of first order in time.
         return Evidence.HALF
-    return _evidence_of_stiffness(triangle)
+    return _evidence_of_stiffness(triangle, least, imbalance)
 
 
-def _evidence_of_stiffness(triangle: sparse.csr_array) -> Evidence:
-    least = _least_eigenvalue(triangle)
+def _evidence_of_stiffness(triangle: sparse.csr_array, least: float, own: float) -> Evidence:
+    """`least` is the mirrored matrix's least eigenvalue, and `own` the triangle's imbalance."""
     links = sparse.csr_array(off_diagonal(triangle) != 0, dtype=float)
     size = triangle.shape[0]
     if 2 * links.nnz == size * (size - 1):
         # A full triangle is that of an integral over the past, or of a condensed structure.
         return Evidence.NATURAL if abs(least) > 0.5 else Evidence.UNCLEAR
-    own = min(_imbalance(triangle), _imbalance(triangle.T))
     whole = _imbalance(mirrored(triangle))
     # An element links three or more unknowns with each other. First-order upwinding never does.
     has_elements = bool((links @ links).multiply(links).nnz)

@@ -100,7 +100,7 @@ class SharpenedErrorEstimate(ErrorEstimate):
 
     def __init__(self, inviscid: Objective, outputs: Outputs, network: Sharpened) -> None:
         z = inviscid.z
-        self.law = Law(inviscid if z.is_cpu else Objective(inviscid.problem.original, z.cpu()))
+        self.law = Law(inviscid)
         problem = Viscous(inviscid, self.law, z)
         problem.viscosity = float(network.pinn_viscosity)
         self.objective = Objective(problem, z)

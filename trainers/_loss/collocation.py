@@ -14,7 +14,7 @@ from nippas_torch.trainers._loss.places import material_marks
 from nippas_torch.trainers._loss.posed import Posed, has_own, posed
 from nippas_torch.trainers._networks.child import layers_of
 from nippas_torch.trainers._networks.derivatives import Channel, fixed_jets, jets, splits
-from nippas_torch.trainers._networks.perceptron import trainable
+from nippas_torch.trainers._networks.perceptron import named_trainable
 from nippas_torch.trainers._networks.unknowns import (
     PARAMETER,
     guesses_and_scales,
@@ -275,12 +275,7 @@ class Collocation:
             out[own] = (stretch_of(network) * weights[:, 0, :, count:]).permute(2, 0, 1)
 
     def _jacobian_by_autograd(self, network: torch.nn.Module, weights: Tensor) -> Tensor:
-        moving = {id(one) for one in trainable(network)}
-        parameters = {
-            name: value.detach()
-            for name, value in network.named_parameters()
-            if id(value) in moving
-        }
+        parameters = {name: value.detach() for name, value in named_trainable(network).items()}
 
         def weighted(
             parameters: dict[str, Tensor], point: Tensor, marks: Tensor, weight: Tensor

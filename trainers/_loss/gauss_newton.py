@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector
 
+from nippas_torch._base.tensors import identity
 from nippas_torch.trainers._loss.levenberg import StepState, gram, is_on_the_host, move
 from nippas_torch.trainers._loss.objective import Batch, Objective
 from nippas_torch.trainers._networks.perceptron import trainable
@@ -72,7 +73,7 @@ def least_squares(jacobian: Tensor, least_ridge: Tensor | float) -> LeastSquares
 
 
 def _deep(jacobian: Tensor, first: Tensor, ridge: Tensor) -> LeastSquares:
-    unit = torch.eye(len(first), dtype=first.dtype, device=first.device)
+    unit = identity(len(first), first)
     inverse = torch.linalg.solve_triangular(first, unit, upper=False)
     whitened = torch.linalg.solve_triangular(first, jacobian.T, upper=False)
     matrix = gram(whitened.T) + ridge * gram(inverse.T) + _SECOND_SHIFT * unit

@@ -17,7 +17,7 @@ from torch import Tensor
 from nippas_torch._base.tensors import float64_device
 from nippas_torch.trainers._networks.derivatives import Channel
 from nippas_torch.trainers._networks.layers import Layers, plain_layers
-from nippas_torch.trainers._networks.perceptron import Perceptron, trainable, weight_count
+from nippas_torch.trainers._networks.perceptron import Perceptron, named_trainable, weight_count
 from nippas_torch.trainers._networks.unknowns import PARAMETER, STRETCH, load_stretch
 
 #: The name of a child's own weights.
@@ -31,8 +31,7 @@ class Child(torch.nn.Module):
 
     def __init__(self, parent: torch.nn.Module) -> None:
         super().__init__()
-        moving = {id(one) for one in trainable(parent)}
-        weights = {name: one for name, one in parent.named_parameters() if id(one) in moving}
+        weights = named_trainable(parent)
         if (unknowns := weights.pop(PARAMETER, None)) is not None:
             self.register_parameter(PARAMETER, torch.nn.Parameter(unknowns.detach().clone()))
             self.register_buffer(STRETCH, copy.deepcopy(getattr(parent, STRETCH, None)))

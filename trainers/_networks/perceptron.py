@@ -23,6 +23,11 @@ def trainable(network: torch.nn.Module) -> list[Tensor]:
     return own() if own else [one for one in network.parameters() if one.requires_grad]
 
 
+def named_trainable(network: torch.nn.Module) -> dict[str, Tensor]:
+    moving = {id(one) for one in trainable(network)}
+    return {name: one for name, one in network.named_parameters() if id(one) in moving}
+
+
 class Perceptron(torch.nn.Module):
     """Each layer is one matrix whose last column is the bias, so that SOAP treats them together.
 

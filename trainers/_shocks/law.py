@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
-from nippas_torch._base.tensors import CPU, seeded_generator, uniform
+from nippas_torch._base.tensors import CPU, integers, seeded_generator, uniform
 from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.objective import Batch, Objective, slope_of
 from nippas_torch.trainers._loss.posed import has_own
@@ -41,9 +41,11 @@ def is_inviscid_law(objective: Objective) -> bool:
 
 
 class Law:
-    """That of an objective on the host. Sizes are in the problem's own units."""
+    """That of an objective, found on the host. Sizes are in the problem's own units."""
 
     def __init__(self, objective: Objective) -> None:
+        if not objective.z.is_cpu:
+            objective = Objective(objective.problem.original, objective.z.cpu())
         self._objective = objective
         problem = objective.problem
         self.time = time_axis(objective)
@@ -54,7 +56,7 @@ class Law:
         given = self._given_states()
         generator = seeded_generator(CPU, "states")
         # The fastest wave may belong to a state in between, as in Buckley and Leverett's law.
-        pairs = given[torch.randint(len(given), (2, _STATES), generator=generator)]
+        pairs = given[integers(generator, len(given), 2, _STATES)]
         self._states = pairs[0].lerp(pairs[1], uniform(generator, _STATES, 1))
         self._slopes = self._slopes_at(self._states).detach()
         self.is_of_first_order = self._is_of_first_order()

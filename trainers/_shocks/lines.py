@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from nippas_torch._base.tensors import CPU, uniform
+from nippas_torch._base.tensors import CPU, integers, uniform
 from nippas_torch.trainers._loss.objective import Batch, Objective
 from nippas_torch.trainers._loss.places import Place, Spots, bounds_of
 from nippas_torch.trainers._shocks.viscous import Viscous
@@ -137,7 +137,7 @@ class Lines:
     def _spots(self, place: Place, fineness: int) -> Spots:
         """Return a condition's points. Their weights are the volumes that they stand for."""
         z = self._objective.z
-        seed = int(torch.randint(2**30, (), generator=self._generator))
+        seed = int(integers(self._generator, 2**30))
         if not (place.is_held and len(place.at) == 1 and place.where is None):
             even = place.spots(fineness * _EDGE_POINTS, seed, z)
             return replace(even, weights=torch.ones_like(even.weights))

@@ -138,9 +138,7 @@ class PINNModule(lightning.LightningModule):
             network = network.networks[window]
         if self._stages[0].optimizer == VANISHING_VISCOSITY:
             objective = Objective(problem, z)
-            if not (
-                isinstance(network, Sharpened) and is_inviscid_law(Objective(problem, z.cpu()))
-            ):
+            if not (isinstance(network, Sharpened) and is_inviscid_law(objective)):
                 raise ModelError(
                     f"{VANISHING_VISCOSITY!r} needs a law of first order in time with "
                     "`has_shocks`, on a box, and the network of a PINNSolver with this stage"

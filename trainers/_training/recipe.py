@@ -96,12 +96,8 @@ class Recipe:
             places = {n for n, stage in enumerate(stages) if stage.optimizer == LEAST_SQUARES}
             if places - {0, len(stages) - 1}:
                 raise InputError(f"{name}: {LEAST_SQUARES!r} must be the first stage or the last")
-        stages = *self.cold, *self.warm
-        if (
-            0
-            < sum(one.optimizer == VANISHING_VISCOSITY for one in stages)
-            != 2 * (len(stages) == 2)
-        ):
+        optimizers = [stage.optimizer for stage in (*self.cold, *self.warm)]
+        if VANISHING_VISCOSITY in optimizers and optimizers != [VANISHING_VISCOSITY] * 2:
             raise InputError(f"{VANISHING_VISCOSITY!r} must be the only stage of cold and of warm")
         for name in ("steepness", "reach", "acceptable"):
             if not getattr(self, name) > 0:

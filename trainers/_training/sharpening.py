@@ -58,7 +58,7 @@ class Sharpening:
     ) -> None:
         z = inviscid.z
         self._inviscid = inviscid
-        self._law = Law(inviscid if z.is_cpu else Objective(inviscid.problem.original, z.cpu()))
+        self._law = Law(inviscid)
         self._law.check_conservation_form()
         self._problem = Viscous(inviscid, self._law, z)
         self.objective = Objective(self._problem, z)
