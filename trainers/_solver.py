@@ -25,6 +25,7 @@ from nippas_torch._tables.labels import by_name
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import inputs
 from nippas_torch.models._pinn.problem import unknowns_of
+from nippas_torch.trainers._estimates.shocks import SharpenedErrorEstimate
 from nippas_torch.trainers._loss.collocation import (
     Collocation,
     equation_at,
@@ -34,19 +35,19 @@ from nippas_torch.trainers._loss.collocation import (
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.places import spread_points
-from nippas_torch.trainers._loss.posed import is_moving
+from nippas_torch.trainers._loss.posed import has_own, is_moving
 from nippas_torch.trainers._loss.strategies import strategy_of
-from nippas_torch.trainers._networks.sharpened import Sharpened
 from nippas_torch.trainers._shocks.law import Law
 from nippas_torch.trainers._steps.cohort import together
 from nippas_torch.trainers._training.lightning import FreshCallbacks
 from nippas_torch.trainers._training.recipe import Recipe
+from nippas_torch.trainers._training.rules import DOUBTFUL
 from nippas_torch.trainers._training.training import Aim
 from nippas_torch.trainers._zoo.catalogue import Catalogue
 from nippas_torch.trainers._zoo.placed import Placed
 from nippas_torch.trainers._zoo.signature import signature
 from nippas_torch.trainers._zoo.trained import TrainedNetwork
-from nippas_torch.trainers._zoo.warm_start import DOUBTFUL, Obtained
+from nippas_torch.trainers._zoo.warm_start import Obtained
 from nippas_torch.trainers._zoo.zoo import Zoo, shipped_zoo
 
 # Each network in training holds its points and its Lightning fit, so this bounds their memory.
@@ -114,7 +115,8 @@ class PINNSolver(BlackBox, Capable):
         _check_kinds(objective)
         #: What each equation conserves, if the problem is an inviscid law.
         self._conserved: list[str] = []
-        if self.recipe._sharpens and (law := Law(objective)).is_of_first_order:
+        solved = Objective(self.recipe._solved(problem), example)
+        if self.recipe._sharpens and (law := Law(solved)).is_of_first_order:
             law.check_conservation_form()
             self._conserved = law.conserved()
         outputs = self._outputs.points
@@ -280,7 +282,7 @@ class PINNSolver(BlackBox, Capable):
             estimate = found.estimate
             entry = found.network.entry
             is_new = found.is_new
-            values, terms, fields = self._values(point, found.network.module)
+            values, terms, fields = self._values(point, found)
             error = estimate.relative_error(self.qoi(values), fields)
             gradient = estimate.gradient(self._steps) if with_gradient else None
         info: dict[str, Any] = {
@@ -305,24 +307,28 @@ class PINNSolver(BlackBox, Capable):
         return Solution(values.to(device), terms, error, info, gradient=gradient)
 
     @torch.no_grad()
-    def _values(self, z: Tensor, network: torch.nn.Module) -> tuple[Tensor, Tensor | None, Tensor]:
+    def _values(self, z: Tensor, found: Obtained) -> tuple[Tensor, Tensor | None, Tensor]:
         """Return a solve's values and terms, and its fields (P, F) at the probes."""
-        outputs = Outputs(self.problem, z)
+        problem = found.network.problem
+        network = found.network.module
+        outputs = Outputs(problem, z)
         points = self._points
         if self._is_moving:
-            points = spread_points(self.problem, len(points), 0, z)
-        probes = Collocation.at(self.problem, z, points, self._channels)
+            points = spread_points(problem, len(points), 0, z)
+        probes = Collocation.at(problem, z, points, self._channels)
         fields = probes.fields(network)
         jets = outputs.jets(network)
         output = outputs.of(jets).flatten()
         # In a shape that moves, no point is sure to have fields that all solves can compare.
         if self._is_moving:
             return output, None, fields[0]
-        u = probes.view(named_inputs(self.problem, z), fields)
-        terms = stacked_terms(self.problem, u, points[:, 0]).flatten(1)
-        parts = fields[0].T.flatten(), jets[1:].flatten(), output[: self._carried]
-        # Probes miss a thin front, beside which the terms are only the network's own ripples.
-        return torch.cat(parts), None if isinstance(network, Sharpened) else terms, fields[0]
+        values = torch.cat([fields[0].T.flatten(), jets[1:].flatten(), output[: self._carried]])
+        if not isinstance(found.estimate, SharpenedErrorEstimate):
+            u = probes.view(named_inputs(problem, z), fields)
+            return values, stacked_terms(problem, u, points[:, 0]).flatten(1), fields[0]
+        # Without inputs in these, the residual of a law says nothing about them.
+        is_guide = has_own(problem, "coefficients") or has_own(problem, "source")
+        return values, found.estimate.smooth_terms(points) if is_guide else None, fields[0]
 
     def _equation(self, z: Tensor) -> tuple[Tensor, Tensor]:
         return equation_at(self.problem, z, self._points.to(z.device), self._shape)

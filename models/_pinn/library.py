@@ -1,8 +1,9 @@
 """The PDEs that ship for physics-informed networks."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -14,12 +15,31 @@ from nippas_torch.models._classical.dam_break import dam_break_space
 from nippas_torch.models._pinn.problem import Condition, Fields, PINNProblem
 
 
-class DamBreak(PINNProblem):
+class _Law(PINNProblem):
+    """An inviscid law, with a small viscosity of its own for recipes that add none."""
+
+    has_shocks = True
+
+    def __init__(self, viscosity: float | None, usual: float) -> None:
+        if viscosity is not None and not 0 <= viscosity < math.inf:
+            raise InputError(f"viscosity must be zero or positive, or None; got {viscosity}")
+        self.viscosity = usual if viscosity is None else viscosity
+        self._is_inviscid = not viscosity
+
+    def _as_inviscid(self) -> Self:
+        law = copy.copy(self)
+        law.viscosity = 0.0 if self._is_inviscid else self.viscosity
+        return law
+
+
+class DamBreak(_Law):
     """Shallow water between reflective walls; z = (g, h_l, v_l); the output is h(-1, 1).
 
-    The fields are the depth h and the discharge q = h v. The momentum equation has the extra
-    term `viscosity` q_xx. Without it, training sharpens a bore until it slips between the
-    collocation points, and nothing then holds it to the right speed.
+    The fields are the depth h and the discharge q = h v.
+
+    viscosity: adds the term `viscosity` q_xx to the momentum equation. With None, the default
+        recipe solves the inviscid law. Other recipes then get 4e-3, as they would sharpen a bore
+        until it slips between the collocation points.
 
     >>> DamBreak().space().names
     ['g', 'h_l', 'v_l']
@@ -29,12 +49,16 @@ class DamBreak(PINNProblem):
     fields = ("h", "q")
     output_points = ((-1.0, 1.0),)
     _label = "depth"
-    has_shocks = True
 
-    def __init__(self, viscosity: float = 4e-3) -> None:
-        if not 0 <= viscosity < math.inf:
-            raise InputError(f"viscosity must be zero or positive, got {viscosity}")
-        self.viscosity = viscosity
+    def __init__(self, viscosity: float | None = None) -> None:
+        super().__init__(viscosity, 4e-3)
+
+    def _as_inviscid(self) -> Self:
+        law = super()._as_inviscid()
+        names = "domain", "fields", "conditions", "constraint", "features", "network"
+        is_plain = all(getattr(type(self), name) is getattr(DamBreak, name) for name in names)
+        law._is_water_between_walls = self._is_inviscid and is_plain
+        return law
 
     def space(self) -> Space:
         return dam_break_space()
@@ -44,7 +68,9 @@ class DamBreak(PINNProblem):
         h_x = u["h", "x"]
         q_x = u["q", "x"]
         v = u["q"] / h
-        momentum_flux = v * (2 * q_x - v * h_x) - self.viscosity * u["q", "x", "x"]
+        momentum_flux = v * (2 * q_x - v * h_x)
+        if self.viscosity:
+            momentum_flux = momentum_flux - self.viscosity * u["q", "x", "x"]
         return [(u["h", "t"], u["q", "t"]), (q_x, momentum_flux), (0, h * h_x)]
 
     def coefficients(self, z: Tensor, points: Tensor) -> Tensor:
@@ -52,18 +78,20 @@ class DamBreak(PINNProblem):
         return torch.stack([one, one, z[:, 0]], 1)
 
     def conditions(self, z: Tensor) -> Sequence[Condition]:
-        _, depth, velocity = z.tolist()
-        speed = float(self._rest_state(z)[1])
+        # Networks can share their steps only with tensors. Stored signatures hold the round-off of
+        # plain numbers.
+        depth, velocity = z[1:] if self._is_water_between_walls else z[1:].tolist()
+        speed = self._rest_state(z)[1]
         # Water lost through a wall should cost a little more than water lost inside, not far more.
         weight = 0.7
-        return [
+        start = [
             Condition({"t": 0.0}, lambda u: u["h"] - 1 - (depth - 1) * (u["x"] <= 0), weight),
             Condition(
                 {"t": 0.0}, lambda u: (u["q"] - depth * velocity * (u["x"] <= 0)) / speed, weight
             ),
-            Condition({"x": -1.0}, lambda u: u["q"] / speed, weight),
-            Condition({"x": 1.0}, lambda u: u["q"] / speed, weight),
         ]
+        walls = [Condition({"x": x}, lambda u: u["q"] / speed, weight) for x in (-1.0, 1.0)]
+        return start if self._is_water_between_walls else start + walls
 
     def point_weights(self, u: Fields) -> Tensor:
         # The terms are huge inside a bore, so at full weight the network would smear it. The floor
@@ -80,13 +108,23 @@ class DamBreak(PINNProblem):
         depth, speed = self._rest_state(z)
         offset = torch.stack([depth, 0 * depth])
         factor = torch.stack([torch.ones_like(speed), speed]) / 4
+        if self._is_water_between_walls:
+            offset = 0 * offset
+            factor = 4 * depth * factor
         return offset.expand(len(points), 2), factor.expand(len(points), 2)
 
     def features(self, z: Tensor, points: Tensor) -> Tensor:
         # Along the characteristics, fronts stay in place when z changes, which suits warm starts.
-        x = points[:, 0]
-        travel = self._rest_state(z)[1] * (points[:, 1] - 0.5)
-        return torch.stack([x + travel, x - travel], 1) / 2
+        x, t = points.unbind(1)
+        speed = self._rest_state(z)[1]
+        if not self._is_water_between_walls:
+            travel = speed * (t - 0.5)
+            return torch.stack([x + travel, x - travel], 1) / 2
+        columns = []
+        for direction in 1, -1:
+            angle = math.pi / 2 * (direction * (x + 1) - speed * t)
+            columns += [angle.sin(), angle.cos(), speed * t / 1.5 - 1]
+        return torch.stack(columns, 1)
 
     @staticmethod
     def _rest_state(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -153,13 +191,14 @@ class AdvectionDiffusion(PINNProblem):
         return points[:, :1].sin(), points[:, 1:]
 
 
-class ShockTube(PINNProblem):
+class ShockTube(_Law):
     """Sod's shock tube: Euler's equations on (0, 1) to t = 0.2, from two states at rest.
 
     z = (p_l, rho_r) are the left pressure and the right density; Sod's are 1 and 0.125. The left
     density is 1 and the right pressure 0.1. The output is the density at (0.75, 0.2).
 
-    viscosity: the gas's own, which holds the shock to its speed.
+    viscosity: the gas's own. With None, the default recipe solves the inviscid law, and others get
+        5e-4, which holds the shock to its speed.
 
     >>> ShockTube().space().names
     ['p_l', 'rho_r']
@@ -169,10 +208,9 @@ class ShockTube(PINNProblem):
     fields = ("rho", "v", "p")
     output_points = ((0.75, 0.2),)
     _label = "density"
-    has_shocks = True
 
-    def __init__(self, viscosity: float = 5e-4) -> None:
-        self.viscosity = viscosity
+    def __init__(self, viscosity: float | None = None) -> None:
+        super().__init__(viscosity, 5e-4)
 
     def space(self) -> Space:
         return Box({"p_l": (0.9, 1.1), "rho_r": (0.11, 0.14)})
@@ -187,7 +225,7 @@ class ShockTube(PINNProblem):
         _, momentum, energy = conserved("x")
         v_x = u["v", "x"]
         p_x = u["p", "x"]
-        v_xx = u["v", "x", "x"]
+        v_xx = u["v", "x", "x"] if self.viscosity else 0
         enthalpy = 3.5 * p + rho * v * v / 2
         flux = (momentum, v * (momentum + rho * v_x) + p_x, v * (energy + p_x) + enthalpy * v_x)
         friction = (0, -self.viscosity * v_xx, -self.viscosity * (v * v_xx + v_x * v_x))

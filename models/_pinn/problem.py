@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -207,6 +207,8 @@ class PINNProblem:
     geometry: Shape | Callable[..., Shape] | None = None
     #: Regions with a solution of their own, which `Interface` conditions tie to the rest.
     materials: Sequence[Shape] | Callable[..., Sequence[Shape]] = ()
+    #: Whether its features and its constraint are made for a network that meets two walls.
+    _is_water_between_walls = False
 
     def space(self) -> Space:
         """Return the uncertain inputs. A zoo measures distance in units of their range."""
@@ -269,6 +271,10 @@ class PINNProblem:
         enter in any way. The default is the first field at `output_points`.
         """
         return fields[self.fields[0]]
+
+    def _as_inviscid(self) -> Self:
+        """Return the problem that a vanishing viscosity solves in this one's place."""
+        return self
 
     @cached_property
     def _input_names(self) -> list[str]:

@@ -1,6 +1,7 @@
 """The dam break with physics-informed networks: R against R_rho."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -48,13 +49,21 @@ def _reference(setting: Setting) -> dict:
     return {"z": z, "surrogate": _depths(setting, "uniform", z), "mean": mean, "variance": variance}
 
 
-def _run(setting: Setting, measure: str, counts: np.ndarray, z: Tensor) -> dict:
-    """Return the surrogate at z, its statistics and its solves, after each count."""
-    problem, directory = DamBreak(), setting.directory / "dam-break" / measure
-    recipe, brief = Recipe.default(problem), (Stage("adam", 3, 32),)
+def _networks(setting: Setting, zoo: Path) -> PINNSolver:
+    recipe = Recipe.default(DamBreak())
+    brief = (Stage("adam", 3, 32),)
     recipe = setting.size(recipe, replace(recipe, cold=brief, warm=brief, reach=9, acceptable=99))
-    solver = PINNSolver(problem, directory / "zoo", recipe=recipe, shipped=False)
-    study = nt.Study(solver, problem.space(), directory / "study", measure=measure, fit="graded")
+    return PINNSolver(DamBreak(), zoo, recipe=recipe, shipped=False)
+
+
+def _run(setting: Setting, kind: str, measure: str, counts: np.ndarray, z: Tensor) -> dict:
+    """Return the surrogate at z, its statistics and its solves, after each count."""
+    name = f"dam-break/{kind}-{measure}"
+    directory = setting.directory / name
+    solver: nt.BlackBox = DamBreakFiniteVolume(setting.size(400, 16))
+    if kind == "networks":
+        solver = _networks(setting, directory / "zoo")
+    study = nt.Study(solver, DamBreak().space(), directory / "study", measure=measure, fit="graded")
 
     def after(count: int) -> dict:
         result = study.run(count, progress=False)
@@ -66,7 +75,7 @@ def _run(setting: Setting, measure: str, counts: np.ndarray, z: Tensor) -> dict:
             "variance": result.surrogate.variance()[0],
         }
 
-    found = setting.each(f"dam-break/{measure}", map(int, counts), after)
+    found = setting.each(name, map(int, counts), after)
     seconds = [info["seconds"] for info in study.infos]
     return found | {"points": study.points.numpy(), "seconds": seconds}
 
@@ -95,16 +104,17 @@ def _barycentric(z: np.ndarray) -> np.ndarray:
     return np.column_stack([1 - z[:, 1] - z[:, 2], z[:, 1] - 0.5, z[:, 2] + 0.5])
 
 
-def experiment(setting: Setting) -> Finding:
-    counts, reference = setting.counts(10, 300), _reference(setting)
-    runs = {k: _run(setting, measure, counts, reference["z"]) for k, measure in _MEASURES.items()}
-    errors = {
+def _errors(reference: dict, runs: dict) -> dict:
+    return {
         label: {
             quantity: np.array([np.abs(v - reference[quantity]).mean() for v in run[quantity]])
             for quantity in _QUANTITIES
         }
         for label, run in runs.items()
     }
+
+
+def _claims(counts: np.ndarray, runs: dict, errors: dict) -> list[Claim]:
     ratios = {key: curves.ratio(errors["R_rho"][key], errors["R"][key]) for key in _QUANTITIES}
     gains = [curves.last_doublings(counts, found["surrogate"]) for found in errors.values()]
     near_edges = np.mean(_barycentric(runs["R"]["points"]).min(1) < _EDGE)
@@ -112,43 +122,68 @@ def experiment(setting: Setting) -> Finding:
     space = DamBreak().space()
     level = space.log_prob(space.sample(4000)).quantile(0.2)
     likely = [float((space.log_prob(r["points"]) > level).double().mean()) for r in runs.values()]
+    return [
+        Claim(
+            "With R, samples cluster at the edges.",
+            f"{near_edges:.0%} lie in a rim of {edge_area:.0%} of the area",
+            [near_edges > curves.CLEAR * edge_area],
+        ),
+        Claim(
+            "With R_rho, they also cluster where the density is high.",
+            f"{likely[1]:.0%} against {likely[0]:.0%} lie in the likeliest region of "
+            "probability 80%",
+            [likely[1] > curves.CLEAR * likely[0]],
+        ),
+        Claim(
+            "That costs accuracy where the density is low.",
+            f"ratio of the surrogate's errors {ratios['surrogate']:.3g}",
+            [ratios["surrogate"] > curves.CLEAR],
+        ),
+        faster_statistics("It speeds the convergence of the mean and the variance.", ratios),
+        Claim(
+            "Convergence is exponential here too.",
+            "; ".join(
+                f"{label}: doublings gain {gain[0]:.1f} and then {gain[1]:.1f} digits, and the "
+                f"error ends at {errors[label]['surrogate'][-1]:.1e}"
+                for label, gain in zip(runs, gains, strict=True)
+            ),
+            [curves.is_exponential(gain) for gain in gains],
+        ),
+    ]
+
+
+def _beside(claim: Claim, control: Claim) -> Claim:
+    """Add what finite volumes give to a claim that fails, to tell if the networks are to blame."""
+    if all(claim.cases):
+        return claim
+    measured = f"{claim.measured}. With finite volumes ({control.verdict}): {control.measured}"
+    return replace(claim, measured=measured)
+
+
+def experiment(setting: Setting) -> Finding:
+    counts = setting.counts(10, 300)
+    reference = _reference(setting)
+    controls, runs = (
+        {k: _run(setting, kind, one, counts, reference["z"]) for k, one in _MEASURES.items()}
+        for kind in ("volumes", "networks")
+    )
+    errors = _errors(reference, runs)
+    claims = map(
+        _beside,
+        _claims(counts, runs, errors),
+        _claims(counts, controls, _errors(reference, controls)),
+    )
     savings = [run["seconds"][0] / np.median(run["seconds"][1:]) for run in runs.values()]
     return Finding(
         "The dam break with PINNs",
         f"One study of {counts[-1]} networks for each measure, each from an empty zoo. They "
         "are the default ones, not the paper's 7 x 40. The reference is the finite-volume solver "
         f"at {len(reference['z'])} uniform points, and at the nodes of a Gauss-Jacobi rule for the "
-        "statistics. The output has kinks, and jumps where a bore reaches the wall at t = 1. "
-        "More solves cannot remove the networks' own bias, and interpolation magnifies their noise "
-        "where samples are sparse. The default fit smooths that noise.",
+        "statistics. The same studies of 400 finite volumes show whether the networks are why a "
+        "claim fails.",
         _figure(counts, reference, runs, errors),
         [
-            Claim(
-                "With R, samples cluster at the edges.",
-                f"{near_edges:.0%} lie in a rim of {edge_area:.0%} of the area",
-                [near_edges > curves.CLEAR * edge_area],
-            ),
-            Claim(
-                "With R_rho, they also cluster where the density is high.",
-                f"{likely[1]:.0%} against {likely[0]:.0%} lie in the likeliest region of "
-                "probability 80%",
-                [likely[1] > curves.CLEAR * likely[0]],
-            ),
-            Claim(
-                "That costs accuracy where the density is low.",
-                f"ratio of the surrogate's errors {ratios['surrogate']:.3g}",
-                [ratios["surrogate"] > curves.CLEAR],
-            ),
-            faster_statistics("It speeds the convergence of the mean and the variance.", ratios),
-            Claim(
-                "Convergence is exponential here too.",
-                "; ".join(
-                    f"{label}: doublings gain {gain[0]:.1f} and then {gain[1]:.1f} digits, and the "
-                    f"error ends at {errors[label]['surrogate'][-1]:.1e}"
-                    for label, gain in zip(runs, gains, strict=True)
-                ),
-                [curves.is_exponential(gain) for gain in gains],
-            ),
+            *claims,
             Claim(
                 "Starting from the nearest network saves much training.",
                 f"the first network took {savings[0]:.0f} and {savings[1]:.0f} times as long as "

@@ -304,3 +304,29 @@ def test_solves_that_a_release_misread_are_read_again(tmp_path):
     run_again = "-m nippas_torch run study.toml -d study -n 4 --no-report --no-progress"
     python(*run_again.split(), cwd=tmp_path)
     assert nt.load(tmp_path / "study").mean().item() == pytest.approx(150)
+
+
+DAM_AGAIN = """
+import json, pytest, nippas_torch as nt
+from nippas_torch.models import DamBreak
+from nippas_torch.trainers import PINNSolver
+solver = PINNSolver(DamBreak(), "zoo")
+study = nt.Study(solver, DamBreak().space(), "study")
+for z, output, depth in zip(study.points, study.outputs, json.load(open("depths.json"))):
+    assert solver.nearest(z)([0.3, 0.6])["h"].item() == pytest.approx(depth)
+    found = solver(z)
+    assert found.info["start"] == "hit"
+    assert solver.qoi(found.values).item() == pytest.approx(output.item())
+print(study.run(3, progress=False).solves, study.infos[2]["start"], study.infos[2]["field_error"])
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "folder", sorted(FIXTURES.glob("**/*dam-break")), ids=lambda path: path.name
+)
+def test_a_stored_dam_break_keeps_its_networks_and_resumes(folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    solves, start, error = python("-c", DAM_AGAIN, cwd=tmp_path).split()
+    assert (solves, start) == ("3", "warm")
+    assert float(error) < 3e-3

@@ -249,6 +249,7 @@ def children_and_laws():
 
     from problems.networks import Fin, Queue, tip
 
+    from nippas_torch.models import DamBreak, DamBreakFiniteVolume
     from nippas_torch.trainers import PINNSolver, Recipe, Stage
 
     PINNSolver(Fin(), "parent", tol=1e-3).network([2.0, 0.5])
@@ -262,6 +263,13 @@ def children_and_laws():
     for network in PINNSolver(Queue(), "law", recipe=rough).to(DEVICE).networks([[0.25], [0.35]]):
         found = network([[-0.7, 1.0], [0.3, 1.0]])["n"].tolist()
         assert found == pytest.approx([network.entry.point[0], 0.9], abs=0.05)
+    stages = (Stage("vanishing-viscosity", 9, 600),)
+    rough = replace(Recipe.default(DamBreak()), warm=stages)
+    points = [[10, 0.75, -0.25], [10.2, 0.7, -0.25]]
+    networks = PINNSolver(DamBreak(), "dam", recipe=rough).to(DEVICE).networks(points)
+    assert [one.entry.start for one in networks] == ["warm"] * 2
+    depths = DamBreakFiniteVolume(100).depths(points, [1.0])[:, 0, 0].tolist()
+    assert [one([-1.0, 1.0])["h"].item() for one in networks] == pytest.approx(depths, 0.02)
 
 
 def without_float64():

@@ -314,7 +314,7 @@ def test_the_shipped_zoo_is_accurate_and_only_read(tmp_path):
     network = solver.network(z)
     assert network.entry.start == "warm"
     depths, exact = beside_finite_volumes(network)
-    assert (depths - exact).abs().mean() < 8e-3 * exact.mean()
+    assert (depths - exact).abs().mean() < 3e-3 * exact.mean()
     assert output(solver, z) == pytest.approx(exact[-400].item(), abs=5e-3)
     assert {path: path.stat().st_mtime_ns for path in shipped_zoo().directory.iterdir()} == files
 
@@ -323,7 +323,7 @@ def test_the_shipped_zoo_is_accurate_and_only_read(tmp_path):
 def test_shipped_networks_keep_strong_bores_at_the_right_speed(corner, tmp_path):
     network = PINNSolver(models.DamBreak(), tmp_path).nearest(corner)
     depths, exact = beside_finite_volumes(network)
-    assert (depths - exact).abs().mean() < 2e-2 * exact.mean()
+    assert (depths - exact).abs().mean() < 8e-3 * exact.mean()
 
 
 def test_a_short_jump_trains_less_and_as_well(tmp_path):

@@ -8,14 +8,14 @@ from torch import Tensor
 
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
-from nippas_torch.trainers._loss.collocation import Collocation
+from nippas_torch.trainers._loss.collocation import Collocation, stacked_terms
 from nippas_torch.trainers._loss.objective import Objective, slope_of
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.places import bounds_of, spread_points
 from nippas_torch.trainers._networks.sharpened import Sharpened
 from nippas_torch.trainers._shocks.law import Law
 from nippas_torch.trainers._shocks.lines import Lines
-from nippas_torch.trainers._shocks.viscous import Viscous
+from nippas_torch.trainers._shocks.viscous import FIRST_VISCOSITY, Viscous
 
 # A front may be off by so many times the distance that would make up the fields' mean error.
 _FRONT_DOUBT = 3.0
@@ -23,7 +23,7 @@ _FRONT_DOUBT = 3.0
 _STRIPS = 17
 _TIMES = 10
 # A leak of this many times the change with the viscosity means that a front is stuck.
-_STUCK = 2.0
+_STUCK = 1.5
 
 
 @torch.no_grad()
@@ -93,14 +93,16 @@ class SharpenedErrorEstimate(ErrorEstimate):
     """The larger of the change with the viscosity, and the leak of the conserved quantities.
 
     Errors are means of absolute values over space and time, relative to the field's own mean size,
-    or to the size of its jumps if that is less.
+    or to four times its jumps if that is less.
     """
 
     network: Sharpened
 
-    def __init__(self, inviscid: Objective, outputs: Outputs, network: Sharpened) -> None:
+    def __init__(
+        self, inviscid: Objective, outputs: Outputs, network: Sharpened, law: Law | None = None
+    ) -> None:
         z = inviscid.z
-        self.law = Law(inviscid)
+        self.law = law or Law(inviscid)
         problem = Viscous(inviscid, self.law, z)
         problem.viscosity = float(network.pinn_viscosity)
         self.objective = Objective(problem, z)
@@ -108,13 +110,15 @@ class SharpenedErrorEstimate(ErrorEstimate):
         self.network = copy.deepcopy(network)
         lines = Lines(self.objective, self.network, seeded_generator(CPU, "leak"))
         self._batch = lines.batch(200, 60, fineness=5)
-        coarser = Lines(self.objective, network.coarser(), seeded_generator(CPU, "leak"))
+        coarser = Lines(
+            self.objective, network.with_weights(network.pinn_coarse), seeded_generator(CPU, "leak")
+        )
         # Even points, as those that follow one network's fronts would miss the other's.
-        points = spread_points(problem, 2**16, 0, z.cpu())
+        points = spread_points(problem, 2**14, 0, z.cpu())
         fields = lines.fields(points)
         scales = self.law.scales
         #: The fields' sizes (F,) that errors are relative to.
-        self._sizes = fields.abs().mean(0).clamp(scales / 100, scales)
+        self._sizes = self.law.sizes(fields.abs().mean(0))
         self._change = (fields - coarser.fields(points)).abs().mean(0) / scales
         self.residual = self.imbalance
 
@@ -176,6 +180,19 @@ class SharpenedErrorEstimate(ErrorEstimate):
         amounts = objective.equations(inside, jets) - without
         return self._in_strips(points, amounts * batch.edge_weights[rows])
 
+    @torch.no_grad()
+    def smooth_terms(self, points: Tensor) -> Tensor:
+        """Return the terms (L, E P) at the first viscosity, each with its own viscous part.
+
+        Fixed points miss a thin front, beside which the terms are only the network's ripples.
+        """
+        objective = self.objective
+        network = self.network.with_weights(self.network.pinn_restart)
+        place = Collocation.at(objective.problem, objective.z, points, objective.channels)
+        u = place.view(objective.inputs, place.fields(network))
+        own, viscous = stacked_terms(objective.problem, u, place.points[:, 0]).chunk(2)
+        return (own - FIRST_VISCOSITY * self.law.viscosity_unit * viscous).flatten(1)
+
     @property
     def is_stuck(self) -> bool:
         """Whether a front lags, so that a lower viscosity cannot help."""
@@ -185,11 +202,13 @@ class SharpenedErrorEstimate(ErrorEstimate):
     def _training_errors(self) -> tuple[Tensor, float]:
         shares = self._change.clamp_min(self.imbalance)
         errors = shares * self.law.scales
-        coarse = self.outputs(self.network.coarser())
+        coarse = self.outputs(self.network.with_weights(self.network.pinn_coarse))
         like = self.objective.z
         usual = self.output_size(errors.to(like).expand(len(self.outputs.channels), -1))
         own = float(torch.dist(coarse, self.outputs(self.network)))
-        return errors / self._sizes, max(usual, own, moved_by_fronts(self, float(shares.max())))
+        # The viscosity mostly smears a front, and the leak moves it.
+        shift = max(self.imbalance, float(self._change.max()) / _FRONT_DOUBT)
+        return errors / self._sizes, max(usual, own, moved_by_fronts(self, shift))
 
     @cached_property
     def typical(self) -> Tensor:

@@ -29,6 +29,8 @@ _CORRECTIONS = 3
 # Damping pulls a step towards this share of the last one, and not towards zero. That keeps up the
 # speed along a valley, where the damping rules the step.
 _MOMENTUM = 0.7
+# In float32 the damping is at least this share of the diagonal, which covers its round-off.
+_ROUND_OFF = 1e-6
 
 Solve = Callable[[Tensor], Tensor]
 
@@ -99,7 +101,12 @@ def take_step(
     residual, jacobian, factors, loss = objective.linearised(batch, network)
     if (columns := unknown_columns(network)).stop:
         jacobian[:, columns] *= state.unknowns_move
+    if jacobian.dtype == torch.float32:
+        # Products of smaller entries are subnormal, and many times slower.
+        jacobian = torch.nn.functional.hardshrink(jacobian, 1e-15)
     matrix = gram(jacobian)
+    if jacobian.dtype == torch.float32:
+        matrix.diagonal().mul_(1 + _ROUND_OFF)
     gradient = residual @ jacobian
     size = matrix.diagonal().mean()
 

@@ -35,7 +35,7 @@ _HELD_OUT_POINTS = 4096
 #: Each place of a condition gets one point for so many of the interior.
 EDGE_SHARE = 8
 _QUADRATURE_POINTS = 1024
-_OWN_TENSORS = ("factors", "source", "weights", "edge_weights")
+_OWN_TENSORS = ("factors", "source", "weights", "edge_weights", "tests")
 _OF_POINTS = ("points", "inputs", "offset", "factor", "leibniz")
 _PARTS_TENSORS = {"interior": _OF_POINTS, "edges": _OF_POINTS, "spots": ("normals", "weights")}
 
@@ -55,6 +55,8 @@ class Batch:
     weights: Tensor | None = None
     #: The same for the points of the conditions.
     edge_weights: Tensor | None = None
+    #: The weights (M, P) of the residuals in the integrals of a weak form.
+    tests: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.interior.points)

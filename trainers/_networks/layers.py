@@ -51,7 +51,7 @@ class Layers:
                 slopes = self.activations[number - 1](sums[0], len(channels[-1]) + 1)
                 inputs = _activated(sums, tuple(channels), slopes)
                 # The change is the product of the activation's slope with that of the sums.
-                change = _product(_activated(sums, tuple(channels), slopes[1:]), moves, channels)
+                change = product(_activated(sums, tuple(channels), slopes[1:]), moves, channels)
         return sums + moves
 
     def jacobian(
@@ -216,7 +216,7 @@ def _activated(sums: Tensor, channels: tuple[Channel, ...], slopes: list[Tensor]
     return jets
 
 
-def _product(left: Tensor, right: Tensor, channels: list[Channel]) -> Tensor:
+def product(left: Tensor, right: Tensor, channels: list[Channel]) -> Tensor:
     """Return the jets of a product, by Leibniz's rule."""
     jets = left[0] * right
     for number, channel in enumerate(channels):

@@ -44,7 +44,7 @@ class Sharpened(Perceptron):
         self.set_units(None, keep_outputs=False)
         vector_to_parameters(weights.clone(), self.parameters())
 
-    def coarser(self) -> Self:
+    def with_weights(self, weights: Tensor) -> Self:
         other = copy.deepcopy(self)
-        other.load_flat(self.pinn_coarse)
+        other.load_flat(weights)
         return other

@@ -21,6 +21,8 @@ _NEWTON_STEPS = 8
 # Slopes that should agree may differ by this share, from round-off.
 _SAME = 1e-6
 _HIGHEST_DEGREE = 3
+# Errors are relative to at most so many times the jumps, or a small wave would not count at all.
+_MOST_JUMPS = 4.0
 
 
 def time_axis(objective: Objective) -> int:
@@ -44,8 +46,8 @@ class Law:
     """That of an objective, found on the host. Sizes are in the problem's own units."""
 
     def __init__(self, objective: Objective) -> None:
-        if not objective.z.is_cpu:
-            objective = Objective(objective.problem.original, objective.z.cpu())
+        if not objective.z.is_cpu or objective.z.dtype != torch.float64:
+            objective = Objective(objective.problem.original, objective.z.cpu().double())
         self._objective = objective
         problem = objective.problem
         self.time = time_axis(objective)
@@ -149,16 +151,30 @@ class Law:
         waves = torch.stack([inverse @ self._matrix(axis) for axis in self.space]).nan_to_num(
             0, 0, 0
         )
+        speeds = torch.linalg.eigvals(waves)
         widest = max(self.extents[axis] for axis in self.space)
         #: That of the fastest wave, and the distance over which the waves act.
-        self.speed = float(torch.linalg.eigvals(waves).abs().max()) or widest / self.duration
+        self.speed = float(speeds.abs().max()) or widest / self.duration
         self.length = min(widest, 2 * self.speed * self.duration)
+        # A front is as thick as the viscosity over the difference of the speeds on its two sides.
+        ordered = speeds.real.sort(2).values
+        difference = float((ordered.amax(1) - ordered.amin(1)).max())
+        #: The viscosity that would smear a front over that length.
+        self.viscosity_unit = self.length * min(max(difference, self.speed / 4), self.speed)
         # A field that starts constant gets the size to which the other fields' jumps drive it.
-        driven = waves.abs().median(1).values.amax(0) @ spread / self.speed
-        scales = spread.maximum(driven)
+        self._coupling = waves.abs().median(1).values.amax(0) / self.speed
+        scales = spread.maximum(self._coupling @ spread)
         #: The sizes of the fields' changes (F,), and of the conserved quantities' (E,).
         self.scales = scales.where(scales > 0, self.middle.abs() + (self.middle == 0))
         self.conserved_scales = in_time.abs().nanmean(0) @ self.scales
+        #: Whether A(u) is a constant, as when the fields are the conserved quantities.
+        self.has_constant_rates = bool((in_time == in_time[0]).all())
+
+    def sizes(self, means: Tensor) -> Tensor:
+        """Return what errors are relative to (F,), for fields of these mean absolute values."""
+        return means.maximum(self._coupling @ means).clamp(
+            self.scales / 100, _MOST_JUMPS * self.scales
+        )
 
     def condition_scales(self) -> list[float]:
         """Return how much each condition's misfit changes with the fields' scales."""

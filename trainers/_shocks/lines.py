@@ -15,6 +15,7 @@ from torch import Tensor
 from nippas_torch._base.tensors import CPU, integers, uniform
 from nippas_torch.trainers._loss.objective import Batch, Objective
 from nippas_torch.trainers._loss.places import Place, Spots, bounds_of
+from nippas_torch.trainers._networks.sharpened import Sharpened
 from nippas_torch.trainers._shocks.viscous import Viscous
 
 _CELLS = 48
@@ -23,6 +24,8 @@ _REFINEMENTS = 4
 _GRADING = 30.0
 # The times go a little past the end, so that an output there is not on the edge of the points.
 _BEYOND = 1.02
+# On a lattice with these steps, sums are accurate integrals.
+_STEPS = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1, 7**0.5 - 2, 11**0.5 - 3)
 _EDGE_POINTS = 200
 _EDGE_LINES = 40
 #: The points on a line of a training round.
@@ -64,14 +67,15 @@ class Lines:
     """Those of one network. They take many small operations, and so are drawn on the host."""
 
     def __init__(
-        self, objective: Objective, network: torch.nn.Module, generator: torch.Generator
+        self, objective: Objective, network: Sharpened, generator: torch.Generator
     ) -> None:
         assert isinstance(objective.problem, Viscous)
         self._objective = objective
         self._problem = objective.problem
         self._law = self._problem.law
         self._network = network if objective.z.is_cpu else copy.deepcopy(network).to(CPU)
-        self._z = objective.z.cpu()
+        self._precision = objective.z.dtype
+        self._z = objective.z.cpu().double()
         self._generator = generator
         self._lower, self._upper = bounds_of(self._problem, self._z)
 
@@ -79,16 +83,20 @@ class Lines:
     def fields(self, points: Tensor) -> Tensor:
         """Return the fields (P, F) at points (P, D)."""
         offset, factor = self._problem.constraint(self._z, points)
-        return offset + factor * self._network(self._problem.features(self._z, points))
+        inputs = self._problem.features(self._z, points).to(self._precision)
+        # The jets of values alone are quicker than a call.
+        return offset + factor * self._network.jets(inputs[None], [()])[0]
 
     def _starts(self, count: int, *, crowds: bool) -> tuple[Tensor, Tensor]:
-        """Return a Latin hypercube (count, D), and the volumes that its points stand for.
+        """Return a lattice (count, D), and the volumes that its points stand for.
 
         The times may crowd towards the start, where all waves begin.
         """
-        size = len(self._lower)
-        order = uniform(self._generator, count, size).argsort(0)
-        shares = (order + uniform(self._generator, count, size)) / count
+        shifts = uniform(self._generator, len(self._lower))
+        # Time has the even steps, and each other axis those of an irrational number.
+        steps = shifts.new_tensor(_STEPS[1 : len(shifts) + 1]).roll(self._law.time + 1)
+        steps[self._law.time] = 1 / count
+        shares = (shifts + torch.arange(count).to(shifts)[:, None] * steps) % 1
         if not crowds:
             return shares, torch.ones_like(shares[:, 0])
         s = shares[:, self._law.time].clone()
@@ -106,8 +114,10 @@ class Lines:
         def values(places: Tensor) -> Tensor:
             return (self.fields(points_at(places)) / self._law.scales).unflatten(0, places.shape)
 
-        steps = torch.arange(count, device=CPU)
-        places, volumes = _along(values, (steps + uniform(self._generator, len(starts), 1)) / count)
+        shifts = (
+            uniform(self._generator, 1) + _STEPS[0] * torch.arange(len(starts)).to(starts)
+        ) % 1
+        places, volumes = _along(values, (torch.arange(count).to(starts) + shifts[:, None]) / count)
         return points_at(places), volumes
 
     def drawn(

@@ -16,12 +16,14 @@ from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.posed import Posed, has_own
 from nippas_torch.trainers._shocks.law import Law
 
+#: Where training starts, in the law's unit.
+FIRST_VISCOSITY = 4e-3
 # A condition's scaled misfit counts this many times an equation's.
 _CONDITION_WEIGHT = 3.0
 
 
 class Viscous(Posed):
-    """`viscosity` is in units of the law's speed times its length, and may be changed."""
+    """`viscosity` is in the law's `viscosity_unit`, and may be changed."""
 
     viscosity = 0.0
 
@@ -47,7 +49,9 @@ class Viscous(Posed):
             for axis in self._space
             for end in self.domain[axis]
             for field in range(len(self.fields))
-            if axis not in self.periodic and ((axis, end), field) not in held
+            if not self.original._is_water_between_walls
+            and axis not in self.periodic
+            and ((axis, end), field) not in held
         ]
 
     def terms(self, u: Fields) -> Sequence[Any]:
@@ -80,11 +84,15 @@ class Viscous(Posed):
 
             return stacked_terms(self.original, Fields(lookup), zero.repeat(copies))
 
-        changes = torch.func.jvp(
-            terms_of,
-            (spread(0, in_both=True), spread(1, in_both=False)),
-            (spread(1, in_both=True), spread(2, in_both=False)),
-        )[1]
+        values = spread(0, in_both=True)
+        bends = spread(2, in_both=False)
+        if self.law.has_constant_rates:
+            changes = terms_of(values, bends)
+        else:
+            slopes = spread(1, in_both=False)
+            changes = torch.func.jvp(terms_of, (values, slopes), (spread(1, in_both=True), bends))[
+                1
+            ]
         with_rates, without = changes.unflatten(2, (2, len(self._space), -1)).sum(3).unbind(2)
         return with_rates - without
 
@@ -93,7 +101,7 @@ class Viscous(Posed):
         if not has_own(self, "coefficients"):
             own = own.expand(len(z), self._term_count)
         # The viscosity goes with the points, so that networks at different ones share a step.
-        return torch.cat([own, -self.viscosity * self.law.speed * self.law.length * own], 1)
+        return torch.cat([own, -self.viscosity * self.law.viscosity_unit * own], 1)
 
     def conditions(self, z: Tensor) -> Sequence[Condition | Interface]:
         def slope(field: int, axis: str) -> Any:

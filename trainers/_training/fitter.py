@@ -188,14 +188,14 @@ class Fitter:
     ) -> ErrorEstimate:
         """Take the estimate that ended the training, if there is one of full precision."""
         known = None if module is None else module._run.estimate
-        if known and self._recipe.precision == "float64":
+        if known and known.objective.z.dtype == torch.float64:
             return known
-        return self.assess(z, network)
+        return self.assess(z, network, self._problem)
 
-    def assess(self, z: Tensor, network: torch.nn.Module) -> ErrorEstimate:
+    def assess(self, z: Tensor, network: torch.nn.Module, problem: PINNProblem) -> ErrorEstimate:
         device = float64_device(self._device or CPU)
         own = network if device == CPU else copy.deepcopy(network).to(device)
-        return assess(self._problem, z.to(device), own)
+        return assess(problem, z.to(device), own)
 
     def fit(
         self,

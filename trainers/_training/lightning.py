@@ -26,6 +26,7 @@ from nippas_torch.models import PINNProblem
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.child import Child, as_child, parent_of
 from nippas_torch.trainers._networks.perceptron import Perceptron
+from nippas_torch.trainers._networks.reflected import Reflected
 from nippas_torch.trainers._networks.sharpened import Sharpened
 from nippas_torch.trainers._networks.unknowns import with_unknowns
 from nippas_torch.trainers._shocks.law import is_inviscid_law
@@ -76,6 +77,8 @@ class PINNModule(lightning.LightningModule):
             network = Child(blank) if network.get("is_child") else blank
         self.network = with_unknowns(problem, network)
         self._stages = [Stage(**one) if isinstance(one, dict) else one for one in stages]
+        if self._stages and self._stages[0].optimizer == VANISHING_VISCOSITY:
+            self.problem = problem._as_inviscid()
         kinds = {stage.optimizer == LEAST_SQUARES for stage in self._stages}
         if len(kinds) > 1:
             raise InputError(
@@ -174,7 +177,7 @@ class PINNModule(lightning.LightningModule):
         if isinstance(self.network, Child):
             shape["is_child"] = True
         if isinstance(network, Sharpened):
-            shape["is_sharpened"] = True
+            shape |= {"is_sharpened": True, "is_reflected": isinstance(network, Reflected)}
         checkpoint["progress"] = self._training and self._run.progress() | {"window": self._window}
         checkpoint[self.CHECKPOINT_HYPER_PARAMS_KEY] = {
             "problem": type(self.problem).__name__,
@@ -225,6 +228,7 @@ def _described(problem: PINNProblem, z: Tensor, shape: dict[str, Any]) -> torch.
         return Windows.described(problem, z, shape)
     if "sizes" in shape:
         kind = Sharpened if shape.get("is_sharpened") else Perceptron
+        kind = Reflected if shape.get("is_reflected") else kind
         return kind(shape["sizes"], shape["steepness"], seeded_generator(CPU, 0))
     with torch.random.fork_rng(devices=[]):
         own = problem.network()

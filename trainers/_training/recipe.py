@@ -107,6 +107,10 @@ class Recipe:
     def _sharpens(self) -> bool:
         return self.cold[0].optimizer == VANISHING_VISCOSITY
 
+    def _solved(self, problem: PINNProblem) -> PINNProblem:
+        """Return the form of a problem that this recipe trains."""
+        return problem._as_inviscid() if self._sharpens else problem
+
     def _warm_for(self, distance: float) -> list[Stage]:
         """Return the warm stages for a jump of `distance`, which is at most `reach`.
 
@@ -128,10 +132,15 @@ class Recipe:
     @classmethod
     def default(cls, problem: PINNProblem) -> Self:
         """Return the best measured recipe for the problem's kind."""
-        if problem.has_shocks and is_inviscid_law(Objective(problem, problem.space().sample(1)[0])):
+        law = problem._as_inviscid()
+        if problem.has_shocks and is_inviscid_law(Objective(law, problem.space().sample(1)[0])):
             # Depth sharpens a front more cheaply than width.
-            stages = (Stage(VANISHING_VISCOSITY, 1000, 2000),)
-            return cls(stages, stages, width=12, depth=5, steepness=2.0, reach=math.inf)
+            stages = (Stage(VANISHING_VISCOSITY, 1000, 2400),)
+            recipe = cls(stages, stages, width=10, depth=6, steepness=2.0, reach=math.inf)
+            if not law._is_water_between_walls:
+                # In float32, a flux that is not convex ends with thrice the error.
+                return recipe
+            return replace(recipe, warm=(replace(stages[0], points=1200),), precision="float32")
         if problem.has_shocks:
             return cls(
                 cold=(Stage("soap", 4000, 512, batches=16, learning_rate=1e-2),),

@@ -10,6 +10,9 @@ from dataclasses import dataclass, field
 
 #: A network with a loss below this has found the solution's shape.
 SHAPED = 1e-4
+#: Training that ends short of its aim, with an error above this, may have found a wrong solution.
+#: Another start is then tried. A smaller value would repeat the slow end of more trainings.
+DOUBTFUL = 3e-3
 # A round counts as stale unless it cuts the best loss by a tenth.
 _PROGRESS = 0.9
 # A step's cost rises with the sixth power of the width. So a network grows by a modest factor, and

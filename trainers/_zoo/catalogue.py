@@ -1,5 +1,6 @@
 """A problem's networks: makes new ones, finds the stored ones that suit, and stores more."""
 
+import contextlib
 import copy
 import hashlib
 import math
@@ -18,6 +19,7 @@ from nippas_torch.trainers._estimates.judging import assess
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.child import as_stored, parent_of, stored_perceptron
 from nippas_torch.trainers._networks.perceptron import Perceptron, weight_count
+from nippas_torch.trainers._networks.reflected import REFLECTED, Reflected
 from nippas_torch.trainers._networks.sharpened import VISCOSITY, Sharpened
 from nippas_torch.trainers._networks.unknowns import STRETCH, with_unknowns
 from nippas_torch.trainers._time.windows import Windows
@@ -47,7 +49,9 @@ class Catalogue:
     def __init__(
         self, problem: PINNProblem, recipe: Recipe, zoos: Sequence[Zoo], seed: int
     ) -> None:
-        self._problem = problem
+        self._problem = recipe._solved(problem)
+        #: Other recipes, and earlier releases, train a problem as it is typed.
+        self._forms = [self._problem, problem]
         self._recipe = recipe
         self._zoos = zoos
         self._seed = seed
@@ -55,7 +59,7 @@ class Catalogue:
         draws = problem.space().sample(4096)
         ranges = draws.amax(0) - draws.amin(0)
         self._units = torch.where(ranges > 0, ranges, draws[0].abs().clamp_min(1e-300))
-        self._input_count = Objective(problem, draws[0]).input_count
+        self._input_count = Objective(self._problem, draws[0]).input_count
         blank = self.blank(0)
         self._architecture = architecture(blank)
         self.has_perceptrons = isinstance(blank, Perceptron)
@@ -63,6 +67,7 @@ class Catalogue:
         self.widest = (recipe.widest or 0) if self.has_perceptrons else 0
         self._takes_any_size = bool(self.widest) or recipe._sharpens
         self.weight_count = weight_count(blank.parameters())
+        self._solved: dict[str, PINNProblem] = {}
         self._suitable: dict[str, bool] = {}
         self._assessed: set[str] = set()
 
@@ -79,18 +84,26 @@ class Catalogue:
             width = rules.next_width(recipe.width, 2 * recipe.width) if is_again else recipe.width
             sizes = [self._input_count, *[width] * recipe.depth, len(self._problem.fields)]
             kind = Sharpened if recipe._sharpens else Perceptron
+            if self._problem._is_water_between_walls:
+                kind = Reflected
+                sizes = [sizes[0] // 2, *sizes[1:-1], 1]
             network = (
                 kind(sizes, recipe.steepness, generator) if own is None else copy.deepcopy(own)
             )
             return with_unknowns(self._problem, network.double())
 
+    def problem_of(self, entry: ZooEntry) -> PINNProblem:
+        """Return the form of the problem that a usable network solves."""
+        return self._solved[entry.name]
+
     def _is_solved_by(self, entry: ZooEntry) -> bool:
-        try:
-            found = signature(self._problem, self._units.new_tensor(entry.point))
-        except Exception:
-            # Another problem's point may lie where this one is not defined.
-            return False
-        return same_signature(entry.signature, found)
+        z = self._units.new_tensor(entry.point)
+        # Another problem's point may lie where this one is not defined.
+        with contextlib.suppress(Exception):
+            self._solved[entry.name] = next(
+                one for one in self._forms if same_signature(entry.signature, signature(one, z))
+            )
+        return entry.name in self._solved
 
     def _suits(self, entry: ZooEntry, zoo: Zoo) -> bool:
         if entry.name not in self._suitable:
@@ -156,7 +169,8 @@ class Catalogue:
         shape = entry.architecture
         with torch.inference_mode(False):
             if VISCOSITY in weights:
-                network: torch.nn.Module = Sharpened.like(weights, shape["layers"])
+                kind = Reflected if REFLECTED in weights else Sharpened
+                network: torch.nn.Module = kind.like(weights, shape["layers"])
             elif not self._takes_any_size:
                 network = as_stored(self.blank(0), weights)
             elif "windows" in shape:
@@ -188,11 +202,12 @@ class Catalogue:
     def nearest(self, z: Tensor) -> TrainedNetwork:
         for neighbour, network in self.neighbours(z):
             entry = neighbour.entry
+            problem = self.problem_of(entry)
             if entry.name in self._assessed or self.is_of_this_equation(
-                neighbour, assess(self._problem, self._units.new_tensor(entry.point), network)
+                neighbour, assess(problem, self._units.new_tensor(entry.point), network)
             ):
                 self._assessed.add(entry.name)
-                return TrainedNetwork(self._problem, entry, network.eval())
+                return TrainedNetwork(problem, entry, network.eval())
         raise InputError(f"the zoo {self._zoos[0].directory} holds no network of this problem")
 
     def keep(self, entry: ZooEntry, network: torch.nn.Module) -> TrainedNetwork:

@@ -31,6 +31,7 @@ from nippas_torch.trainers._training.fitter import Attempt, Fitter, has_ended, s
 from nippas_torch.trainers._training.lightning import PINNModule
 from nippas_torch.trainers._training.marching import Trained
 from nippas_torch.trainers._training.recipe import LEAST_SQUARES, Recipe, Stage
+from nippas_torch.trainers._training.rules import DOUBTFUL
 from nippas_torch.trainers._training.training import Aim
 from nippas_torch.trainers._zoo.catalogue import Catalogue, Neighbour, architecture
 from nippas_torch.trainers._zoo.signature import signature
@@ -51,9 +52,6 @@ _NO_HELP = 3.0
 # Well-posed problems move their output by tens of times the scaled residual, not thousands.
 _LOOSE = 3000.0
 _NEAR_MISS = 1.2
-#: Training that ends short of its aim, with an error above this, may have found a wrong solution.
-#: Another start is then tried. A smaller value would repeat the slow end of more trainings.
-DOUBTFUL = 3e-3
 
 
 @dataclass(frozen=True)
@@ -97,6 +95,7 @@ class WarmStarter:
     ) -> None:
         """`options` are for Lightning, which also chooses the `device` if that is None."""
         self.device = device
+        problem = recipe._solved(problem)
         self._problem = problem
         self._recipe = recipe
         self.catalogue = catalogue
@@ -144,13 +143,17 @@ class WarmStarter:
         neighbour, network = next(self.catalogue.neighbours(z), (None, None))
         if neighbour is not None and network is not None and neighbour.distance <= _SAME_POINT:
             entry = neighbour.entry
-            estimate = self._fitter.assess(z, network)
+            problem = self.catalogue.problem_of(entry)
+            estimate = self._fitter.assess(z, network, problem)
             if not self.catalogue.is_of_this_equation(neighbour, estimate):
                 return self._obtain(z, aim)
             if not self._is_too_coarse(entry, estimate, aim):
-                stored = TrainedNetwork(self._problem, entry, network.eval())
+                stored = TrainedNetwork(problem, entry, network.eval())
                 shortfall = self._shortfall(entry.stop_reason, estimate, aim)
                 return Obtained(stored, estimate, False, shortfall)
+        if self._recipe._sharpens:
+            parents = (one for one in self.catalogue.neighbours(z) if isinstance(one[1], Sharpened))
+            neighbour, network = next(parents, (None, None))
         search = Attempt(0, replace(aim, label="child", acceptable=self._recipe.acceptable))
         warm = self._recipe.warm
         if self._has_children and network is not None and len(parts_of(network)) == 1:
@@ -300,7 +303,7 @@ class WarmStarter:
 
     def _is_too_coarse(self, entry: ZooEntry, estimate: ErrorEstimate, aim: Aim) -> bool:
         """Tell whether a stored network was stopped early, and short of what is wanted now."""
-        can_aim = self._is_linearisable or isinstance(estimate, SharpenedErrorEstimate)
+        can_aim = self._is_linearisable or self._recipe._sharpens
         if aim.tol is None or not can_aim:
             return entry.tol is not None and entry.stop_reason == "target"
         has_tried = entry.stop_reason != "target" and entry.tol is not None and entry.tol <= aim.tol
@@ -308,8 +311,6 @@ class WarmStarter:
 
     def _misleads(self, neighbour: Neighbour, network: torch.nn.Module, z: Tensor) -> bool:
         """Tell whether a neighbour is no help: it is far, and dear to train or far from solving."""
-        if self._recipe._sharpens and not isinstance(network, Sharpened):
-            return True
         if neighbour.distance <= _SAME_POINT:
             return False
         if self._is_of_another_evolution(network, z):
@@ -319,7 +320,7 @@ class WarmStarter:
         if _size_of(network) > self.catalogue.weight_count:
             return True
         is_single = len(parts_of(network)) == 1
-        return is_single and not self._fitter.assess(z, network).residual < _NO_HELP
+        return is_single and not self._fitter.assess(z, network, self._problem).residual < _NO_HELP
 
     def _is_of_another_evolution(self, network: torch.nn.Module, z: Tensor) -> bool:
         if not isinstance(network, Windows):

@@ -1,12 +1,10 @@
 """Networks for problems with shocks, against finite volumes and exact solutions."""
 
-import math
 import statistics
 import tempfile
 import time
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,7 +14,7 @@ from benchmarks.common import run_parts
 from benchmarks.problems.pdes import sod_density
 from nippas_torch import models
 from nippas_torch._base.tensors import CPU, seeded_generator
-from nippas_torch.trainers import PINNSolver, Recipe, Stage, TrainedNetwork, ZooEntry
+from nippas_torch.trainers import PINNSolver, Recipe, TrainedNetwork
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.places import spread_points
 from nippas_torch.trainers._networks.perceptron import Perceptron
@@ -24,12 +22,10 @@ from nippas_torch.trainers._training.lightning import PINNModule, fit
 from nippas_torch.trainers._training.training import Aim, Training
 
 DAM = models.DamBreak()
-RECIPE = Recipe.default(DAM)
 INPUTS = torch.tensor(
     [(92 / 9, 13 / 18, -5 / 18), (12, 0.5, -0.5), (8, 1.5, -0.5), (8, 0.5, 0.5)],
     dtype=torch.float64,
 )
-RANGES = INPUTS.amax(0) - INPUTS.amin(0)
 PLAIN = {"logger": False, "accelerator": "cpu"}
 CELLS = 1600
 TIMES = torch.linspace(0, 1, 41, dtype=torch.float64)
@@ -50,15 +46,45 @@ def cold_network(problem: models.PINNProblem, z: Tensor, **options: object) -> T
         return PINNSolver(problem, zoo, shipped=False, **options).network(z)
 
 
+def _scored(solver: PINNSolver, z: Tensor, error: Callable[[TrainedNetwork], float]) -> list[float]:
+    """Return a solve's seconds and true error, and that over the declared one."""
+    start = time.perf_counter()
+    declared = solver(z).info["field_error"]
+    seconds = time.perf_counter() - start
+    true = error(solver.nearest(z))
+    return [seconds, true, true / declared]
+
+
+def _summary(rows: list[list[float]]) -> str:
+    seconds, errors, ratios = torch.tensor(rows).T
+    return (
+        f"{seconds.sum():.0f} s, median {seconds.median():.1f} s; error {errors.median():.1e} "
+        f"({errors.max():.1e}); true over declared at most {ratios.max():.1f}"
+    )
+
+
 def cold(options: Namespace) -> None:
-    """The dam break from random weights, at the mean input and the three corners."""
-    for z, error in zip(INPUTS, depth_errors(INPUTS), strict=True):
-        network = cold_network(DAM, z)
-        output = network([-1.0, 1.0])["h"].item()
-        print(
-            f"{z.numpy().round(2)}: error {error(network):.1e} in {network.entry.seconds:.0f} s; "
-            f"h(-1, 1) = {output:.3f}"
-        )
+    """The dam break from random weights, at 12 random inputs, the mean and the three corners."""
+    points = torch.cat([DAM.space().sample(12, seed=11), INPUTS])
+    rows = []
+    for z, error in zip(points, depth_errors(points), strict=True):
+        with tempfile.TemporaryDirectory() as zoo:
+            solver = PINNSolver(DAM, zoo, shipped=False)
+            rows.append(_scored(solver, z, error))
+            output = solver.nearest(z)([-1.0, 1.0])["h"].item()
+        print(f"{z.numpy().round(2)}: {_summary(rows[-1:])}; h(-1, 1) = {output:.3f}")
+    print(f"random inputs: {_summary(rows[:12])}")
+
+
+def warm(options: Namespace) -> None:
+    """24 dam breaks at tol 2e-3, each from the nearest earlier one, after a cold one."""
+    for seed in range(options.seeds):
+        points = DAM.space().sample(25, seed=100 + seed)
+        with tempfile.TemporaryDirectory() as zoo:
+            solver = PINNSolver(DAM, zoo, shipped=False, seed=seed, tol=2e-3)
+            pairs = zip(points, depth_errors(points), strict=True)
+            first, *rows = (_scored(solver, z, error) for z, error in pairs)
+        print(f"seed {seed}: cold {first[0]:.0f} s; warm {_summary(rows)}")
 
 
 def _study(options: Namespace) -> tuple[nt.Study, PINNSolver]:
@@ -85,71 +111,21 @@ def study(options: Namespace) -> None:
     )
 
 
-def _late_networks(solver: PINNSolver, made: nt.Study, count: int) -> list[TrainedNetwork]:
-    """Return networks that are evenly spaced through the study, after its first tenth."""
-    rows = torch.linspace(len(made.points) // 10, len(made.points) - 1, count).long()
-    return [solver.nearest(z) for z in made.points[rows]]
-
-
-def warm(options: Namespace) -> None:
-    """Time of a cold start that reaches a warm network's true error, over the warm one's.
-
-    It needs the study. The learning rate follows the length of a run, so cold runs of growing
-    length are tried, and the ratio is interpolated between the last two.
-    """
-    made, solver = _study(options)
-    networks, ratios = _late_networks(solver, made, 15), []
-    z = INPUTS.new_tensor([network.entry.point for network in networks])
-    for point, network, error in zip(z, networks, depth_errors(z), strict=True):
-        goal, runs = error(network), []
-        for steps in (500, 1250, 3000):
-            rival = cold_network(
-                DAM, point, recipe=replace(RECIPE, cold=(replace(RECIPE.cold[0], steps=steps),))
-            )
-            runs.append((math.log(rival.entry.steps), math.log(error(rival))))
-            if error(rival) <= goal:
-                break
-        (a, error_a), (b, error_b) = ([runs[0]] + runs)[-2:]
-        share = (
-            (error_a - math.log(goal)) / (error_a - error_b)
-            if error_b < math.log(goal) < error_a
-            else 1
-        )
-        # The warm start is timed again now, so that both see the same load on the machine.
-        again = _seconds_to_retrain(solver, network.entry)
-        ratios.append(rival.entry.seconds * math.exp((share - 1) * (b - a)) / again)
-        print(
-            f"warm {goal:.1e} in {again:.1f} s; cold {error(rival):.1e} in "
-            f"{rival.entry.seconds:.1f} s; ratio {ratios[-1]:.1f}"
-        )
-    print(
-        f"median ratio {statistics.median(ratios):.1f} (a lower bound where cold never got there)"
-    )
-
-
-def _seconds_to_retrain(solver: PINNSolver, entry: ZooEntry) -> float:
-    (origin,) = (other.point for other in solver.zoo.entries() if other.name == entry.parent)
-    distance = ((INPUTS.new_tensor(origin) - INPUTS.new_tensor(entry.point)) / RANGES).norm()
-    stages = [replace(RECIPE._warm_for(float(distance))[0], steps=entry.steps)]
-    network, start = solver.nearest(origin).module.float(), time.perf_counter()
-    fit(PINNModule(DAM, entry.point, network, stages, seed=1), solver.zoo.directory, PLAIN)
-    return time.perf_counter() - start
-
-
 def overhead(options: Namespace) -> None:
-    """The time of a warm start's training with Lightning, over that of a bare loop."""
+    """The time of a warm start's training by SOAP with Lightning, over that of a bare loop."""
+    recipe = Recipe.default(models.DamBreak(viscosity=4e-3))
     z, ratios = INPUTS[0].float(), []
     for _ in range(6):
         one, other = (
-            Perceptron([2, 32, 32, 32, 32, 2], RECIPE.steepness, seeded_generator(CPU, 0)).float()
+            Perceptron([2, 32, 32, 32, 32, 2], recipe.steepness, seeded_generator(CPU, 0)).float()
             for _ in range(2)
         )
         start = time.perf_counter()
-        training = Training(Objective(DAM, z), one, RECIPE.warm, 1, Aim(is_cold=False))
+        training = Training(Objective(DAM, z), one, recipe.warm, 1, Aim(is_cold=False))
         while training.reason is None:
             training.advance()
         middle = time.perf_counter()
-        fit(PINNModule(DAM, z, other, RECIPE.warm, 1), options.directory, PLAIN)
+        fit(PINNModule(DAM, z, other, recipe.warm, 1), options.directory, PLAIN)
         ratios.append((time.perf_counter() - middle) / (middle - start))
     print(f"{statistics.median(ratios[1:]) - 1:+.1%}")
 
@@ -177,27 +153,6 @@ def shock_tube(options: Namespace) -> None:
         print(f"seed {seed}: {error:.1e} in {network.entry.seconds:.0f} s")
 
 
-def less_viscosity(options: Namespace) -> None:
-    """The dam break at its mean input, with less viscosity and with Levenberg-Marquardt last."""
-    (error,) = depth_errors(INPUTS[:1])
-    polished = replace(
-        RECIPE, cold=(*RECIPE.cold, Stage("levenberg-marquardt", 30, 4096, resample=True))
-    )
-    for viscosity in DAM.viscosity, DAM.viscosity / 2:
-        for name, recipe in ("SOAP", RECIPE), ("then Levenberg-Marquardt", polished):
-            network = cold_network(models.DamBreak(viscosity), INPUTS[0], recipe=recipe)
-            print(f"{viscosity}, {name}: {error(network):.1e} in {network.entry.seconds:.0f} s")
-
-
-def spread_by_viscosity(options: Namespace) -> None:
-    """The dam break's deviation from 60 networks, as the viscosity falls. It should be 0.047."""
-    for viscosity in DAM.viscosity / 2, DAM.viscosity / 4:
-        with tempfile.TemporaryDirectory() as zoo:
-            solver = PINNSolver(models.DamBreak(viscosity), zoo)
-            surrogate = nt.Study(solver, DAM.space()).run(60, progress=False).surrogate
-        print(f"{viscosity}: mean {surrogate.mean()[0]:.4f}, std {surrogate.std()[0]:.4f}")
-
-
 if __name__ == "__main__":
     run_parts(
         __doc__,
@@ -207,7 +162,5 @@ if __name__ == "__main__":
         overhead,
         shipped,
         shock_tube,
-        less_viscosity,
-        spread_by_viscosity,
         seeds=3,
     )

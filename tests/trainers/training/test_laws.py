@@ -18,8 +18,11 @@ from nippas_torch.trainers import PINNSolver, Recipe, Stage, training_figures
 from nippas_torch.trainers._loss.collocation import stacked_terms
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._networks.derivatives import jets, with_lower_orders
+from nippas_torch.trainers._networks.reflected import Reflected
 from nippas_torch.trainers._shocks.law import Law
+from nippas_torch.trainers._shocks.lines import Lines
 from nippas_torch.trainers._shocks.viscous import Viscous
+from nippas_torch.trainers._shocks.weak import WeakObjective, cosines
 
 _STAGES = (Stage("vanishing-viscosity", 60, 600),)
 ROUGH = replace(Recipe.default(Traffic()), cold=_STAGES, warm=_STAGES, depth=3)
@@ -93,10 +96,11 @@ def test_an_equation_that_conserves_nothing_is_refused_by_its_number(tmp_path):
 
 
 def test_a_problem_with_its_own_viscosity_keeps_it(tmp_path):
-    assert Recipe.default(models.ShockTube()).cold[0].optimizer == "soap"
-    recipe = Recipe.default(models.ShockTube(viscosity=0))
+    viscous = models.ShockTube(viscosity=5e-4)
+    assert Recipe.default(viscous).cold[0].optimizer == "soap"
+    recipe = Recipe.default(models.ShockTube())
     with pytest.raises(nt.ModelError, match="needs a law of first order"):
-        PINNSolver(models.ShockTube(), tmp_path, recipe=recipe)([1, 0.125])
+        PINNSolver(viscous, tmp_path, recipe=recipe)([1, 0.125])
     with pytest.raises(nt.InputError, match="only stage"):
         replace(recipe, warm=(Stage("adam", 5),))
 
@@ -148,9 +152,35 @@ print(found.info["start"], solver.qoi(found.values).item())
     assert (start, float(value)) == ("hit", pytest.approx(0.6072, abs=0.01))
 
 
-def test_an_output_beside_a_front_declares_the_jump(tmp_path):
+def test_an_output_beside_a_front_is_right_and_declares_the_jump(tmp_path):
     solver = PINNSolver(models.DamBreak(), tmp_path)
-    # A bore reaches the wall just before the end, and the shipped network has it late.
-    solution = solver(z := [8.0, 1.5, -0.5])
-    exact = models.DamBreakFiniteVolume(800).depths([z], [1.0])[0, 0, 0]
-    assert abs(solver.qoi(solution.values) / exact - 1) < 3 * solution.error
+    # A bore reaches the wall just before the end.
+    solution = solver([8.0, 1.5, -0.5])
+    assert solver.qoi(solution.values).item() == pytest.approx(1.29, rel=0.02)
+    assert solution.error > 0.02
+
+
+def test_the_terms_of_a_dam_break_balance(tmp_path):
+    solver = PINNSolver(models.DamBreak(), tmp_path)
+    z = tensor(solver.nearest([10, 0.75, -0.25]).entry.point)
+    terms = solver(z).terms
+    assert (solver.coefficients(z[None])[0] @ terms).abs().mean() < 0.05 * terms.abs().mean()
+
+
+@pytest.mark.unit
+@given(st.integers(0, 1000))
+def test_any_reflected_network_meets_the_walls_and_has_the_gradient_of_its_weak_loss(seed):
+    generator = torch.Generator().manual_seed(seed)
+    network = Reflected([3, 4, 4, 1], 2.0, generator)
+    inviscid = Objective(models.DamBreak()._as_inviscid(), z := tensor([10, 0.75, -0.25]))
+    problem = Viscous(inviscid, Law(inviscid), z)
+    problem.viscosity = 1e-2
+    objective = WeakObjective(problem, z)
+    lines = Lines(objective, network, generator)
+    assert lines.fields(tensor([[-1, 0.3], [1, 0.8]]))[:, 1].abs().max() < 1e-14
+    batch = lines.batch(4, 5)
+    batch = replace(batch, tests=cosines(batch.interior.points, batch.weights, 1))
+    slopes = torch.autograd.grad(objective.loss(batch, network), network.parameters())
+    residual, jacobian, _, loss = objective.linearised(batch, network)
+    torch.testing.assert_close(residual @ residual, loss)
+    torch.testing.assert_close(2 * residual @ jacobian, torch.cat([*map(torch.flatten, slopes)]))
