@@ -131,6 +131,9 @@ def _fields(network: TrainedNetwork) -> Figure:
     inside = is_inside(problem, points.flatten(0, -2), 1e-9).reshape(grid.shape[:-1])
     with torch.no_grad():
         fields = network(points)
+    if problem._is_split:
+        parts = {"Re": torch.real, "Im": torch.imag}
+        fields = {f"{k} {name}": of(one) for name, one in fields.items() for k, of in parts.items()}
     figure, panes = panels(len(fields))
     for one, (name, field) in zip(panes, fields.items(), strict=True):
         shown = torch.where(inside, field, torch.nan)

@@ -34,11 +34,13 @@ from nippas_torch.trainers._loss.collocation import (
 )
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
-from nippas_torch.trainers._loss.places import spread_points
+from nippas_torch.trainers._loss.places import named, spread_points
 from nippas_torch.trainers._loss.posed import has_own, is_moving
 from nippas_torch.trainers._loss.strategies import strategy_of
 from nippas_torch.trainers._shocks.law import Law
 from nippas_torch.trainers._steps.cohort import together
+from nippas_torch.trainers._survey.coefficients import jump_of
+from nippas_torch.trainers._survey.split import has_complex_output, split
 from nippas_torch.trainers._training.lightning import FreshCallbacks
 from nippas_torch.trainers._training.recipe import Recipe
 from nippas_torch.trainers._training.rules import DOUBTFUL
@@ -96,6 +98,8 @@ class PINNSolver(BlackBox, Capable):
             raise InputError(f"tol must be a relative error between 0 and 1, or None; got {tol!r}")
         self.tol = tol
         self.problem = problem
+        #: The same with real fields.
+        self._real = problem = split(problem)
         self.recipe = recipe or Recipe.default(problem)
         self.zoo = Zoo(zoo)
         if self.zoo.directory.resolve() == shipped_zoo().directory.resolve():
@@ -115,11 +119,13 @@ class PINNSolver(BlackBox, Capable):
         _check_kinds(objective)
         #: What each equation conserves, if the problem is an inviscid law.
         self._conserved: list[str] = []
-        solved = Objective(self.recipe._solved(problem), example)
-        if self.recipe._sharpens and (law := Law(solved)).is_of_first_order:
+        solved = self.recipe._solved(problem)
+        if self.recipe._sharpens and (law := Law(Objective(solved, example))).is_of_first_order:
             law.check_conservation_form()
             self._conserved = law.conserved()
+        _check_jumps(objective, solved)
         outputs = self._outputs.points
+        self._has_complex_output = has_complex_output(self.problem, len(outputs))
         self._output_count = len(outputs)
         self._label = output_label(problem) if len(outputs) == 1 else None
         probes = as_count(probes, "probes")
@@ -133,7 +139,7 @@ class PINNSolver(BlackBox, Capable):
         }
         zoos = [self.zoo, shipped_zoo()] if shipped else [self.zoo]
         seed = as_count(seed, "seed", 0)
-        self._placed = Placed(problem, recipe, zoos, seed, options)
+        self._placed = Placed([solved, problem], recipe, zoos, seed, options)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """All of a module's moves come through here. The solver has no tensor that would tell."""
@@ -147,7 +153,7 @@ class PINNSolver(BlackBox, Capable):
         return self._placed.starter.catalogue
 
     def settings(self) -> dict[str, Any]:
-        behaviour = signature(self.problem, self.problem.space().sample(1)[0].float().double())
+        behaviour = signature(self._real, self.problem.space().sample(1)[0].float().double())
         digest = math.fsum(value * math.sqrt(row + 1) for row, value in enumerate(behaviour))
         return {
             "trains_networks": True,
@@ -215,7 +221,7 @@ class PINNSolver(BlackBox, Capable):
         return [found[row] for row in rows]
 
     def _obtain(self, z: Tensor, aim: Aim) -> Obtained:
-        _checked_outputs(self.problem, z)
+        _checked_outputs(self._real, z)
         found = self._placed.starter.obtain(z, aim)
         error = found.shortfall
         where = f"the network at z = {z.tolist()}"
@@ -283,7 +289,7 @@ class PINNSolver(BlackBox, Capable):
             entry = found.network.entry
             is_new = found.is_new
             values, terms, fields = self._values(point, found)
-            error = estimate.relative_error(self.qoi(values), fields)
+            error = estimate.relative_error(self._real_qoi(values), fields)
             gradient = estimate.gradient(self._steps) if with_gradient else None
         info: dict[str, Any] = {
             "network": entry.name,
@@ -303,7 +309,7 @@ class PINNSolver(BlackBox, Capable):
             info |= {"uncertainties": entry.uncertainties}
         device = z.device if isinstance(z, Tensor) else CPU
         terms = None if terms is None else terms.to(device)
-        gradient = None if gradient is None else gradient.to(device)
+        gradient = None if gradient is None else self._typed(gradient, 0).to(device)
         return Solution(values.to(device), terms, error, info, gradient=gradient)
 
     @torch.no_grad()
@@ -314,7 +320,7 @@ class PINNSolver(BlackBox, Capable):
         outputs = Outputs(problem, z)
         points = self._points
         if self._is_moving:
-            points = spread_points(problem, len(points), 0, z)
+            points = spread_points(self._real, len(points), 0, z)
         probes = Collocation.at(problem, z, points, self._channels)
         fields = probes.fields(network)
         jets = outputs.jets(network)
@@ -331,7 +337,7 @@ class PINNSolver(BlackBox, Capable):
         return values, found.estimate.smooth_terms(points) if is_guide else None, fields[0]
 
     def _equation(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        return equation_at(self.problem, z, self._points.to(z.device), self._shape)
+        return equation_at(self._real, z, self._points.to(z.device), self._shape)
 
     def coefficients(self, z: Tensor) -> Tensor:
         factors = self._equation(z)[0]
@@ -345,9 +351,15 @@ class PINNSolver(BlackBox, Capable):
         return self._equation(z)[1].flatten(1)
 
     def qoi(self, v: Tensor) -> Tensor:
+        return self._typed(self._real_qoi(v), -1)
+
+    def _typed(self, parts: Tensor, axis: int) -> Tensor:
+        return torch.complex(*parts.chunk(2, axis)) if self._has_complex_output else parts
+
+    def _real_qoi(self, v: Tensor) -> Tensor:
         if self._carried:
             return v[..., -self._carried :]
-        count = len(self.problem._columns)
+        count = len(self._real._columns)
         values, derivatives = v.tensor_split([count * len(self._points)], -1)
         values = values.unflatten(-1, (count, -1))[..., : self._output_count].flatten(-2)
         jets = torch.cat([values, derivatives], -1).unflatten(-1, (-1, count, self._output_count))
@@ -419,4 +431,17 @@ def _check_kinds(objective: Objective) -> None:
             f"{type(problem).__name__}: with `has_shocks` no uncertainty can be estimated, so "
             "Unknowns and noisy measurements are refused; make the number an uncertain input, and "
             "calibrate it with nt.Calibration"
+        )
+
+
+def _check_jumps(objective: Objective, solved: PINNProblem) -> None:
+    """The equation may be meant as it is typed, as for a stepped beam, and so is not refused."""
+    centres = [one.centre for one in solved._foci.all] if solved._foci else []
+    if (point := jump_of(objective, centres)) is not None:
+        warn(
+            AccuracyWarning(
+                f"{type(solved).__name__}: the coefficient of a second derivative jumps near "
+                f"{named(solved, point)}. One smooth network keeps the slope continuous there, and "
+                "not the flux; name the region in `materials`, and tie it in with `Interface`s"
+            )
         )

@@ -40,6 +40,11 @@ class Shape:
         self.coordinates = None if coordinates is None else tuple(coordinates)
         self._dimension = 2 if coordinates is None else len(coordinates)
 
+    @property
+    def _parts(self) -> list["Shape"]:
+        """The shapes that it is combined from."""
+        return [self]
+
     def contains(self, points: Any) -> Tensor:
         """Tell which points (P, C) lie inside. Further columns are ignored."""
         rows = as_tensor(points, "points").detach()[:, : self._dimension]
@@ -107,6 +112,11 @@ class _Combined(Shape):
             one.size + other.size,
         )
         self._dimension = one._dimension
+        self._pair = one, other
+
+    @property
+    def _parts(self) -> list[Shape]:
+        return [part for shape in self._pair for part in shape._parts]
 
 
 class Disc(Shape):

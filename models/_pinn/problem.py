@@ -203,12 +203,18 @@ class PINNProblem:
     periodic: Sequence[str] = ()
     #: True if the solution has jumps. That selects a loss and a recipe that can resolve them.
     has_shocks: bool = False
+    #: True if the fields are complex, and with them their derivatives and the default output.
+    is_complex: bool = False
     #: The part of the `domain` where the equations hold. The default is all of it.
     geometry: Shape | Callable[..., Shape] | None = None
     #: Regions with a solution of their own, which `Interface` conditions tie to the rest.
     materials: Sequence[Shape] | Callable[..., Sequence[Shape]] = ()
     #: Whether its features and its constraint are made for a network that meets two walls.
     _is_water_between_walls = False
+    #: The trainer's copies: where they have small scales, and whether their fields are the real and
+    #: then the imaginary parts of complex ones.
+    _foci: Any = None
+    _is_split = False
 
     def space(self) -> Space:
         """Return the uncertain inputs. A zoo measures distance in units of their range."""

@@ -80,7 +80,17 @@ def test_only_the_sampler_knows_the_fits(graph):
 
 
 def test_each_folder_of_the_trainers_imports_only_earlier_ones(graph):
-    order = ["_networks", "_loss", "_time", "_shocks", "_estimates", "_steps", "_training", "_zoo"]
+    order = [
+        "_networks",
+        "_loss",
+        "_time",
+        "_shocks",
+        "_survey",
+        "_estimates",
+        "_steps",
+        "_training",
+        "_zoo",
+    ]
     places = {f"trainers.{folder}": place for place, folder in enumerate(order)}
     pairs = {(a.rpartition(".")[0], b.rpartition(".")[0]) for a in graph for b in graph[a]}
     inner = [(a, b) for a, b in pairs if a in places and b in places]

@@ -289,9 +289,9 @@ def test_a_complex_number_in_a_real_problem_is_refused(changes, tmp_path):
         PINNSolver(type("Complex", (Fin,), changes)(), tmp_path).network([2.0, 0.5])
 
 
-def test_a_source_between_the_points_is_not_left_out(tmp_path):
+def test_a_source_that_moves_between_the_points_is_not_left_out(tmp_path):
     def source(_, z, points):
-        return -1e4 * ((points - 0.37).abs() < 5e-3).all(1) * z.new_ones(len(z), 1)
+        return -1e4 * ((points - 0.185 * z[:, :1, None]).abs() < 5e-3).all(2)
 
     changes = {
         "domain": {"x": (0, 1), "y": (0, 1)},

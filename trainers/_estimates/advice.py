@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch.trainers._loss.objective import Objective
+from nippas_torch.trainers._loss.places import named
 
 # A residual counts as local if this share of the points holds most of its square.
 _FEW_POINTS = 0.02
@@ -48,9 +49,9 @@ def advice(objective: Objective, groups: list[Tensor], sizes: list[float]) -> st
     if len(squares[worst]) < 1 / _FEW_POINTS or largest.values.sum() < squares[worst].sum() / 2:
         clash = "; check that the conditions can all hold, or " if worst >= count else "; "
         return f"most of the residual is in {what}, all over{clash}{_LARGER}"
-    pairs = zip(objective.problem.domain, points[largest.indices[0]].tolist(), strict=True)
+    where = named(objective.problem, points[largest.indices[0]])
     return (
-        f"most of the residual is in {what} near {', '.join(f'{n} = {x:.3g}' for n, x in pairs)}; "
+        f"most of the residual is in {what} near {where}; "
         "if conditions clash or data jump there, round that off, and for a shock set has_shocks; "
         f"otherwise {_LARGER}"
     )

@@ -20,6 +20,7 @@ from nippas_torch.trainers._loss.gauss_newton import WEIGHT_DEVIATION
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.peaks import SEARCHED
+from nippas_torch.trainers._loss.places import named
 from nippas_torch.trainers._loss.posed import is_moving
 from nippas_torch.trainers._loss.scaling import Scaler, Sizes
 from nippas_torch.trainers._networks.child import Child
@@ -35,6 +36,8 @@ _POINTWISE_OF_A_CHILD = 3.0
 _UNCANCELLED = 0.15
 # Where the equation magnifies the residual so much, a damped step may see only a part of it.
 _MAGNIFIED = 3.0
+# On a source whose edges are rounded off, the fields change by this share of their variation.
+_ON_A_SMOOTHED_SOURCE = 0.1
 #: Each output costs a pass through the network, so more are only estimated together.
 MOST_OUTPUTS = 256
 #: A number or a field is not determined if this share of its scale goes unseen.
@@ -73,7 +76,7 @@ class ErrorEstimate:
         self.sizes = measured.sizes or scaler.sizes(network)
         self._groups = measured.groups
         self._cells = measured.cells
-        pairs = enumerate(zip(self._groups, self.sizes.groups, strict=True))
+        pairs = enumerate(zip(objective.counted(self._groups), self.sizes.groups, strict=True))
         #: Each group's mean residual over its largest term. Squares would be ruled by a corner
         #: where two conditions disagree.
         self._shares = [
@@ -123,8 +126,9 @@ class ErrorEstimate:
     def change_inside(self, step: Tensor) -> Tensor:
         """Return how `inside` changes with a step of the weights, apart from floating levels."""
         change = derivative(self.inside, self.network, step)
-        change[0] -= change[0].mean(0) * self.sizes.is_floating
-        return change
+        weights = self.scaler.counted**2
+        change[0] -= (change[0] * weights).mean(0) / weights.mean() * self.sizes.is_floating
+        return change * weights
 
     def change_of_output(self, step: Tensor) -> Tensor:
         return derivative(lambda: self.outputs(self.network), self.network, step)
@@ -212,6 +216,8 @@ class ErrorEstimate:
     def relative_error(self, output: Tensor, fields: Tensor) -> float:
         """Return the error to declare for an `output`. `fields` (P, F) fill the domain."""
         miss = self.declared[1]
+        if self.outputs.are_on_a_smoothed_source:
+            miss += _ON_A_SMOOTHED_SOURCE * self.output_size()
         return miss / max(float(output.norm()), miss, 1e-300)
 
     def unknowns(self) -> dict[str, float | None]:
@@ -226,11 +232,9 @@ class ErrorEstimate:
         """Say where most of the residual is, and what would help with that."""
         peaks = self.objective.peaks
         if peaks is not None and 2 * max(self._on_peaks) > max(self._shares):
-            pairs = zip(
-                self.objective.problem.domain, peaks.interior.points[0].tolist(), strict=True
-            )
+            place = named(self.objective.problem, peaks.interior.points[0])
             return (
-                f"a small source near {', '.join(f'{name} = {x:.3g}' for name, x in pairs)} is not "
+                f"a small source near {place} is not "
                 "resolved; widen it at the same total, or cut it out and prescribe its flux"
             )
         if self.null_space_error:

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
-from nippas_torch.trainers._loss.objective import Batch, slope_of
+from nippas_torch.trainers._loss.objective import Batch
 from nippas_torch.trainers._loss.places import spread_points
+from nippas_torch.trainers._networks.derivatives import slope_of
 from nippas_torch.trainers._time.window import Window
 
 _LINES = 256

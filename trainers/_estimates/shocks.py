@@ -9,9 +9,10 @@ from torch import Tensor
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
 from nippas_torch.trainers._loss.collocation import Collocation, stacked_terms
-from nippas_torch.trainers._loss.objective import Objective, slope_of
+from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.places import bounds_of, spread_points
+from nippas_torch.trainers._networks.derivatives import slope_of
 from nippas_torch.trainers._networks.sharpened import Sharpened
 from nippas_torch.trainers._shocks.law import Law
 from nippas_torch.trainers._shocks.lines import Lines

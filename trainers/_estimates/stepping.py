@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from nippas_torch.trainers._estimates.assessment import ErrorEstimate
-from nippas_torch.trainers._loss.objective import slope_of
+from nippas_torch.trainers._networks.derivatives import slope_of
 from nippas_torch.trainers._time.window import Window
 
 _STEPS = 1024

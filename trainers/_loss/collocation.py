@@ -86,8 +86,7 @@ def real(values: Tensor, what: str) -> Tensor:
     """Refuse complex values, whose imaginary part training would drop."""
     if values.is_complex():
         raise ModelError(
-            f"{what} gives complex numbers, but the fields are real; write the real and the "
-            "imaginary part as two fields, each with its equation and its conditions"
+            f"{what} gives complex numbers, but the fields are real; set `is_complex = True`"
         )
     return values
 

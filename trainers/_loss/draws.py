@@ -31,7 +31,7 @@ class Draws:
         points = weights = None
         if guide is not None:
             self.follow(guide)
-            points, volumes = warped_points(
+            points, volumes, _ = warped_points(
                 objective.problem, count * parts, seed, objective.z, self.cells
             )
             weights = volumes / volumes.mean()
@@ -60,12 +60,15 @@ class Draws:
         """
         objective = self._objective
         z = self._objective.z
-        points, volumes = warped_points(
+        points, volumes, levels = warped_points(
             objective.problem, _PROBES, self._next_seed(), z, self.cells
         )
         volumes = volumes / volumes.sum()
-        if objective.peaks is not None:
+        foci = objective.problem.foci
+        if objective.peaks is not None and not (foci and foci.all):
             more = objective.peaks.interior.points
+            lower, upper = bounds_of(objective.problem, levels)
+            levels = torch.cat([levels, (more.to(levels.device) - lower) / (upper - lower)])
             points = torch.cat([points, more])
             volumes = torch.cat([volumes, torch.full_like(more[:, 0], 1 / SEARCHED)])
         probes = objective.batch_at(points, [])
@@ -73,12 +76,11 @@ class Draws:
         scales = fields.new_tensor(objective.scales[: objective.shape[1]])
         residual = (objective.equations(probes, fields) / scales[:, None]).norm(dim=0)
         is_highest = [len(one) == len(objective.channels[-1]) for one in objective.channels]
-        highest = fields[is_highest].abs()
+        highest = (fields * objective.local.shortening(points, objective.channels))[
+            is_highest
+        ].abs()
         curvature = (highest / (volumes @ highest)[:, None]).nan_to_num().sum((0, 2)).sqrt()
         shares = [(part / (volumes @ part)).nan_to_num(1.0, 1.0) for part in (residual, curvature)]
         masses = volumes * (1 + torch.stack(shares).sum(0))
         # The cells take many tiny operations, which are quicker on the host.
-        points = points.cpu().double()
-        masses = masses.cpu().double()
-        lower, upper = bounds_of(objective.problem, points)
-        self.cells = Cells.fitted((points - lower) / (upper - lower), masses)
+        self.cells = Cells.fitted(levels.cpu(), masses.cpu().double())

@@ -23,12 +23,14 @@ from nippas_torch.trainers._loss.collocation import (
     stacked_terms,
     view,
 )
+from nippas_torch.trainers._loss.foci import Kind
+from nippas_torch.trainers._loss.local import LocalScales
 from nippas_torch.trainers._loss.peaks import peaks_of
 from nippas_torch.trainers._loss.places import Place, Spots, spread_points
 from nippas_torch.trainers._loss.posed import posed
 from nippas_torch.trainers._loss.quadrature import Quadrature
 from nippas_torch.trainers._loss.strategies import strategy_of
-from nippas_torch.trainers._networks.derivatives import with_lower_orders
+from nippas_torch.trainers._networks.derivatives import slope_of, with_lower_orders
 from nippas_torch.trainers._networks.perceptron import trainable, weight_count
 
 _HELD_OUT_POINTS = 4096
@@ -42,7 +44,7 @@ _PARTS_TENSORS = {"interior": _OF_POINTS, "edges": _OF_POINTS, "spots": ("normal
 
 @dataclass(frozen=True)
 class Batch:
-    """Interior points with g (L, 1, P) and S (E, P), and the points of the conditions."""
+    """Interior points with g (L, 1 or E, P) and S (E, P), and the points of the conditions."""
 
     interior: Collocation
     factors: Tensor
@@ -144,6 +146,7 @@ class Objective:
         #: What the equations, and then each condition, ask of the fields.
         self.asked = [asked, *self._asked_by_conditions()]
         self.channels = with_lower_orders(asked.channels)
+        self.local = LocalScales(problem, z, self.channels)
         self.edge_channels = with_lower_orders(c for one in self.asked[1:] for c in one.channels)
         #: The numbers of terms and of equations.
         self.shape = (terms.shape[0], terms.shape[1])
@@ -161,13 +164,22 @@ class Objective:
         groups = list(enumerate(self.conditions, self.shape[1]))
         #: The groups of measurements with a known noise. A solution does not make them vanish.
         self.noisy = [number for number, one in groups if isinstance(one, Noisy)]
-        #: The groups of all conditions at given points.
+        #: The groups of all conditions at given points, but for those that only fix a level.
         self.measured = [
             number
             for (number, _), place in zip(groups, self.place_of, strict=True)
-            if self.places[place].is_listed
+            if self.places[place].is_listed and not self._fixes_a_level(number)
         ]
         self.integrals = {number: one.value for number, one in groups if isinstance(one, Integral)}
+
+    def _fixes_a_level(self, group: int) -> bool:
+        """Tell whether a condition gives one value of a field of which only slopes count."""
+        number = group - self.shape[1]
+        pairs = self.asked[1 + number].pairs
+        is_level = len(pairs) == 1 and not pairs & self.asked[0].pairs and not min(pairs)[1]
+        count = len(self.places[self.place_of[number]].spots(1, 0, self.z).points)
+        is_forward = self.shape[1] >= len(self.problem._columns)
+        return is_level and is_forward and count == 1 and group not in self.noisy
 
     def at(self, z: Tensor, scales: Any, *, poses_again: bool) -> "Objective":
         """Return a copy that judges the batches of other inputs. It cannot make batches itself."""
@@ -234,7 +246,7 @@ class Objective:
             [len(own.points) // place.sides] * place.sides
             for place, own in zip(self.places, drawn, strict=False)
         ]
-        return Batch(
+        batch = Batch(
             Collocation.at(self.problem, self.z, points, self.channels),
             factors[0].to(points.dtype).expand(-1, -1, len(points)),
             source[0].to(points.dtype),
@@ -243,6 +255,20 @@ class Objective:
             else None,
             spots,
             _slices(counts),
+        )
+        if self.problem.foci is None:
+            return batch
+        weights = self.local.weights(batch.interior.points)
+        batch = replace(batch, factors=batch.factors * weights, source=batch.source * weights)
+        if batch.edges is None:
+            return batch
+        # An integral has one misfit for all its points, and counts in full.
+        is_weighed = not self.integrals and any(
+            one.kind is Kind.CORNER for one in self.problem.foci.all
+        )
+        return replace(
+            batch,
+            edge_weights=self.local.off_corners(batch.edges.points) ** 2 if is_weighed else None,
         )
 
     @cached_property
@@ -322,13 +348,23 @@ class Objective:
         ]
         return torch.stack(parts).sum()
 
+    def counted(self, groups: list[Tensor]) -> list[Tensor]:
+        """Return `held_out`'s residuals with the weights that its conditions' points have."""
+        batch = self.held_out
+        if batch.edge_weights is None:
+            return groups
+        weights = [batch.edge_weights[batch.rows[place][0]].sqrt() for place in self.place_of]
+        count = self.shape[1]
+        pairs = zip(groups[count:], weights, strict=True)
+        return [*groups[:count], *(one * weight for one, weight in pairs)]
+
     def held_out_loss(self, groups: list[Tensor]) -> float:
         """Return the loss of `held_out`'s residuals, capped where a few points would rule it."""
         groups = [0 * one if number in self.noisy else one for number, one in enumerate(groups)]
         loss = float(self.loss_of(self.held_out, groups))
         if self.strategy.unevenness is None:
             return loss
-        means = [one.abs().mean().expand_as(one) for one in groups]
+        means = [one.abs().mean().expand_as(one) for one in self.counted(groups)]
         return min(loss, self.strategy.unevenness * float(self.loss_of(self.held_out, means)))
 
     def loss(self, batch: Batch, network: torch.nn.Module) -> Tensor:
@@ -408,10 +444,3 @@ def _with_slopes(
         pull_back([torch.full_like(other, other is one) for other in groups])[0] for one in groups
     ]
     return list(groups), slopes
-
-
-def slope_of(residual: Tensor, jets: Tensor) -> Tensor:
-    """Return each point's derivative (C, P, F) of a pointwise residual by the jets."""
-    if not residual.requires_grad:
-        return torch.zeros_like(jets)
-    return torch.autograd.grad(residual.sum(), jets, retain_graph=True, materialize_grads=True)[0]

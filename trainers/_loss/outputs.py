@@ -13,6 +13,7 @@ from nippas_torch._tables.labels import by_name
 from nippas_torch.models import PINNProblem
 from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.collocation import Asked, Collocation, named_inputs, view
+from nippas_torch.trainers._loss.foci import SMOOTHED_REACH
 from nippas_torch.trainers._loss.places import is_inside
 from nippas_torch.trainers._loss.posed import posed
 from nippas_torch.trainers._networks.derivatives import Channel, with_lower_orders
@@ -68,6 +69,11 @@ class Outputs:
     @property
     def are_inside(self) -> bool:
         return bool(is_inside(self._problem, self.points, 1e-6).all())
+
+    @property
+    def are_on_a_smoothed_source(self) -> bool:
+        smoothed = self._problem.foci.smoothed if self._problem.foci else ()
+        return any((one.distance(self.points) < SMOOTHED_REACH).any() for one in smoothed)
 
     def of(self, jets: Tensor) -> Tensor:
         """Return the output (..., q) of the fields' jets (..., C, F, points)."""

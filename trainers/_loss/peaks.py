@@ -1,4 +1,4 @@
-"""Finds small sources, on which no collocation point need fall."""
+"""Finds small sources that move with the inputs, and so have no focus to draw points to them."""
 
 from functools import lru_cache
 
@@ -19,7 +19,7 @@ _MOST_POINTS = 2**11
 
 
 @lru_cache(maxsize=4)
-def _levels(dimension: int) -> Tensor:
+def searched_levels(dimension: int) -> Tensor:
     return sobol_levels(SEARCHED, dimension, 1, CPU)
 
 
@@ -29,7 +29,7 @@ def peaks_of(problem: Posed, z: Tensor) -> Tensor | None:
     if not has_own(problem, "source"):
         return None
     lower, upper = bounds_of(problem, z)
-    points = lower + (upper - lower) * _levels(len(lower)).to(lower.device)
+    points = lower + (upper - lower) * searched_levels(len(lower)).to(lower.device)
     parts = [problem.source(z[None], part.to(z))[0] for part in points.split(_AT_ONCE)]
     sizes = torch.cat(parts, -1).reshape(-1, SEARCHED).abs().nan_to_num(0, 0, 0)
     # One coarse point may have hit the peak by chance.
@@ -40,4 +40,7 @@ def peaks_of(problem: Posed, z: Tensor) -> Tensor | None:
     highest = excess.topk(_MOST_POINTS)
     found = points[highest.indices[highest.values > 0].to(points.device)]
     found = found[is_inside(problem, found)]
+    for focus in problem.foci.all if problem.foci else ():
+        # It has the held-out points that it needs.
+        found = found[focus.distance(found) > focus.reach / 2]
     return found.to(z) if len(found) else None

@@ -30,6 +30,11 @@ def bounds_of(problem: PINNProblem, like: Tensor) -> tuple[Tensor, Tensor]:
     return lower, upper
 
 
+def named(problem: PINNProblem, point: Tensor) -> str:
+    pairs = zip(problem.domain, point.tolist(), strict=True)
+    return ", ".join(f"{name} = {x:.3g}" for name, x in pairs)
+
+
 def axes_of(problem: PINNProblem, shape: Shape) -> list[int]:
     names = list(problem.domain)
     own = shape.coordinates or names[: shape._dimension]
@@ -77,30 +82,37 @@ def _accepted(
         trials *= 4
 
 
+def _placed(problem: Posed, levels: Tensor) -> Tensor:
+    lower, upper = bounds_of(problem, levels)
+    if problem.foci is None:
+        return lower + (upper - lower) * levels
+    return problem.foci.placed(levels, lower, upper)
+
+
 def warped_points(
     problem: Posed, count: int, seed: int, like: Tensor, cells: Cells
-) -> tuple[Tensor, Tensor]:
-    """Return quasi-random points (count, D) of the domain, and the volumes that they stand for."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return quasi-random points (count, D), the volumes that they stand for, and their levels.
+
+    A volume is a share of the levels, so that each decade around a focus counts alike.
+    """
     # A shape may hold tensors of the device. A box is quicker on the host.
     where = like if problem.geometry is not None else torch.empty(0, device=CPU)
-    lower, upper = bounds_of(problem, where)
+    size = len(problem.domain)
 
     def draw(levels: Tensor) -> Tensor:
-        levels, volumes = (part.to(lower.device) for part in cells.warp(levels.cpu()))
-        points = lower + (upper - lower) * levels
-        rows = torch.cat([points, volumes[:, None]], 1)
+        levels, volumes = (part.to(levels.device) for part in cells.warp(levels.cpu()))
+        points = _placed(problem, levels)
+        rows = torch.cat([points, volumes[:, None], levels], 1)
         return torch.where(is_inside(problem, points)[:, None], rows, torch.nan)
 
-    rows = (
-        _accepted(draw, count, len(lower), seed, where, "the geometry")
-        .to(like.dtype)
-        .to(like.device)
-    )
-    return rows[:, :-1].contiguous(), rows[:, -1]
+    rows = _accepted(draw, count, size, seed, where, "the geometry")
+    own = rows[:, : size + 1].to(like.dtype).to(like.device)
+    return own[:, :-1].contiguous(), own[:, -1], rows[:, size + 1 :]
 
 
 def spread_points(problem: PINNProblem, count: int, seed: int, like: Tensor) -> Tensor:
-    """Return evenly spread points (count, D) of the domain at the inputs `like` (d,)."""
+    """Return points (count, D) of the domain at the inputs `like` (d,): even, but for its foci."""
     return warped_points(posed(problem, like), count, seed, like, Cells())[0]
 
 
@@ -205,13 +217,13 @@ class Place:
                 )
             none = torch.full_like(points, torch.nan)
             return Spots(points, none, none, torch.zeros_like(points[:, 0]))
-        return self._sided(_accepted(self._draw, count, size, seed, like, str(self)))
+        return self._sided(_accepted(self.draw, count, size, seed, like, str(self)))
 
     def followed(self, spots: Spots) -> Spots:
         """Return where the `spots` of this place at slightly other inputs have moved to."""
         if self.is_listed:
             return self.spots(0, 0, spots.points)
-        moved = self._sided(self._draw(spots.levels.chunk(self.sides)[0]))
+        moved = self._sided(self.draw(spots.levels.chunk(self.sides)[0]))
         lower, upper = bounds_of(self.problem, spots.points)
         # A point may have slipped off the boundary's end, or round a corner.
         turn = (moved.normals - spots.normals).nan_to_num().norm(dim=1)
@@ -233,11 +245,12 @@ class Place:
         normals = normals.where(normals.any(1, keepdim=True), torch.nan)
         return Spots(points, normals, levels, torch.zeros_like(points[:, 0]))
 
-    def _draw(self, levels: Tensor) -> Tensor:
+    def draw(self, levels: Tensor) -> Tensor:
+        """Return points, normals and levels (P, 3 D), or NaN where it does not hold."""
         problem = self.problem
         names = list(self.problem.domain)
         lower, upper = bounds_of(problem, levels)
-        points = lower + (upper - lower) * levels
+        points = lower + (upper - lower) * levels if self.is_integral else _placed(problem, levels)
         normals = torch.zeros_like(levels)
         if self.is_held:
             for name, value in self.at.items():

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import ModelError
 from nippas_torch.models import Condition, Fields, Interface, PINNProblem, Shape
+from nippas_torch.trainers._loss.foci import Foci
 from nippas_torch.trainers._networks.derivatives import Channel
 
 _MAY_MOVE = ("geometry", "materials", "output_points")
@@ -29,7 +30,16 @@ class Posed(PINNProblem):
     def __init__(self, original: PINNProblem, z: Tensor) -> None:
         self.original = original
         self._z = z
-        for name in ("domain", "fields", "periodic", "has_shocks", "_input_names", "_unknowns"):
+        self.foci: Foci | None = original._foci
+        for name in (
+            "domain",
+            "fields",
+            "periodic",
+            "has_shocks",
+            "_input_names",
+            "_unknowns",
+            "_is_split",
+        ):
             setattr(self, name, getattr(original, name))
         for name in _MAY_MOVE:
             member = getattr(original, name)

@@ -9,9 +9,9 @@ from torch import Tensor
 from nippas_torch._base.tensors import float64_device
 from nippas_torch._polynomials.approximate import least_squares
 from nippas_torch.trainers._loss.collocation import Collocation
-from nippas_torch.trainers._loss.objective import Batch, Objective, slope_of
+from nippas_torch.trainers._loss.objective import Batch, Objective
 from nippas_torch.trainers._loss.places import bounds_of
-from nippas_torch.trainers._networks.derivatives import Channel, with_lower_orders
+from nippas_torch.trainers._networks.derivatives import Channel, slope_of, with_lower_orders
 from nippas_torch.trainers._networks.perceptron import Perceptron
 from nippas_torch.trainers._networks.unknowns import stretch_of
 
@@ -21,6 +21,8 @@ _ORDER_ONE = 4.0
 # Noisy measurements weigh so much in the loss, beside the equations' present residual. More lets
 # the network bend the equations to follow the noise, and less makes the unknowns move slowly.
 _NOISY_SHARE = 0.15
+# A field that no condition sizes starts with at least this share of the scale that balances it.
+_BALANCED_SHARE = 0.3
 
 
 def _root_mean_square(values: Tensor) -> Tensor:
@@ -60,7 +62,23 @@ class Scaler:
             )
         lower, upper = bounds_of(objective.problem, objective.z)
         halves = ((upper - lower) / 2).to(objective.z)
+        #: How much the fields count (P, 1) at the points inside. At a corner they may be infinite.
+        self.counted = objective.local.off_corners(self.inside.points)[:, None]
         self._lengths = torch.stack([halves[list(channel)].prod() for channel in self._channels])
+
+    def _spread(self, values: Tensor) -> Tensor:
+        if self._objective.problem.foci is None:
+            return values.std(0)
+        return ((values - values.median(0).values) * self.counted).std(0)
+
+    def _tied(self, sizes: Tensor) -> Tensor:
+        """Give both parts of a complex field one size (..., F), as either may vanish."""
+        problem = self._objective.problem
+        if not problem._is_split:
+            return sizes
+        count = len(problem.fields)
+        both = torch.hypot(*sizes[..., :count].chunk(2, -1)) / 2**0.5
+        return torch.cat([both, both, sizes[..., count:]], -1)
 
     def sizes(self, network: torch.nn.Module, least: Tensor | None = None) -> Sizes:
         """Measure the groups at this network. `least` (F,) is a floor for the fields' variation.
@@ -75,25 +93,30 @@ class Scaler:
             jets = self.inside.fields(network)
         count = len(objective.problem.fields)
         factors = self.inside.factor[0].expand_as(jets[0])
-        variation = jets[0].std(0).maximum(1e-7 * jets[0].abs().mean(0))
+        variation = self._spread(jets[0]).maximum(1e-7 * jets[0].abs().mean(0))
         for floor in least, objective.problem.least_variation:
             variation[:count] = variation[:count].clamp_min(0 if floor is None else floor)
         # An unknown's error is relative to its value, unless that is far below its guess.
         variation[count:] = (
             jets[0, 0, count:].abs().maximum(stretch_of(network) * factors[0, count:] / 30)
         )
+        variation = self._tied(variation)
         # A field that is zero has no scale of its own.
         variation = torch.where(variation > 1e-100, variation, 1.0)
         typical = variation / self._lengths[:, None]
         if objective.strategy.is_linearisable:
-            typical[1:] = typical[1:].maximum(_root_mean_square(jets[1:]))
+            local = jets * objective.local.shortening(self.inside.points, self._channels)
+            typical[1:] = typical[1:].maximum(
+                self._tied(_root_mean_square(local[1:] * self.counted))
+            )
 
         residuals: list[Tensor] = []
         is_floating = factors.std(0) == 0
         is_floating[count:] = False
 
-        def largest(residual: Tensor, leaf: Tensor, channels: list[Channel]) -> float:
-            slopes = slope_of(residual, leaf)
+        def largest(residual: Tensor, leaf: Tensor, place: Collocation) -> float:
+            channels = place.channels
+            slopes = slope_of(residual, leaf) / objective.local.shortening(place.points, channels)
             if len(residuals) in objective.integrals:
                 slopes = slopes.abs().sum(1, keepdim=True)
             slopes = slopes.square().sum(1).div(len(residual)).sqrt()
@@ -109,14 +132,12 @@ class Scaler:
                 strict=True,
             )
             groups = [
-                max(largest(residual, leaf, objective.channels), source)
-                for residual, source in pairs
+                max(largest(residual, leaf, batch.interior), source) for residual, source in pairs
             ]
             if batch.edges is not None:
                 leaf = batch.edges.fields(network).detach().requires_grad_()
                 groups += [
-                    largest(one, leaf, objective.edge_channels)
-                    for one in objective.misfits(batch, leaf)
+                    largest(one, leaf, batch.edges) for one in objective.misfits(batch, leaf)
                 ]
         groups = [max(size, abs(objective.integrals.get(n, 0))) for n, size in enumerate(groups)]
         groups = [size if size > 1e-300 else 1.0 for size in groups]
@@ -149,6 +170,7 @@ class Scaler:
         return scales
 
     def _units(self, means: Tensor, scales: Tensor) -> Tensor:
+        scales = self._tied(scales)
         is_plain = (scales < _ORDER_ONE) & (scales > 1 / _ORDER_ONE**2)
         scales = torch.where(is_plain | ~(scales > 1e-100), 1.0, scales)
         return torch.stack([torch.where(means.abs() > _ORDER_ONE * scales, means, 0.0), scales])
@@ -247,3 +269,35 @@ class Scaler:
             network.set_units(units, keep_outputs=False)
             if is_settled:
                 break
+        self._balance(network, unmet)
+
+    def _balance(self, network: Perceptron, unmet: set[int]) -> None:
+        """Give a field that no condition sizes the scale of the other terms of its equations.
+
+        The last layer alone may find next to nothing for a pressure, or for a cross flow. With so
+        small a unit it would then stay there. `unmet` are the groups that zero fields miss.
+        """
+        objective = self._objective
+        count = len(network.units.T)
+        is_sized = self.inside.offset[0, :, :count].any(0)
+        for number, asked in enumerate(objective.asked[1:], objective.shape[1]):
+            fields = [field for field, _ in asked.pairs if field < count]
+            is_sized[fields] |= number in unmet
+        if is_sized.all() or not is_sized.any() or objective.shape[1] < count:
+            return
+        interior = self.batch.interior
+        raw = torch.zeros_like(interior.offset)
+        raw[0, :, :count] = (network.units[0] + network.units[1] / 4) * is_sized
+        with torch.enable_grad():
+            leaf = raw.requires_grad_()
+            residuals = objective.equations(self.batch, interior.constrained(leaf))
+            slopes = torch.stack([slope_of(one, leaf) for one in residuals])[..., :count]
+        lengths = self._lengths[[self._channels.index(one) for one in objective.channels]]
+        slopes = slopes / objective.local.shortening(interior.points, objective.channels)
+        slopes = (_root_mean_square(slopes) / lengths[:, None]).amax(1)
+        others = (slopes * network.units[1] * is_sized).amax(1, keepdim=True)
+        balanced = (others / slopes).where((others > 0) & (slopes > 0), torch.inf).amin(0)
+        least = _BALANCED_SHARE * balanced.nan_to_num(0, 0) * ~is_sized
+        if (least > network.units[1]).any():
+            units = self._units(network.units[0], network.units[1].maximum(least))
+            network.set_units(units, keep_outputs=False)

@@ -90,3 +90,10 @@ def fixed_jets(
                 ]
             found[channel] = [slope[:, channel[-1]] for slope in slopes[channel[:-1]]]
     return torch.stack([torch.stack(found[channel], 1) for channel in channels]).detach()
+
+
+def slope_of(residual: Tensor, jets: Tensor) -> Tensor:
+    """Return each point's derivative (C, P, F) of a pointwise residual by the jets."""
+    if not residual.requires_grad:
+        return torch.zeros_like(jets)
+    return torch.autograd.grad(residual.sum(), jets, retain_graph=True, materialize_grads=True)[0]

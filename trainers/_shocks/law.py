@@ -13,8 +13,9 @@ from torch import Tensor
 from nippas_torch._base.errors import ModelError
 from nippas_torch._base.tensors import CPU, integers, seeded_generator, uniform
 from nippas_torch.models._pinn.problem import unknowns_of
-from nippas_torch.trainers._loss.objective import Batch, Objective, slope_of
+from nippas_torch.trainers._loss.objective import Batch, Objective
 from nippas_torch.trainers._loss.posed import has_own
+from nippas_torch.trainers._networks.derivatives import slope_of
 
 _STATES = 512
 _NEWTON_STEPS = 8

@@ -13,10 +13,15 @@ from nippas_torch._base.errors import ModelError
 from nippas_torch.models import Condition, Interface, PINNProblem
 from nippas_torch.models._pinn.problem import unknowns_of
 from nippas_torch.trainers._loss.collocation import Asked, Collocation, named_inputs, view
-from nippas_torch.trainers._loss.objective import Objective, slope_of
+from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._loss.places import Place, axes_of, bounds_of, is_inside, spread_points
 from nippas_torch.trainers._loss.posed import has_own, posed
-from nippas_torch.trainers._networks.derivatives import Channel, fixed_jets, with_lower_orders
+from nippas_torch.trainers._networks.derivatives import (
+    Channel,
+    fixed_jets,
+    slope_of,
+    with_lower_orders,
+)
 
 # Initial values are tested for jumps and kinks on so many lines, of so many points each.
 _LINES = 32
@@ -56,7 +61,8 @@ def evolution_of(objective: Objective) -> Evolution | None:
     """Return how the problem runs in time, or None if later times may act on earlier ones."""
     problem = objective.problem
     names = list(objective.problem.domain)
-    is_global = objective.measured or objective.integrals or unknowns_of(problem)
+    is_listed = any(place.is_listed for place in objective.places)
+    is_global = is_listed or objective.integrals or unknowns_of(problem)
     is_plain = objective.strategy.is_linearisable and not objective.is_scaled_by_hand
     if is_global or not is_plain or has_own(problem, "features"):
         return None

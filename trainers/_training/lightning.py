@@ -32,6 +32,8 @@ from nippas_torch.trainers._networks.unknowns import with_unknowns
 from nippas_torch.trainers._shocks.law import is_inviscid_law
 from nippas_torch.trainers._steps.cohort import training_modes
 from nippas_torch.trainers._steps.optimizer import LevenbergMarquardt
+from nippas_torch.trainers._survey.split import split
+from nippas_torch.trainers._survey.survey import with_foci
 from nippas_torch.trainers._time.window import Window
 from nippas_torch.trainers._time.windows import Windows
 from nippas_torch.trainers._training.recipe import LEAST_SQUARES, VANISHING_VISCOSITY, Stage
@@ -69,6 +71,9 @@ class PINNModule(lightning.LightningModule):
         if isinstance(problem, str):
             raise InputError(f"a checkpoint holds no code; load it with problem={problem}(...)")
         # `load_from_checkpoint` passes what `on_save_checkpoint` has written.
+        problem = split(problem)
+        if isinstance(network, dict) and network.get("has_foci"):
+            problem = with_foci(problem)
         self.problem = problem
         self._z = as_tensor(z, "z")
         self._seed = seed
@@ -174,6 +179,8 @@ class PINNModule(lightning.LightningModule):
         elif isinstance(network, Perceptron):
             sizes = [network.layers[0].shape[1] - 1, *map(len, network.layers)]
             shape = {"sizes": sizes, "steepness": network.steepness}
+        if self.problem._foci:
+            shape["has_foci"] = True
         if isinstance(self.network, Child):
             shape["is_child"] = True
         if isinstance(network, Sharpened):

@@ -10,6 +10,8 @@ from nippas_torch.models import PINNProblem
 from nippas_torch.models._checks import choice
 from nippas_torch.trainers._loss.objective import Objective
 from nippas_torch.trainers._shocks.law import is_inviscid_law
+from nippas_torch.trainers._survey.split import split
+from nippas_torch.trainers._survey.survey import with_foci
 
 FIRST_ORDER = ("adam", "soap")
 LEAST_SQUARES = "least-squares"
@@ -109,7 +111,7 @@ class Recipe:
 
     def _solved(self, problem: PINNProblem) -> PINNProblem:
         """Return the form of a problem that this recipe trains."""
-        return problem._as_inviscid() if self._sharpens else problem
+        return problem._as_inviscid() if self._sharpens else with_foci(problem)
 
     def _warm_for(self, distance: float) -> list[Stage]:
         """Return the warm stages for a jump of `distance`, which is at most `reach`.
@@ -132,7 +134,7 @@ class Recipe:
     @classmethod
     def default(cls, problem: PINNProblem) -> Self:
         """Return the best measured recipe for the problem's kind."""
-        law = problem._as_inviscid()
+        law = split(problem)._as_inviscid()
         if problem.has_shocks and is_inviscid_law(Objective(law, problem.space().sample(1)[0])):
             # Depth sharpens a front more cheaply than width.
             stages = (Stage(VANISHING_VISCOSITY, 1000, 2400),)

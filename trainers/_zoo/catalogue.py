@@ -47,11 +47,11 @@ class Catalogue:
     """Writes to the first of `zoos`, and reads all."""
 
     def __init__(
-        self, problem: PINNProblem, recipe: Recipe, zoos: Sequence[Zoo], seed: int
+        self, forms: Sequence[PINNProblem], recipe: Recipe, zoos: Sequence[Zoo], seed: int
     ) -> None:
-        self._problem = recipe._solved(problem)
-        #: Other recipes, and earlier releases, train a problem as it is typed.
-        self._forms = [self._problem, problem]
+        """The first of the problem's `forms` is trained. Stored networks may solve the others."""
+        self._problem = problem = forms[0]
+        self._forms = forms
         self._recipe = recipe
         self._zoos = zoos
         self._seed = seed
@@ -96,6 +96,11 @@ class Catalogue:
         """Return the form of the problem that a usable network solves."""
         return self._solved[entry.name]
 
+    def is_a_parent(self, neighbour: Neighbour, network: torch.nn.Module | None) -> bool:
+        """Tell whether training can start from a usable network."""
+        is_of_its_kind = isinstance(network, Sharpened) or not self._recipe._sharpens
+        return is_of_its_kind and self.problem_of(neighbour.entry) is self._problem
+
     def _is_solved_by(self, entry: ZooEntry) -> bool:
         z = self._units.new_tensor(entry.point)
         # Another problem's point may lie where this one is not defined.
@@ -105,12 +110,19 @@ class Catalogue:
             )
         return entry.name in self._solved
 
+    def _may_differ(self, entry: ZooEntry) -> bool:
+        """Tell whether a network serves in any size. One of another form has other inputs."""
+        return self._takes_any_size or self.problem_of(entry) is not self._problem
+
     def _suits(self, entry: ZooEntry, zoo: Zoo) -> bool:
         if entry.name not in self._suitable:
             is_same_problem = len(entry.point) == len(self._units) and self._is_solved_by(entry)
             is_suitable = self._suitable[entry.name] = is_same_problem and (
                 entry.architecture == self._architecture
-                or (self._takes_any_size and isinstance(entry.architecture["layers"], float | int))
+                or (
+                    self._may_differ(entry)
+                    and isinstance(entry.architecture["layers"], float | int)
+                )
             )
             if not is_suitable and zoo is self._zoos[0]:
                 other = (
@@ -171,11 +183,11 @@ class Catalogue:
             if VISCOSITY in weights:
                 kind = Reflected if REFLECTED in weights else Sharpened
                 network: torch.nn.Module = kind.like(weights, shape["layers"])
-            elif not self._takes_any_size:
+            elif not self._may_differ(entry):
                 network = as_stored(self.blank(0), weights)
             elif "windows" in shape:
                 network = Windows.described(
-                    self._problem, self._units.new_tensor(entry.point), shape
+                    self.problem_of(entry), self._units.new_tensor(entry.point), shape
                 )
             else:
                 network = stored_perceptron(weights, shape["layers"])

@@ -22,17 +22,18 @@ _GPU_STEPS = 6000
 
 
 class Placed:
-    """`recipe` is the user's, or None for the default one."""
+    """`recipe` is the user's, or None for the default one. `forms` are as for `Catalogue`."""
 
     def __init__(
         self,
-        problem: PINNProblem,
+        forms: Sequence[PINNProblem],
         recipe: Recipe | None,
         zoos: Sequence[Zoo],
         seed: int,
         options: Mapping[str, Any],
     ) -> None:
-        self._problem = problem
+        self._forms = forms
+        self._problem = forms[0]
         self._recipe = recipe
         self._zoos = zoos
         self._seed = seed
@@ -64,7 +65,7 @@ class Placed:
         if self._recipe is None and recipe.widest and device is not None and device.type == "cuda":
             cold, warm = (tuple(map(_longer, stages)) for stages in (recipe.cold, recipe.warm))
             recipe = replace(recipe, cold=cold, warm=warm, width=_GPU_WIDTH, widest=_GPU_WIDEST)
-        catalogue = Catalogue(self._problem, recipe, self._zoos, self._seed)
+        catalogue = Catalogue(self._forms, recipe, self._zoos, self._seed)
         return WarmStarter(self._problem, recipe, catalogue, self._seed, self._options, device)
 
 

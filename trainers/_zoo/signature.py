@@ -69,6 +69,7 @@ def signature(problem: PINNProblem, z: Tensor) -> list[float]:
         parts += [z.new_tensor(condition.value)] if isinstance(condition, Integral) else []
     parts += [outline(shape, z) for shape in (problem.geometry, *problem.materials) if shape]
     parts.append(guesses_and_scales(problem, z))
+    parts += [z.new_ones(1)] * (problem.foci is not None)
     return torch.cat([part.double().flatten() for part in parts]).nan_to_num().tolist()
 
 

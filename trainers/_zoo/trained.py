@@ -15,6 +15,7 @@ from nippas_torch.trainers._loss.places import material_marks
 from nippas_torch.trainers._loss.posed import Posed
 from nippas_torch.trainers._networks.child import Child
 from nippas_torch.trainers._networks.unknowns import Estimate, values_of
+from nippas_torch.trainers._survey.split import joined
 from nippas_torch.trainers._time.windows import parts_of
 from nippas_torch.trainers._zoo.zoo import ZooEntry
 
@@ -78,7 +79,8 @@ class TrainedNetwork(torch.nn.Module):
         inputs = torch.cat([self.problem.features(z, flat), marks], 1)
         # A problem may hold float64 constants.
         fields = (offset + factor * self.module(inputs.to(like.dtype))).to(like.dtype)
-        return {
+        found = {
             name: column.reshape(where.shape[:-1])
             for name, column in zip(self.problem.fields, fields.T, strict=True)
         }
+        return joined(found) if self.problem._is_split else found

@@ -23,7 +23,6 @@ from nippas_torch.trainers._loss.outputs import Outputs
 from nippas_torch.trainers._loss.strategies import strategy_of
 from nippas_torch.trainers._networks.child import parent_of
 from nippas_torch.trainers._networks.perceptron import weight_count
-from nippas_torch.trainers._networks.sharpened import Sharpened
 from nippas_torch.trainers._steps.cohort import has_waited_for_memory, stepping
 from nippas_torch.trainers._time.evolution import Evolution, evolution_of
 from nippas_torch.trainers._time.windows import Windows, parts_of
@@ -95,7 +94,6 @@ class WarmStarter:
     ) -> None:
         """`options` are for Lightning, which also chooses the `device` if that is None."""
         self.device = device
-        problem = recipe._solved(problem)
         self._problem = problem
         self._recipe = recipe
         self.catalogue = catalogue
@@ -147,12 +145,16 @@ class WarmStarter:
             estimate = self._fitter.assess(z, network, problem)
             if not self.catalogue.is_of_this_equation(neighbour, estimate):
                 return self._obtain(z, aim)
-            if not self._is_too_coarse(entry, estimate, aim):
+            # A network that was trained without the foci may have missed a small feature.
+            is_blind = self._problem._foci and problem is not self._problem
+            if not (is_blind or self._is_too_coarse(entry, estimate, aim)):
                 stored = TrainedNetwork(problem, entry, network.eval())
                 shortfall = self._shortfall(entry.stop_reason, estimate, aim)
                 return Obtained(stored, estimate, False, shortfall)
-        if self._recipe._sharpens:
-            parents = (one for one in self.catalogue.neighbours(z) if isinstance(one[1], Sharpened))
+        if neighbour is not None and not self.catalogue.is_a_parent(neighbour, network):
+            parents = (
+                one for one in self.catalogue.neighbours(z) if self.catalogue.is_a_parent(*one)
+            )
             neighbour, network = next(parents, (None, None))
         search = Attempt(0, replace(aim, label="child", acceptable=self._recipe.acceptable))
         warm = self._recipe.warm
@@ -179,6 +181,8 @@ class WarmStarter:
         aim = replace(attempt.aim, is_cold=False)
         families = self.catalogue.neighbours(z, one_a_family=True)
         for neighbour, network in itertools.islice(families, _MOST_PARENTS):
+            if not self.catalogue.is_a_parent(neighbour, network):
+                continue
             if len(parts_of(network)) > 1 or self._is_of_another_evolution(network, z):
                 continue
             # The child of a widened parent costs as much as a training.

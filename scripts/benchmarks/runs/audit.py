@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import nippas_torch as nt
-from benchmarks.audit import goal_claims, law_claims, network_claims
+from benchmarks.audit import goal_claims, law_claims, network_claims, ordinary_claims
 from benchmarks.audit.claims import LIMITS, audited, failure_bounds
 from benchmarks.common import cached, run_parts, spread
 from benchmarks.problems.families import FAMILIES, problem_of
@@ -105,6 +105,22 @@ def laws(options: Namespace) -> None:
         )
 
 
+def ordinary(options: Namespace) -> None:
+    """Textbook problems, cold: seconds, each output's error, and the highest score."""
+    for name in options.only or ordinary_claims.ORDINARY:
+        runs = [
+            cached(options, f"ordinary/{name}-{seed}", partial(ordinary_claims.audited, name, seed))
+            for seed in _seeds(options)
+        ]
+        errors = zip(*(run["errors"] for run in runs), strict=False)
+        print(
+            f"| {name} | {spread([run['seconds'] for run in runs], '.1f')} s",
+            f"| {'; '.join(spread(list(own), '.1e') for own in errors)}",
+            f"| {max(run['score'] for run in runs):.2g}",
+            f"| {sum(bool(run['said']) for run in runs)} warned |",
+        )
+
+
 def exact_intervals(options: Namespace) -> None:
     """How often the 90% intervals of the true posteriors hold, on the same calibrations."""
 
@@ -187,6 +203,7 @@ if __name__ == "__main__":
         networks,
         children,
         laws,
+        ordinary,
         failures,
         exact_intervals,
         stored,
