@@ -27,6 +27,7 @@ nav:
       - tutorials/calibration.md
       - tutorials/design.md
       - tutorials/finite-elements.md
+      - tutorials/nonlinear.md
       - tutorials/pinn-zoo.md
       - tutorials/tables-and-clusters.md
   - Manual: [solvers.md, programs.md, curves.md, levels.md, inputs.md, statistics.md, goals.md, pinns.md, long-runs.md]

@@ -30,6 +30,7 @@ from nippas_torch._solver.dynamics import (
 )
 from nippas_torch._solver.equations import LinearSystem, TimeDependent
 from nippas_torch._solver.levels import Levels
+from nippas_torch._solver.nonlinear import NonlinearSystem
 from nippas_torch._solver.records import Failure
 from nippas_torch._spaces.correlated import Gaussian, GaussianCopula
 from nippas_torch._spaces.discrete import Categorical
@@ -69,6 +70,7 @@ __all__ = [
     "Levels",
     "Limit",
     "LinearSystem",
+    "NonlinearSystem",
     "ModelError",
     "NippasError",
     "NippasWarning",

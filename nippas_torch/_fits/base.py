@@ -79,6 +79,11 @@ class Fit:
         self.must_tune = False
 
     @property
+    def is_costly(self) -> bool:
+        """Whether it takes so long that it is given up for good once it has lost."""
+        return False
+
+    @property
     def is_ready(self) -> bool:
         """Whether the fit can predict yet."""
         return len(self.training) > 0

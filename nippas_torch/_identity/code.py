@@ -12,7 +12,7 @@ from nippas_torch._identity.fingerprints import instructions
 DESCRIBING = frozenset(
     {
         *("coefficients", "source", "qoi", "nonlinear_qoi", "operators", "apply_inverse", "space"),
-        *("initial", "mass", "linear", "output_names", "settings", "assembly_cost"),
+        *("initial", "mass", "linear", "output_names", "settings", "assembly_cost", "kept_bytes"),
     }
 )
 _CONSTRUCTORS = ("__init__", "__post_init__", "__setstate__")

@@ -21,6 +21,7 @@ _TRIAL = 6
 # Pairs (lag, growth): a fit whose error is `lag` times the selected one's is paused until the study
 # has `growth` times as many solves. Longer pauses save time, and notice a recovery later.
 _PAUSES = ((1e3, 3.0), (30.0, 1.6), (3.0, 1.25))
+_FOR_GOOD = 1e18
 
 
 class ModelSelection:
@@ -116,6 +117,8 @@ class ModelSelection:
             growth = next((growth for factor, growth in _PAUSES if lag > factor), None)
             if growth and one.fit.traits.may_be_paused and count >= _FIRST_SOLVES + _TRIAL:
                 paused[one.fit.name] = [one.estimate(), count, growth * count]
+            elif lag > _MARGIN_OVER_PREFERRED and one.fit.is_costly:
+                paused[one.fit.name] = [one.estimate(), count, _FOR_GOOD]
         self.restore(selected_name, paused)
 
 

@@ -1,6 +1,7 @@
 """The default solvers of assembled systems, by sparse factorisations."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,8 @@ from nippas_torch._solver.systems import System
 _MISSED_SHARE = 1e-3
 # More than the rigid-body modes of two bodies.
 _PROBES = 14
+# A diagonal entry serves as a pivot if it has this share of its row or column.
+_SOUND_PIVOT = 0.01
 
 
 def _row_scales(matrix: sparse.csr_array) -> np.ndarray:
@@ -21,16 +24,26 @@ def _row_scales(matrix: sparse.csr_array) -> np.ndarray:
     return 1 / np.maximum(abs(matrix).sum(1), 1e-300)
 
 
-def factorised(matrix: sparse.csr_array, what: str) -> Callable[[np.ndarray], np.ndarray]:
-    """Return the solver of a matrix. `what` names it, and the likely cause, if it is singular."""
+def factorised(
+    matrix: sparse.csr_array, what: str, *, tries_the_diagonal: bool = False
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return the solver of a matrix, for sides (n,) or (n, k).
+
+    `what` names the matrix, and the likely cause, if it is singular. If it `tries_the_diagonal` for
+    its pivots, the factors of a stiffness have far fewer entries.
+    """
     # In SI units, the rows of boundary values are 1e11 times smaller than the others, and pivoting
     # by size would lose them.
     scales = _row_scales(matrix)
+    scaled = (sparse.diags_array(scales) @ matrix).tocsc()
+    options: dict[str, Any] = {}
+    if tries_the_diagonal and abs(scaled.diagonal()).min() > _SOUND_PIVOT:
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": _SOUND_PIVOT}
     try:
-        factors = splu((sparse.diags_array(scales) @ matrix).tocsc())
+        factors = splu(scaled, **options)
     except RuntimeError:
         raise SolveError(f"a singular matrix: {what}") from None
-    return lambda side: factors.solve(scales * side)
+    return lambda side: factors.solve((scales * side.T).T)
 
 
 def steady(system: System) -> np.ndarray:

@@ -38,9 +38,11 @@ class Survey:
     verdicts: dict[str, bool] = field(default_factory=dict)
     #: The penalty rows of an earlier assembly.
     penalised: np.ndarray | None = None
+    #: How far each input varies; zero for a discrete one.
+    spreads: list[float] = field(default_factory=list)
 
 
-#: Set while a model of matrices solves for a study.
+#: Set while a model of matrices or a nonlinear system solves for a study.
 SURVEY: ContextVar[Survey | None] = ContextVar("survey", default=None)
 
 

@@ -338,7 +338,10 @@ def with_output(model: Model | None, record: Record, order: list[str] | None = N
             f"{output!r:.80}"
         )
     if names and order:
-        output = output[order_of(order, names, what)]
+        rows = order_of(order, names, what)
+        if record.gradient is not None and len(record.gradient) == len(output):
+            record = replace(record, gradient=record.gradient[rows])
+        output = output[rows]
         names = order
     return replace(record, output=output, output_names=names)
 

@@ -68,7 +68,7 @@ def system_of(
     if not isinstance(parts, tuple | list) or len(parts) != len(names):
         what = ("the pair " if len(names) == 2 else "") + form
         raise ModelError(f"system(z) must return {what}, but gave {parts!r:.80}")
-    found = {name: _as_scipy(part) for name, part in zip(names, parts, strict=True)}
+    found = {name: as_scipy(part) for name, part in zip(names, parts, strict=True)}
     size = next((one.shape[0] for one in found.values() if one is not None and one.ndim), 1)
     matrices = []
     loads = np.zeros((0, size))
@@ -121,14 +121,14 @@ def _checked_loads(name: str, part: Any, rows: int, size: int) -> np.ndarray:
 
 def start_of(model: Any, method: str, z: Tensor, size: int) -> np.ndarray:
     """Return the initial values (n,) that a model's `method` gives at z (d,)."""
-    values = _as_scipy(call(model, method, z[None].clone()))
+    values = as_scipy(call(model, method, z[None].clone()))
     if values is None or values.size not in (1, size) or values.ndim > 2:
         shape = getattr(values, "shape", None)
         raise ModelError(f"{method}(z) must have shape (B, {size}) for z (B, d), but has {shape}")
     return np.broadcast_to(values.ravel(), size) + 0.0
 
 
-def _as_scipy(value: Any) -> Any:
+def as_scipy(value: Any) -> Any:
     if not isinstance(value, Tensor):
         return value if value is None or sparse.issparse(value) else np.asarray(value)
     value = value.detach().cpu()

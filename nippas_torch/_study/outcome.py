@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from nippas_torch._base.errors import AccuracyWarning, warn
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._sampling.budget import ErrorSource
@@ -15,6 +16,7 @@ from nippas_torch._sampling.goals.base import Goal, Stop
 from nippas_torch._sampling.goals.state import Pending, State
 from nippas_torch._sampling.goals.steps import check, next_step
 from nippas_torch._sampling.goals.view import View
+from nippas_torch._solver.nonlinear import OTHER_BRANCH
 from nippas_torch._storage.ledger import Ledger
 from nippas_torch._study.earlier_steps import with_step_error
 from nippas_torch._study.levels import coarse_cost, level_notes
@@ -40,6 +42,19 @@ def standing(replay: Replay, goal: Goal) -> Stop:
 def _notes(goal: Goal, state: State) -> list[str]:
     notes = goal.notes(View(state)) if goal._is_ready(state) else []
     return [notes] if isinstance(notes, str) else [str(note) for note in notes or ()]
+
+
+def _branch_notes(ledger: Ledger) -> list[str]:
+    found = next((one for one in ledger.records if OTHER_BRANCH in one.info), None)
+    if found is None:
+        return []
+    note = (
+        f"the system has several solutions: at z = {found.point.tolist()}, a warm start and a cold "
+        f"one ended {found.info[OTHER_BRANCH]:.2g} of their size apart. The cold one was kept, but "
+        "other solves may lie on another branch; set `warm_starts = False`, and start a new study"
+    )
+    warn(AccuracyWarning(note))
+    return [note]
 
 
 def _with_answer(result: Result, answer: Answer, tol: float | None) -> Result:
@@ -101,7 +116,13 @@ def outcome(
         outside = int((~ledger.header.domain.contains(points)).sum())
         notes = [f"{outside} told point(s) lie outside the space"] if outside > 0 else []
         notes += [ledger.form.describe_shapes()] if ledger.form.odd_count else []
-        notes += of_steps + _notes(goal, state) + reuse_notes(ledger) + repeat_notes(ledgers)
+        notes += (
+            of_steps
+            + _notes(goal, state)
+            + _branch_notes(ledger)
+            + reuse_notes(ledger)
+            + repeat_notes(ledgers)
+        )
         if len(ledgers) > 1:
             inherited = finished.budget.parts.get(ErrorSource.COARSE)
             is_used = replay.base is None or (inherited is not None and bool(inherited.any()))
@@ -127,7 +148,7 @@ def outcome(
         r.is_differentiable or r.gradient is not None for r in ledger.records[-8:]
     )
     if ledger.header.gradients_are_optional and not replay.gradients:
-        result.notes.append("the networks' gradients failed their check, and are not used")
+        result.notes.append("the model's gradients failed their check, and are not used")
     elif could_differentiate and result.fit == "learned" and sampler.pool.law.dimension > 2:
         result.notes.append(
             "the model looks differentiable; Study(..., gradients=True) may need several times "

@@ -86,8 +86,8 @@ class Study:
         meet `tol` on its own scale; unnamed ones are a field, judged in the 2-norm.
     accept_changed_model: go on with a stored study although the model looks different.
     gradients: also learn from the output's derivatives: `Solution.gradient`, or else autograd.
-        The default is no, except for a new study of a smooth PINN with the automatic fit and
-        measure, which uses them if they pass their check.
+        The default is no, except for a new study of a `NonlinearSystem` or a smooth PINN with the
+        automatic fit and measure, which uses them if they pass their check.
     solver_device: where the model is moved, and gets its tensors; "cpu" for a NumPy solver.
 
     >>> fresh = nt.Study(lambda z: z[0] * z[1], nt.Box({"a": (0, 1), "b": (0, 2)}))

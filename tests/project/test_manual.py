@@ -182,6 +182,15 @@ def test_the_finite_element_tutorial():
 
 
 @pytest.mark.slow
+def test_the_nonlinear_tutorial():
+    page = executed("tutorials/nonlinear")
+    k, beta, power = (z := page.space.sample(50)).T
+    exact = (1 + beta * power / (4 * k)).log() / beta
+    torch.testing.assert_close(page.result.surrogate(z)[:, 0], exact, rtol=5e-3, atol=0)
+    assert sorted(info["jacobians"] for info in page.study.infos)[10] == 1
+
+
+@pytest.mark.slow
 def test_the_pinn_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = executed("tutorials/pinn-zoo")

@@ -29,6 +29,11 @@ _MOST_UPDATES = 128
 # The decay is known well enough from this many rows, and tuning on more would take minutes.
 _MOST_TUNING_ROWS = 800
 _FEWEST_TO_ROTATE = 10
+# So many derivatives show the decay well, and each solve adds many rows. The prior is then tuned
+# only when the rows have grown by this factor, and on so many polynomials a row.
+_MANY_DERIVATIVES = 60
+_GROWTH_WITH_DERIVATIVES = 1.33
+_FEATURES_A_DERIVATIVE = 2
 # Rows times features are held to the first number, until the features are down to the second.
 # Larger ones would fit a long table more closely, in more than 2 GB.
 _MOST_ENTRIES = 9 * 10**6
@@ -90,6 +95,10 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
     def _data(self, targets: Targets) -> Tensor:
         return self._interleaved(targets.changes, self._derivatives())
 
+    @property
+    def _has_many_derivatives(self) -> bool:
+        return len(self.training.gradients) * len(self._steps) >= _MANY_DERIVATIVES
+
     def _feature_count(self) -> int:
         rows = self._tuned_rows
         affordable = max(_FEATURES_OF_A_TABLE, _MOST_ENTRIES // rows)
@@ -106,6 +115,8 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
             return None
         rows = count + len(self.training.gradients) * len(self._steps)
         self._tuned_rows = next_tuning(rows)
+        if self._has_many_derivatives:
+            self._tuned_rows = max(self._tuned_rows, int(_GROWTH_WITH_DERIVATIVES * rows))
         self.must_tune = False
         self._next_tuning = max(count + 1, count * self._tuned_rows // rows)
         if state is not None:
@@ -141,10 +152,13 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
 
         if data[rows].any():
             count = min(self._feature_count(), 3 * _MOST_TUNING_ROWS + 8 * self.pool.law.dimension)
+            if self._has_many_derivatives:
+                count = min(count, _FEATURES_A_DERIVATIVE * len(rows) + 8 * self.pool.law.dimension)
             if self._lattice.rotated and len(rows) >= _FEWEST_TO_ROTATE:
                 indices, weights = self._heaviest_first(count)
                 self._components = self._components.tuned(indices, weights, at_rows, data[rows])
-            self._prior = Tuner(count, features, data[rows]).tuned(self._prior)
+            tuner = Tuner(count, features, data[rows], is_well_informed=self._has_many_derivatives)
+            self._prior = tuner.tuned(self._prior)
 
     def _choose_scale(self) -> None:
         """Compare the scales of the outputs by their likelihood under the present prior."""
@@ -180,8 +194,8 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
             self._posterior = CoefficientPosterior.given(self.pool, basis, weights, noise, features)
             self._conditioned_on = self._factorised_at
         for solve in range(self._conditioned_on, len(self.training)):
-            for row in self._features(self._posterior.basis, solve, solve + 1):
-                self._posterior = self._posterior.with_row(row, consume=True)
+            rows = self._features(self._posterior.basis, solve, solve + 1)
+            self._posterior = self._posterior.with_rows(rows, consume=True)
         self._conditioned_on = len(self.training)
         return self._posterior
 

@@ -67,10 +67,21 @@ class CoefficientPosterior:
         return coordinates + again, rest.addmm_(again, self.frame, alpha=-1)
 
     def with_point(self, x: Tensor) -> "CoefficientPosterior":
-        return self.with_row(self.basis(x[None])[0])
+        return self.with_rows(self.basis(x[None]))
 
-    def with_row(self, features: Tensor, *, consume: bool = False) -> "CoefficientPosterior":
-        """Condition on one more row. With `consume`, this posterior is no longer usable."""
+    def with_rows(self, features: Tensor, *, consume: bool = False) -> "CoefficientPosterior":
+        """Condition on more rows (K, M). With `consume`, this posterior is no longer usable."""
+        grown = self
+        for row in features:
+            grown = grown._with_frame_row(row)
+        # The candidates take all new rows in one pass, as a solve with derivatives has many.
+        rows = grown.frame[len(self.frame) :]
+        width = rows.shape[1]
+        at_pool = self.at_pool if width == self.at_pool.shape[1] else pad(self.at_pool, width)
+        update = Tensor.addmm_ if consume else Tensor.addmm
+        return replace(grown, at_pool=update(at_pool, at_pool @ rows.T, rows, alpha=-1))
+
+    def _with_frame_row(self, features: Tensor) -> "CoefficientPosterior":
         count = len(self.frame)
         coordinates, rest = self.split(features[None])
         # Where the solves explain a row to round-off, as next to an earlier one, two passes leave
@@ -89,12 +100,9 @@ class CoefficientPosterior:
         row = row / length
         triangle = pad(self.triangle, count + 1, count + 1)
         triangle[:, count] = torch.cat([coordinates[0], length[None]])
-        at_pool = self.at_pool if len(row) == rest.shape[1] else pad(self.at_pool, len(row))
-        update = Tensor.addmm_ if consume else Tensor.addmm
-        at_pool = update(at_pool, (at_pool @ row)[:, None], row[None], alpha=-1)
         frame = pad(self.frame, count + 1, len(row))
         frame[count] = row
-        return replace(self, frame=frame, triangle=triangle, at_pool=at_pool)
+        return replace(self, frame=frame, triangle=triangle)
 
     def deviation(self, rest: Tensor) -> Tensor:
         """Return the predictive standard deviation of a new solve, in units of the prior's."""

@@ -58,13 +58,15 @@ class Tuner:
     count: int
     features: Callable[[Tensor], Tensor]
     data: Tensor
+    #: Whether the data rule out a false optimum, other than that all is noise.
+    is_well_informed: bool = False
 
     def tuned(self, prior: CoefficientPrior) -> CoefficientPrior:
         loss, prior = self._improved(prior)
         weights = scaled_weights(prior.log_weights(prior.select(self.count)))
         unexplained = weights[:-1].sort(descending=True).values[len(self.data) :].norm()
         # "It is all noise", or all high degrees, is a local optimum that more data do not leave.
-        if unexplained.hypot(weights[-1]) > _ROUGH:
+        if (unexplained * (not self.is_well_informed)).hypot(weights[-1]) > _ROUGH:
             fresh = prior.decay.start.clone()
             dimension = prior.decay.own_weight_indices.shape[1]
             fresh[0] = -5 / len(self.data) ** (1 / min(dimension, 3))

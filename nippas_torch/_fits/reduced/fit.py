@@ -69,6 +69,10 @@ class ReducedFit(HasResidual, GrowsByDirections, PredictsEntries, UsesTheModel):
     def is_ready(self) -> bool:
         return self._reduction is not None and self._reduction.size > 0
 
+    @property
+    def is_costly(self) -> bool:
+        return self._reduction is not None and self._reduction.source.is_costly
+
     def extend(self, state: Any) -> dict[str, Any] | None:
         self.require(self.training.model)
         record = self.training.records[-1]

@@ -89,6 +89,11 @@ class Source:
         """Return the mean relative error of the outputs that no residual shows."""
         return 0.0
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether each solve takes seconds to take in."""
+        return False
+
     def notes(self) -> list[str]:
         return []
 

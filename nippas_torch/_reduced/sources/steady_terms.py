@@ -31,7 +31,7 @@ from nippas_torch._reduced.outputs import OutputReader
 from nippas_torch._reduced.sources.base import Setting, Source
 from nippas_torch._reduced.sources.called_weights import CalledWeights
 from nippas_torch._reduced.sources.linearity import check_combination, check_operators
-from nippas_torch._reduced.sources.tensors import ExactTensors, Tensors, tensors_for
+from nippas_torch._reduced.sources.tensors import ExactTensors, FittedTensors, Tensors, tensors_for
 from nippas_torch._reduced.systems.pencil import Pencil
 from nippas_torch._solver.records import Record
 
@@ -242,6 +242,18 @@ class SteadyTerms(Source):
             for turn in range(done + 1, last + 1):
                 tensors.grow(self.basis.vectors(), samples, turn)
             yield self._polynomial(affine, tensors, weights)
+
+    @property
+    def is_costly(self) -> bool:
+        is_called = not self._equation.is_linear and self._residuals.affine() is not None
+        return is_called and isinstance(self._tensors, FittedTensors)
+
+    def advice(self, error: float) -> list[str]:
+        slow = (
+            "operators(v) is no polynomial, and takes long to reduce; a NonlinearSystem takes the "
+            "residual as it is, and is usually quicker and more accurate"
+        )
+        return [slow] * self.is_costly
 
     def notes(self) -> list[str]:
         if self._equation.is_linear or not self._equation.has_costly_operators:

@@ -20,6 +20,7 @@ from nippas_torch._sampling.goals.base import Stop
 from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._solver.blackbox import BlackBox
 from nippas_torch._solver.examination import NOTES
+from nippas_torch._solver.nonlinear import NonlinearSystem
 from nippas_torch._statistics.quantity import DOUBTFUL
 from nippas_torch._surrogate.result import Result, Step, StopReason
 from nippas_torch._surrogate.surrogate import Surrogate
@@ -198,7 +199,8 @@ def _choice(sampler: Sampler, selected: Estimator) -> list[str]:
     notes = [f"{selected.fit.describe().title} was chosen by held-out error ({'; '.join(errors)})"]
     notes = notes if len(errors) > 1 else []
     training = sampler.training
-    has_equation = isinstance(training.model, BlackBox) and not training.is_a_plain_program
+    is_plain = training.is_a_plain_program or isinstance(training.model, NonlinearSystem)
+    has_equation = isinstance(training.model, BlackBox) and not is_plain
     if has_equation and "reduced" in selection.dropped:
         notes.append(f"there is no reduced model: {selection.dropped['reduced']}")
     return notes

@@ -516,12 +516,37 @@ def levels(seed: list[int]) -> Problem:
     return problem
 
 
+def nonlinear(seed: list[int]) -> Problem:
+    """A chain of stiffening springs, loaded so that its last one stretches by a smooth formula."""
+    draw = Draw(seed)
+    formula = draw.smooth()
+    size = float(np.abs(formula(draw.sample)).mean())
+
+    def forces(v: Tensor) -> Tensor:
+        stretches = v.diff(prepend=v.new_zeros(1)) / size
+        return stretches + stretches**3
+
+    class Chain(nt.NonlinearSystem):
+        def first_guess(self, z: Tensor) -> np.ndarray:
+            return np.zeros(_CELLS)
+
+        def residual(self, z: Tensor, v: Tensor) -> Tensor:
+            load = forces(v.new_tensor(problem.truth(z.numpy()[None])[0]))
+            return forces(v).diff(append=load)
+
+        def qoi(self, v: Tensor) -> Tensor:
+            return v[..., -1:] / _CELLS
+
+    problem = Problem(draw.laws, formula, solver=Chain())
+    return problem
+
+
 FAMILIES = {
     family.__name__: family
     for family in (
         *(smooth, kinks, straight_jump, curved_jump, jump_with_corners, several_jumps),
         *(wrapped_angle, narrow_peak, far_pole, even_noise, uneven_noise, uneven_field, equation),
-        *(matrices, curves, choices, random_field, levels, shapes, exports),
+        *(matrices, curves, choices, random_field, levels, shapes, exports, nonlinear),
     )
 }
 

@@ -89,12 +89,12 @@ def warm(options: Namespace) -> None:
 
 def _study(options: Namespace) -> tuple[nt.Study, PINNSolver]:
     directory = options.directory / "dam-break"
-    solver = PINNSolver(DAM, directory / "zoo", shipped=False)
+    solver = PINNSolver(DAM, directory / "zoo", shipped=False, tol=5e-3)
     return nt.Study(solver, DAM.space(), directory, measure="weighted"), solver
 
 
 def study(options: Namespace) -> None:
-    """300 networks from an empty zoo, against finite volumes on 800 cells at 300 random inputs."""
+    """300 networks at tol 5e-3 from an empty zoo, against 800 finite volumes at random inputs."""
     made, start = _study(options)[0], time.perf_counter()
     result = made.run(300)
     seconds, training = time.perf_counter() - start, sum(info["seconds"] for info in made.infos)
