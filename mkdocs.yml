@@ -24,12 +24,13 @@ nav:
   - Tutorials:
       - tutorials/first-study.md
       - tutorials/input-deck.md
+      - tutorials/fields.md
       - tutorials/calibration.md
       - tutorials/design.md
       - tutorials/finite-elements.md
       - tutorials/nonlinear.md
       - tutorials/pinn-zoo.md
       - tutorials/tables-and-clusters.md
-  - Manual: [solvers.md, programs.md, curves.md, levels.md, inputs.md, statistics.md, goals.md, pinns.md, long-runs.md]
+  - Manual: [solvers.md, programs.md, curves.md, fields.md, levels.md, inputs.md, statistics.md, goals.md, pinns.md, long-runs.md]
   - Background: [method.md, benchmarks.md, comparison.md, paper.md, architecture.md]
   - Reference: [reference.md, glossary.md, formats.md, CHANGELOG.md, CONTRIBUTING.md]

@@ -17,6 +17,8 @@ from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._design.optimum import Optimum, Risk
 from nippas_torch._design.terms import Limit
 from nippas_torch._outputs.curves.value import Curve
+from nippas_torch._outputs.fields.mesh import Mesh
+from nippas_torch._outputs.fields.value import Field
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
 from nippas_torch._sampling.goals.calibration import Calibration
 from nippas_torch._sampling.goals.design import Design
@@ -42,6 +44,7 @@ from nippas_torch._spaces.space import Space
 from nippas_torch._statistics.answers import Exceedance, SobolIndices, Uncertainty
 from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._study.study import Study, load
+from nippas_torch._surrogate.fields import FieldSurrogate
 from nippas_torch._surrogate.result import Result, Step, StopReason
 from nippas_torch._surrogate.surrogate import Surrogate
 from nippas_torch._surrogate.validation import Validation
@@ -70,6 +73,9 @@ __all__ = [
     "Levels",
     "Limit",
     "LinearSystem",
+    "Field",
+    "FieldSurrogate",
+    "Mesh",
     "NonlinearSystem",
     "ModelError",
     "NippasError",

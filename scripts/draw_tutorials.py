@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -11,7 +12,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import stats
 
+import nippas_torch as nt
 from nippas_torch._base.plotting import BLUE, ORANGE, RED, panels
+from nippas_torch._cli.main import main
+from nippas_torch._report.field_figures import drawn_field
+from nippas_torch._report.labels import Labels
 from nippas_torch.trainers import training_figures
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
@@ -73,7 +78,18 @@ def tube(page: dict[str, Any]) -> Figure:
     return figure
 
 
+def clamp(_: dict[str, Any]) -> Figure:
+    shutil.copytree(DOCS.parent / "examples" / "clamp", "clamp")
+    main(["run", "clamp/study.toml", "--no-report"])
+    stress = nt.load("clamp/runs/study")["stress"]
+    labels = Labels({"stress": "MPa"}, {})
+    figure = drawn_field("stress", stress, 280, labels).figure
+    labels.dress(figure)
+    return figure
+
+
 PAGES = {
+    "fields": clamp,
     "calibration": cooling,
     "design": tube,
     "first-study": beam,

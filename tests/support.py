@@ -39,7 +39,9 @@ def true_error(result, model, space, count=200):
 
 
 def start_python(*arguments, cwd, env=()):
-    folders = filter(None, [str(ROOT / "tests"), str(ROOT), os.environ.get("PYTHONPATH")])
+    folders = filter(
+        None, [*map(str, (ROOT / "tests", ROOT / "scripts", ROOT)), os.environ.get("PYTHONPATH")]
+    )
     variables = {**os.environ, "PYTHONPATH": os.pathsep.join(folders), **dict(env)}
     command = [sys.executable, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}

@@ -54,10 +54,11 @@ def training_figures(
     places |= {info["network"]: point for info, point in zip(infos, points.tolist(), strict=True)}
     figures = [
         (
-            "Warm-start tree",
+            "Warm-start tree. Each dot is a network at its inputs, and a line joins it to the one "
+            "whose weights it started from.",
             _tree(study.space.names, points, infos, places, _saving(infos, entries)),
         ),
-        ("Training cost of each solve", _cost(infos)),
+        ("Training cost of each solve. The seconds that each network took, in turn.", _cost(infos)),
     ]
     scaled = (points - points.mean(0)) / (points.amax(0) - points.amin(0)).clamp_min(1e-300)
     entry = entries.get(infos[int(scaled.norm(dim=1).argmin())]["network"])
@@ -65,13 +66,14 @@ def training_figures(
         return figures
     inputs = zip(study.space.names, entry.point, strict=True)
     where = ", ".join(f"{name} = {value:.3g}" for name, value in itertools.islice(inputs, 6))
-    caption = f"The network's fields at {where}"
+    caption = f"The network's fields. They are those of a central solve, at {where}"
     if conserved := infos[0].get("conserved"):
         named = (f"equation {number} conserves {one}" for number, one in enumerate(conserved, 1))
         caption += f"; {', '.join(named)}"
-    figures.insert(0, (caption, _fields(network)))
+    figures.insert(0, (f"{caption}.", _fields(network)))
     if type(network.problem) is DamBreak:
-        figures.append(("That network beside finite volumes", _dam_break(network)))
+        caption = "That network beside finite volumes. The water's depth at three times."
+        figures.append((caption, _dam_break(network)))
     return figures
 
 

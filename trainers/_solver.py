@@ -1,5 +1,6 @@
 """A physics-informed network as a black box."""
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -97,6 +98,9 @@ class PINNSolver(BlackBox, Capable):
         if tol is not None and not 0 < tol < 1:
             raise InputError(f"tol must be a relative error between 0 and 1, or None; got {tol!r}")
         self.tol = tol
+        self._keywords: dict[str, Any] = {"recipe": recipe, "shipped": shipped, "probes": probes}
+        self._keywords |= {"seed": seed, "callbacks": callbacks, "logger": logger}
+        self._keywords |= {"accelerator": accelerator, "tol": tol}
         self.problem = problem
         #: The same with real fields.
         self._real = problem = split(problem)
@@ -258,8 +262,21 @@ class PINNSolver(BlackBox, Capable):
             has_cheap_gradients=is_smooth,
             stopped_at=_stopped_at if is_smooth and self.tol is None else None,
             stored_points=self._stored_points,
+            at_points=self._at_points,
             batching=Batching(_STUDY_BATCH, together) if self._placed.trains_together else None,
         )
+
+    def _at_points(self, points: Tensor) -> "PINNSolver":
+        count = len(self.problem.domain)
+        if points.shape[1] < count or points[:, count:].any() or self._is_moving:
+            raise InputError(
+                f"mesh= needs a fixed shape, and points in all of {[*self.problem.domain]}; "
+                "otherwise give the study a function that returns an nt.Field of solver.network(z)"
+            )
+        problem = copy.copy(self.problem)
+        vars(problem)["output_points"] = points[:, :count]
+        vars(problem)["output"] = functools.partial(PINNProblem.output, problem)
+        return PINNSolver(problem, self.zoo.directory, **self._keywords)
 
     def _stored_points(self, source: Any) -> list[list[float]]:
         if source is None:

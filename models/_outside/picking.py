@@ -38,6 +38,7 @@ class Pick(ListingRequest):
     grid: list[float] | None = None
     scale: float | None = None
     unit: str | None = None
+    limit: float | None = None
 
     @classmethod
     def of(cls, given: Any, name: str) -> "Pick":
@@ -57,6 +58,7 @@ class Pick(ListingRequest):
             "occurrence": _checked_occurrence,
             "rows": _checked_rows,
             "scale": number_of,
+            "limit": number_of,
             "grid": _checked_grid,
         }
         for key in keys.keys() & checks.keys():

@@ -38,6 +38,7 @@ from nippas_torch._tables.labels import check_same_places
 from nippas_torch.models._checks import inputs
 from nippas_torch.models._outside.commands import LOGS, Command, run_in_turn
 from nippas_torch.models._outside.deck import Deck, Watched, inside
+from nippas_torch.models._outside.field_picks import FieldPick
 from nippas_torch.models._outside.folders import FINISHED, KEEPS, Folders
 from nippas_torch.models._outside.formulas import formulas_of
 from nippas_torch.models._outside.includes import included_files, variables_in
@@ -158,7 +159,7 @@ class ExternalProgram(BlackBox, Capable):
                 setattr(self, name, function)
         self._keep = text_of(keep, "keep", KEEPS)
         picks = table_of({} if outputs is None else outputs, "outputs")
-        self._picks = {name: Pick.of(picks[name], name) for name in picks}
+        self._picks = {name: _pick_of(picks[name], name) for name in picks}
         if picks and terms:
             raise InputError("picked `outputs` are no solution, so they take no terms")
         self._needed = texts_of(must_print, "must_print")
@@ -397,7 +398,7 @@ class ExternalProgram(BlackBox, Capable):
         listings = {
             folder / pick.file: pick.encoding or self._encoding
             for pick in self._picks.values()
-            if not pick.file.endswith(".npz")
+            if isinstance(pick, Pick) and not pick.file.endswith(".npz")
         }
         check_log(
             {path: listings.get(path, own) for path, own in logs.items()},
@@ -406,7 +407,7 @@ class ExternalProgram(BlackBox, Capable):
         )
         check_reports(logs | listings, self._harmless)
         info = {"folder": folder.name}
-        picked = {}
+        picked: dict[str, Any] = {}
         for name, pick in self._picks.items():
             try:
                 picked[name], ({} if sources is None else sources)[name] = pick.read(
@@ -438,6 +439,11 @@ class ExternalProgram(BlackBox, Capable):
         return Capabilities(program=_Program(self) if is_plain else None)
 
 
+def _pick_of(given: Any, name: str) -> Pick | FieldPick:
+    is_field = isinstance(given, Mapping) and "field" in given
+    return (FieldPick if is_field else Pick).of(given, name)
+
+
 def _digest_of_program(path: str) -> str | None:
     try:
         return _digest_at(path, os.stat(path).st_mtime_ns)
@@ -463,6 +469,12 @@ class _Program(Program):
             "commands": [model._masked(str(command)) for command in model._commands],
             "files": {name: one.content.digest for name, one in model._deck.files.items()},
             "units": {name: pick.unit for name, pick in model._picks.items() if pick.unit},
+            "limits": {k: pick.limit for k, pick in model._picks.items() if pick.limit is not None},
+            "axes": {
+                k: one.x
+                for k, one in model._picks.items()
+                if isinstance(one, Pick) and one.x in one.titles
+            },
         }
 
     def check(self, domain: Domain) -> None:

@@ -43,7 +43,7 @@ def _marginal(axes: Axes, draws: Tensor, prior: Tensor | None, span: tuple[float
     axes.stairs(heights / heights.max(), edges, fill=True, label="posterior", **look)
     axes.set(xlim=span, ylim=(0, 1.05), yticks=[])
     axes.spines["left"].set_visible(False)
-    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_major_locator(MaxNLocator(3))
 
 
 def _input(axes: Axes, found: Findings, column: int, span: tuple[float, float]) -> None:
@@ -104,7 +104,7 @@ def corner(found: Findings) -> Figure:
                     draws[-2048:, i], draws[-2048:, j], s=3, color=BLUE, alpha=0.3, linewidths=0
                 )
                 one.set(xlim=_span(draws[:, i]), ylim=_span(draws[:, j]))
-                one.locator_params(nbins=4)
+                one.locator_params(nbins=3)
                 for axis, name in ((one.xaxis, found.names[i]), (one.yaxis, found.names[j])):
                     if (own := discrete.get(name)) and own["is_whole"]:
                         show_values(axis, own["labels"])
@@ -125,6 +125,7 @@ def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
     is_field = is_field or found.steps is not None
     places = found.entries + 1.0 if is_field else torch.arange(count, device=CPU)
     title_of_places = "entry of the output"
+    measured_name = "output"
     if (
         is_field
         and axis
@@ -135,9 +136,10 @@ def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
     if found.steps is not None:
         places = found.noise.new_tensor(found.steps)
         title_of_places = "step"
+        measured_name = plain(found.output_names[0].rpartition(" at ")[0] or "output")
     order = places.argsort()
     figure, axes = panels(1 + is_field, width=6.5)
-    scales: list[tuple[Any, Any, str]] = [(0.0, 1.0, "output")] if is_field else []
+    scales: list[tuple[Any, Any, str]] = [(0.0, 1.0, measured_name)] if is_field else []
     for one, (centre, unit, label) in zip(
         axes,
         [*scales, (found.band[1], found.noise, "from the fit, in noise deviations")],

@@ -40,3 +40,9 @@ class Findings:
     steps: list[float] | None = None
     #: The discrete inputs and the fields, as a `Domain` has them.
     special: list[dict[str, Any]] | None = None
+
+    @property
+    def fixed(self) -> list[str]:
+        """The inputs that the prior holds at one value."""
+        is_fixed = self.prior_draws.amax(0) == self.prior_draws.amin(0)
+        return [name for name, one in zip(self.names, is_fixed, strict=True) if one]

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from nippas_torch._base.advice import CALIBRATE
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._base.tensors import in_chunks, normal, seeded_generator, uniform
 from nippas_torch._calibration import diagnosis
@@ -192,7 +193,7 @@ def _accuracy_notes(
     elif shift > ROUGH_SHIFT:
         notes.append(
             f"the surrogate's error is not small against the noise, and may move the posterior by "
-            f"{size}; add solves with goal=nt.Calibration(measured, noise) and tol=0.1"
+            f"{size}; {CALIBRATE}"
         )
     if 2 * sampling > ROUGH_SHIFT:
         notes.append(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.answer import Summarised
-from nippas_torch._base.digits import known_digits
+from nippas_torch._base.digits import known_digits, known_row
 from nippas_torch._base.errors import AccuracyWarning, DataWarning, InputError, warn
 from nippas_torch._base.tensors import as_levels
 from nippas_torch._calibration.diagnosis import UNEXPLAINED
@@ -241,7 +241,8 @@ class Posterior(Space, Summarised):
         rows = zip(names, values, margins.T.tolist(), strict=True)
         header = ["input", "mean", "std", *(f"{100 * level:g}%" for level in _LEVELS)]
         labels = self._domain.notation.labels
-        numbers = [[name, *map(known_digits, *pair)] for name, *pair in rows if name not in labels]
+        left_out = {*labels, *self._found.fixed}
+        numbers = [[name, *known_row(*pair)] for name, *pair in rows if name not in left_out]
         shares = [
             [name, label, known_digits(p, 2 * self._error * (p * (1 - p) + 1e-3) ** 0.5)]
             for name in labels

@@ -105,6 +105,7 @@ def _tried(model: "ExternalProgram", space: "Space", point: list[float], folder:
     """Solve once, show what the program got and gave, and return a study of that solve."""
     from nippas_torch._cli.output import print_table
     from nippas_torch._outputs.curves.value import Curve
+    from nippas_torch._outputs.fields.value import Field
     from nippas_torch._study.study import Study
 
     values = model._values(point)
@@ -135,6 +136,8 @@ def _tried(model: "ExternalProgram", space: "Space", point: list[float], folder:
             name,
             f"{one!r}, {one.y.min():.6g} to {one.y.max():.6g}"
             if isinstance(one, Curve)
+            else repr(one)
+            if isinstance(one, Field)
             else f"{one:.10g}",
             sources.get(name, model.output),
         ]

@@ -1,6 +1,7 @@
 """Arguments, and how a command ends."""
 
 import argparse
+import functools
 import pkgutil
 import signal
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from nippas_torch import __version__
+from nippas_torch._base.advice import for_a_study_file
 from nippas_torch._base.errors import NippasError
 from nippas_torch._base.secrets import credentials_in, replacing
 from nippas_torch._cli.output import printing
@@ -22,6 +24,8 @@ _GOALS = (
     ("measured", "measured_column", "axis", "noise", "noise_covariance"),
     ("choose", "minimize", "maximize", "statistic", "at_most", "at_least"),
 )
+# The arguments that may be a study file.
+_SUBJECTS = ["directory", "source", "problem"]
 _GOAL_FLAGS = [flag for flags in _GOALS for flag in flags]
 _RIVALS = (("noise", "noise_covariance"), ("minimize", "maximize"))
 _PROBLEM_HELP = "a name from `nippas list`, a study.toml, or your own as file.py:name"
@@ -289,7 +293,7 @@ def _with_study_file(
     """Let a study file stand for its directory, and give the flags that were not typed."""
     given = vars(options)
     command = options.action.partition(":")[2]
-    keys = ["file"] if command == "check" else ["directory", "source", "problem"]
+    keys = ["file"] if command == "check" else _SUBJECTS
     key = next((k for k in keys if k == "file" or is_study_file(given.get(k))), None)
     if key is None:
         return options
@@ -334,10 +338,11 @@ def _terminate(number: int, frame: Any) -> None:
     raise SystemExit(128 + number)
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+def _show_warning(has_file: bool, message: Warning | str, *details: Any, **more: Any) -> None:
     from tqdm import tqdm
 
-    tqdm.write(f"nippas: warning: {message}", file=sys.stderr)
+    text = for_a_study_file(str(message)) if has_file else message
+    tqdm.write(f"nippas: warning: {text}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -347,7 +352,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     handler = signal.signal(signal.SIGTERM, _terminate)
     try:
         with warnings.catch_warnings(), printing():
-            warnings.showwarning = _show_warning
+            has_file = any(is_study_file(vars(options).get(key)) for key in _SUBJECTS)
+            warnings.showwarning = functools.partial(_show_warning, has_file)
             options = _with_study_file(parser, arguments, options)
             # A command's module is imported when it runs, so that the help comes at once.
             pkgutil.resolve_name(f"nippas_torch._cli.{options.action}")(options)

@@ -3,6 +3,8 @@
 import json
 import math
 from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,9 +14,10 @@ from nippas_torch._base.errors import InputError
 from nippas_torch._cli.goals import answer_as_json, typed_measurements, write_samples
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.values import typed_point
-from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import shown_statistics, statistics_table
 from nippas_torch._study.study import load, stored_result
+from nippas_torch._surrogate.field_files import write_prediction
+from nippas_torch._surrogate.peaks import Chance, chances_of
 from nippas_torch._surrogate.surrogate import Surrogate
 from nippas_torch._tables.tables import read_table
 
@@ -32,6 +35,13 @@ def predict(options: Namespace) -> None:
             options.table, encoding=options.encoding, decimal=options.decimal, wanted=names
         )
         points = table.points(names, notation.labels)
+    if options.output is not None and Path(options.output).suffix.lower() == ".vtu":
+        if len(points) != 1:
+            raise InputError(
+                f"a .vtu file holds the fields at one point, and {len(points)} are given"
+            )
+        write_prediction(surrogate._fields, Path(options.output), points[0])
+        return
     values = surrogate(points)
     outputs = surrogate.output_names
     if values.is_complex():
@@ -63,7 +73,7 @@ def stats(options: Namespace) -> None:
     tabled = surrogate if surrogate.layout.is_resampled else shown
     print_table(statistics_table(tabled, options.quantiles))
     for limit in options.exceed:
-        print_exceedance(tabled, limit)
+        print_chances(chances_of(tabled, [limit] * len(tabled.peak.output_names)))
     if surrogate.domain.independent:
         indices = shown.sobol()
         shares = {"Sobol first": indices.first, "Sobol total": indices.total}
@@ -87,17 +97,9 @@ def calibrate(options: Namespace) -> None:
         print(posterior.summary())
 
 
-def print_exceedance(statistics: Statistics, limit: Any) -> None:
-    statistics = statistics.peak
-    risk = statistics.exceedance(limit)
-    names = statistics.output_names
-    limits = torch.as_tensor(limit, dtype=torch.float64).expand(len(names))
-    for row in statistics._quantity().layout.shown_entries():
-        if limits[row] < math.inf:
-            print(
-                f"P({names[row]!r} > {limits[row]:g}) = {risk.probability[row]:.4g}, between "
-                f"{risk.lower[row]:.4g} and {risk.upper[row]:.4g}"
-            )
+def print_chances(found: Sequence[Chance]) -> None:
+    for name, limit, probability, lower, upper in found:
+        print(f"P({name!r} > {limit:g}) = {probability:.4g}, between {lower:.4g} and {upper:.4g}")
 
 
 def _real_pair(number: complex) -> list[float]:

@@ -1,6 +1,8 @@
 """The commands that make or extend a study: run, ask and tell."""
 
 import contextlib
+import re
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -8,22 +10,24 @@ from typing import Any
 from torch import Tensor
 
 from nippas_torch import models
+from nippas_torch._base.advice import FINER, for_a_study_file
 from nippas_torch._base.errors import InputError, NippasError
 from nippas_torch._base.limits import check_solves
 from nippas_torch._cli.cluster import cluster_of
 from nippas_torch._cli.goals import typed_goal, write_samples
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.problems import find_problem, short_name
-from nippas_torch._cli.reading import print_exceedance
+from nippas_torch._cli.reading import print_chances
 from nippas_torch._cli.study_file import StudyFile
 from nippas_torch._cli.values import is_study_file, typed_threshold
 from nippas_torch._outputs.curves.value import Curve
-from nippas_torch._sampling.goals.threshold import Threshold
 from nippas_torch._solver.levels import finest
 from nippas_torch._spaces.product import Box
 from nippas_torch._spaces.space import domain_of
 from nippas_torch._storage.directory import Directory
 from nippas_torch._study.study import Study, ledger_of
+from nippas_torch._surrogate.field_files import FIELDS_FILE
+from nippas_torch._surrogate.peaks import chances
 from nippas_torch._surrogate.result import Result
 from nippas_torch._tables.tables import read_table
 
@@ -88,20 +92,21 @@ def run(options: Namespace) -> None:
             outage_timeout=options.outage_timeout,
             goal=goal,
         )
-    for table in result._tables():
-        print_table(table)
-    write_samples(result.posterior, options)
-    if threshold is not None:
-        names = study.output_names or result.surrogate.peak.output_names
-        limits = Threshold(threshold).by_output(names)
-        print_exceedance(result.surrogate, limits)
-    print(f"{result._verdict()}\n\n{result.summary()}")
+    with warnings.catch_warnings():
+        # The verdict says the same, and names the outputs.
+        warnings.filterwarnings("ignore", f".*{re.escape(FINER)}")
+        _print_result(study, result, options)
     figures = []
     if options.validate and model is not None:
         validation = study.validate(options.validate, result)
         print(f"Relative error at {len(validation.points)} fresh solves: {validation.error:.1e}")
-        figures.append(("Validation against fresh solves", validation.plot()))
+        caption = (
+            "Validation against fresh solves. Each dot is a solve that the surrogate has not seen; "
+            "on the grey line the two agree."
+        )
+        figures.append((caption, validation.plot()))
     print(f"Study: {directory}")
+    _write_fields(study, result, directory)
     if not options.no_report:
         _write_report(
             study,
@@ -113,11 +118,21 @@ def run(options: Namespace) -> None:
         )
 
 
+def _print_result(study: Study, result: Result, options: Namespace) -> None:
+    for table in result._tables():
+        print_table(table)
+    write_samples(result.posterior, options)
+    print_chances(chances(result.surrogate, study._limits(result)))
+    words = f"{result._verdict()}\n\n{result.summary()}"
+    print(for_a_study_file(words) if is_study_file(options.problem) else words)
+
+
 def report(options: Namespace) -> None:
     study = Study.open(options.directory)
     path = options.output or options.directory / "report.html"
     result = study.result(goal=typed_goal(options))
     write_samples(result.posterior, options)
+    _write_fields(study, result, path.parent)
     _write_report(
         study,
         result,
@@ -126,6 +141,13 @@ def report(options: Namespace) -> None:
         [],
         options.zoo or options.directory / "zoo",
     )
+
+
+def _write_fields(study: Study, result: Result, folder: Path) -> None:
+    if fields := result.surrogate._fields:
+        limits = {name: limit for name, limit in study._limits(result).items() if name in fields}
+        result.surrogate.write_fields(folder / FIELDS_FILE, limits)
+        print(f"Fields: {folder / FIELDS_FILE}")
 
 
 def _write_report(
@@ -137,7 +159,8 @@ def _write_report(
 
         figures = figures + training_figures(study, zoo)
     title = (ledger_of(study).header.about or {}).get("title", title)
-    study.report(path, result, title=title, figures=figures)
+    fields_file = FIELDS_FILE if result.surrogate._fields else None
+    study._report(result, {}, {}, fields_file).write(path, title, figures)
     print(f"Report: {path}")
 
 

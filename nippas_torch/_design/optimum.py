@@ -99,7 +99,7 @@ class Optimum(Summarised):
         header = ["limit", "mean", "allowed risk", "risk", "bounds", "met"]
         return [design, [header, *limits]] if limits else [design]
 
-    def _verdict(self) -> str:
+    def _verdict(self, unit: str = "") -> str:
         if not self.is_feasible:
             return "No design that meets the limits was found; this one misses them least."
         if not all(risk.is_sure for risk in self.risks.values()):
@@ -109,7 +109,8 @@ class Optimum(Summarised):
             trust += ", as a solve confirms"
         if not math.isfinite(self.gap):
             return f"{trust}; how much better another may be is not known yet."
-        return f"{trust}; another may be better by up to {self.gap:.2g}."
+        gap = f"{self.gap:.2g} {unit}".rstrip()
+        return f"{trust}; another may be better by up to {gap}."
 
 
 def _shown(value: float, margin: float) -> str:

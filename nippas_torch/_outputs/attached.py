@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import StorageError
-from nippas_torch._outputs.block import Resampled
+from nippas_torch._outputs.block import Kind, Resampled
 
 # Importing a kind registers it.
 from nippas_torch._outputs.curves import block  # noqa: F401
+from nippas_torch._outputs.fields import value as _  # noqa: F401
 
 #: For each output, None or its kind, its start among the `attached` values, and its vectors'
 #: lengths.
@@ -31,7 +32,7 @@ class Solve(Protocol):
 
 
 class Attached(NamedTuple):
-    kind: type[Resampled]
+    kind: type[Kind]
     vectors: Sequence[Tensor]
 
     @property
@@ -43,9 +44,9 @@ class Attached(NamedTuple):
         return self.kind.peak_of(self.value)
 
 
-def kind_of_value(value: Any) -> type[Resampled] | None:
+def kind_of_value(value: Any) -> type[Kind] | None:
     """Return the kind of a value that is no plain number or array."""
-    return next((kind for own, kind in Resampled.by_type.items() if isinstance(value, own)), None)
+    return next((kind for own, kind in Kind.by_type.items() if isinstance(value, own)), None)
 
 
 def attached_of(value: Any, what: str) -> Attached | None:
@@ -68,7 +69,7 @@ def packed(values: Sequence[Attached | None]) -> dict[str, Any]:
 
 def unpacked(solve: Solve) -> dict[int, Attached]:
     """Return a solve's attached values, by the number of their output."""
-    kinds = {kind.kind: kind for kind in Resampled.by_type.values()}
+    kinds = {kind.kind: kind for kind in Kind.by_type.values()}
     found = {}
     for output, place in enumerate(solve.attached_places or ()):
         if place is None or solve.attached is None:
@@ -79,3 +80,8 @@ def unpacked(solve: Solve) -> dict[int, Attached]:
         vectors = solve.attached[start : start + sum(lengths)].cpu().split(lengths)
         found[output] = Attached(kinds[name], vectors)
     return found
+
+
+def resampled(solve: Solve) -> dict[int, Attached]:
+    """Return those of them that are blocks of a layout. The others count by their peaks there."""
+    return {n: one for n, one in unpacked(solve).items() if issubclass(one.kind, Resampled)}

@@ -148,22 +148,22 @@ class Collection(Protocol):
         ...
 
 
-class Resampled(Block):
-    """One output that each solve gives in a form of its own, as an instance of `value_type`.
+class Kind:
+    """An output that each solve gives in a form of its own, as an instance of `value_type`.
 
-    A record holds such a value as a few vectors, and its peak among its numbers. The entries that
-    all solves share may change with each solve.
+    A record holds such a value as a few vectors, and its peak among its numbers.
     """
 
+    #: Its name in files.
+    kind: ClassVar[str]
     value_type: ClassVar[type]
     #: The kinds by their value's type.
-    by_type: ClassVar[dict[type, type["Resampled"]]] = {}
+    by_type: ClassVar[dict[type, type["Kind"]]] = {}
 
-    name: str | None
-
-    def __init_subclass__(cls, kind: str | None = None) -> None:
-        super().__init_subclass__(kind)
-        Resampled.by_type[cls.value_type] = cls
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if hasattr(cls, "value_type"):
+            Kind.by_type[cls.value_type] = cls
 
     @classmethod
     def to_vectors(cls, value: Any, what: str) -> list[Tensor]:
@@ -187,6 +187,12 @@ class Resampled(Block):
     def key_figures(cls, value: Any) -> Tensor:
         """Return a fixed number of figures that tell two solves apart, beside the peak."""
         return cls.peak_of(value).new_zeros(0)
+
+
+class Resampled(Kind, Block):
+    """Such an output as a block. The entries that all solves share may change with each solve."""
+
+    name: str | None
 
     @classmethod
     def collection(cls) -> Collection:

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from nippas_torch._base.parts import Part, arguments_of
 from nippas_torch._outputs.array import Array
-from nippas_torch._outputs.attached import Solve, unpacked
+from nippas_torch._outputs.attached import Solve, resampled
 from nippas_torch._outputs.block import Block, Resampled
 from nippas_torch._outputs.complex import Complex
 from nippas_torch._outputs.curves.block import CurveBlock
@@ -112,7 +112,7 @@ class Layout(Part, kind="outputs"):
         own = {}
         if self.is_resampled:
             own = {n: type(one) for n, one in enumerate(self.owners) if isinstance(one, Resampled)}
-        return own == {output: value.kind for output, value in unpacked(solve).items()}
+        return own == {output: value.kind for output, value in resampled(solve).items()}
 
     def encoded(self, solve: Solve) -> Tensor:
         """Return a solve's real entries (q,)."""
@@ -121,7 +121,7 @@ class Layout(Part, kind="outputs"):
             return self._each(
                 lambda block, part: block.encoded(part, ()), solve.output, self._counts
             )
-        attached = unpacked(solve)
+        attached = resampled(solve)
         parts = []
         first = 0
         for block in self.blocks:

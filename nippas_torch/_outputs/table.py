@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.parts import are_equal, rebuilt
-from nippas_torch._outputs.attached import Solve, unpacked
-from nippas_torch._outputs.block import Block, Collection
+from nippas_torch._outputs.attached import Solve, resampled
+from nippas_torch._outputs.block import Block, Collection, Resampled
 from nippas_torch._outputs.layout import Layout
 from nippas_torch._outputs.numbers import Numbers
 
@@ -26,8 +26,9 @@ class OutputTable:
         self._sketches: Tensor | None = None
 
     def add(self, solve: Solve) -> None:
-        for output, attached in unpacked(solve).items():
+        for output, attached in resampled(solve).items():
             if output not in self.collections:
+                assert issubclass(attached.kind, Resampled)
                 self.collections[output] = attached.kind.collection()
             self.collections[output].add(attached.value, solve.point)
             self._is_current = False

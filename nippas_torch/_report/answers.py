@@ -11,20 +11,37 @@ from nippas_torch._surrogate.result import Answer
 
 # A risk this far below the allowed one is drawn at the axis's end.
 _LOWEST_SHARE = 1e-3
+_MARGINALS = (
+    "Prior and posterior. How likely each value is before the measurements (grey) and after them "
+    "(blue)."
+)
+_PAIRS = (
+    "Pairs of inputs. Each dot is a set of inputs that suits the measurements. A slanted cloud "
+    "means that they tell only a combination of the two."
+)
+_FIT = (
+    "Fit to the measurements. Blue is what the calibrated model predicts, and grey adds the noise. "
+    "About nine in ten measurements should lie within the grey."
+)
 
 
 def answer_figures(answer: Answer, is_field: bool, axis: Axis | None) -> list[tuple[str, Figure]]:
     if not isinstance(answer, Posterior):
         risks = [risk for risk in answer.risks.values() if risk.allowed is not None]
-        return [("Risks and their bounds", _risks(risks))] if risks else []
+        caption = (
+            "Risks and their bounds. A dot is the chance of breaking a limit, and its bar is where "
+            "the true one may lie. Left of the red line, it is allowed."
+        )
+        return [(caption, _risks(risks))] if risks else []
     found = answer._found
-    drawn = [("Prior and posterior", figures.marginals(found))]
-    drawn += (
-        [("Pairs of inputs", figures.corner(found))] if answer._domain.law.dimension > 1 else []
-    )
-    fields = answer._domain.fields.items()
-    drawn += [(f"The field {name}", one.plot(answer, name)) for name, one in fields]
-    return [*drawn, ("Fit to the measurements", figures.fit(found, is_field=is_field, axis=axis))]
+    drawn = [(_MARGINALS, figures.marginals(found))]
+    if answer._domain.law.dimension > 1:
+        drawn.append((_PAIRS, figures.corner(found)))
+    drawn += [
+        (f"The field {name}. What the measurements leave of its scatter.", one.plot(answer, name))
+        for name, one in answer._domain.fields.items()
+    ]
+    return [*drawn, (_FIT, figures.fit(found, is_field=is_field, axis=axis))]
 
 
 def _risks(risks: list[Risk]) -> Figure:

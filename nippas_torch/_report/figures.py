@@ -2,15 +2,24 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from nippas_torch._base.plotting import BLUE, GREY, ORANGE, RED, panels, plain, show_values
+from nippas_torch._base.plotting import (
+    BLUE,
+    GREY,
+    RED,
+    input_colour,
+    panels,
+    plain,
+    show_values,
+)
 from nippas_torch._base.tensors import CPU
 from nippas_torch._solver.axis import Axis
 from nippas_torch._statistics.answers import SobolIndices
@@ -34,6 +43,15 @@ def _drawn_entries(count: int, *, is_field: bool) -> Tensor:
         return torch.arange(min(count, _FIELD_SIZE - 1), device=CPU)
     size = min(count, FEW_OUTPUTS)
     return torch.arange(size, device=CPU) * (count - 1) // (size - 1)
+
+
+class Shares(NamedTuple):
+    """Shares (inputs, outputs) of the variance. Dependent inputs have their Shapley effects."""
+
+    names: list[str]
+    total: Tensor
+    alone: Tensor | None = None
+    margins: Tensor | None = None
 
 
 class Views:
@@ -61,9 +79,11 @@ class Views:
         # Panels show a field's most variable entry, or else the first few outputs.
         self._columns = [int(self._whole.std().argmax())] if self.is_field else slice(None)
         shown = self._entries[self._columns].tolist()
-        self._shown = _real(surrogate._selected(shown)) if self.is_field else self._whole
+        self.shown = _real(surrogate._selected(shown)) if self.is_field else self._whole
         form = "|{}|" if quantity.layout.is_complex else "{}"
-        self._labels = [plain(form.format(self.entry_names[entry])) for entry in shown]
+        self.names = [form.format(self.entry_names[entry]) for entry in shown]
+        self._labels = [*map(plain, self.names)]
+        self._shown_entries = shown
         self._values = self._outputs(self._z)
         self._inputs = self._main_inputs()
 
@@ -87,8 +107,25 @@ class Views:
     def _sobol(self) -> SobolIndices:
         return self._whole.sobol()
 
+    @cached_property
+    def shares(self) -> Shares | None:
+        """Those of the shown outputs, if several inputs vary."""
+        names = self.shown.sensitivity_names
+        if self._domain.law.dimension < 2 or len(names) < 2:
+            return None
+        if not self._domain.independent:
+            return Shares(names, self.shown.shapley())
+        indices = self._sobol
+        assert indices.total_uncertainty is not None
+        parts = indices.total, indices.first, indices.total_uncertainty
+        return Shares(names, *(part[:, self._columns] for part in parts))
+
+    def _colour(self, column: int) -> Any:
+        groups = self._domain.notation.groups.values()
+        return input_colour(next(row for row, own in enumerate(groups) if column in own))
+
     def _outputs(self, z: Tensor) -> Tensor:
-        quantity = self._shown._quantity()
+        quantity = self.shown._quantity()
         return torch.cat([quantity.outputs(self._domain.chart(part)) for part in z.split(4096)])
 
     def locations(self, points: Tensor, failed: Tensor) -> Figure:
@@ -125,10 +162,23 @@ class Views:
         )
         return figure
 
-    def response(self) -> Figure:
+    def response(self) -> tuple[str, Figure]:
         if self._domain.law.lattice.counts == (0, 0):
-            return self._surface()
-        figure, axes = panels(len(self._inputs) * len(self._labels), height=3.2)
+            return (
+                "Response. The output over both inputs, as the surrogate has it.",
+                self._surface(),
+            )
+        caption = "Response. The output against the input, as the surrogate has it."
+        if self._domain.law.lattice.counts != (0,):
+            caption = (
+                "Response. Each grey dot is a likely case, as the surrogate predicts it. The line "
+                "is the mean over all other inputs."
+            )
+        return caption, self._trends()
+
+    def _trends(self) -> Figure:
+        height = 3.2 if len(self._labels) == 1 else 2.5
+        figure, axes = panels(len(self._inputs) * len(self._labels), height=height)
         for one, (column, i) in zip(
             axes, itertools.product(range(len(self._labels)), self._inputs), strict=True
         ):
@@ -136,7 +186,7 @@ class Views:
             notation = self._domain.notation
             if self._domain.law.lattice.counts == (0,):
                 order = self._z[:, i].argsort()
-                one.plot(self._z[order, i], self._values[order, column], color=BLUE)
+                one.plot(self._z[order, i], self._values[order, column], color=self._colour(i))
             else:
                 one.scatter(
                     self._z[:, i],
@@ -158,8 +208,7 @@ class Views:
                 style = (
                     "o" if name in notation.labels else "o-" if name in notation.discrete else "-"
                 )
-                one.plot(*trend.T, style, color=BLUE, label="mean over the other inputs")
-                axes[0].legend(frameon=False)
+                one.plot(*trend.T, style, color=self._colour(i), linewidth=2)
             one.set_ylabel(self._labels[column])
             self._name(one.xaxis, i)
         return figure
@@ -197,20 +246,27 @@ class Views:
             self._name(one.yaxis, j)
         return figure
 
-    def distribution(self) -> Figure:
-        figure, axes = panels(len(self._labels), height=3.2)
-        for one, values, mean, label in zip(
-            axes, self._values.T, self._whole.mean()[self._columns], self._labels, strict=True
+    def distribution(self, limits: Sequence[float]) -> tuple[str, Figure]:
+        figure, axes = panels(len(self._labels), height=2.8)
+        own = [limits[entry] for entry in self._shown_entries]
+        means = self._whole.mean()[self._columns]
+        for one, values, mean, label, limit in zip(
+            axes, self._values.T, means, self._labels, own, strict=True
         ):
             low, high = values.quantile(values.new_tensor([0.001, 0.999])).tolist()
             if high - low > 1e-12 * abs(high):
                 one.hist(
                     values.numpy(), bins=60, range=(low, high), density=True, color=BLUE, alpha=0.85
                 )
-            one.axvline(float(mean), color=ORANGE, label="mean")
-            one.set(xlabel=label, ylabel="probability density")
-        axes[0].legend(frameon=False)
-        return figure
+            one.axvline(float(mean), color="black", linewidth=1)
+            if limit < math.inf:
+                one.axvline(limit, color=RED, linestyle="--", label=f"limit, {limit:g}")
+                one.legend(frameon=False)
+            one.set(xlabel=label, ylabel="how often", yticks=[])
+        caption = (
+            "Distribution of the output. How often each value occurs. The black line is the mean."
+        )
+        return caption, figure
 
     def band(self) -> Figure:
         axis = self._axis
@@ -242,38 +298,41 @@ class Views:
         axes[0].legend(frameon=False)
         return figure
 
-    def sensitivity(self) -> Figure:
-        labels = self._labels
-        if not self._domain.independent:
-            bars = {"Shapley effect": self._shown.shapley()}
-        else:
-            indices = self._sobol
-            bars = {"first-order Sobol index": indices.first, "total": indices.total}
-            if self.is_field:
-                shares = (self._whole.variance() / self._whole.variance().sum()).nan_to_num()
-                bars = {name: bar @ shares[:, None] for name, bar in bars.items()}
-                labels = ["the whole output"]
-        rows = (
-            [*bars.values()][-1].sum(1).argsort(descending=True, stable=True)[:16].flip(0).tolist()
-        )
-        figure, axes = panels(len(labels), height=1.5 + 0.3 * len(rows))
-        places = torch.arange(len(rows), device=CPU)
-        for column, (one, label) in enumerate(zip(axes, labels, strict=True)):
-            for number, (name, bar) in enumerate(bars.items()):
-                shift = 0.2 * (len(bars) - 1) - 0.4 * number
-                one.barh(
-                    places + shift,
-                    bar[rows, column],
-                    0.38,
-                    color=(BLUE, ORANGE)[number],
-                    label=name,
-                )
-            one.set_yticks(places, [plain(self._shown.sensitivity_names[row]) for row in rows])
-            one.set(xlabel=f"share of the variance of {label}", xlim=(0, 1))
-        figure.legend(
-            *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
-        )
-        return figure
+    def sensitivity(self, shares: Shares) -> tuple[str, Figure]:
+        varies = self._z.amax(0) > self._z.amin(0)
+        groups = self._domain.notation.groups.values()
+        order = shares.total.sum(1).argsort(descending=True, stable=True).tolist()
+        is_free = [bool(varies[own].any()) for own in groups]
+        rows = [row for row in order if is_free[row]][:16][::-1]
+        colours = [input_colour(row) for row in rows]
+        figure, axes = panels(len(self._labels), height=1.2 + 0.3 * len(rows))
+        places = range(len(rows))
+        for column, (one, label) in enumerate(zip(axes, self._labels, strict=True)):
+            total = shares.total[rows, column].numpy()
+            bars = one.barh(places, total, 0.7, color=colours, alpha=0.4)
+            alone = (
+                total if shares.alone is None else total.clip(0, shares.alone[rows, column].numpy())
+            )
+            one.barh(places, alone, 0.7, color=colours)
+            texts = [f"{share:.0%}" for share in total.tolist()]
+            if shares.margins is not None:
+                margins = (100 * shares.margins[rows, column]).ceil().clamp_min(1).tolist()
+                texts = [f"{t[:-1]} ± {m:.0f}%" for t, m in zip(texts, margins, strict=True)]
+            one.bar_label(bars, texts, padding=3, fontsize=9)
+            one.set_yticks(places, [plain(shares.names[row]) for row in rows])
+            one.set_xticks([0, 0.5, 1], ["0", "50%", "100%"])
+            one.set(xlabel=f"share of the variance of {label}", xlim=(0, 1.4))
+            one.spines["bottom"].set_bounds(0, 1)
+        if shares.alone is None:
+            return (
+                "Sensitivity. Each input's share of the variance. The inputs depend on each other, "
+                "so what they cause together is shared out evenly (Shapley effects)."
+            ), figure
+        return (
+            "Sensitivity. The share of the variance that would go if an input were known (its "
+            "total Sobol index). The dark part is what it causes alone; the light part needs other "
+            "inputs too, so the shares may add up to more than 100%."
+        ), figure
 
 
 def convergence(history: list[Step]) -> Figure:

@@ -56,6 +56,20 @@ class ErrorBudget:
         share = (self.errors / errors).nan_to_num(1.0).clamp_max(1)
         return self.plus(source, torch.where(share < 1, errors * (1 - share**2).sqrt(), 0.0))
 
+    def with_relative(self, parts: Mapping[ErrorSource, list[float]]) -> "ErrorBudget":
+        """Return the budget with further groups, whose errors are relative to their sizes."""
+        ones = self.sizes.new_ones(len(next(iter(parts.values()))))
+        both = {
+            source: torch.cat(
+                [
+                    self.parts.get(source, 0 * self.sizes),
+                    ones * ones.new_tensor(parts.get(source, 0)),
+                ]
+            )
+            for source in {**self.parts, **parts}
+        }
+        return ErrorBudget(torch.cat([self.sizes, ones]), both)
+
     def notes(self) -> list[str]:
         """Name the main parts, unless the fit is the only one."""
         shares = sorted(((self.of(source), source) for source in self.parts), reverse=True)

@@ -125,6 +125,8 @@ class Capabilities:
     #: For a solver that keeps its solutions. Maps a store of them, or None for its own, to the
     #: points that it holds; a solve there then needs no work. It refuses another model's store.
     stored_points: Callable[[Any], list[list[float]]] | None = None
+    #: For a solver without a grid. Maps points (n, D) to one whose output is its field there.
+    at_points: Callable[[Tensor], Any] | None = None
     program: Program | None = None
     batching: Batching | None = None
 

@@ -28,7 +28,7 @@ from nippas_torch._tables.labels import labelled, order_of
 from nippas_torch._tables.titles import is_remark
 
 Model = BlackBox | Callable[[Tensor], Any]
-NO_RESAMPLED_GRADIENTS = "a study of curves cannot use gradients; leave them out"
+NO_RESAMPLED_GRADIENTS = "a study of curves or Fields cannot use gradients; leave them out"
 _LONGEST_TEXT = 100_000
 _GAP_WORDS = ("#n/a", "<na>", "n/a", "nan")
 _TEXT = re.compile(r""""[^"]*"|'[^']*'""")
@@ -204,7 +204,7 @@ def flattened(value: Any, what: str, device: torch.device) -> Flattened:
     named = labelled(value)
     if named is None:
         if isinstance(value, list | tuple) and any(map(kind_of_value, value)):
-            raise ModelError(f"{what}: return curves in a dictionary, which names them")
+            raise ModelError(f"{what}: return curves and fields in a dictionary, which names them")
         # Cloned, because a solver may reuse its buffers.
         return Flattened(torch.atleast_1d(from_model(value, what, device)).clone(), None, {}, [])
     counts = Counter(named[0])
@@ -252,7 +252,9 @@ def recorded(model: Model | None, point: Tensor, role: Role, answer: Any) -> Rec
     if names is not None and (not names or len(values) % len(names)):
         raise ModelError(f"{what}: {len(names)} names do not suit {len(values)} values")
     if attached and is_solution and (solution.terms is not None or has_qoi(model)):
-        raise ModelError(f"{what} hold a Curve, which is the output; it takes no terms and no qoi")
+        raise ModelError(
+            f"{what} hold a Curve or a Field, which is the output; it takes no terms and no qoi"
+        )
     if attached and solution.gradient is not None:
         raise ModelError(NO_RESAMPLED_GRADIENTS)
     rows = rows_of(model) if is_solution else None
@@ -330,7 +332,8 @@ def with_output(model: Model | None, record: Record, order: list[str] | None = N
     output, names, _, attached = flattened(answer, what, values.device)
     if attached:
         raise ModelError(
-            f"{what} must return numbers; for a Curve, give the study a function that returns it"
+            f"{what} must return numbers; for a Curve or a Field, give the study a function that "
+            "returns it, or a mesh="
         )
     if output.ndim != 1 or not output.isfinite().all():
         raise ModelError(

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nippas_torch._base.advice import FINER, SEE_MARGINS, SEE_TAILS
 from nippas_torch._base.errors import AccuracyWarning, InputError, warn
 from nippas_torch._base.tensors import EPS, in_chunks, normal, seeded_generator, sobol_scores
 from nippas_torch._outputs.layout import Layout
@@ -95,6 +96,8 @@ class Quantity:
         self._has_warned = False
         #: The statistics of some entries, by their numbers.
         self.parts: dict[tuple[int, ...], Any] = {}
+        #: The statistics of the outputs' highest values.
+        self.peaks: Any = None
         #: The quantiles that were last computed, with their levels.
         self.quantiles: tuple[list[float], Any] | None = None
 
@@ -145,21 +148,27 @@ class Quantity:
     def _layout_of_moduli(self) -> Layout:
         return self.layout.of_moduli()
 
-    def relative_error(self) -> float:
-        """Return the mean error over the mean size, as the error indicator has it."""
+    def relative_errors(self) -> Tensor:
+        """Return each group's mean error over its mean size, as the error indicator has it."""
         if math.isinf(self.error_estimate):
-            return math.inf
+            return torch.full_like(self.spreads, math.inf)
         x = self.domain.spread_evenly(self.points(0.1, _PROBES), 0)
         error, size = (
             self.judged(self.layout.moduli(f(x))).mean(0) for f in (self.error, self.outputs)
         )
-        return min(max(float((error / size).nan_to_num(0.0).max()), EPS), self.error_estimate)
+        return (error / size).nan_to_num(0.0).clamp_min(EPS)
+
+    def relative_error(self) -> float:
+        return min(float(self.relative_errors().max()), self.error_estimate)
+
+    def errors_over_spreads(self) -> Tensor:
+        if math.isinf(self.error_estimate):
+            return torch.full_like(self.spreads, math.inf)
+        return (self.judged(self.error_sizes[0]) / self.spreads).nan_to_num(0.0, 0.0)
 
     @property
     def error_over_spread(self) -> float:
-        if math.isinf(self.error_estimate):
-            return math.inf
-        return float((self.judged(self.error_sizes[0]) / self.spreads).nan_to_num(0.0, 0.0).max())
+        return float(self.errors_over_spreads().max())
 
     @cached_property
     def is_sure_everywhere(self) -> bool:
@@ -179,7 +188,7 @@ class Quantity:
         warn(
             AccuracyWarning(
                 f"the surrogate's error is {size}, so the spread, quantiles and sensitivities may "
-                'be far off; see uncertainty(), or go on with tol=0.01, relative_to="spread"'
+                f"be far off; {SEE_MARGINS}, or {FINER}"
             )
         )
 
@@ -232,7 +241,7 @@ class Quantity:
             warn(
                 AccuracyWarning(
                     "the function differs from a constant only in a region that hardly a sample "
-                    "reaches, so its moments are rough; exceedance() resolves small probabilities"
+                    f"reaches, so its moments are rough; {SEE_TAILS}"
                 )
             )
         along = table_scores(law.device)[::64]

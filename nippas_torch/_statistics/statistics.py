@@ -97,23 +97,30 @@ class Statistics:
     @property
     def peak(self) -> "Statistics":
         """The statistics of each curve's highest value. A number is its own peak."""
-        source = self._quantity()
-        layout = source.layout
+        layout = self._quantity().layout
         if not layout.is_resampled:
             return self
         if (fitted := self._fitted_peaks()) is not None:
             return fitted
+        return self._highest(layout.peaks, layout.peak_names)
+
+    def _highest(self, peaks: Callable[[Tensor], Tensor], names: list[str]) -> "Statistics":
+        """Return the statistics of a function that rises with each output. They are kept."""
+        source = self._quantity()
+        if source.peaks is not None:
+            return source.peaks
 
         def error(x: Tensor) -> Tensor:
             outputs = source.outputs(x)
-            return layout.peaks(outputs + source.error(x)) - layout.peaks(outputs)
+            return (peaks(outputs + source.error(x)) - peaks(outputs)).abs()
 
-        found = self.map(layout.peaks, layout.peak_names)
+        found = self.map(peaks, names)
         assert isinstance(found, _Derived)
         chunked = functools.partial(in_chunks, error, len(source.offset))
         # Each point takes a whole curve, so fewer of them are sampled.
         held = replace(found._held, error=chunked, may_jump=False, work=4 * source.work)
-        return _Derived(held, None, found._call)
+        source.peaks = _Derived(held, None, found._call)
+        return source.peaks
 
     def __call__(self, z: Any) -> Tensor:
         """Return the outputs (..., q) at z (..., d), differentiably."""

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
-from nippas_torch._base.digits import known_digits
+import torch
+
+from nippas_torch._base.digits import known_row
 from nippas_torch._statistics.statistics import Statistics
 
 _LEVELS = (0.05, 0.5, 0.95)
@@ -40,12 +42,20 @@ def statistics_table(
     is_whole = _is_cheap(statistics)
     figures = (statistics if is_whole else shown_statistics(statistics))._main_figures(levels)
     kept = rows if is_whole else slice(None)
-    columns = [
-        list(map(known_digits, value[kept].tolist(), uncertainty[kept].tolist()))
-        for value, uncertainty in figures.values()
+    values, margins = (
+        torch.stack([part[kept] for part in parts], 1).tolist()
+        for parts in zip(*figures.values(), strict=True)
+    )
+    # A complex mean stands beside real figures.
+    values = [[first, *(one.real for one in rest)] for first, *rest in values]
+    cells = map(known_row, values, margins)
+    table = [
+        ["output", *figures],
+        *([names[row], *own] for row, own in zip(rows, cells, strict=True)),
     ]
-    labels = [names[row] for row in rows]
-    table = [["output", *figures], *map(list, zip(labels, *columns, strict=True))]
+    if (layout := statistics._quantity().layout).curves:
+        peaks = statistics_table(statistics.peak, levels)[1:]
+        table += [row for row in peaks if row[0] not in layout.names]
     if (ends := getattr(statistics, "end", None)) is not None:
         rows_of_ends = zip(statistics_table(ends, levels)[1:], ends.std(), strict=True)
         table += [row for row, deviation in rows_of_ends if deviation > 0]

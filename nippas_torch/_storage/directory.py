@@ -60,6 +60,8 @@ class Header:
     about: dict[str, Any] | None = None
     #: For a study of levels, the cost of each, or None for each if they are measured.
     costs: list[float | None] | None = None
+    #: The mesh that the outputs lie on, as `stored_mesh` gives it.
+    mesh: Tensor | None = None
     #: What the solves have read, if that is known.
     sources: Sources | None = None
     #: Whether an earlier header was lost, and no repeated solve has confirmed this one yet.
@@ -129,6 +131,7 @@ class Directory:
         values = migrated(values)
         parts = {
             "domain": unpack(values["domain"], tensors),
+            "mesh": unpack(values.get("mesh"), tensors),
             "model": values["model"] and Seal(**values["model"]),
             "sources": values.get("sources") and Sources(**values["sources"]),
         }
@@ -142,7 +145,9 @@ class Directory:
 
     def write_header(self, header: Header) -> None:
         tensors: dict[str, Tensor] = {}
-        values = vars(header) | {"domain": pack(header.domain, tensors, "domain")}
+        values = vars(header) | {
+            n: pack(getattr(header, n), tensors, n) for n in ("domain", "mesh")
+        }
         values |= {name: asdict(values[name]) for name in ("model", "sources") if values[name]}
         write_file(self.header_path, "study", values, tensors)
 

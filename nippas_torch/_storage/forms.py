@@ -99,8 +99,8 @@ class UsualForm:
                 )
         if record.result is not None and self._usual_kinds not in (None, _kinds_of(record)):
             return (
-                f"at z = {record.point.tolist()}, other outputs are curves than in other solves, "
-                "or a curve has another `axis`"
+                f"at z = {record.point.tolist()}, other outputs are curves or fields than in other "
+                "solves, a curve has another `axis`, or a field has other components"
             )
         return None
 

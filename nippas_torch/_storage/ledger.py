@@ -20,6 +20,7 @@ from nippas_torch._base.errors import (
 )
 from nippas_torch._base.parts import are_equal
 from nippas_torch._identity.sources import Sources
+from nippas_torch._outputs.fields.sharing import with_meshes, without_known_meshes
 from nippas_torch._solver.capabilities import capabilities_of
 from nippas_torch._solver.reads import Reads
 from nippas_torch._solver.records import Model, Record, Role, output_names_of, with_output
@@ -305,7 +306,7 @@ class Ledger:
                 record = Record(
                     record.point, record.role, cause=str(error), details=details, info=record.info
                 )
-            record = self.clean(record)
+            record = self.clean(replace(record, **without_known_meshes(record, self.records)))
             if self._is_writer and record.reads is not None:
                 self._take_in_reads(record, record.reads)
             self._unwritten.append(replace(record, reads=None))
@@ -454,6 +455,7 @@ class Ledger:
             self.header,
             is_region=stored.is_region,
             costs=stored.costs,
+            mesh=stored.mesh,
             gradients_are_optional=stored.gradients_are_optional,
         )
         self._header_is_current = True
@@ -465,6 +467,7 @@ def _repeats(new: Record, old: Record) -> bool:
         return new.cause is not None and old.cause is not None
     if old.values is not None and old.values.is_meta:
         return new.values is not None
+    new, old = (replace(one, **with_meshes(one, {})) for one in (new, old))
     has_both = new.attached is not None and old.attached is not None
     if has_both and not are_equal(new.attached, old.attached):
         return False

@@ -5,11 +5,14 @@ from typing import Any
 
 import torch
 
-from nippas_torch._base.errors import AccuracyWarning, warn
+from nippas_torch._base.errors import AccuracyWarning, InputError, warn
+from nippas_torch._base.parts import replaced
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._calibration.posterior import Posterior
-from nippas_torch._sampling.budget import ErrorSource
+from nippas_torch._outputs.fields.mesh import Mesh
+from nippas_torch._sampling.budget import ErrorBudget, ErrorSource
 from nippas_torch._sampling.finishing.conclude import conclude
+from nippas_torch._sampling.finishing.fields import FittedField, fitted_fields, fitted_latent_peaks
 from nippas_torch._sampling.finishing.finish import finish
 from nippas_torch._sampling.finishing.setbacks import better_of, count_before_a_setback
 from nippas_torch._sampling.goals.base import Goal, Stop
@@ -23,7 +26,10 @@ from nippas_torch._study.levels import coarse_cost, level_notes
 from nippas_torch._study.repeats import repeat_notes
 from nippas_torch._study.replay import Replay
 from nippas_torch._study.reuse import reuse_notes
+from nippas_torch._surrogate.accuracy import roughness_notes
+from nippas_torch._surrogate.fields import placed_on_mesh
 from nippas_torch._surrogate.result import Answer, Result, StopReason
+from nippas_torch._surrogate.surrogate import Surrogate
 
 _UNFINISHED = Stop._because(StopReason.BUDGET, "these are the solves so far, and more can be added")
 
@@ -55,6 +61,34 @@ def _branch_notes(ledger: Ledger) -> list[str]:
     )
     warn(AccuracyWarning(note))
     return [note]
+
+
+def _whole(budget: ErrorBudget, fields: dict[str, FittedField]) -> ErrorBudget:
+    if not fields:
+        return budget
+    of_fits, of_meshes = map(list, zip(*(one.errors for one in fields.values()), strict=True))
+    return budget.with_relative({ErrorSource.FIT: of_fits, ErrorSource.RESAMPLING: of_meshes})
+
+
+def _with_fields(
+    result: Result, fields: dict[str, FittedField], latent: Surrogate | None, ledger: Ledger
+) -> Result:
+    surrogate = result.surrogate._with_fields({name: one.surrogate for name, one in fields.items()})
+    if latent is not None:
+        surrogate = replaced(surrogate, latent=latent)
+    if (mesh := ledger.header.mesh) is not None:
+        if fields or surrogate.layout.is_resampled or surrogate.layout.is_complex:
+            raise InputError("mesh= is for one real array; leave it out, as a Field has its own")
+        placed_on_mesh(Mesh._of_vector(mesh.view(torch.float64)), surrogate.layout.length)
+        surrogate = replaced(surrogate, mesh_vector=mesh.to(surrogate.offset.device))
+    return replace(result, surrogate=surrogate, error_estimate=surrogate.error_estimate)
+
+
+def _with_roughness(result: Result) -> Result:
+    count = result._advice_count
+    added = roughness_notes(result.surrogate)
+    notes = [*result.notes[:count], *added, *result.notes[count:]]
+    return replace(result, notes=notes, _advice_count=count + len(added))
 
 
 def _with_answer(result: Result, answer: Answer, tol: float | None) -> Result:
@@ -101,7 +135,10 @@ def outcome(
         finished = finish(sampler, goal._export_bound(state))
         if count := count_before_a_setback(sampler, replay.entries):
             finished = better_of(finished, replay.sampler_after(count))
-        verdict = None if is_refuted else goal._verdict(stop, state, finished.budget)
+        fields = fitted_fields(sampler, ledger.records)
+        verdict = (
+            None if is_refuted else goal._verdict(stop, state, _whole(finished.budget, fields))
+        )
         if verdict is None and may_go_on and not is_spent:
             return None
         verdict = verdict or (Stop._because(StopReason.BUDGET) if is_spent else _UNFINISHED)
@@ -116,6 +153,7 @@ def outcome(
         outside = int((~ledger.header.domain.contains(points)).sum())
         notes = [f"{outside} told point(s) lie outside the space"] if outside > 0 else []
         notes += [ledger.form.describe_shapes()] if ledger.form.odd_count else []
+        notes += [note for field in fields.values() for note in field.notes]
         notes += (
             of_steps
             + _notes(goal, state)
@@ -138,6 +176,8 @@ def outcome(
             notes,
             solved.__getitem__,
         )
+        latent = fitted_latent_peaks(sampler, fields)
+    result = _with_roughness(_with_fields(result, fields, latent, ledger))
     if len(ledgers) > 1:
         counts = tuple(len(one.records) for one in ledgers)
         result = replace(result, level_solves=counts, _coarse_cost=coarse_cost(ledgers))

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import DataWarning, InputError, warn
 from nippas_torch._base.progress import progress_bar
+from nippas_torch._outputs.fields.sharing import meshes_of, with_meshes
 from nippas_torch._solver.capabilities import WANTED_ERROR, WantedError, capabilities_of
 from nippas_torch._solver.records import Record, Role
 from nippas_torch._solver.solving import solve
@@ -76,8 +77,10 @@ def solves_of(
         ledger.adopt_sources(other.provenance.sources)
     if rows and not (carried or ledger.header.output_names) and other.header.output_names:
         ledger.name_outputs(other.header.output_names)
+    meshes = meshes_of([*records, *other.records])
     for row in rows:
         record = carried[row] if carried else other.whole(solved[row])
+        record = replace(record, **with_meshes(record, meshes))
         yield replace(record.to(device), role=Role.TOLD, attempts=1)
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from os import PathLike
 from pathlib import Path
@@ -13,12 +13,14 @@ from torch import Tensor
 
 from nippas_torch._base.errors import DomainWarning, InputError, warn
 from nippas_torch._base.limits import MAX_SOLVES, check_solves
+from nippas_torch._base.options import number_of, text_of
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.signals import unwinding_first
 from nippas_torch._base.tensors import as_count
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._migrations.fields import keep_plain_fields
 from nippas_torch._migrations.goals import with_own_name
+from nippas_torch._outputs.fields.mesh import Mesh
 from nippas_torch._outputs.table import OutputTable
 from nippas_torch._report.record import DEFAULT_TITLE, Filed
 from nippas_torch._sampling.choices import (
@@ -38,6 +40,7 @@ from nippas_torch._sampling.goals.choices import (
 )
 from nippas_torch._sampling.goals.state import Pending, Stopping
 from nippas_torch._sampling.goals.steps import UnsuitableGoalError, next_request
+from nippas_torch._sampling.goals.threshold import Threshold
 from nippas_torch._solver.axis import Axis, output_axis
 from nippas_torch._solver.blackbox import BlackBox, output_label
 from nippas_torch._solver.capabilities import capabilities_of
@@ -55,6 +58,7 @@ from nippas_torch._study.replay import Replay
 from nippas_torch._study.reuse import OtherModelError, networks_of, solves_of
 from nippas_torch._study.single import SingleSolves
 from nippas_torch._study.told import matching_rows, told_records
+from nippas_torch._surrogate.fields import stored_mesh
 from nippas_torch._surrogate.result import Result
 from nippas_torch._surrogate.surrogate import Surrogate, read_surrogate
 from nippas_torch._surrogate.validation import Validation, compared, validation_points
@@ -62,6 +66,8 @@ from nippas_torch._tables.labels import check_same_places, data_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from nippas_torch._report.page import Report
 
 # If the finished surrogate just misses tol, the solves grow by this factor before it is made again.
 # A smaller factor wastes fewer solves, and spends more time on exports.
@@ -89,6 +95,8 @@ class Study:
         The default is no, except for a new study of a `NonlinearSystem` or a smooth PINN with the
         automatic fit and measure, which uses them if they pass their check.
     solver_device: where the model is moved, and gets its tensors; "cpu" for a NumPy solver.
+    mesh: a `Mesh` that the model's one unnamed output lies on; `surrogate["u"]` is then that
+        field. A PINN's output becomes its first field at the mesh's points.
 
     >>> fresh = nt.Study(lambda z: z[0] * z[1], nt.Box({"a": (0, 1), "b": (0, 2)}))
     >>> fresh.run(max_solves=3, progress=False).solves
@@ -109,7 +117,12 @@ class Study:
         accept_changed_model: bool = False,
         gradients: bool | None = None,
         solver_device: str | torch.device | None = None,
+        mesh: Mesh | None = None,
     ) -> None:
+        if not isinstance(mesh, Mesh | None):
+            raise InputError(f"mesh must be an nt.Mesh, got {mesh!r:.80}")
+        if mesh is not None and (at_points := capabilities_of(model).at_points):
+            model = at_points(mesh.points)
         if model is not None and (isinstance(model, type) or not callable(model)):
             raise InputError(
                 f"model must be a BlackBox instance, a function or None, got {model!r:.80}"
@@ -133,8 +146,8 @@ class Study:
         )
         self._space = space
         folder = None if directory is None else Directory(Path(directory).expanduser().absolute())
-        if folder and domain_of(space).fields and (stored := folder.sound_header()):
-            keep_plain_fields(space, stored.domain)
+        if folder and domain_of(space).fields and (earlier := folder.sound_header()):
+            keep_plain_fields(space, earlier.domain)
         names = output_names if output_names is not None else getattr(model, "output_names", None)
         _check_names(model, space, names)
         if program := capabilities_of(model).program:
@@ -152,6 +165,7 @@ class Study:
             gradients_are_optional=is_optional,
             label=output_label(model),
             about=about or None,
+            mesh=None if mesh is None else stored_mesh(mesh),
             costs=levels._stated_costs() if levels else None,
         )
         self._model = model
@@ -453,14 +467,14 @@ class Study:
         if self._model is None:
             raise InputError("this study has no model to solve; use surrogate.validate(model)")
         ledger = self._ledger
-        quantity = (result or self.result()).surrogate._quantity()
-        points = validation_points(quantity, as_count(count, "count"), seed=1)
+        surrogate = (result or self.result()).surrogate
+        points = validation_points(surrogate._quantity(), as_count(count, "count"), seed=1)
         folder = ledger.directory.validation if ledger.directory else None
         with ledger.writing():
             solver = self._solver_outside_a_run()
             solver.settle_doubt(is_about_to_solve=False)
             records = solver.validations(points, folder)
-            return compared(quantity, self._model, records, self._solver_device)
+            return compared(surrogate, self._model, records, self._solver_device)
 
     def retry_failures(self) -> int:
         """Set all failed solves aside, and return how many there were.
@@ -547,29 +561,58 @@ class Study:
         *,
         title: str = DEFAULT_TITLE,
         figures: Sequence[tuple[str, "Figure"]] = (),
+        thresholds: Mapping[str, float] | None = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         """Write one self-contained HTML page with this `title` to `path`.
 
         result: what it shows; the default is `result()`.
         figures: pairs of a caption and a matplotlib figure of your own, to add to the page.
+        thresholds: limits by the outputs' names, whose probabilities the page then gives. Those of
+            the last run and of a study file are shown anyway.
+        units: texts by the names of inputs and outputs. They convert nothing.
 
         A file at `path` that is not an unedited report is kept under another name, with a warning.
 
         >>> study.report("sum.html", title="A sum")
         """
-        from nippas_torch._report.page import write_report
+        result = result or self.result()
+        report = self._report(result, thresholds or {}, units or {})
+        report.write(Path(path).expanduser(), title, figures)
 
-        write_report(
-            Path(path).expanduser(),
-            title,
-            self._filed(),
-            result or self.result(),
-            self.points,
-            self.outputs,
-            self.failures,
-            figures,
-            self._output_axis(),
+    def _report(
+        self,
+        result: Result,
+        thresholds: Mapping[str, float],
+        units: Mapping[str, str],
+        fields_file: str | None = None,
+    ) -> "Report":
+        from nippas_torch._report.page import Report
+
+        if not (isinstance(thresholds, Mapping) and isinstance(units, Mapping)):
+            raise InputError("thresholds and units must be dictionaries, by name")
+        filed = self._filed()
+        labels = filed.labels(
+            {name: text_of(one, f"units[{name!r}]") for name, one in units.items()}
         )
+        limits = self._limits(result)
+        limits |= {
+            name: number_of(one, f"thresholds[{name!r}]") for name, one in thresholds.items()
+        }
+        solves = self.points, self.outputs, self.failures
+        return Report(filed, result, *solves, self._output_axis(), labels, limits, fields_file)
+
+    def _limits(self, result: Result) -> dict[str, float]:
+        """Return the limits of a study file's outputs, and the thresholds that were aimed at."""
+        found = dict((self._ledger.header.about or {}).get("limits", {}))
+        goal = self._last_aim()[0]
+        if isinstance(goal, Threshold):
+            names = self._ledger.shown_names or [
+                name.removeprefix("peak of ") for name in result.surrogate.layout.names
+            ]
+            with suppress(InputError):
+                found |= zip(names, goal.by_output(names), strict=True)
+        return {name: limit for name, limit in found.items() if math.isfinite(limit)}
 
     def _filed(self) -> Filed:
         ledger = self._ledger

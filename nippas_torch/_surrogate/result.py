@@ -7,8 +7,8 @@ from enum import StrEnum
 from nippas_torch._base import markup
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._design.optimum import Optimum
-from nippas_torch._statistics.quantity import DOUBTFUL
 from nippas_torch._statistics.table import limited_by_sampling, statistics_table
+from nippas_torch._surrogate.accuracy import accuracies, trust
 from nippas_torch._surrogate.surrogate import Surrogate
 
 Answer = Posterior | Optimum
@@ -101,6 +101,8 @@ class Result:
 
     level_solves: tuple[int, ...] = field(default=(), repr=False, kw_only=True)
     repeated_solves: int = field(default=0, repr=False, kw_only=True)
+    #: Those of the notes that describe the fit, for those who know the method.
+    _fit_notes: list[str] = field(default_factory=list, repr=False, kw_only=True)
     _coarse_cost: float = field(default=0.0, repr=False, kw_only=True)
 
     @property
@@ -145,24 +147,25 @@ class Result:
         """Return one plain sentence on whether to trust the main figures, and what to do next."""
         if self._answer:
             return self._answer._verdict()
-        doubt = self.surrogate._error_over_spread()
         if not math.isfinite(self.error_estimate):
-            return "Do not rely on these figures yet: their error is unknown, so add solves."
-        if doubt > DOUBTFUL:
-            trust = (
-                f"These figures are rough: the error is about {doubt:.2g} times the output's spread"
-            )
-        elif self.failure_probability > 0.01:
-            trust = f"Take care: the solver fails on {self.failure_probability:.0%} of the inputs"
-        else:
-            trust = (
-                f"These figures should hold within their margins (error {self.error_estimate:.0e})"
-            )
+            return f"{self._trust()}, so add solves."
+        return f"{self._trust()}; {self._next_step()}."
+
+    def _trust(self) -> str:
+        sentence = trust(accuracies(self.surrogate))
+        if self.failure_probability <= 0.01:
+            return sentence
+        share = f"{self.failure_probability:.0%}"
+        return f"Take care: the solver fails on {share} of the inputs. For the rest: {sentence}"
+
+    def _next_step(self) -> str:
+        if not math.isfinite(self.error_estimate):
+            return "add solves"
         step = {
             StopReason.BUDGET: "for more digits, raise max_solves",
             StopReason.NOISE_FLOOR: "more digits need a more accurate solver",
             StopReason.SURROGATE_FLOOR: "more solves will not help, and the notes say why",
-        }.get(self.stop_reason, "for more digits, lower the tolerance")
+        }.get(self.stop_reason, "for more digits, lower tol")
         limited = limited_by_sampling(self.surrogate)
         if self.stop_reason is StopReason.ENUMERATED:
             step = "the space has no other point to solve"
@@ -172,7 +175,7 @@ class Result:
             step = "the surrogate is exact to round-off, so more solves would add no digits"
         elif limited:
             step += f" (sampling limits those of the {' and the '.join(limited)})"
-        return f"{trust}; {step}."
+        return step
 
     def _repr_html_(self) -> str:
         answer = "".join(map(markup.table, self._tables())) + markup.element("p", self._verdict())

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,15 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base import markup
+from nippas_torch._base.advice import SEE_INDICATOR
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
 from nippas_torch._base.files import decoded, encoded, read_file, write_atomically
-from nippas_torch._base.parts import Part, arguments_of, built, pack, read_tree, rebuilt, replaced
+from nippas_torch._base.parts import Part, built, pack, read_tree, rebuilt, replaced
 from nippas_torch._base.tensors import CPU, EPS, as_count, can_branch, float64_device, in_chunks
 from nippas_torch._migrations.parts import converted
+from nippas_torch._outputs.fields.mesh import Mesh
 from nippas_torch._outputs.layout import Layout
+from nippas_torch._outputs.numbers import Numbers
 from nippas_torch._polynomials.expansion import Expansion, Response, affordable
 from nippas_torch._responses.export import Export
 from nippas_torch._solver.levels import finest
@@ -25,12 +28,17 @@ from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.empirical import MeasuredLaw
 from nippas_torch._spaces.failures import FailingRegion
+from nippas_torch._statistics.answers import Exceedance
+from nippas_torch._statistics.limits import by_peak
 from nippas_torch._statistics.memo import remembering
 from nippas_torch._statistics.quantity import UNKNOWN, Quantity, deviations_of
 from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import statistics_table
+from nippas_torch._surrogate.field_files import write_statistics
+from nippas_torch._surrogate.fields import WHOLE, FieldSurrogate, Modes, placed_on_mesh
 from nippas_torch._surrogate.kinds import register_kinds
 from nippas_torch._surrogate.validation import Validation, validated
+from nippas_torch._tables.labels import by_name
 
 _PROBES = 1024
 # So many rows give a mean to 0.4% of the deviation, and its margin says so.
@@ -115,15 +123,104 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
     @property
     def _figures(self) -> dict[str, "Surrogate"]:
-        """The surrogates of the curves' "ends" and "peaks", where there are any."""
+        """The surrogates of the curves' "ends" and "peaks", and of the fields' "latent" peaks."""
         return {name: one for name, one in self._modules.items() if isinstance(one, Surrogate)}
 
-    def __getitem__(self, name: str) -> "Surrogate":
-        """Return the surrogate of the output with this `name`: a number, an array or a curve.
+    def _with_fields(self, fields: Mapping[str, FieldSurrogate]) -> "Surrogate":
+        """Add the surrogates of fields, whose peaks are this one's outputs of the same names."""
+        if not fields:
+            return self
+        titles = {name: f"peak of {name}" for name in fields}
+        blocks = self.layout.named(self.layout.names).blocks
+        layout = Layout.of(
+            [
+                Numbers(titles=[titles.get(n, n) for n in one.names])
+                if isinstance(one, Numbers)
+                else one
+                for one in blocks
+            ]
+        )
+        estimate = max(self.error_estimate, *(one.error_estimate for one in fields.values()))
+        parts = {f"field{number}": one for number, one in enumerate(fields.values())}
+        return replaced(
+            self, layout=layout, error_estimate=estimate, field_names=[*fields], **parts
+        )
+
+    def _without_fields(self) -> dict[str, Any]:
+        """Return the arguments that do not describe fields."""
+        names = (name for name in self._argument_names if not name.startswith(("field", "mesh")))
+        return {name: getattr(self, name) for name in names}
+
+    @property
+    def _fields(self) -> dict[str, FieldSurrogate]:
+        if (mesh := getattr(self, "mesh_vector", None)) is not None:
+            return {WHOLE: self._as_a_field(mesh)}
+        names = getattr(self, "field_names", [])
+        return {name: getattr(self, f"field{number}") for number, name in enumerate(names)}
+
+    def _as_a_field(self, vector: Tensor) -> FieldSurrogate:
+        """Return all outputs as one field, which has a row of them for each point or cell."""
+        on, shape = placed_on_mesh(
+            Mesh._of_vector(vector.cpu().view(torch.float64)), len(self.offset)
+        )
+        weights = whole = Surrogate(**self._without_fields())
+        offset = torch.zeros_like(self.offset)
+        errors = weights._quantity().error_sizes[0].to(offset)
+        if self.output_basis is not None:
+            offset = self.offset
+            zeros = offset.new_zeros(len(self.output_basis))
+            own = {"offset": zeros, "error_scales": zeros, "layout": Layout.of_numbers(zeros)}
+            weights = replaced(weights, output_basis=None, indicator=None, **own)
+        return FieldSurrogate(
+            modes=Modes(weights=weights, offset=offset, basis=self.output_basis, errors=errors),
+            gate=None,
+            sign=0,
+            shape=shape,
+            is_norm=False,
+            on=on,
+            mesh_vector=vector,
+            error_estimate=self.error_estimate,
+            highest=whole,
+        )
+
+    def write_fields(
+        self, path: str | PathLike[str], thresholds: Mapping[str, float] | None = None
+    ) -> None:
+        """Write the statistics of all fields to a .vtu file at `path`, for ParaView.
+
+        Each field has NAME_mean, _std, _q05, _q95 and _error, its mean absolute error.
+
+        thresholds: numbers by the fields' names, which add NAME_exceedance. Of vectors, that is
+            the probability for their length.
+        """
+        write_statistics(self._fields, Path(path).expanduser(), thresholds or {})
+
+    def exceedance(self, threshold: Any) -> Exceedance:
+        if isinstance(threshold, Mapping) and hasattr(self, "field_names"):
+            threshold = by_peak(threshold, self.peak)
+        risk = super().exceedance(threshold)
+        latent = self._figures.get("latent")
+        if latent is None:
+            return risk
+        is_whole = len(risk.probability) == self.layout.count
+        names = (self if is_whole else self.peak).output_names
+        rows = [names.index(name) for name in latent.output_names]
+        limits = by_name(threshold, names, "threshold", risk.lower.device).expand(len(names))[rows]
+        own = latent.exceedance(limits)
+        for whole, part in zip(vars(risk).values(), vars(own).values(), strict=True):
+            whole[rows] = torch.where(limits < 0, 1.0, part)
+        return risk
+
+    def __getitem__(self, name: str) -> Any:
+        """Return the surrogate of the output with this `name`: a number, array, curve or field.
 
         >>> round(surrogate["u1"].mean().item(), 4)
         1.5
         """
+        if name == WHOLE and hasattr(self, "mesh_vector"):
+            return self._fields[name]
+        if name in getattr(self, "field_names", ()):
+            return replaced(self._fields[name], highest=self[f"peak of {name}"])
         part = copy.deepcopy(self._narrowed(self._entries_of(name)))
         part.error_estimate = part._quantity().relative_error()
         part._cache = None
@@ -132,7 +229,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
     def _narrowed(self, entries: list[int]) -> "Surrogate":
         """Return the surrogate of some entries, which are in order. It shares this one's parts."""
         index = torch.tensor(self.layout.columns(entries), device=self.offset.device)
-        parts = arguments_of(self)
+        parts = self._without_fields()
         vectors = parts.keys() & {"offset", "error_scales", "error_floor"}
         parts |= {name: parts[name][index] for name in vectors}
         parts["layout"] = layout = self.layout.at(entries)
@@ -149,6 +246,10 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             for curve in layout.curves.values()
         )
         wanted["peaks"] = layout.peak_names if is_whole and layout.curves else []
+        if "latent" in self._figures:
+            wanted["latent"] = [
+                n for n in self._figures["latent"].layout.names if n in layout.names
+            ]
         for name, whole in self._figures.items():
             del parts[name]
             kept = [whole.layout.names.index(one) for one in wanted[name]]
@@ -172,9 +273,6 @@ class Surrogate(Part, Statistics, kind="surrogate"):
 
     def _fitted_peaks(self) -> Statistics | None:
         return self._figures.get("peaks")
-
-    def _error_over_spread(self) -> float:
-        return self._quantity().error_over_spread
 
     def forward(self, z: Any) -> Tensor:
         """Return the outputs (..., q) at z (..., d), in the module's dtype: float64 at first.
@@ -254,7 +352,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             warn(
                 AccuracyWarning(
                     f"at {len(unsure)} of {len(z)} points, such as {example}, the error {size}; "
-                    "see error_indicator(), and add solves there"
+                    f"{SEE_INDICATOR}"
                 )
             )
 
@@ -265,7 +363,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             for buffer in self.buffers()
         ]
         if self._cache is None or self._cache[0] != state:
-            exact: Surrogate = rebuilt(self, float64_device(self.offset.device))
+            own = Surrogate(**self._without_fields())
+            exact: Surrogate = rebuilt(own, float64_device(self.offset.device))
             inputs = exact.domain.chart.inverse
             response = exact.response
             quantity = Quantity(
@@ -284,9 +383,19 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             self._cache = (state, quantity)
         return self._cache[1]
 
+    @property
+    def _is_exact_on_the_host(self) -> bool:
+        """Whether it needs no copy to be stored or drawn. A field's takes much memory."""
+        return all(
+            one.is_cpu and (one.dtype == torch.float64 or not one.is_floating_point())
+            for one in self.buffers()
+        )
+
     def _encoded(self) -> bytes:
         tensors: dict[str, Tensor] = {}
-        description = pack(rebuilt(self, CPU), tensors, "surrogate")
+        description = pack(
+            self if self._is_exact_on_the_host else rebuilt(self, CPU), tensors, "surrogate"
+        )
         return encoded("surrogate", {"surrogate": description}, tensors)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -326,7 +435,7 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         """
         if as_count(count, "count") and not callable(model):
             raise InputError(f"validate() needs the model, got {model!r:.80}")
-        return validated(self._quantity(), finest(model), count, seed, solver_device)
+        return validated(self, finest(model), count, seed, solver_device)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one safetensors file to `path`, atomically.

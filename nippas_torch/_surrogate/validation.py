@@ -2,21 +2,27 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
+from nippas_torch._base.digits import percent
 from nippas_torch._base.errors import InputError, SolveError
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import CPU, as_real
 from nippas_torch._equation.survey import survey_of
+from nippas_torch._outputs.fields.mesh import Mesh
+from nippas_torch._outputs.fields.sharing import fields_of, meshes_of
+from nippas_torch._outputs.fields.transfer import transfer
+from nippas_torch._outputs.fields.value import Held
 from nippas_torch._solver.examination import SURVEY
 from nippas_torch._solver.placement import device_hint, placed_on
 from nippas_torch._solver.records import Failure, Model, Record, Role, output_names_of, with_output
 from nippas_torch._solver.solving import solve
 from nippas_torch._spaces.space import Space
 from nippas_torch._statistics.quantity import Quantity
+from nippas_torch._surrogate.fields import FieldSurrogate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +58,9 @@ class Validation:
 
         figure, (left, right) = panels(2)
         # Named outputs may differ in size by decades, so the worst one is shown alone.
-        worst = max(self.errors, key=lambda name: self.errors[name], default=None)
+        worst = max(
+            [*self.errors][: len(self._spans)], key=lambda name: self.errors[name], default=None
+        )
         columns = slice(None)
         if worst is not None:
             columns = self._spans[list(self.errors).index(worst)]
@@ -60,7 +68,8 @@ class Validation:
             as_real(part[:, columns]).cpu().flatten() for part in (self.solved, self.predicted)
         )
         solved, predicted = (part[:: 1 + len(part) // 5000] for part in (solved, predicted))
-        title = f"{plain(worst or 'output')}: relative error {self.error:.1e}"
+        error = self.error if worst is None else self.errors[worst]
+        title = f"{plain(worst or 'output')}: relative error {percent(error)}"
         left.axline((float(solved[0]), float(solved[0])), slope=1, color=GREY, linewidth=1)
         left.scatter(solved, predicted, s=14, color=BLUE)
         left.set(xlabel="solver", ylabel="surrogate", title=title)
@@ -75,29 +84,34 @@ def validation_points(quantity: Quantity, count: int, seed: int) -> Tensor:
 
 
 def validated(
-    quantity: Quantity,
+    surrogate: Any,
     model: Model,
     count: int,
     seed: int,
     solver_device: str | torch.device | None,
 ) -> Validation:
+    quantity = surrogate._quantity()
     points = validation_points(quantity, count, seed)
     device = torch.device(solver_device or placed_on(model) or points.device)
     # One at a time: a solution may be far larger than its output.
     records = (solve(model, point.to(device), Role.CHECK) for point in points)
     token = SURVEY.set(survey_of(model, quantity.domain))
     try:
-        return compared(quantity, model, records, device)
+        return compared(surrogate, model, records, device)
     finally:
         SURVEY.reset(token)
 
 
 def compared(
-    quantity: Quantity, model: Model, records: Iterable[Record], device: torch.device
+    surrogate: Any, model: Model, records: Iterable[Record], device: torch.device
 ) -> Validation:
     """Compare the surrogate with solves that the model has made on this `device`."""
+    quantity = surrogate._quantity()
     layout = quantity.layout
-    names = layout.names if layout.has_names else None
+    fields = {f"peak of {name}": name for name in getattr(surrogate, "field_names", ())}
+    names = [fields.get(name, name) for name in layout.names] if layout.has_names else None
+    # The sums of each field's misses and of its sizes.
+    sums = {name: torch.zeros(2, dtype=torch.float64, device=CPU) for name in fields.values()}
     failures = []
     solves = []
     for record in records:
@@ -116,6 +130,9 @@ def compared(
             )
         else:
             solves.append((record.point, layout.decoded(layout.encoded(record))))
+            for output, held in fields_of(record).items() if names else ():
+                if names and names[output] in sums:
+                    sums[names[output]] += _miss(surrogate._fields[names[output]], held, record)
     if not solves:
         first = failures[0]
         raise SolveError(
@@ -126,7 +143,20 @@ def compared(
     predicted = quantity.layout.decoded(quantity.outputs(quantity.domain.chart(points)))
     misses, sizes = (quantity.judged(part.abs()).mean(0) for part in (solved - predicted, solved))
     errors = (misses / sizes.clamp_min(1e-300)).tolist()
-    named = dict(zip(names or (), errors, strict=False))
+    named = dict(zip(layout.names if names else (), errors, strict=False))
+    named |= {name: float(miss / size) for name, (miss, size) in sums.items() if size > 0}
+    worst = max([*errors, *named.values()])
     return Validation(
-        points, solved, predicted, max(errors), failures, named, layout.spans if names else []
+        points, solved, predicted, worst, failures, named, layout.spans if names else []
     )
+
+
+@torch.no_grad()
+def _miss(field: FieldSurrogate, held: Held, record: Record) -> Tensor:
+    """Return the norms (2,) of a field's error at a solve, and of the solve's own field."""
+    values = held.values
+    if held.digest != field.mesh._digest:
+        mesh = Mesh._of_vector(meshes_of([record])[held.digest])
+        values = torch.from_numpy(transfer(mesh, field.mesh, field.on).matrix @ values.numpy())
+    values = values.norm(dim=1) if held.is_norm else values
+    return torch.stack([torch.dist(field(record.point).to(values), values), values.norm()])

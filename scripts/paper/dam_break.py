@@ -180,7 +180,11 @@ def experiment(setting: Setting) -> Finding:
         "are the default ones, not the paper's 7 x 40. The reference is the finite-volume solver "
         f"at {len(reference['z'])} uniform points, and at the nodes of a Gauss-Jacobi rule for the "
         "statistics. The same studies of 400 finite volumes show whether the networks are why a "
-        "claim fails.",
+        "claim fails. Where they fail alike, the cause lies elsewhere: the output has kinks, and "
+        "jumps where a bore reaches the wall at t = 1, so no polynomial converges exponentially; "
+        "and the residual of an interpolant is largest at the edges, even when it is weighted. The "
+        "networks' noise only adds to the final error, since interpolation magnifies it. The "
+        "default fit smooths that noise.",
         _figure(counts, reference, runs, errors),
         [
             *claims,

@@ -119,6 +119,7 @@ def executed(page):
         "programs",
         pytest.param("levels", marks=pytest.mark.slow),
         pytest.param("curves", marks=pytest.mark.slow),
+        pytest.param("fields", marks=pytest.mark.slow),
         pytest.param("goals", marks=pytest.mark.slow),
     ],
 )

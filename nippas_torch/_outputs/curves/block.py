@@ -81,7 +81,13 @@ class CurveBlock(Resampled, kind="curve"):
 
         name = self.name or "output"
         figure = curve_figure(name, self.steps, self.is_log, statistics_at, solves)
-        return f"The curve: {name}", figure
+        caption = (
+            f"The curve: {name}. The dark band holds half of the cases at each step, and the light "
+            "one nine in ten."
+        )
+        if len(figure.axes) > 1:
+            caption += " The second panel shows how much of the scatter involves each input."
+        return caption, figure
 
 
 class CurveCollection(Family):

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from nippas_torch._base.plotting import BLUE, GREY, panels, plain
+from nippas_torch._base.plotting import BLUE, GREY, input_colour, panels, plain
 from nippas_torch._base.tensors import CPU
 
 _DRAWN_STEPS = 160
@@ -56,7 +56,11 @@ def _draw_shares(panel: Axes, steps: Tensor, statistics: Any) -> None:
     variance = statistics.variance()
     # Where a curve hardly varies, the shares are those of the fit's error.
     shares = shares.masked_fill(variance < 1e-4 * variance.max(), torch.nan)
-    for row in (shares.nan_to_num() @ variance).argsort(descending=True)[:_DRAWN_INPUTS]:
-        panel.plot(steps, shares[row], label=plain(statistics.sensitivity_names[row]))
-    label = "total Sobol index" if is_independent else "Shapley effect"
-    panel.set(ylabel=label, ylim=(-0.02, 1.05), xlim=tuple(steps[[0, -1]].tolist()))
+    weights = shares.nan_to_num() @ variance
+    for row in sorted(weights.argsort(descending=True)[:_DRAWN_INPUTS].tolist()):
+        if weights[row] > 0:
+            name = plain(statistics.sensitivity_names[row])
+            panel.plot(steps, shares[row], label=name, color=input_colour(row))
+    panel.set(
+        ylabel="share of the variance", ylim=(-0.02, 1.05), xlim=tuple(steps[[0, -1]].tolist())
+    )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from nippas_torch._base.advice import RETRY
 from nippas_torch._base.errors import AccuracyWarning, DataWarning, warn
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._fits.abilities import UsesTheModel
@@ -21,7 +22,6 @@ from nippas_torch._sampling.sampler import Sampler
 from nippas_torch._solver.blackbox import BlackBox
 from nippas_torch._solver.examination import NOTES
 from nippas_torch._solver.nonlinear import NonlinearSystem
-from nippas_torch._statistics.quantity import DOUBTFUL
 from nippas_torch._surrogate.result import Result, Step, StopReason
 from nippas_torch._surrogate.surrogate import Surrogate
 
@@ -43,15 +43,15 @@ def conclude(
     export = finished.export
     estimate = finished.budget.total
     errors = finished.budget.errors.to(training.x.device)
-    details = [
+    facts = [
         *finished.budget.notes(),
-        *selected.fit.describe().notes,
-        *_choice(sampler, selected),
         *(note for record in training.records[:1] for note in record.info.get(NOTES, ())),
     ]
+    details = [*selected.fit.describe().notes, *_choice(sampler, selected)]
     if finished.earlier_fit:
         family = finished.earlier_fit[0]
         advice = []
+        facts = []
         details = finished.earlier_fit[1]
     else:
         family = selected.fit.family
@@ -73,8 +73,8 @@ def conclude(
     )._with_failing(sampler.pool.failing_region())
     if "peaks" in surrogate._modules:
         advice.append(
-            "the curves' peaks lie between the steps of their axis, so `peak` and `exceedance` use "
-            "a fit of the solves' own peaks, with an error of its own"
+            "the curves' peaks lie between the steps of their axis, so the figures of the peaks "
+            "use a fit of the solves' own peaks, with an error of its own"
         )
     failures = sampler.failures
     probability = sampler.failure_probability() if failures else 0.0
@@ -82,8 +82,7 @@ def conclude(
         advice.append(
             f"the solver fails on about {probability:.1%} of the probability; the surrogate "
             "extrapolates there, which the bounds of a risk allow for, and the error estimate does "
-            "not. If the failures were by chance, call retry_failures() (`nippas retry`) and run "
-            "again"
+            f"not. If the failures were by chance, {RETRY} and run again"
         )
     advice += [] if selected.fit.traits.is_exact else _constants(sampler, output_names)
     advice += [
@@ -108,11 +107,6 @@ def conclude(
             "the output is rough (it has peaks, kinks or jumps), so more solves help, but slowly"
         )
     advice += _tail_outliers(sampler)
-    if DOUBTFUL < (doubt := surrogate._error_over_spread()) < math.inf:
-        advice.append(
-            f"the error is about {doubt:.2g} times the output's standard deviation, so the spread, "
-            'quantiles and sensitivities are rough; go on with tol=0.01, relative_to="spread"'
-        )
     return Result(
         rebuilt(surrogate, sampler.pool.x.device),
         stop._reason,
@@ -123,10 +117,11 @@ def conclude(
         sampler.count,
         failures,
         probability,
-        [*advice, *notes, *dict.fromkeys(details)],
+        [*advice, *notes, *dict.fromkeys([*facts, *details])],
         sum(fit.assemblies for fit in fits),
         len(advice),
         stop.message,
+        _fit_notes=[note for note in details if note not in facts],
     )
 
 

@@ -1,6 +1,7 @@
 """What a surrogate of resampled outputs, such as curves, holds beside their fit."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from nippas_torch._fits.training_data import TrainingData
 from nippas_torch._outputs.attached import unpacked
 from nippas_torch._responses.export import Export
-from nippas_torch._sampling.finishing.finish import finish
+from nippas_torch._sampling.finishing.finish import error_profile, finish
 from nippas_torch._sampling.sampler import Sampler, rows_left_of
 from nippas_torch._solver.records import Record, Role
 from nippas_torch._surrogate.surrogate import Surrogate
@@ -35,7 +36,7 @@ def parts_of_resampled(sampler: Sampler, export: Export, errors: Tensor) -> dict
         parts["ends"] = fitted_ends(sampler)
     if (training.table.missed_peaks() > errors).any():
         peaks = [record.output.tolist() for record in training.records if record.output is not None]
-        parts["peaks"] = _fitted(sampler, layout.peak_names, peaks, "auto")
+        parts["peaks"] = fitted(sampler, training.records, layout.peak_names, peaks, "auto")
     return parts
 
 
@@ -57,22 +58,27 @@ def fitted_ends(sampler: Sampler) -> Surrogate:
     names = [f"end of {layout.names[output]}" for output in layout.curves]
     rows = _ends_of(training)
     fit = "learned" if have_fixed_ends(training) else "auto"
-    return _fitted(sampler, names, rows, fit)
+    return fitted(sampler, training.records, names, rows, fit)
 
 
-def _fitted(sampler: Sampler, names: list[str], rows: list[list[float]], fit: str) -> Surrogate:
+def fitted(
+    sampler: Sampler,
+    records: Sequence[Record],
+    names: list[str] | None,
+    rows: list[list[float]],
+    fit: str,
+) -> Surrogate:
     """Return the surrogate of some figures of each solve."""
     training = sampler.training
     pool = sampler.pool
     own = Sampler(None, pool.domain, sampler.seed, training.measure, fit, names, sampler.weights)
-    for left, record, row in zip(
-        rows_left_of(len(rows), _TESTED), training.records, rows, strict=True
-    ):
+    for left, record, row in zip(rows_left_of(len(rows), _TESTED), records, rows, strict=True):
         role = record.role if record.role in (Role.CHECK, Role.REPEAT) else Role.GREEDY
         solve = Record(record.point, role, output=record.point.new_tensor(row))
         own.add(solve, rows_left=left)
     found = finish(own, math.inf)
     errors = found.budget.total, found.budget.errors.to(pool.x.device)
+    profile = None if names else error_profile(found)
     return Surrogate._from_export(
-        pool.domain, found.export, errors, None, own.training.layout, len(rows)
+        pool.domain, found.export, errors, profile, own.training.layout, len(rows)
     )

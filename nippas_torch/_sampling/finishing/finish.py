@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from nippas_torch._base.advice import ASKED_POINTS
 from nippas_torch._base.errors import ModelError, SolveError
 from nippas_torch._fits.abilities import entry_errors
 from nippas_torch._fits.error_sources import ErrorSource
@@ -46,8 +47,8 @@ def finish(sampler: Sampler, bound: float) -> Finished:
     if gap := uncovered(sampler):
         note = (
             f"these rows cannot support an error estimate: {gap}. Among the rows the error is "
-            f"about {budget.total:.0e}, and elsewhere it may be far larger; add solves at the "
-            "points that ask() gives, or narrow the space"
+            f"about {budget.total:.0e}, and elsewhere it may be far larger; {ASKED_POINTS}, "
+            "or narrow the space"
         )
         unknown = budget.plus(ErrorSource.COVERAGE, budget.errors + math.inf)
         return replace(best, budget=unknown, gap_note=note)

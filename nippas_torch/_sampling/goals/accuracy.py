@@ -3,7 +3,12 @@
 import math
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from nippas_torch._fits.base import Criterion
 from nippas_torch._fits.error_sources import ErrorSource
+from nippas_torch._outputs.fields.sharing import fields_of
 from nippas_torch._sampling.budget import ErrorBudget
 from nippas_torch._sampling.goals.base import Goal, Request, Stop, confirmed
 from nippas_torch._sampling.goals.state import State
@@ -17,6 +22,18 @@ from nippas_torch._surrogate.result import StopReason
 _SHARE_WITH_A_JUMP = 2 / 3
 
 
+def _next_even_point(state: State, pending: Tensor) -> Criterion:
+    """Aim at the first of the pool's quasi-random points that has no solve yet."""
+    pool = state.pool
+    waiting = pool.domain.chart(pending)
+    target = pool.x[pool.is_open(waiting).int().argmax(), None]
+
+    def closeness(x: Tensor) -> Tensor:
+        return torch.where(pool.is_open(waiting, x), 1 / (1 + pool.distance(x, target)), -1.0)
+
+    return Criterion(pool.x, closeness, effort=0.0)
+
+
 class Accuracy(Goal):
     """`tol` bounds the mean error, relative to the outputs' size or to their spread."""
 
@@ -24,6 +41,15 @@ class Accuracy(Goal):
         state = view._state
         is_spread = state.stopping.relative_to == "spread"
         return state.error_estimate * (state.size_over_spread if is_spread else 1)
+
+    def next(self, view: View, pending: Tensor) -> Request:
+        """Return an ordinary solve. With fields, every second one is spread evenly instead."""
+        state = view._state
+        # The fits see only a field's peak, and cannot tell where the rest of it is least known.
+        has_fields = len(state.training) > 0 and fields_of(state.training.records[0])
+        if has_fields and (len(state.roles) + len(pending)) % 2:
+            return Request(_search=lambda: _next_even_point(state, pending))
+        return Request()
 
     def _arguments(self) -> dict[str, Any]:
         return {}

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import CPU, seeded_generator
 from nippas_torch._calibration.coverage import covered_posterior
 from nippas_torch._calibration.inference import posterior_of
@@ -20,6 +21,7 @@ from nippas_torch._calibration.reading import MeasurementReader
 from nippas_torch._calibration.smc import ROUGH, Particles
 from nippas_torch._calibration.strata import Strata
 from nippas_torch._fits.base import Criterion
+from nippas_torch._outputs.fields.sharing import fields_of
 from nippas_torch._outputs.layout import Layout
 from nippas_torch._sampling.finishing.curves import have_fixed_ends
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
@@ -150,6 +152,12 @@ class _PosteriorSurvey:
         training = state.training
         self.reading = MeasurementReader(given, state.names, training.layout, training.x.device)
         self._likelihood = self.reading.likelihood
+        for output in fields_of(training.records[0]):
+            if training.layout.spans[output].start in self.reading.entries:
+                raise InputError(
+                    f"{training.layout.names[output]!r} is a field, and a calibration compares "
+                    "numbers and curves; return its values at the sensors as outputs of their own"
+                )
 
     def _generator(self, purpose: str) -> torch.Generator:
         state = self._state

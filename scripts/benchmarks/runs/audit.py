@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 
 import nippas_torch as nt
-from benchmarks.audit import goal_claims, law_claims, network_claims, ordinary_claims
+from benchmarks.audit import field_claims, goal_claims, law_claims, network_claims, ordinary_claims
 from benchmarks.audit.claims import LIMITS, audited, failure_bounds
 from benchmarks.common import cached, run_parts, spread
 from benchmarks.problems.families import FAMILIES, problem_of
+from benchmarks.problems.fields import KINDS
 
 
 def _seeds(options: Namespace) -> range:
@@ -40,6 +41,21 @@ def claims(options: Namespace) -> None:
         print(f"| {name} |", " | ".join(_share(runs, kind) for kind in LIMITS), f"| {ratio:.1f} |")
     stops = sorted(score for run in found["all"] for score in run["scores"].get("stop", ()))
     print(f"{len(found['all'])} runs; the highest errors over tol: {np.round(stops[-4:], 2)}")
+
+
+def fields(options: Namespace) -> None:
+    """The same for fields on meshes."""
+    limits = field_claims.LIMITS
+    print("| field |", " | ".join(limits), "| estimate over error |")
+    for name in options.only or KINDS:
+        runs = [
+            cached(options, f"fields/{name}-{seed}", partial(field_claims.audited, name, seed))
+            for seed in _seeds(options)
+        ]
+        ratio = statistics.median(run["estimate"] / run["error"] for run in runs)
+        print(
+            f"| {name} |", " | ".join(_share(runs, k, limits) for k in limits), f"| {ratio:.1f} |"
+        )
 
 
 def goals(options: Namespace) -> None:
@@ -199,6 +215,7 @@ if __name__ == "__main__":
     run_parts(
         __doc__,
         claims,
+        fields,
         goals,
         networks,
         children,

@@ -111,7 +111,7 @@ def test_a_rough_network_declares_its_error_and_the_report_its_law(tmp_path):
     run = law_claims.judged(Traffic(), study.points[0], solver)
     assert run["error"] < 0.02
     assert run["scores"]["fields"][0] < 3
-    assert training_figures(study, tmp_path, ROUGH)[0][0].endswith("equation 1 conserves v")
+    assert training_figures(study, tmp_path, ROUGH)[0][0].endswith("equation 1 conserves v.")
 
 
 def test_a_network_of_another_recipe_still_evaluates_and_its_study_resumes(tmp_path):

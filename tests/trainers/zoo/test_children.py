@@ -124,7 +124,7 @@ print(network.entry.name, network([[1.0, 0.2]])["v"].item())
 
 def test_the_picture_of_the_zoo_shows_children_and_their_saving(advected):
     study, solver, _ = advected
-    (axes,) = dict(training_figures(study, solver.zoo.directory))["Warm-start tree"].axes
+    (axes,) = training_figures(study, solver.zoo.directory)[1][1].axes
     assert {"cold", "child"} <= {text.get_text() for text in axes.get_legend().texts}
     assert "5 warm start(s) took" in axes.get_title()
 
