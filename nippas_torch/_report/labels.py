@@ -48,7 +48,7 @@ class Labels:
             lengths = figure.get_figwidth() / columns, figure.get_figheight() / rows
             for axis, inches in zip((panel.xaxis, panel.yaxis), lengths, strict=True):
                 text = axis.get_label_text()
-                if text == "step" and curve in self.axes:
+                if axis is panel.xaxis and text == "step" and curve in self.axes:
                     text = plain(self.axes[curve])
                 elif unit := self.unit(names.get(text, text)):
                     text += f" [{plain(unit)}]"

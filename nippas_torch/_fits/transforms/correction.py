@@ -34,6 +34,8 @@ _FEWEST_SOLVES = 4
 _FLOOR = 0.1
 # A fit is tuned again once a factor has moved by this much.
 _MOVED = 0.2
+# The slopes that a trend between the levels may have, in deviations of the smooth process.
+_TRENDS = (3.0, 30.0, 1000.0)
 
 
 class Logarithms(Enum):
@@ -91,29 +93,43 @@ class Correction(Transform):
     def _factors(self, fine: Tensor, coarse: Tensor) -> Tensor:
         """Return, for each group, the likeliest of one, zero and the least-squares factor.
 
-        The misfit is whitened by a smooth process, since a correction can take what is smooth.
+        The misfit is whitened by a smooth process, since a correction can take what is smooth. A
+        steep trend between the levels would bias the factor, so it is also fitted beside one.
         """
         source = self.source
         count = len(fine)
+        dimension = source.pool.law.dimension
         if count < _FEWEST_SOLVES:
             return torch.ones_like(source.sizes(fine[0]))
-        parameters = first_parameters(source.pool.law.dimension)
+        parameters = first_parameters(dimension)
         root = Process.given([*parameters[:-1], -4.0], source.pool.metric, source.x).root
         fine = root @ (fine - fine.mean(0))
         coarse = root @ (coarse - coarse.mean(0))
         unit = source.sizes(fine).amax(0).maximum(source.sizes(coarse).amax(0)) + 1e-300
 
-        def squares(rows: Tensor) -> Tensor:
-            return (source.sizes(rows) / unit).square().sum(0)
+        def candidates(fine: Tensor, coarse: Tensor, cost: float) -> tuple[Tensor, Tensor]:
+            """Return the three factors, and their negative log probabilities, both (3, groups)."""
+            own, apart, other = (
+                (source.sizes(rows) / unit).square().sum(0)
+                for rows in (fine, fine - coarse, coarse)
+            )
+            shared = (own + other - apart) / 2
+            free = (shared / other).nan_to_num(0.0, 0.0, 0.0)
+            misfits = torch.stack([apart, own, own - free * shared]).clamp_min(1e-24 * own + 1e-300)
+            costs = cost + misfits.new_tensor([[0.0], [1.0], [1 + math.log(count)]])
+            factors = torch.stack([torch.ones_like(free), 0 * free, free])
+            return factors, (count - 2) / 2 * misfits.log() + costs
 
-        own = squares(fine)
-        apart = squares(fine - coarse)
-        shared = (own + squares(coarse) - apart) / 2
-        free = (shared / squares(coarse)).nan_to_num(0.0, 0.0, 0.0)
-        misfits = torch.stack([apart, own, own - free * shared]).clamp_min(1e-24 * own + 1e-300)
-        costs = misfits.new_tensor([[0.0], [1.0], [1 + math.log(count)]])
-        best = ((count - 2) / 2 * misfits.log() + costs).argmin(0, keepdim=True)
-        return torch.stack([torch.ones_like(free), 0 * free, free]).gather(0, best)[0]
+        found = [candidates(fine, coarse, 0.0)]
+        if count > dimension + 2:
+            places = source.pool.metric(source.x)
+            axes, sizes, _ = torch.linalg.svd(root @ (places - places.mean(0)), full_matrices=False)
+            for slope in _TRENDS:
+                kept = (1 + (slope * sizes).square()).rsqrt()
+                flat = (one + axes * (kept - 1) @ (axes.T @ one) for one in (fine, coarse))
+                found.append(candidates(next(flat), next(flat), 1 - float(kept.log().sum())))
+        factors, costs = map(torch.cat, zip(*found, strict=True))
+        return factors.gather(0, costs.argmin(0, keepdim=True))[0]
 
     def begin(self, *, is_new: bool) -> bool:
         if self._logarithms is Logarithms.REQUIRED and self._split.power is None:

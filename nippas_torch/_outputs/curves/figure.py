@@ -37,7 +37,9 @@ def curve_figure(
     if has_shares:
         _draw_shares(axes[1], steps[entries], statistics)
     for panel in axes:
-        panel.set(xlabel="step", xscale="log" if is_log else "linear")
+        panel.set_xlabel("step")
+        if is_log:
+            panel.set_xscale("log")
         panel.legend(frameon=False, fontsize=9)
     return figure
 
