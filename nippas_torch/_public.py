@@ -13,7 +13,11 @@ from nippas_torch._base.errors import (
     StorageError,
     StorageWarning,
 )
+from nippas_torch._calibration.noise import Noise
 from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._calibration.prediction import Band
+from nippas_torch._calibration.sensors import SensorChoice
+from nippas_torch._design.front import Front
 from nippas_torch._design.optimum import Optimum, Risk
 from nippas_torch._design.terms import Limit
 from nippas_torch._outputs.curves.value import Curve
@@ -73,6 +77,10 @@ __all__ = [
     "Levels",
     "Limit",
     "LinearSystem",
+    "Band",
+    "Front",
+    "Noise",
+    "SensorChoice",
     "Field",
     "FieldSurrogate",
     "Mesh",

@@ -59,7 +59,7 @@ def wing(page: dict[str, Any]) -> Figure:
     return figure
 
 
-def cooling(page: dict[str, Any]) -> Figure:
+def shaft(page: dict[str, Any]) -> Figure:
     return page["posterior"].plot()
 
 
@@ -90,7 +90,7 @@ def clamp(_: dict[str, Any]) -> Figure:
 
 PAGES = {
     "fields": clamp,
-    "calibration": cooling,
+    "calibration": shaft,
     "design": tube,
     "first-study": beam,
     "finite-elements": plate,

@@ -8,8 +8,10 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError
 from nippas_torch._calibration.measurements import Measurements
 from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._calibration.prediction import completed_rows
 from nippas_torch._calibration.reading import measured_outputs
 from nippas_torch._outputs.layout import Layout
+from nippas_torch._spaces.domain import Domain
 
 # A step is left out if the curves of this share of the posterior end before it. A smaller share
 # compares fewer draws with a held value, and leaves out more of the last steps.
@@ -20,6 +22,7 @@ _DRAWS = 1024
 def covered_posterior(
     given: Measurements,
     layout: Layout,
+    domain: Domain,
     infer: Callable[[Measurements], Posterior],
     ends_at: Callable[[Tensor], Tensor],
 ) -> Posterior:
@@ -33,8 +36,16 @@ def covered_posterior(
     outputs = measured_outputs(given, layout)
     left_out: set[int] = set()
     while True:
-        ends = ends_at(posterior.sample(_DRAWS)).quantile(_SHARE_ENDED, 0).tolist()
-        past = _columns_past(given, outputs, layout, dict(zip(layout.curves, ends, strict=True)))
+        draws = posterior.sample(_DRAWS)
+        past: set[int] = set()
+        for test in range(max(given.tests) + 1):
+            at = {name: own[test] for name, own in given.at_tests.items()}
+            z = completed_rows(domain, posterior.names, draws, at)
+            ends = dict(
+                zip(layout.curves, ends_at(z).quantile(_SHARE_ENDED, 0).tolist(), strict=True)
+            )
+            rows = [row for row, own in zip(given.rows, given.tests, strict=True) if own == test]
+            past |= _columns_past(replace(given, rows=rows), outputs, layout, ends)
         if not past:
             break
         left_out |= past

@@ -102,24 +102,27 @@ def misfit(problem: InverseProblem, found: Misfit, values: Tensor) -> tuple[floa
     """Return the p-value of the misses, and a note if it is small. `values` (m,) is the fit."""
     likelihood = problem.likelihood
     # The surrogate's error gets the benefit of the doubt.
-    least = (found.misfit.sqrt() - 2 * found.error).clamp_min(0).square()
+    least = (found.chi_squared.sqrt() - 2 * found.error).clamp_min(0).square()
     p_value = float(stats.chi2.sf(least.cpu().numpy(), likelihood.count).mean())
     if p_value >= UNEXPLAINED:
         return p_value, []
-    repeats = likelihood.count - len(likelihood.entries)
+    repeats = likelihood.count - likelihood.freedom
     scatter = float(likelihood.scatter(found.log_levels).median())
     if repeats and stats.chi2.sf(scatter, repeats) < UNEXPLAINED:
         cause = f"the repeats scatter {math.sqrt(scatter / repeats):.2g} times as much as the noise"
     else:
-        misses = (likelihood.target - values).abs() / likelihood.noise(found.log_levels).mean(0)
+        noise = likelihood.noise(values[None], found.log_levels).mean(0)
+        misses = (likelihood.target - values).abs() / noise
+        ratio = math.sqrt(found.chi_squared.min() / likelihood.count)
         cause = (
-            f"the best fit misses them by {math.sqrt(found.misfit.min() / likelihood.count):.2g} "
+            f"the best fit misses them by {ratio:.2g} "
             f"times the noise, and {likelihood.names[int(misses.argmax())]!r} the most"
         )
     return p_value, [
         f"the model cannot explain the measurements: {cause}. The posterior is then too narrow, "
-        "and may be in the wrong place; check the units, the model and the prior, or give the "
-        "noise as a distribution"
+        "and may be in the wrong place; check the units, the model and the prior. model_error "
+        "allows for a smooth error of the model, tails in the noise for outliers, and a "
+        "distribution of the noise for its size"
     ]
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from nippas_torch._base.plotting import BLUE, GREY, ORANGE, panels, plain, show_values
+from nippas_torch._base.plotting import BLUE, GREY, ORANGE, RED, panels, plain, show_values
 from nippas_torch._base.tensors import CPU
 from nippas_torch._calibration.findings import Findings
 from nippas_torch._solver.axis import Axis
@@ -122,9 +122,10 @@ def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
     Named outputs may differ in their units, so they get the second panel only.
     """
     count = len(found.entries)
-    is_field = is_field or found.steps is not None
+    has_tests = found.tests is not None and bool(found.tests.any())
+    is_field = (is_field or found.steps is not None) and not has_tests
     places = found.entries + 1.0 if is_field else torch.arange(count, device=CPU)
-    title_of_places = "entry of the output"
+    title_of_places = "measurement" if has_tests else "entry of the output"
     measured_name = "output"
     if (
         is_field
@@ -160,6 +161,9 @@ def fit(found: Findings, *, is_field: bool, axis: Axis | None) -> Figure:
                 one.vlines(places[order], ends[0], ends[2], linewidth=min(9, 200 / count), **look)
         rows = places[order].expand_as(measured)
         one.scatter(rows, measured, s=10, color=ORANGE, zorder=3, label="measured")
+        for _, row, column in found.outliers or ():
+            height = ((found.measured - centre) / unit)[row, column]
+            one.plot(places[column], height, "o", ms=10, mfc="none", mec=RED)
         one.set_ylabel(label)
         if is_field or count > _MOST_LABELS:
             one.set_xlabel(title_of_places)

@@ -40,6 +40,21 @@ class Findings:
     steps: list[float] | None = None
     #: The discrete inputs and the fields, as a `Domain` has them.
     special: list[dict[str, Any]] | None = None
+    #: The known conditions of each test, and the test and the entry of each column.
+    at: dict[str, list[Any]] | None = None
+    tests: Tensor | None = None
+    #: The readings that heavy tails have set aside: the user's row, and the repeat and the column.
+    outliers: list[list[int]] | None = None
+    #: For the last draws, the model's error at a site s is its size (S, 1) times the sum of two
+    #: parts: correlation(s, sites) @ extension @ coefficients (S, p), and what that leaves open.
+    error_sizes: Tensor | None = None
+    error_sites: Tensor | None = None
+    error_extension: Tensor | None = None
+    error_coefficients: Tensor | None = None
+    #: Points (n, k) of the posterior at all kinds of conditions, and the deviations (n, q) of the
+    #: fit there. Solves close by have set them, which the surrogate's own indicator does not know.
+    tested_points: Tensor | None = None
+    tested_errors: Tensor | None = None
 
     @property
     def fixed(self) -> list[str]:

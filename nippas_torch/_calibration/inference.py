@@ -1,15 +1,18 @@
 """Samples a posterior thoroughly, and says how far to trust it."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from nippas_torch._base.advice import CALIBRATE
+from nippas_torch._base.digits import listed
 from nippas_torch._base.progress import progress_bar, showing
 from nippas_torch._base.tensors import in_chunks, normal, seeded_generator, uniform
 from nippas_torch._calibration import diagnosis
 from nippas_torch._calibration.findings import Findings
+from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.posterior import ROUGH_SHIFT, Posterior
 from nippas_torch._calibration.problem import InverseProblem
 from nippas_torch._calibration.smc import THOROUGH, Particles
@@ -21,6 +24,10 @@ _MOST_SWEEPS = 8
 _MOVES_A_SWEEP = 5
 # A posterior that may be off by more deviations than these gets no diagnoses.
 _DIAGNOSED = 2.0
+# So many draws carry the model's error, and give the bands of predictions.
+_CARRIED = 2048
+# A reading that misses by more scales of the noise than these has under a quarter of its weight.
+_OUTLYING = 4.0
 
 
 def posterior_of(
@@ -43,7 +50,7 @@ def posterior_of(
     ):
         exact = problem
         problem = problem.quick(generator, known, is_final=True)
-        count = max(affordable(problem.work, 0.08, 128, 2048), 16 * problem.prior.dimension)
+        count = max(affordable(problem.cost, 0.08, 128, 2048), 16 * problem.prior.dimension)
         particles = problem.sample_apart(count, THOROUGH, generator)
         u, sampling_error = (
             _merged(particles) if isinstance(particles, Strata) else _sweeps(particles)
@@ -52,8 +59,12 @@ def posterior_of(
         few = u[-count:][:512]
         found = problem.assess(few)
         unseen = problem.unseen(particles, found, problem.hedged(found, generator))
-        values = in_chunks(
-            lambda x: problem.predict(x)[0], len(likelihood.entries), problem.place(few)
+        last = u[-_CARRIED:]
+        log_levels = problem.log_levels(last)
+        values = in_chunks(lambda x: problem.predict(x)[0], likelihood.width, problem.place(last))
+        errors, of_model = _model_errors(likelihood, values, log_levels, generator)
+        outliers = _outliers(
+            likelihood, likelihood.scores(values[:64], log_levels[:64], errors[:64])
         )
         own_shift = problem.shift(found)
         copy_shift = 0.0
@@ -66,7 +77,8 @@ def posterior_of(
     shift = shift if shift < 1e40 else math.inf
     prior = problem.prior.place(problem.prior.draw(_DRAWS, generator))
     levels = values.new_tensor([0.05, 0.5, 0.95])
-    noise = likelihood.noise(found.log_levels)
+    noise = likelihood.noise(values, log_levels)
+    values = values + errors
     band = _quantiles(values, levels)
     p_value, notes = diagnosis.misfit(problem, found, band[1])
     floor = None
@@ -84,6 +96,11 @@ def posterior_of(
         else diagnosis.PosteriorShape([], [], [], [])
     )
     notes += shape.notes
+    if outliers:
+        named = [f"{likelihood.names[column]} in row {row + 1}" for row, _, column in outliers]
+        notes.append(
+            f"{len(outliers)} reading(s) are outliers, and count little: {listed(named[:8])}"
+        )
     # A mode of this share, three deviations away, would move the mean so far. That of another
     # choice is often ten away, and then widens a deviation by more.
     widening = math.sqrt(1 + 100 * unseen) - 1 if domain.law.lattice.discrete else 0.0
@@ -98,7 +115,7 @@ def posterior_of(
             level_names=likelihood.level_names(domain.names),
             prior_draws=domain.chart.inverse(prior[:2048]).cpu(),
             output_names=likelihood.names,
-            entries=likelihood.entries.cpu(),
+            entries=likelihood.entries[likelihood.own_entries].cpu(),
             measured=likelihood.rows.cpu(),
             noise=noise.mean(0).cpu(),
             band=band.cpu(),
@@ -118,10 +135,42 @@ def posterior_of(
             notes=notes,
             is_floor=floor is not None,
             special=domain.special,
+            at=likelihood.at or None,
+            tests=likelihood.tests.cpu(),
+            outliers=outliers,
+            **of_model,
         )
     )
     posterior._domain.fields = domain.fields
     return posterior
+
+
+def _model_errors(
+    likelihood: Likelihood, values: Tensor, log_levels: Tensor, generator: torch.Generator
+) -> tuple[Tensor, dict[str, Any]]:
+    """Draw the model's error (S, m) beside each prediction, and return its fields of `Findings`."""
+    process = likelihood.model_error
+    if process is None:
+        return torch.zeros_like(values), {}
+    explained = likelihood.explained(values, log_levels)
+    assert explained is not None
+    coefficients = explained.drawn(normal(generator, *explained.coefficients.shape))
+    sizes = likelihood.error_sizes(log_levels)
+    parts = {
+        "error_sizes": sizes,
+        "error_sites": process.sites,
+        "error_extension": process.extension,
+        "error_coefficients": coefficients,
+    }
+    errors = process.errors(coefficients, sizes)
+    return errors, {name: part.cpu().contiguous() for name, part in parts.items()}
+
+
+def _outliers(likelihood: Likelihood, scores: Tensor) -> list[list[int]]:
+    if not likelihood.has_tails:
+        return []
+    places = (scores.median(0).values.abs() > _OUTLYING).nonzero().tolist()
+    return sorted([int(likelihood.given_rows[row, column]), row, column] for row, column in places)
 
 
 def _tested(

@@ -1,6 +1,7 @@
 """Measurements and their noise, as a user gives them and as they are stored."""
 
 import math
+import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.tensors import CPU, as_tensor
+from nippas_torch._calibration.noise import Noise, gathered
 from nippas_torch._outputs.curves.value import Curve
 from nippas_torch._polynomials.laws import table_scores
 from nippas_torch._spaces.marginals import marginal
@@ -36,20 +38,120 @@ class Measurements:
     groups: list[int]
     #: Each column's step, if a curve was measured. Its name then stands once for each step.
     steps: list[float | None] | None = None
+    #: Each column's noise as a share of the model's value, beside its deviation.
+    relative: list[float] | None = None
+    tails: float | None = None
+    #: Each row's known conditions, by the inputs' names.
+    at: dict[str, list[float | str]] | None = None
+    #: The model's relative error, or True if that is to be estimated.
+    model_error: float | bool | None = None
+
+    @property
+    def tests(self) -> list[int]:
+        """The number of each row's test. Rows with the same conditions repeat one test."""
+        rows = list(zip(*self.at.values(), strict=True)) if self.at else [()] * len(self.rows)
+        places = {row: place for place, row in enumerate(dict.fromkeys(rows))}
+        return [places[row] for row in rows]
+
+    @property
+    def at_tests(self) -> dict[str, list[float | str]]:
+        """The conditions of each test."""
+        tests = self.tests
+        firsts = [tests.index(test) for test in range(max(tests) + 1)]
+        return {name: [own[row] for row in firsts] for name, own in (self.at or {}).items()}
 
     def values(self, device: torch.device) -> Tensor:
         rows = [[math.nan if value is None else value for value in row] for row in self.rows]
         return torch.tensor(rows, dtype=torch.float64, device=device)
 
 
-def measurements_of(measured: Any, noise: Any) -> Measurements:
+def measurements_of(
+    measured: Any, noise: Any, at: Any = None, model_error: Any = None
+) -> Measurements:
+    conditions = None if at is None else listed_conditions(at)
+    noise = gathered(noise)
+    is_column = conditions is not None and max(map(len, conditions.values())) > 1
+    if isinstance(noise, Noise):
+        found = _with_noise(measured, noise, is_column)
+    else:
+        found = _read(measured, noise, is_column, may_be_zero=False)
+    if conditions is not None:
+        count = len(found.rows)
+        if any(len(own) not in (1, count) for own in conditions.values()):
+            lengths = {name: len(own) for name, own in conditions.items()}
+            raise InputError(f"at has {lengths} values, but {count} row(s) were measured")
+        conditions = {name: own * (count // len(own)) for name, own in conditions.items()}
+    found = replace(found, at=conditions, model_error=_model_error(model_error))
+    if found.is_complex and (found.relative or found.model_error):
+        raise InputError(
+            "relative noise and model_error need real outputs; return the modulus and the phase"
+        )
+    return found
+
+
+def listed_conditions(at: Any) -> dict[str, list[float | str]]:
+    """Return each condition's numbers or labels."""
+    if not (named := labelled(at)):
+        raise InputError(f'at needs values by name, such as {{"load": [10, 20]}}; got {at!r:.80}')
+    found: dict[str, list[float | str]] = {}
+    for name, given in zip(*named, strict=True):
+        values = np.array(given.tolist() if isinstance(given, Tensor) else given, object, ndmin=1)
+        if values.ndim > 1 or not len(values):
+            raise InputError(f"at: {name!r} needs a value, or one for each row")
+        found[name] = [
+            one if isinstance(one, str) else float(as_tensor(one, f"at: {name!r}", CPU))
+            for one in values
+        ]
+        if any(isinstance(one, float) and not math.isfinite(one) for one in found[name]):
+            raise InputError(f"at: {name!r} must be known in every row")
+    return found
+
+
+def _model_error(given: Any) -> float | bool | None:
+    if given is None or isinstance(given, bool):
+        return given or None
+    if not (isinstance(given, numbers.Real) and 0 <= float(given) < 1):
+        raise InputError(
+            f"model_error is a share of the output, such as 0.02, or True to estimate it; got "
+            f"{given!r:.80}"
+        )
+    return float(given) or None
+
+
+def _with_noise(measured: Any, noise: Noise, is_column: bool) -> Measurements:
+    found, shares = (
+        _read(measured, part, is_column, may_be_zero=True)
+        for part in (noise.absolute, noise.relative)
+    )
+    if found.covariance or shares.covariance or shares.levels:
+        raise InputError("a Noise takes no covariance matrix, and its relative part must be known")
+    sizes = found.values(CPU).abs().nanmean(0)
+    relative = sizes.new_tensor(shares.deviations) * ~sizes.isnan()
+    if (sizes.new_tensor(found.deviations).hypot(relative * sizes) == 0).any():
+        raise InputError("the noise of a measurement is zero; give the Noise an absolute part")
+    return replace(found, relative=relative.tolist() if relative.any() else None, tails=noise.tails)
+
+
+def _curves_of(entry: Any) -> list[Curve]:
+    """Return an output's measured curves, one for each row, if it has any."""
+    entries = entry if isinstance(entry, list | tuple) else [entry]
+    curves = [one for one in entries if isinstance(one, Curve)]
+    if 0 < len(curves) < len(entries):
+        raise InputError("measured: an output needs a Curve in each row, or in none")
+    return curves
+
+
+def _read(measured: Any, noise: Any, is_column: bool, *, may_be_zero: bool) -> Measurements:
+    """With `is_column`, a flat list holds one output's rows."""
     names, entries = labelled(measured) or (None, [measured])
-    if any(isinstance(entry, Curve) for entry in entries):
-        return _with_curves(names, entries, noise)
+    if any(map(_curves_of, entries)):
+        return _with_curves(names, entries, noise, may_be_zero)
     values, names = _values(measured)
+    if is_column and names is None and len(values) == 1:
+        values = values.T
     is_measured = (~values.isnan()).any(0)
     is_complex = values.is_complex()
-    deviations, covariance, levels, groups = _noise(noise, names, is_measured)
+    deviations, covariance, levels, groups = _noise(noise, names, is_measured, may_be_zero)
     if is_complex:
         gaps = values.isnan()
         values = torch.cat(
@@ -63,17 +165,19 @@ def measurements_of(measured: Any, noise: Any) -> Measurements:
     return Measurements(rows, names, is_complex, deviations, matrix, levels, groups)
 
 
-def _with_curves(names: list[str] | None, entries: list[Any], noise: Any) -> Measurements:
+def _with_curves(
+    names: list[str] | None, entries: list[Any], noise: Any, may_be_zero: bool
+) -> Measurements:
     """Give each step of a curve a column. An output's noise is that of all its steps."""
     columns: list[tuple[int, float | None, Any]] = []
     for output, entry in enumerate(entries):
-        if not isinstance(entry, Curve):
+        if not _curves_of(entry):
             columns.append((output, None, entry))
-            continue
-        if not entry.x.isfinite().all() or len(entry.x) == 0:
-            raise InputError("measured: a curve needs one or more steps, all of them finite")
-        pairs = zip(entry.x.tolist(), entry.y.tolist(), strict=True)
-        columns += [(output, step, value) for step, value in pairs]
+        for row, curve in enumerate(_curves_of(entry)):
+            if not curve.x.isfinite().all() or len(curve.x) == 0:
+                raise InputError("measured: a curve needs one or more steps, all of them finite")
+            pairs = zip(curve.x.tolist(), curve.y.tolist(), strict=True)
+            columns += [(output, step, [*[math.nan] * row, value]) for step, value in pairs]
     owners = [one[0] for one in columns]
     values = {str(n): one[2] for n, one in enumerate(columns)}
     shared = None
@@ -87,13 +191,13 @@ def _with_curves(names: list[str] | None, entries: list[Any], noise: Any) -> Mea
         noise = []
         for output, one in enumerate(shared):
             noise += list(one) if np.ndim(one) == 1 else [one] * owners.count(output)
-    found = measurements_of(values, noise)
+    found = _read(values, noise, False, may_be_zero=may_be_zero)
     groups = found.groups
     levels = found.levels
     if shared is not None:
         first = {owner: group for owner, group in zip(owners, groups, strict=True) if group}
-        numbers = {owner: number for number, owner in enumerate(first, 1)}
-        groups = [numbers.get(owner, 0) for owner in owners]
+        places = {owner: place for place, owner in enumerate(first, 1)}
+        groups = [places.get(owner, 0) for owner in owners]
         levels = [levels[group - 1] for group in first.values()]
     titles = names and [names[owner] for owner in owners]
     steps = [one[1] for one in columns]
@@ -134,11 +238,11 @@ def _is_distribution(value: Any) -> bool:
 
 
 def _noise(
-    noise: Any, names: list[str] | None, is_measured: Tensor
+    noise: Any, names: list[str] | None, is_measured: Tensor, may_be_zero: bool
 ) -> tuple[list[float], Tensor | None, list[list[float]], list[int]]:
     count = len(is_measured)
     if _is_distribution(noise):
-        return [1.0] * count, None, [_level("noise", noise)], [1] * count
+        return [1.0] * count, None, [level_table("noise", noise)], [1] * count
     if (named := labelled(noise)) is not None:
         if names is None:
             raise InputError("noise is given by name, so give the measurements by name too")
@@ -168,11 +272,12 @@ def _noise(
         what = f"noise of {names[column]!r}" if names else "noise"
         if _is_distribution(entry):
             # Each entry is a level of its own, also where they are one object.
-            unknown[column] = _level(what, entry)
+            unknown[column] = level_table(what, entry)
             groups[column] = len(unknown)
             continue
         deviation = entry if isinstance(entry, float) else as_tensor(entry, what, CPU).tolist()
-        if not (isinstance(deviation, float) and 0 < deviation < math.inf):
+        is_number = isinstance(deviation, float) and 0 <= deviation < math.inf
+        if not (is_number and (deviation or may_be_zero)):
             raise InputError(f"{what} must be a positive standard deviation, got {entry!r:.80}")
         deviations[column] = deviation
     return deviations, None, list(unknown.values()), groups
@@ -198,7 +303,7 @@ def _covariance(matrix: Tensor, is_measured: Tensor) -> Tensor:
     return matrix.nan_to_num(0.0, 0.0, 0.0)
 
 
-def _level(what: str, distribution: Any) -> list[float]:
+def level_table(what: str, distribution: Any) -> list[float]:
     law = marginal(what, distribution)
     quantiles = law.warp.inverse(law.centre + law.radius * law.quantiles)[::_STRIDE]
     if (quantiles[table_scores()[::_STRIDE] > -4] <= 0).any():

@@ -11,11 +11,14 @@ from torch import Tensor
 from nippas_torch._base.answer import Summarised
 from nippas_torch._base.digits import known_digits, known_row
 from nippas_torch._base.errors import AccuracyWarning, DataWarning, InputError, warn
+from nippas_torch._base.parts import Part
 from nippas_torch._base.tensors import as_levels
 from nippas_torch._calibration.diagnosis import UNEXPLAINED
 from nippas_torch._calibration.findings import Findings
 from nippas_torch._calibration.mixture import Mixture
+from nippas_torch._calibration.prediction import Band, completed_rows, predicted
 from nippas_torch._calibration.prior import smoothed
+from nippas_torch._spaces.domain import Domain
 from nippas_torch._spaces.empirical import domain_of_rows, drawn, shuffled
 from nippas_torch._spaces.space import Space
 from nippas_torch._tables.labels import data_frame
@@ -41,6 +44,8 @@ class Posterior(Space, Summarised):
 
     def __init__(self, _findings: Findings) -> None:
         self._found = _findings
+        #: What `predict` evaluates.
+        self._surrogate: Any = None
         self._rows = shuffled(_findings.draws)
         super().__init__(
             domain_of_rows(self._rows, _findings.names, _findings.special, _findings.prior_draws)
@@ -53,12 +58,35 @@ class Posterior(Space, Summarised):
         self._found = replace(self._found, notes=list(self.notes))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return unpacked, self._packed()
+        # What `map` and `under` return holds code.
+        surrogate = self._surrogate if isinstance(self._surrogate, Part) else None
+        return unpacked, (*self._packed(), surrogate)
+
+    def _carrying(self, surrogate: Any) -> "Posterior":
+        self._surrogate = surrogate
+        return self
 
     def _packed(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         values = {field.name: getattr(self._found, field.name) for field in fields(Findings)}
         tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
         return {name: value for name, value in values.items() if name not in tensors}, tensors
+
+    def _completed(self, domain: Domain, at: Any) -> Space:
+        """Return a space of all the domain's inputs: these draws, beside the conditions."""
+        if not {*self.names} <= {*domain.names}:
+            raise InputError(f"under() needs a space with the inputs {domain.names}, got {self!r}")
+        rows = completed_rows(domain, self.names, self._rows, at).cpu()
+        names = list(domain.names)
+        return Posterior(
+            replace(
+                self._found,
+                names=names,
+                draws=rows,
+                prior_draws=rows,
+                special=domain.special,
+                at=None,
+            )
+        )
 
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
         return drawn(self._rows, count, generator)
@@ -144,6 +172,32 @@ class Posterior(Space, Summarised):
     def noise(self) -> dict[str, float]:
         """Each measured output's noise deviation: the given one, or else its posterior mean."""
         return dict(zip(self._found.output_names, self._found.noise.tolist(), strict=True))
+
+    @property
+    def outliers(self) -> list[tuple[int, str]]:
+        """The readings that a `Noise` with tails has set aside: each row, from 0, and name."""
+        names = self._found.output_names
+        return [(row, names[column]) for row, _, column in self._found.outliers or ()]
+
+    @property
+    def model_error(self) -> float | None:
+        """The relative size of the model's error: the given one, or else its posterior median."""
+        sizes = self._found.error_sizes
+        return None if sizes is None else float(sizes.median())
+
+    def predict(self, at: Any = None, level: float = 0.9) -> Band:
+        """Return the band that holds each real output with the probability `level`.
+
+        It includes the errors of the model and of the surrogate, and no measurement noise. For
+        complex outputs it is that of the modulus.
+
+        at: values of the known conditions, by name. One that is left out follows its law.
+        """
+        if self._surrogate is None:
+            raise InputError(
+                "this posterior has lost its surrogate; use surrogate.under(posterior)"
+            )
+        return predicted(self._found, self._surrogate, at, level, self._error)
 
     def mean(self) -> Tensor:
         """Return the mean (d,).
@@ -265,6 +319,8 @@ class Posterior(Space, Summarised):
         )
 
 
-def unpacked(values: dict[str, Any], tensors: dict[str, Tensor]) -> Posterior:
+def unpacked(
+    values: dict[str, Any], tensors: dict[str, Tensor], surrogate: Any = None
+) -> Posterior:
     """Users' pickles name this function. If it moves, `_migrations/pickles.py` must say so."""
-    return Posterior(Findings(**values | tensors))
+    return Posterior(Findings(**values | tensors))._carrying(surrogate)

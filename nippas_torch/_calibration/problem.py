@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,9 +16,6 @@ from nippas_torch._calibration.smc import ROUGH, THOROUGH, Effort, Particles
 from nippas_torch._calibration.strata import Strata, Stratum, strata_of
 from nippas_torch._polynomials.expansion import affordable
 from nippas_torch._processes.emulator import Emulator, Predict, is_worth_emulating
-
-#: Maps the log levels (B, 1 + L) of the noise to the chi squared (B,) that no error can explain.
-Floor = Callable[[Tensor], Tensor]
 
 # With discrete inputs, small modes far from the main one are the rule, so less may go unseen.
 _UNSEEN = 0.02
@@ -31,16 +29,29 @@ _NEGLIGIBLE = 1e-6
 _WIDENING = 1.3
 # An emulator is good enough once it moves the posterior by less than so many deviations.
 _CLOSE = 0.02
+_FEW_TESTS = 12
+# A prediction may be off by up to so many of its deviations.
+_HOPE = 3.0
 
 
 @dataclass(frozen=True)
 class Misfit:
-    """Predictions at `points` (B, k): chi squared, and their errors in deviations of the noise."""
+    """Predictions at `points` (B, k): their misfit, and their errors in deviations of the noise."""
 
     points: Tensor
     misfit: Tensor
     error: Tensor
     log_levels: Tensor
+    #: See `Terms`.
+    log_volume: Tensor
+    chi_squared: Tensor
+
+
+class Floor(NamedTuple):
+    """The `best` prediction (1, m) so far, and the `excess` of its misfit over the noise's."""
+
+    best: Tensor
+    excess: float
 
 
 @dataclass(frozen=True)
@@ -57,11 +68,27 @@ class InverseProblem:
     values: Callable[[Tensor], Tensor] | None = None
     #: The share of the prediction's error that is taken to move the posterior.
     effect: float = 1.0
+    #: The share of the squared error that counts as misfit, for a fit that extrapolates wildly.
+    distrust: float = 0.0
+    #: Divides the log likelihood, while no solve explains the measurements.
+    heat: float = 1.0
+    #: An error that held-out solves have shown, in deviations of the noise.
+    least_error: float = 0.0
+
+    @property
+    def cost(self) -> int:
+        """The products that one point's likelihood takes."""
+        return self.work + self.likelihood.work
 
     @property
     def rough_count(self) -> int:
         """How many particles say where the posterior lies. They are predicted some 100 times."""
-        return max(affordable(self.work, 0.02, 64, 256), 8 * self.prior.dimension)
+        return max(affordable(self.cost, 0.02, 64, 256), 8 * self.prior.dimension)
+
+    @property
+    def _width(self) -> int:
+        """About how many values one point's likelihood holds at once."""
+        return max(self.likelihood.rows.numel(), self.likelihood.work // 64, 1024)
 
     def place(self, u: Tensor) -> Tensor:
         return self.prior.place(u[:, : self.prior.dimension])
@@ -79,14 +106,16 @@ class InverseProblem:
 
         def both(x: Tensor, levels: Tensor) -> Tensor:
             if self.values is not None and not with_error:
-                return likelihood.misfit(self.values(x), levels)[:, None].expand(-1, 2)
+                terms = likelihood.terms(self.values(x), levels)
+                return torch.stack([*terms, torch.zeros_like(terms.misfit)], 1)
             values, errors = self.predict(x)
-            found = likelihood.misfit(values, levels), likelihood.size(errors, levels)
-            return torch.stack(found, 1)
+            return torch.stack(
+                [*likelihood.terms(values, levels), likelihood.size(errors, levels)], 1
+            )
 
         x = self.place(u)
-        found = in_chunks(both, max(len(likelihood.entries), 1024), x, log_levels)
-        return Misfit(x, found[:, 0], found[:, 1], log_levels)
+        misfit, log_volume, chi_squared, error = in_chunks(both, self._width, x, log_levels).T
+        return Misfit(x, misfit, error, log_levels, log_volume, chi_squared)
 
     def target(self, u: Tensor, floor: Floor | None = None) -> Tensor:
         """Return the log prior and the log likelihood (B, 2).
@@ -95,17 +124,53 @@ class InverseProblem:
         to lie in as many directions as the inputs can move the outputs. So it can explain chi
         squared down to the floor, which is what the noise leaves in all other directions.
         """
-        found = self.assess(u, with_error=floor is not None)
-        misfit = found.misfit
-        if floor is not None:
-            inputs = len(self.prior.domain.law.lattice.continuous)
-            rank = min(max(inputs, 1), len(self.likelihood.entries))
-            growth = 1 + (self._doubt * found.error).square() / rank
-            least = floor(found.log_levels)
-            misfit = misfit.minimum(least) + (misfit - least).clamp_min(0) / growth
-            misfit = misfit + rank * growth.log()
-        logs = self.likelihood.log_probability(misfit, found.log_levels)
+        likelihood = self.likelihood
+        if floor is None:
+            found = self.assess(u, with_error=self.distrust > 0)
+            misfit = found.misfit + self.distrust * found.error.square()
+            log_volume = found.log_volume
+        else:
+            hedge = self._shrunk if likelihood.is_plain else self._moved
+            misfit, log_volume = hedge(u, floor)
+        logs = likelihood.log_probability(misfit / self.heat, log_volume)
         return torch.stack([self.log_prior(u), logs], 1)
+
+    @property
+    def _rank(self) -> int:
+        inputs = len(self.prior.domain.law.lattice.continuous)
+        return min(max(inputs, 1), self.likelihood.width)
+
+    def _growth(self, error: Tensor) -> Tensor:
+        return 1 + (self._doubt * error).square() / self._rank
+
+    def _shrunk(self, u: Tensor, floor: Floor) -> tuple[Tensor, Tensor]:
+        likelihood = self.likelihood
+        found = self.assess(u)
+        growth = self._growth(found.error)
+        # A smaller unknown noise makes the same misses weigh more.
+        least = likelihood.misfit(floor.best.expand(len(u), -1), found.log_levels) - floor.excess
+        least = least.maximum(likelihood.scatter(found.log_levels))
+        misfit = found.misfit.minimum(least) + (found.misfit - least).clamp_min(0) / growth
+        return misfit + self._rank * growth.log(), found.log_volume
+
+    def _moved(self, u: Tensor, floor: Floor) -> tuple[Tensor, Tensor]:
+        """Move the prediction towards the best one, as far as its error allows.
+
+        Under tails or a model's error, a far miss has a small misfit, which must not be shrunk.
+        """
+        likelihood = self.likelihood
+
+        def hedged(x: Tensor, log_levels: Tensor) -> Tensor:
+            values, errors = self.predict(x)
+            deviations = (self._doubt * errors).clamp_min(1e-300)
+            scores = ((floor.best - values) / deviations).clamp(-_HOPE, _HOPE)
+            terms = likelihood.terms(values + scores * deviations, log_levels)
+            growth = self._growth(likelihood.size(errors, log_levels))
+            cost = self._rank * (growth.log() + scores.square().mean(1))
+            return torch.stack([terms.misfit + cost, terms.log_volume], 1)
+
+        misfit, log_volume = in_chunks(hedged, self._width, self.place(u), self.log_levels(u)).T
+        return misfit, log_volume
 
     def sample(
         self, count: int, effort: Effort, generator: torch.Generator, floor: Floor | None = None
@@ -167,7 +232,9 @@ class InverseProblem:
 
         `known` are the points and the measured outputs of solves.
         """
-        if not is_worth_emulating(self.work, len(self.likelihood.entries)):
+        # A few tests multiply the work, and a copy of all their outputs would cost as much.
+        work = self.work // min(self.likelihood.test_count, _FEW_TESTS)
+        if not is_worth_emulating(work, len(self.likelihood.entries)):
             return self
         spread = self.prior.place(self.prior.draw(256, generator))
         emulator = Emulator(self.predict, self.work, spread.std(0), known)
@@ -200,8 +267,8 @@ class InverseProblem:
     def excess(self, found: Misfit) -> float:
         """Return the part of the best chi squared that is too large to be noise."""
         scatter = self.likelihood.scatter(found.log_levels)
-        count = len(self.likelihood.entries)
-        return max(float((found.misfit - scatter).min()) - count - 3 * math.sqrt(2 * count), 0)
+        count = self.likelihood.freedom
+        return max(float((found.chi_squared - scatter).min()) - count - 3 * math.sqrt(2 * count), 0)
 
     def hedged(self, found: Misfit, generator: torch.Generator) -> Particles | Strata:
         """Sample where the posterior may lie, given the prediction's error.
@@ -212,15 +279,9 @@ class InverseProblem:
         excess = self.excess(found)
         values = self.predict(found.points)[0]
         typical = found.log_levels.median(0, keepdim=True).values
-        best = values[likelihood.misfit(values, typical).argmin(0, keepdim=True)]
+        best = values[likelihood.misfit(values, typical.expand(len(values), -1)).argmin(0, True)]
 
-        def floor(log_levels: Tensor) -> Tensor:
-            # A smaller unknown noise makes the same misses weigh more.
-            return (likelihood.misfit(best, log_levels) - excess).maximum(
-                likelihood.scatter(log_levels)
-            )
-
-        return self.sample_apart(self.rough_count, ROUGH, generator, floor)
+        return self.sample_apart(self.rough_count, ROUGH, generator, Floor(best, excess))
 
     def is_unseen(self, found: Misfit, other: Misfit) -> Tensor:
         """Tell which `other` points are plausible only because the prediction is unsure there."""
@@ -246,7 +307,7 @@ class InverseProblem:
         at most the deviation of that change, in its own deviations. Misses that are noise make
         this about |e|. Those that the model cannot explain may line up with e.
         """
-        sizes = self.effect * found.error
+        sizes = self.effect * found.error.clamp_min(self.least_error)
         if errors is not None:
             sizes = self.likelihood.size(torch.atleast_2d(errors), found.log_levels)
         return math.sqrt((1 + self.excess(found)) * float(sizes.square().mean()))

@@ -8,8 +8,12 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
+from nippas_torch._calibration.conditions import Conditions
 from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.measurements import Measurements
+from nippas_torch._calibration.model_error import sites_of
+from nippas_torch._calibration.prior import prior_of
+from nippas_torch._calibration.problem import InverseProblem
 from nippas_torch._outputs.curves.block import CurveBlock
 from nippas_torch._outputs.curves.interpolation import (
     cells,
@@ -18,6 +22,8 @@ from nippas_torch._outputs.curves.interpolation import (
     linear,
 )
 from nippas_torch._outputs.layout import Layout
+from nippas_torch._processes.emulator import Predict
+from nippas_torch._spaces.domain import Domain
 from nippas_torch._tables.labels import order_of
 
 
@@ -31,12 +37,62 @@ class _Measured(NamedTuple):
 
 
 class MeasurementReader:
-    """Maps the outputs' `entries` (B, e) to the m columns of the `likelihood`."""
+    """Maps the outputs' `entries` (B, e) at a domain's points to what the `likelihood` judges."""
 
     def __init__(
-        self, given: Measurements, names: list[str], layout: Layout, device: torch.device
+        self, given: Measurements, names: list[str], layout: Layout, domain: Domain
     ) -> None:
         """`names` are those of the entries, where the layout has none."""
+        self._read_entries(given, names, layout, domain.law.device)
+        self.conditions = Conditions(domain, [*(given.at or ())])
+        #: The conditions (C, c) of the tests.
+        self.tests = self.conditions.coded(given.at_tests)
+        likelihood = self.likelihood
+        if given.model_error:
+            known = self.conditions.in_ranges(self.tests)[likelihood.tests]
+            likelihood.add_model_error(torch.cat([self._sites()[likelihood.own_entries], known], 1))
+
+    def _sites(self) -> Tensor:
+        """Return the sites (e', 2) of the model's error, for what `values` returns."""
+        zero = self.tests.new_zeros(1)
+        if not self._parts:
+            return torch.cat([sites_of(entry, None, zero) for entry in self.entries.tolist()])
+        return torch.cat(
+            [
+                sites_of(self._layout.spans[output].start, curve, zero if steps is None else steps)
+                for output, _, curve, steps in self._parts
+            ]
+        )
+
+    def problem(
+        self,
+        predict: Predict,
+        values: Callable[[Tensor], Tensor] | None,
+        work: int,
+        effect: float = 1.0,
+    ) -> InverseProblem:
+        """Return the problem of the free inputs. Both functions have read their outputs already."""
+        likelihood = self.likelihood
+
+        def stacked(found: Tensor) -> Tensor:
+            return found.reshape(-1, len(self.tests) * found.shape[1])[:, likelihood.columns]
+
+        def in_all_tests(x: Tensor) -> tuple[Tensor, Tensor]:
+            means, deviations = predict(self.conditions.joined(x, self.tests))
+            return stacked(means), stacked(deviations)
+
+        return InverseProblem(
+            prior_of(self.conditions.free),
+            likelihood,
+            in_all_tests,
+            work * len(self.tests),
+            values and (lambda x: stacked(values(self.conditions.joined(x, self.tests)))),
+            effect,
+        )
+
+    def _read_entries(
+        self, given: Measurements, names: list[str], layout: Layout, device: torch.device
+    ) -> None:
         self._layout = layout
         self._parts: list[_Measured] = []
         if not layout.curves:
@@ -65,7 +121,7 @@ class MeasurementReader:
             entries = entries[around.clamp(0, len(entries) - 1).unique()]
             self._parts.append(_Measured(output, entries, curve, at))
         self.entries = torch.cat([part.entries for part in self._parts])
-        if len(self._parts) == 1:
+        if len(self._parts) == 1 and self.likelihood.test_count == 1:
             self.likelihood.steps = self._parts[0].steps
 
     def _read(self, values: Tensor, how: Callable[[Tensor, Tensor, Tensor], Tensor]) -> Tensor:

@@ -83,7 +83,7 @@ def check(options: Namespace) -> None:
     file = StudyFile(options.file)
     space = file.space()
     model = file.model(options.directory)
-    goal = typed_goal(options)
+    goal = typed_goal(options, domain_of(space).notation)
     programs: list[Any] = model.models if isinstance(model, Levels) else [model]
     values = programs[-1]._values(file.nominal())
     about = vars(space)["_about"]

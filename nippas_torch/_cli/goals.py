@@ -8,6 +8,7 @@ from typing import Any
 from scipy import stats
 
 from nippas_torch._base.errors import InputError
+from nippas_torch._calibration.noise import Noise
 from nippas_torch._calibration.posterior import Posterior
 from nippas_torch._cli.output import emit
 from nippas_torch._cli.values import typed_levels, typed_number
@@ -16,14 +17,25 @@ from nippas_torch._outputs.curves.value import Curve
 from nippas_torch._sampling.goals.base import Goal
 from nippas_torch._sampling.goals.calibration import Calibration
 from nippas_torch._sampling.goals.design import Design
+from nippas_torch._spaces.notation import Notation
 from nippas_torch._surrogate.result import Answer
+from nippas_torch._tables.labels import matches
 from nippas_torch._tables.tables import Table, read_table
 
-_CALIBRATION = ("measured", "measured_column", "noise", "noise_covariance")
+_CALIBRATION = (
+    "measured",
+    "measured_column",
+    "noise",
+    "noise_covariance",
+    "relative_noise",
+    "tails",
+    "model_error",
+)
 _DESIGN = ("choose", "minimize", "maximize", "statistic", "at_most", "at_least")
 
 
-def typed_goal(options: Namespace) -> Goal | None:
+def typed_goal(options: Namespace, notation: Notation) -> Goal | None:
+    """`notation` is that of the study's inputs."""
     is_calibration, is_design = (
         any(getattr(options, name) is not None for name in names)
         for names in (_CALIBRATION, _DESIGN)
@@ -32,48 +44,94 @@ def typed_goal(options: Namespace) -> Goal | None:
         raise InputError("give the flags of one goal: a calibration, a design or a threshold")
     if is_design:
         return _design(options)
-    return Calibration(*typed_measurements(options)) if is_calibration else None
+    return Calibration(**typed_calibration(options, notation)) if is_calibration else None
 
 
-def typed_measurements(options: Namespace) -> tuple[Any, Any]:
-    """Return the measurements and their noise."""
-    if options.measured is None or (options.noise is None) == (options.noise_covariance is None):
+def typed_calibration(options: Namespace, notation: Notation) -> dict[str, Any]:
+    """Return the keywords of a `Calibration`. A column that is named like an input is known."""
+    has_noise = options.noise is not None or options.relative_noise is not None
+    if options.measured is None or has_noise == (options.noise_covariance is not None):
         raise InputError("a calibration needs --measured, and --noise or --noise-covariance")
-    reading = {"encoding": options.encoding, "decimal": options.decimal}
     # A study file may hold the numbers itself.
-    measured = options.measured
-    if not isinstance(measured, dict):
-        measured = _measured(
-            read_table(measured, **reading, wanted=options.measured_column), options
+    if isinstance(given := options.measured, dict):
+        at = {name: own for name, own in given.items() if matches(name, notation.names)}
+        measured = {name: own for name, own in given.items() if name not in at}
+    else:
+        table = read_table(
+            given,
+            encoding=options.encoding,
+            decimal=options.decimal,
+            wanted=options.measured_column,
         )
-    if options.noise is not None:
-        return measured, typed_levels(options.noise, "--noise", _level)
-    table = read_table(options.noise_covariance, **reading)
-    matrix = _columns(table, allow_missing=False)
+        measured, at = _measured(table, options, notation)
+    size = options.model_error
+    if size is not None:
+        size = size.lower() == "true" or typed_number(size, "--model-error")
+    noise = _noise(options, measured)
+    return {"measured": measured, "noise": noise, "at": at or None, "model_error": size}
+
+
+def _noise(options: Namespace, measured: Any) -> Any:
+    if options.noise_covariance is not None:
+        if options.tails is not None:
+            raise InputError("--tails needs independent noise, and no covariance matrix")
+        return _covariance(options, measured)
+    if options.relative_noise is None and options.tails is None:
+        return typed_levels(options.noise, "--noise", _level)
+    absolute = typed_levels(options.noise or ["0"], "--noise", _level)
+    relative = typed_levels(options.relative_noise or ["0"], "--relative-noise", typed_number)
+    return Noise(absolute, relative, options.tails and typed_number(options.tails, "--tails"))
+
+
+def _covariance(options: Namespace, measured: Any) -> Any:
+    table = read_table(options.noise_covariance, encoding=options.encoding, decimal=options.decimal)
+    matrix = _columns(table, [], allow_missing=False)
     labels = table.row_labels()
     if not isinstance(matrix, dict):
-        return measured, matrix
+        return matrix
     if labels is not None:
         matrix = {
             name: dict(zip(labels, one.tolist(), strict=True)) for name, one in matrix.items()
         }
-    return measured, matrix if isinstance(measured, dict) else table.numbers(list(matrix))
+    return matrix if isinstance(measured, dict) else table.numbers(list(matrix))
 
 
-def _measured(table: Table, options: Namespace) -> Any:
+def _measured(table: Table, options: Namespace, notation: Notation) -> tuple[Any, dict[str, Any]]:
+    """Return the measurements, and the known conditions of their rows."""
+    if options.measured_column and not options.axis:
+        return table.numbers(options.measured_column, allow_missing=True).T, {}
+    known = [
+        name
+        for name in notation.groups
+        if table.has_header and name != options.axis and table.column(name) is not None
+    ]
+    rows = table.points(known, notation.labels) if known else None
     if options.axis:
-        names = options.measured_column or table.data_columns([options.axis], keep_counts=True)[0]
+        beside = [options.axis, *known]
+        names = options.measured_column or table.data_columns(beside, keep_counts=True)[0]
         steps = table.numbers([options.axis])
-        columns = table.numbers(names, allow_missing=True)
-        return {name: Curve(steps, one) for name, one in zip(names, columns.T, strict=True)}
-    if options.measured_column:
-        return table.numbers(options.measured_column, allow_missing=True).T
-    return _columns(table, allow_missing=True)
+        columns = table.numbers(names, allow_missing=True).T
+        tests: dict[tuple[float, ...], list[int]] = {}
+        for number in range(len(steps)):
+            tests.setdefault(() if rows is None else tuple(rows[number].tolist()), []).append(
+                number
+            )
+        measured = {
+            name: [Curve(steps[own], column[own]) for own in tests.values()]
+            for name, column in zip(names, columns, strict=True)
+        }
+        rows = None if rows is None else rows.new_tensor([*tests])
+    else:
+        measured = _columns(table, known, allow_missing=True)
+    if rows is None:
+        return measured, {}
+    pairs = zip(known, rows.T.tolist(), strict=True)
+    return measured, {name: [notation.value(name, x) for x in own] for name, own in pairs}
 
 
-def _columns(table: Table, *, allow_missing: bool) -> Any:
-    """Return the columns of numbers by name, or as rows if the table has no header."""
-    names, others = table.data_columns(keep_counts=True, keep_blanks=not table.has_header)
+def _columns(table: Table, known: list[str], *, allow_missing: bool) -> Any:
+    """Return the other columns of numbers by name, or as rows if the table has no header."""
+    names, others = table.data_columns(known, keep_counts=True, keep_blanks=not table.has_header)
     if others and allow_missing:
         message = f"Left out the columns {others}: they hold text, row numbers or nothing."
         print(message, file=sys.stderr)
@@ -93,7 +151,7 @@ def _level(text: str, flag: str) -> Any:
 
 
 def _design(options: Namespace) -> Design:
-    if options.choose is None or (options.minimize is None) == (options.maximize is None):
+    if options.choose is None or not (options.minimize or options.maximize):
         raise InputError("a design needs --choose, and --minimize or --maximize")
     limits = []
     for side in ("at_most", "at_least"):
@@ -121,8 +179,8 @@ def write_samples(posterior: Posterior | None, options: Namespace) -> None:
 
 
 def answer_as_json(answer: Answer | None) -> dict[str, Any]:
-    """Return the keys "posterior" and "optimum". What is not known is null."""
-    found: dict[str, Any] = {"posterior": None, "optimum": None}
+    """Return the keys "posterior", "optimum" and "front". What is not known is null."""
+    found: dict[str, Any] = {"posterior": None, "optimum": None, "front": None}
     if isinstance(answer, Posterior):
         figures = {"mean": answer.mean(), "std": answer.std()}
         figures |= {f"{100 * level:g}%": answer.quantile(level) for level in (0.05, 0.5, 0.95)}
@@ -136,11 +194,13 @@ def answer_as_json(answer: Answer | None) -> dict[str, Any]:
         }
         found["posterior"]["notes"] = answer.notes
     elif answer is not None:
-        found["optimum"] = {k: v for k, v in answer._packed().items() if not k.startswith("_")}
+        found[type(answer).__name__.lower()] = answer._packed()
     return _finite(found)
 
 
 def _finite(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _finite(entry) for key, entry in value.items()}
+        return {key: _finite(entry) for key, entry in value.items() if key != "_estimate"}
+    if isinstance(value, list):
+        return [*map(_finite, value)]
     return None if isinstance(value, float) and not math.isfinite(value) else value

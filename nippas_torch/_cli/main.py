@@ -21,7 +21,16 @@ _FITS = ("auto", "graded", "graded-greville", "learned", "local", "reduced")
 _MEASURES = ("auto", "residual", "weighted", "exact", "empirical")
 _GOALS = (
     ("threshold",),
-    ("measured", "measured_column", "axis", "noise", "noise_covariance"),
+    (
+        "measured",
+        "measured_column",
+        "axis",
+        "noise",
+        "noise_covariance",
+        "relative_noise",
+        "tails",
+        "model_error",
+    ),
     ("choose", "minimize", "maximize", "statistic", "at_most", "at_least"),
 )
 # The arguments that may be a study file.
@@ -250,7 +259,7 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
         "--measured",
         type=Path,
         metavar="TABLE",
-        help="measurements: a column for each measured output, and a row for each repeat",
+        help="a column for each measured output and each known input, and a row for each test",
     )
     group.add_argument(
         "--measured-column",
@@ -267,13 +276,30 @@ def _add_calibration(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--noise-covariance", type=Path, metavar="TABLE", help="or else its covariance matrix"
     )
+    group.add_argument(
+        "--relative-noise",
+        nargs="+",
+        metavar="[NAME=]SHARE",
+        help="noise beside --noise, as a share of the output",
+    )
+    group.add_argument("--tails", metavar="FREEDOM", help="heavy tails against outliers, such as 4")
+    group.add_argument(
+        "--model-error",
+        metavar="SHARE",
+        help="the model's own smooth error, such as 0.02, or `true` to estimate it",
+    )
 
 
 def _add_design(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("design")
     group.add_argument("--choose", nargs="+", metavar="INPUT", help="the inputs to choose")
     for aim in ("minimize", "maximize"):
-        group.add_argument(f"--{aim}", metavar="NAME", help=f"the output or input to {aim}")
+        group.add_argument(
+            f"--{aim}",
+            action="append",
+            metavar="NAME",
+            help=f"the output or input to {aim}; several give a front",
+        )
     group.add_argument(
         "--statistic", metavar="LEVEL", help="a quantile's level, such as 0.95 (default: mean)"
     )

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import InputError
-from nippas_torch._cli.goals import answer_as_json, typed_measurements, write_samples
+from nippas_torch._calibration.conditions import Conditions
+from nippas_torch._cli.goals import answer_as_json, typed_calibration, write_samples
 from nippas_torch._cli.output import emit, print_table
 from nippas_torch._cli.values import typed_point
+from nippas_torch._spaces.notation import Notation
 from nippas_torch._statistics.table import shown_statistics, statistics_table
 from nippas_torch._study.study import load, stored_result
 from nippas_torch._surrogate.field_files import write_prediction
@@ -22,12 +24,39 @@ from nippas_torch._surrogate.surrogate import Surrogate
 from nippas_torch._tables.tables import read_table
 
 
+def _bands(options: Namespace, inputs: int) -> str | None:
+    """Return the table of a calibrated study's predictions, if only conditions are given."""
+    source = options.source.expanduser()
+    if not source.is_dir() or any(len(texts) >= inputs for texts in options.at):
+        return None
+    posterior = stored_result(source).posterior
+    if posterior is None or not posterior._found.at:
+        return None
+    whole = posterior._surrogate.domain.notation
+    notation = Notation(
+        Conditions(posterior._surrogate.domain, [*posterior._found.at]).names,
+        [*whole.discrete.values()],
+    )
+    rows = []
+    for texts in options.at:
+        point = typed_point(texts, notation)
+        band = posterior.predict(notation.by_name(point))
+        rows.append(
+            [*point, *torch.stack([band.mean, band.lower, band.upper], 1).flatten().tolist()]
+        )
+    titles = [f"{name}{end}" for name in band.names for end in ("", " 5%", " 95%")]
+    return notation.csv(band.mean.new_tensor(rows), titles)
+
+
 def predict(options: Namespace) -> None:
     surrogate = load(options.source)
     names = surrogate.input_names
     notation = surrogate.domain.notation
     if (options.table is None) == (not options.at):
         raise InputError("give either a table of points or --at name=value ...")
+    if options.table is None and (bands := _bands(options, len(names))):
+        emit(bands, options.output)
+        return
     if options.table is None:
         points = surrogate.offset.new_tensor([typed_point(texts, notation) for texts in options.at])
     else:
@@ -88,8 +117,8 @@ def stats(options: Namespace) -> None:
 
 
 def calibrate(options: Namespace) -> None:
-    measured, noise = typed_measurements(options)
-    posterior = load(options.source).calibrate(measured, noise)
+    surrogate = load(options.source)
+    posterior = surrogate.calibrate(**typed_calibration(options, surrogate.domain.notation))
     write_samples(posterior, options)
     if options.json:
         print(json.dumps(answer_as_json(posterior)["posterior"], indent=2))

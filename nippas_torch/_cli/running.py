@@ -7,12 +7,14 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nippas_torch import models
 from nippas_torch._base.advice import FINER, for_a_study_file
 from nippas_torch._base.errors import InputError, NippasError
 from nippas_torch._base.limits import check_solves
+from nippas_torch._calibration.sensors import SensorChoice
 from nippas_torch._cli.cluster import cluster_of
 from nippas_torch._cli.goals import typed_goal, write_samples
 from nippas_torch._cli.output import emit, print_table
@@ -29,7 +31,9 @@ from nippas_torch._study.study import Study, ledger_of
 from nippas_torch._surrogate.field_files import FIELDS_FILE
 from nippas_torch._surrogate.peaks import chances
 from nippas_torch._surrogate.result import Result
-from nippas_torch._tables.tables import read_table
+from nippas_torch._tables.tables import format_table, read_table
+
+_FRONT_FILE = "front.csv"
 
 
 def _settings(options: Namespace, directory: Path) -> dict[str, Any]:
@@ -50,7 +54,7 @@ def _settings(options: Namespace, directory: Path) -> dict[str, Any]:
 def run(options: Namespace) -> None:
     directory = options.directory or Path("runs") / short_name(options.problem)
     problem = find_problem(options.problem, directory)
-    goal = typed_goal(options)
+    goal = typed_goal(options, domain_of(problem.space).notation)
     if options.samples and options.measured is None:
         write_samples(None, options)
     model = problem.model
@@ -106,7 +110,7 @@ def run(options: Namespace) -> None:
         )
         figures.append((caption, validation.plot()))
     print(f"Study: {directory}")
-    _write_fields(study, result, directory)
+    _write_files(study, result, directory)
     if not options.no_report:
         _write_report(
             study,
@@ -123,6 +127,8 @@ def _print_result(study: Study, result: Result, options: Namespace) -> None:
         print_table(table)
     write_samples(result.posterior, options)
     print_chances(chances(result.surrogate, study._limits(result)))
+    if sensors := _sensors(study, result):
+        print(f"\n{sensors.summary()}\n")
     words = f"{result._verdict()}\n\n{result.summary()}"
     print(for_a_study_file(words) if is_study_file(options.problem) else words)
 
@@ -130,9 +136,9 @@ def _print_result(study: Study, result: Result, options: Namespace) -> None:
 def report(options: Namespace) -> None:
     study = Study.open(options.directory)
     path = options.output or options.directory / "report.html"
-    result = study.result(goal=typed_goal(options))
+    result = study.result(goal=typed_goal(options, domain_of(study.space).notation))
     write_samples(result.posterior, options)
-    _write_fields(study, result, path.parent)
+    _write_files(study, result, path.parent)
     _write_report(
         study,
         result,
@@ -143,7 +149,20 @@ def report(options: Namespace) -> None:
     )
 
 
-def _write_fields(study: Study, result: Result, folder: Path) -> None:
+def _sensors(study: Study, result: Result) -> SensorChoice | None:
+    """Return the choice that a study file asks for."""
+    asked = (ledger_of(study).header.about or {}).get("sensors")
+    return asked and result.surrogate.choose_sensors(**asked)
+
+
+def _write_files(study: Study, result: Result, folder: Path) -> None:
+    if result.front:
+        titles, rows = result.front._rows()
+        table = format_table(
+            titles, torch.arange(len(rows))[:, None], lambda row: rows[int(row[0])]
+        )
+        emit(table, folder / _FRONT_FILE)
+        print(f"Front: {folder / _FRONT_FILE}")
     if fields := result.surrogate._fields:
         limits = {name: limit for name, limit in study._limits(result).items() if name in fields}
         result.surrogate.write_fields(folder / FIELDS_FILE, limits)
@@ -160,7 +179,7 @@ def _write_report(
         figures = figures + training_figures(study, zoo)
     title = (ledger_of(study).header.about or {}).get("title", title)
     fields_file = FIELDS_FILE if result.surrogate._fields else None
-    study._report(result, {}, {}, fields_file).write(path, title, figures)
+    study._report(result, {}, {}, _sensors(study, result), fields_file).write(path, title, figures)
     print(f"Report: {path}")
 
 
@@ -191,8 +210,8 @@ def _range(text: str) -> tuple[str, list[str]]:
 
 
 def ask(options: Namespace) -> None:
-    goal = typed_goal(options)
     study = _opened(options)
+    goal = typed_goal(options, domain_of(study.space).notation)
     points = (
         study.pending
         if options.pending

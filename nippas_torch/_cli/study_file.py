@@ -14,6 +14,7 @@ import webencodings
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.files import digest_of_file
 from nippas_torch._base.options import number_of, positive_of, table_of, text_of, texts_of
+from nippas_torch._calibration.measurements import listed_conditions
 from nippas_torch._cli.distributions import Inputs
 from nippas_torch._solver.levels import Levels
 from nippas_torch._spaces.space import Space, domain_of
@@ -31,6 +32,11 @@ _COUNTS = ("max_solves", "workers", "seed", "validate")
 _POSITIVE = ("tol", "solve_timeout", "outage_timeout")
 _CHOICES = {"relative_to": ("size", "spread"), "fit": None, "scheduler": None}
 _GOALS = ("threshold", "calibration", "design")
+_CALIBRATION = (
+    *("measured", "axis", "at", "noise", "noise_covariance", "relative", "tails", "model_error"),
+)
+# `noise` may also be a table with the keywords of `nt.Noise`.
+_NOISE_KEYS = {"absolute": "noise", "relative": "relative", "tails": "tails"}
 #: The entry of a study's `about` that identifies the goal of its file.
 GOAL_MARK = "goal of the file"
 
@@ -55,7 +61,7 @@ class StudyFile:
             raise InputError(f"{path}: {error}{_likely_fix(text, str(error))}") from None
         with self._naming():
             table_of(self._content, "the file", _SECTIONS)
-            known = (*_COUNTS, *_POSITIVE, *_CHOICES, *_GOALS, "directory", "slurm")
+            known = (*_COUNTS, *_POSITIVE, *_CHOICES, *_GOALS, "directory", "slurm", "sensors")
             self._run = table_of(self._content.get("run", {}), "[run]", known)
             given = text_of(self._run.get("directory", Path("runs", path.stem)), "run.directory")
             #: Where the study is stored, unless a flag says otherwise.
@@ -78,6 +84,8 @@ class StudyFile:
             space = self._inputs().space
             if "title" in self._content:
                 vars(space)["_about"]["title"] = text_of(self._content["title"], "title")
+            sensors = self._run.get("sensors")
+            vars(space)["_about"]["sensors"] = sensors and _sensors(sensors)
             vars(space)["_about"][GOAL_MARK] = self.goal_mark()
             return space
 
@@ -86,6 +94,10 @@ class StudyFile:
         goal = {
             key: digest_of_file(one) if isinstance(one, Path) and one.is_file() else one
             for key, one in self._goal().items()
+        }
+        # Stored studies have the mark of a single objective by its name alone.
+        goal |= {
+            key: goal[key][0] for key in ("minimize", "maximize") if len(goal.get(key, ())) == 1
         }
         text = json.dumps(goal, sort_keys=True, default=str)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
@@ -186,20 +198,33 @@ class StudyFile:
 
     def _calibration(self, given: Any) -> dict[str, Any]:
         where = "run.calibration"
-        keys = table_of(given, f"[{where}]", ("measured", "noise", "axis", "noise_covariance"))
-        if "measured" not in keys or len(keys.keys() & {"noise", "noise_covariance"}) != 1:
+        keys = table_of(given, f"[{where}]", _CALIBRATION)
+        if isinstance(noise := keys.get("noise"), dict) and noise.keys() <= _NOISE_KEYS.keys():
+            keys |= {_NOISE_KEYS[key]: value for key, value in keys.pop("noise").items()}
+        if at := table_of(keys.pop("at", {}), f"{where}.at"):
+            if not isinstance(keys.get("measured"), dict):
+                raise InputError(f"{where}.at: give the table of measurements a column for each")
+            keys["measured"] |= at
+        has_noise = "noise" in keys or "relative" in keys
+        if "measured" not in keys or has_noise == ("noise_covariance" in keys):
             raise InputError(f"[{where}] needs `measured`, and `noise` or `noise_covariance`")
         found: dict[str, Any] = {}
         for key, value in keys.items():
-            if key == "noise":
+            if key in ("noise", "relative"):
                 levels = value if isinstance(value, dict) else {"": value}
-                found[key] = [
-                    f"{name}={_level(one, f'{where}.noise')}" for name, one in levels.items()
+                found["noise" if key == "noise" else "relative_noise"] = [
+                    f"{name}={_level(one, f'{where}.{key}')}" for name, one in levels.items()
                 ]
+            elif key in ("tails", "model_error"):
+                is_estimated = key == "model_error" and isinstance(value, bool)
+                size = number_of(float(value) if is_estimated else value, f"{where}.{key}")
+                found[key] = "true" if is_estimated and value else repr(size)
             elif key == "measured" and isinstance(value, dict):
                 found[key] = {
                     name: [
-                        number_of(x, f"{where}.measured.{name}")
+                        x
+                        if isinstance(x, str) and name in at
+                        else number_of(x, f"{where}.measured.{name}")
                         for x in (one if isinstance(one, list) else [one])
                     ]
                     for name, one in value.items()
@@ -216,6 +241,20 @@ def _level(value: Any, where: str) -> str:
     return ":".join(repr(positive_of(end, where)) for end in ends)
 
 
+def _sensors(given: Any) -> dict[str, Any]:
+    """Return the keywords of `choose_sensors`."""
+    keys = table_of(given, "[run.sensors]", ("count", "noise", "at", "among"))
+    if type(keys.get("count")) is not int or "noise" not in keys:
+        raise InputError("[run.sensors] needs a whole `count`, and `noise`")
+    for one in keys["noise"].values() if isinstance(keys["noise"], dict) else [keys["noise"]]:
+        positive_of(one, "run.sensors.noise")
+    if "at" in keys:
+        keys["at"] = listed_conditions(keys["at"])
+    if "among" in keys:
+        keys["among"] = texts_of(keys["among"], "run.sensors.among")
+    return keys
+
+
 def _threshold(given: Any) -> dict[str, Any]:
     limits = given if isinstance(given, dict) else {"": given}
     return {
@@ -226,7 +265,7 @@ def _threshold(given: Any) -> dict[str, Any]:
 def _design(given: Any) -> dict[str, Any]:
     where = "run.design"
     keys = table_of(given, f"[{where}]", ("chosen", "minimize", "maximize", "statistic", "limits"))
-    if "chosen" not in keys or len(keys.keys() & {"minimize", "maximize"}) != 1:
+    if "chosen" not in keys or not keys.keys() & {"minimize", "maximize"}:
         raise InputError(f"[{where}] needs `chosen`, and `minimize` or `maximize`")
     found: dict[str, Any] = {"choose": texts_of(keys.pop("chosen"), f"{where}.chosen")}
     limits = keys.pop("limits", [])
@@ -245,7 +284,7 @@ def _design(given: Any) -> dict[str, Any]:
             found.setdefault(side, []).append(f"{name}={'@'.join(map(repr, numbers))}")
     if (level := keys.pop("statistic", "mean")) != "mean":
         found["statistic"] = repr(number_of(level, f"{where}.statistic"))
-    return found | {key: text_of(value, f"{where}.{key}") for key, value in keys.items()}
+    return found | {key: texts_of(value, f"{where}.{key}") for key, value in keys.items()}
 
 
 def _likely_fix(text: str, message: str) -> str:

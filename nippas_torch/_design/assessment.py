@@ -7,27 +7,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nippas_torch._design.figures import HUGE, Figures, QuickFigures
 from nippas_torch._design.optimum import Optimum, Risk
 from nippas_torch._design.problem import DesignProblem
 from nippas_torch._design.search import Found, Search
 from nippas_torch._design.terms import Term, name_of
-from nippas_torch._outputs.layout import Layout
-from nippas_torch._statistics.exceedance import MARGIN, exceedance
-from nippas_torch._statistics.quantiles import Quantiles
-from nippas_torch._statistics.quantity import Quantity
+from nippas_torch._statistics.exceedance import MARGIN
 
-# An upper bound may lie so far above the allowed risk, since sampling alone widens it.
-_SURE = 1.1
 # A design within this share of its range from an end lies at that end.
 _AT_AN_END = 1e-6
 # Values that differ by this share of the objective's scale are the same to the optimiser.
 _SAME = 1e-7
-# Each figure gets this many times fewer samples than a surrogate's own, as there are several.
-_THRIFT = 30
-# Thrift stops at this work, whose samples still bound a risk of a few percent to a tenth.
-_AMPLE_WORK = 2 * 10**6
-# Beyond this, an error stands for one that is not known.
-_HUGE = 1e40
 # A limit on a mean has no risk to compare the share of failing solves with, and allows this one.
 _FAILING_BESIDE_A_MEAN = 0.1
 
@@ -121,7 +111,7 @@ class Bracket:
         if best.violation or self.hopeful.violation or best is self.nominal:
             return math.inf
         gap = max(best.value - self._lowest, 0.0) + _SAME * float(self.search.scales[0])
-        return gap if gap < _HUGE else math.inf
+        return gap if gap < HUGE else math.inf
 
     @property
     def is_floor(self) -> bool:
@@ -147,12 +137,34 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
     """State the recommended design."""
     best = bracket.recommended
     problem = bracket.search.problem
+    found = stated(problem, best, 1, error_estimate, is_hopeless=bool(bracket.hopeful.violation))
+    notes = found.notes
+    if problem.split.is_plain and bracket.confirmed is None and not best.violation:
+        notes.append(
+            "no solve has confirmed this design yet; solve at its point, and tell the study"
+        )
+    return replace(
+        found,
+        value=found.value[0],
+        margin=found.margin[0],
+        objective=found.objective[0],
+        gap=bracket.gap,
+        is_confirmed=bracket.confirmed is not None,
+        _estimate=bracket.error,
+    )
+
+
+def stated(
+    problem: DesignProblem, best: Found, count: int, error_estimate: float, *, is_hopeless: bool
+) -> Optimum:
+    """State a design whose first `count` terms are objectives. Their figures are lists."""
     terms = problem.terms
     split = problem.split
     names = problem.split.domain.names
-    figures = [_Figures(problem, best, number, error_estimate) for number in range(len(terms))]
+    kind = Figures if count == 1 or split.is_plain else QuickFigures
+    figures = [kind(problem, best, number, error_estimate) for number in range(len(terms))]
     failing = _failing_share(problem, best)
-    risks = [one.risk(term) for one, term in zip(figures[1:], terms[1:], strict=True)]
+    risks = [one.risk(term) for one, term in zip(figures[count:], terms[count:], strict=True)]
     # Where the solver fails, the fit only extrapolates. Too much of that, and no limit is known to
     # be met.
     is_blind = [failing > (risk.allowed or _FAILING_BESIDE_A_MEAN) for risk in risks]
@@ -160,12 +172,13 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
         replace(risk, is_met=False, is_sure=False) if blind else risk
         for risk, blind in zip(risks, is_blind, strict=True)
     ]
-    keys = [name_of(term.subject) for term in terms[1:]]
+    keys = [name_of(term.subject) for term in terms[count:]]
     keys = [
         risk.limit if keys.count(key) > 1 else key for key, risk in zip(keys, risks, strict=True)
     ]
     keys = [f"{key} ({n + 1})" if keys.count(key) > 1 else key for n, key in enumerate(keys)]
-    value, margin = figures[0].statistic(terms[0].probability)
+    pairs = zip(figures, terms[:count], strict=False)
+    values, margins = zip(*(one.statistic(term.probability) for one, term in pairs), strict=True)
     point = split.inputs(best.design)
     bounds = split.domain.chart.bounds[:, split.columns]
     ends_apart = (point - bounds).abs() / (bounds[1] - bounds[0])
@@ -174,7 +187,7 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
     for end, is_same in zip(bounds, ends_apart < 1e-12, strict=True):
         point = torch.where(is_same, end, point)
     chosen = [names[column] for column in split.columns]
-    notes = _limit_notes(risks, is_hopeless=bool(bracket.hopeful.violation))
+    notes = _limit_notes(risks, is_hopeless=is_hopeless)
     if any(is_blind):
         notes[0] = (
             f"the solver fails on about {failing:.0%} of the inputs at this design, so it is not "
@@ -191,21 +204,16 @@ def optimum_of(bracket: Bracket, error_estimate: float) -> Optimum:
             f"the design lies at an end of the range of {', '.join(ends)}; a wider range may allow "
             "a better one"
         )
-    if split.is_plain and bracket.confirmed is None and not best.violation:
-        notes.append(
-            "no solve has confirmed this design yet; solve at its point, and tell the study"
-        )
     return Optimum(
         {name: notation.value(name, one) for name, one in zip(chosen, point.tolist(), strict=True)},
-        terms[0].sign * value,
-        margin,
-        bracket.gap,
+        [term.sign * value for term, value in zip(terms, values, strict=False)],
+        [*margins],
+        math.inf,
         dict(zip(keys, risks, strict=True)),
         all(risk.is_met for risk in risks),
-        bracket.confirmed is not None,
-        _objective(terms[0], split.is_plain),
+        False,
+        [_objective(term, split.is_plain) for term in terms[:count]],
         notes,
-        bracket.error,
     )
 
 
@@ -242,84 +250,3 @@ def _limit_notes(risks: list[Risk], *, is_hopeless: bool) -> list[str]:
     if unsure := " and ".join(risk.limit for risk in risks if not risk.is_sure):
         return [f"the fit is too unsure to say that the design meets {unsure}; add solves"]
     return []
-
-
-class _Figures:
-    """The statistics of one term at one design, by the methods of every surrogate."""
-
-    def __init__(
-        self, problem: DesignProblem, best: Found, number: int, error_estimate: float
-    ) -> None:
-        self._quantity: Quantity | None = None
-        value, deviation = best.terms[number].tolist()
-        self._plain = value + problem.terms[number].bound, _known(MARGIN * deviation)
-        self._may_fail = False
-        if problem.split.is_plain:
-            self._may_fail = bool(problem.failing and problem.failing(best.design[None]) > 0)
-            return
-
-        def part(x: Tensor, column: int) -> Tensor:
-            return problem.at(best.design[None], x)[0, :, number, column, None]
-
-        def failing(x: Tensor) -> Tensor:
-            assert problem.failing is not None
-            return problem.failing(problem.split.joined(best.design[None], x))
-
-        self._quantity = Quantity(
-            problem.split.base,
-            lambda x: part(x, 0),
-            torch.zeros_like(best.design[:1]),
-            None,
-            Layout.of_numbers(best.design[:1]),
-            lambda x: part(x, 1),
-            min(error_estimate, 1e-3),
-            work=min(_THRIFT * problem.work, max(problem.work, _AMPLE_WORK)),
-            failing=None if problem.failing is None else failing,
-        )
-
-    def statistic(self, probability: float | None) -> tuple[float, float]:
-        """Return the mean, or the value that is exceeded with a probability, and its margin."""
-        if (quantity := self._quantity) is None:
-            return self._plain
-        if probability is None:
-            sampling = 2 * quantity.integrator.replicate_errors().norm()
-            margin = MARGIN * quantity.error_sizes[0] + sampling
-            return float(quantity.integrator.mean()), _known(float(margin))
-        found = Quantiles(quantity, quantity.offset.new_tensor([1 - probability]))
-        margin = MARGIN * found.error_margins + found.sampling_margins
-        return float(found.values), _known(float(margin))
-
-    def risk(self, term: Term) -> Risk:
-        mean, margin = self.statistic(None)
-        if self._quantity is None:
-            beyond = [float(mean + shift > term.bound) for shift in (0, -margin, margin)]
-            if self._may_fail:
-                beyond[1:] = 0.0, 1.0
-        else:
-            limit = self._quantity.offset + term.bound
-            beyond = exceedance(self._quantity, limit).flatten().tolist()
-        if term.probability is None:
-            doubt = margin if self._quantity is None else MARGIN * self._quantity.error_sizes[0]
-            is_met = mean <= term.bound
-            is_sure = bool(mean + doubt <= term.bound)
-        else:
-            is_met = beyond[0] <= term.probability
-            is_sure = beyond[2] <= _SURE * term.probability
-        relation = "<=" if term.sign > 0 else ">="
-        text = f"{name_of(term.subject)} {relation} {term.sign * term.bound + 0.0:.10g}"
-        probability, lower, upper = beyond
-        return Risk(
-            text,
-            probability,
-            lower,
-            upper,
-            term.probability,
-            term.sign * mean,
-            margin,
-            is_met,
-            is_met and is_sure and not self._may_fail,
-        )
-
-
-def _known(error: float) -> float:
-    return error if error < _HUGE else math.inf

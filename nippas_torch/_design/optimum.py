@@ -4,6 +4,8 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
 from nippas_torch._base.answer import Summarised
 from nippas_torch._base.digits import known_digits
 from nippas_torch._base.errors import AccuracyWarning, warn
@@ -39,7 +41,8 @@ class Risk:
 class Optimum(Summarised):
     """The best design that was found: its `point`, by the chosen inputs' names.
 
-    value: the objective's statistic there, and how far it may be off, `margin`.
+    value: the objective's statistic there, and how far it may be off, `margin`. In a `Front`,
+        they and `objective` are lists.
     gap: how much better the best of all designs may be.
     risks: a `Risk` for each limit, by its output's name, or by its text if that has several.
     is_feasible: whether the point meets all limits. If no design does, it is the one that misses
@@ -54,13 +57,13 @@ class Optimum(Summarised):
     """
 
     point: dict[str, Any]
-    value: float
-    margin: float
+    value: Any
+    margin: Any
     gap: float
     risks: dict[str, Risk]
     is_feasible: bool
     is_confirmed: bool
-    objective: str
+    objective: Any
     notes: list[str]
     #: What the run's `tol` is compared with.
     _estimate: float = field(default=math.inf, repr=False)
@@ -76,6 +79,11 @@ class Optimum(Summarised):
         if not (self.is_feasible and all(risk.is_sure for risk in self.risks.values())):
             warn(AccuracyWarning(self.notes[0]))
 
+    def _values(self) -> list[str]:
+        return [
+            *map(_shown, np.atleast_1d(self.value).tolist(), np.atleast_1d(self.margin).tolist())
+        ]
+
     def _tables(self) -> list[list[list[str]]]:
         design = [
             ["best design" if self.is_feasible else "closest design", "value"],
@@ -83,7 +91,7 @@ class Optimum(Summarised):
                 [name, f"{value:.7g}" if isinstance(value, float) else str(value)]
                 for name, value in self.point.items()
             ),
-            [self.objective, _shown(self.value, self.margin)],
+            *map(list, zip(np.atleast_1d(self.objective).tolist(), self._values(), strict=True)),
         ]
         limits = [
             [

@@ -14,7 +14,7 @@ from nippas_torch._processes.emulator import Predict
 from nippas_torch._statistics.rare import upper_tail
 
 # A tail below this probability is sampled on its own.
-_RARE = 0.05
+RARE = 0.05
 _SCREENING_POINTS = 32
 # The points that stand for a quantile are exceeded with up to this factor more or less probability.
 _WINDOW = 1.5
@@ -42,7 +42,7 @@ class Anchor:
 
 @dataclass(frozen=True)
 class DesignProblem:
-    """T terms, the objective first. `caution` moves all of them by so many of their deviations."""
+    """T terms, the objectives first. `caution` moves all of them by so many of their deviations."""
 
     split: Split
     terms: list[Term]
@@ -56,6 +56,7 @@ class DesignProblem:
     distances: Callable[[Tensor], tuple[Tensor, Tensor]] | None = None
     #: Maps them to a depth (B,) that is positive where the solver may fail.
     failing: Callable[[Tensor], Tensor] | None = None
+    objective_count: int = 1
 
     def read(self, x: Tensor) -> Tensor:
         """Return every term's value and deviation (B, T, 2) at the domain's points (B, k)."""
@@ -87,7 +88,8 @@ class DesignProblem:
         values = terms[..., 0] + bounds
         scaled = values * (caution * terms[..., 1] / values).exp() - bounds
         moved = torch.where(self.is_positive & (values > 0), scaled, linear)
-        return torch.cat([linear[..., :1], moved[..., 1:]], -1)
+        count = self.objective_count
+        return torch.cat([linear[..., :count], moved[..., count:]], -1)
 
     def _evenly(self, count: int) -> Tensor:
         """Return points of the base in pairs, so that they have no bias along any input."""
@@ -137,7 +139,7 @@ class DesignProblem:
                         side * self.at(design[None], law.at_scores(scores))[0, :, number] @ mixing
                     )
 
-                if tail < _RARE:
+                if tail < RARE:
                     scores, weights, _ = upper_tail(
                         value, law.dimension, counts[0], generator, tail
                     )
@@ -148,7 +150,7 @@ class DesignProblem:
                 )
                 statistic = side * statistic
             points.append(own[rows])
-            rooms.append(room * (number > 0))
+            rooms.append(room * (number >= self.objective_count))
             offsets.append(statistic + rooms[-1] - values[rows].mean())
         return Anchor(points, torch.stack(offsets) - self.bounds(design), torch.stack(rooms))
 

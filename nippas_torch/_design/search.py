@@ -55,12 +55,12 @@ class Search:
 
     def __init__(self, problem: DesignProblem, candidates: Tensor, seed: object) -> None:
         self.problem = problem
-        self._candidates = candidates
-        self._seed = seed
+        self.candidates = candidates
+        self.seed = seed
         # Sampled statistics are not worth the digits that single values are.
         self._precision = 1e-11 if problem.split.is_plain else 1e-7
-        self._screened = problem.screened(candidates)
-        values = self._screened[..., 0]
+        self.screened = problem.screened(candidates)
+        values = self.screened[..., 0]
         low, high = values.quantile(values.new_tensor([0.25, 0.75]), 0)
         scales = torch.where(high > low, high - low, values.abs().amax(0))
         #: How much each term (T,) varies with the design.
@@ -68,30 +68,32 @@ class Search:
         #: The nominal best design for each choice of the discrete inputs that was tried.
         self._nominals: dict[tuple[int, ...], Found] = {}
 
-    def _anchor(self, design: Tensor, caution: float, *, is_final: bool = False) -> Anchor:
+    def anchor(self, design: Tensor, caution: float, *, is_final: bool = False) -> Anchor:
         # The same draws at every design keep chance out of their comparison.
-        generator = seeded_generator(design.device, "anchor", self._seed)
+        generator = seeded_generator(design.device, "anchor", self.seed)
         work = self.problem.work
         if is_final:
-            counts = affordable(work, 0.15, 2**10, 2**14), affordable(work, 0.002, 32, 256)
+            # A front has dozens of designs to settle.
+            most = (2**14, 256) if self.problem.objective_count == 1 else (2**13, 32)
+            counts = affordable(work, 0.15, 2**10, most[0]), affordable(work, 0.002, 32, most[1])
         else:
             counts = affordable(work, 0.03, 2**8, 2**10), 16
         return self.problem.anchored(design, caution, counts, generator)
 
     def _starts(self, caution: float) -> list[Tensor]:
-        rough = self.problem.moved(self._screened, caution) / self.scales
-        misses = rough[:, 1:].clamp_min(0).sum(1) + self._failing(
-            self._candidates, caution
+        rough = self.problem.moved(self.screened, caution) / self.scales
+        misses = rough[:, 1:].clamp_min(0).sum(1) + self.failing(
+            self.candidates, caution
         ).clamp_min(0)
         order = rough[:, 0].argsort(stable=True)
-        left = self._candidates[order[misses[order].argsort(stable=True)]]
+        left = self.candidates[order[misses[order].argsort(stable=True)]]
         starts: list[Tensor] = []
         while len(left) and len(starts) < _STARTS:
             starts.append(left[0])
             left = left[(left - left[0]).norm(dim=1) > _APART]
         return starts
 
-    def _failing(self, designs: Tensor, caution: float) -> Tensor:
+    def failing(self, designs: Tensor, caution: float) -> Tensor:
         """Return a number (B,) that is positive where the solver is taken to fail."""
         problem = self.problem
         if problem.distances is None or not problem.split.is_plain:
@@ -105,7 +107,7 @@ class Search:
 
     def _nominal_from(self, starts: list[Tensor]) -> Found:
         if (choice := self.problem.split.choice_of(starts[0])) not in self._nominals:
-            anchor = self._anchor(starts[0], 0.0)
+            anchor = self.anchor(starts[0], 0.0)
             self._nominals[choice] = self.settled(self._best_from(starts, anchor, 0.0))
         return self._nominals[choice]
 
@@ -143,7 +145,7 @@ class Search:
         for _ in range(_FINAL_ROUNDS if is_final else _ROUGH_ROUNDS):
             start = found.design
             before = found.anchor
-            anchor = self._anchor(start, caution, is_final=is_final)
+            anchor = self.anchor(start, caution, is_final=is_final)
             rises = (problem.near(anchor, start[None])[0, :, 0] - found.terms[:, 0]) / self.scales
             # The step has avoided one way to fail, and met another. Both must hold from now on.
             is_surprised = bool((rises[1:] > _SURPRISE).any())
@@ -176,7 +178,7 @@ class Search:
                 for one in (anchor, *anchor.earlier)
             )
             own, *cuts = (problem.moved(one, caution) / self.scales for one in (terms, *others))
-            failing = self._failing(designs, caution)[:, None]
+            failing = self.failing(designs, caution)[:, None]
             return terms, torch.cat([own, *(cut[:, 1:] for cut in cuts), failing], 1)
 
         def rows(designs: Tensor) -> Tensor:
@@ -213,7 +215,7 @@ class Search:
     def _centre(self, start: Tensor) -> Tensor:
         """Return an allowed design well inside the part of the region that `start` lies in."""
         split = self.problem.split
-        candidates = self._candidates
+        candidates = self.candidates
         candidates = candidates[split.shares_choice(candidates, start)]
         if len(candidates) == 0:
             return start

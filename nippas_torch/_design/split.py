@@ -8,7 +8,7 @@ from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.tensors import nearest
 from nippas_torch._polynomials.laws import ProductLaw
 from nippas_torch._spaces.cloud import CloudLaw
-from nippas_torch._spaces.correlated import CopulaLaw
+from nippas_torch._spaces.correlated import CopulaLaw, are_independent
 from nippas_torch._spaces.domain import Domain
 from nippas_torch._tables.labels import order_of
 
@@ -64,11 +64,7 @@ class Split:
         self.is_cut = not isinstance(domain.law, ProductLaw | CopulaLaw)
 
     def _is_independent(self, is_chosen: Tensor) -> bool:
-        law = self.base.law
-        if isinstance(law, CopulaLaw):
-            if (law.root.T @ law.root)[is_chosen][:, ~is_chosen].abs().max() > 1e-9:
-                return False
-        elif not isinstance(law, ProductLaw):
+        if not are_independent(self.base.law, is_chosen):
             return False
         if self.domain.predicate is None:
             return True

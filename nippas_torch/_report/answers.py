@@ -1,10 +1,14 @@
 """The figures with which a report leads after a calibration or a design."""
 
+import torch
 from matplotlib.figure import Figure
 
-from nippas_torch._base.plotting import BLUE, RED, panels, plain
+from nippas_torch._base.plotting import BLUE, ORANGE, RED, panels, plain
+from nippas_torch._base.tensors import CPU
 from nippas_torch._calibration import figures
+from nippas_torch._calibration.conditions import Conditions
 from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._design.front import Front
 from nippas_torch._design.optimum import Risk
 from nippas_torch._solver.axis import Axis
 from nippas_torch._surrogate.result import Answer
@@ -14,6 +18,16 @@ _LOWEST_SHARE = 1e-3
 _MARGINALS = (
     "Prior and posterior. How likely each value is before the measurements (grey) and after them "
     "(blue)."
+)
+_PREDICTIONS = 25
+_MOST_PANELS = 6
+_PREDICTION = (
+    "Prediction. The band holds the real output with a probability of 90%, also where nothing was "
+    "tested. The dots are the measurements."
+)
+_FRONT = (
+    "The trade-off. Each dot is a design that no other beats in every objective. Bars show how far "
+    "its figures may be off."
 )
 _PAIRS = (
     "Pairs of inputs. Each dot is a set of inputs that suits the measurements. A slanted cloud "
@@ -26,6 +40,8 @@ _FIT = (
 
 
 def answer_figures(answer: Answer, is_field: bool, axis: Axis | None) -> list[tuple[str, Figure]]:
+    if isinstance(answer, Front):
+        return [(_FRONT, answer.plot())]
     if not isinstance(answer, Posterior):
         risks = [risk for risk in answer.risks.values() if risk.allowed is not None]
         caption = (
@@ -41,7 +57,40 @@ def answer_figures(answer: Answer, is_field: bool, axis: Axis | None) -> list[tu
         (f"The field {name}. What the measurements leave of its scatter.", one.plot(answer, name))
         for name, one in answer._domain.fields.items()
     ]
-    return [*drawn, (_FIT, figures.fit(found, is_field=is_field, axis=axis))]
+    caption = _FIT + " Red rings mark outliers, which count little." * bool(found.outliers)
+    drawn.append((caption, figures.fit(found, is_field=is_field, axis=axis)))
+    return drawn + _predictions(answer)
+
+
+def _predictions(posterior: Posterior) -> list[tuple[str, Figure]]:
+    """Draw the measured outputs over the known condition, if that is one continuous input."""
+    found = posterior._found
+    quantity = posterior._surrogate._quantity()
+    if not found.at or len(found.at) > 1 or found.tests is None or quantity.layout.is_resampled:
+        return []
+    conditions = Conditions(quantity.domain, [*found.at])
+    (name,) = conditions.names
+    if name in quantity.domain.notation.discrete or quantity.layout.is_complex:
+        return []
+    tested = found.measured.new_tensor(next(iter(found.at.values())))
+    spread = quantity.domain.chart.inverse(quantity.domain.spread_evenly(256, 0))
+    low, high = torch.cat([spread[:, quantity.domain.names.index(name)].cpu(), tested]).aminmax()
+    places = low.lerp(high, torch.linspace(0, 1, _PREDICTIONS, dtype=low.dtype, device=CPU))
+    bands = [posterior.predict({name: place}) for place in places.tolist()]
+    entries = found.entries.unique().tolist()[:_MOST_PANELS]
+    figure, axes = panels(len(entries), height=3.2)
+    for one, entry in zip(axes, entries, strict=True):
+        mean, lower, upper = (
+            [float(getattr(band, part)[entry]) for band in bands]
+            for part in ("mean", "lower", "upper")
+        )
+        one.fill_between(places, lower, upper, color=BLUE, alpha=0.3, linewidth=0)
+        one.plot(places, mean, color=BLUE)
+        own = found.measured[:, found.entries == entry]
+        across = tested[found.tests[found.entries == entry]].expand_as(own)
+        one.scatter(across, own, s=14, color=ORANGE, zorder=3)
+        one.set(xlabel=plain(name), ylabel=plain(bands[0].names[entry]))
+    return [(_PREDICTION, figure)]
 
 
 def _risks(risks: list[Risk]) -> Figure:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from nippas_torch._base.digits import listed, percent, rounded
 from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._design.front import Front
 from nippas_torch._design.optimum import Optimum
 from nippas_torch._report.figures import Views
 from nippas_torch._report.labels import Labels
@@ -101,7 +102,32 @@ def _of_posterior(posterior: Posterior, labels: Labels) -> list[str]:
                 f"The measurements put {name} at {mean}, and from {low} to {high} with a "
                 f"probability of 90%. Its deviation is {ratio} of what it was before them."
             )
-    return sentences[:_MOST_SENTENCES]
+    sentences = sentences[:_MOST_SENTENCES]
+    if (size := posterior.model_error) is not None:
+        source = "is estimated at" if "model error" in found.level_names else "is taken to be"
+        sentences.append(
+            f"The model's own error {source} {percent(size)}, which these ranges allow for."
+        )
+    if outliers := [f"{name} (row {row + 1})" for row, name in posterior.outliers]:
+        sentences.append(f"These readings are outliers, and count little: {listed(outliers[:8])}.")
+    return sentences
+
+
+def _of_front(front: Front, labels: Labels) -> list[str]:
+    sentences = [f"{len(front)} designs trade the {listed(front.objectives)} against each other."]
+    for number, name in enumerate(front.objectives):
+        values = sorted(one.value[number] for one in front)
+        ends = rounded([values[0], values[-1]], (values[-1] - values[0]) / 100)
+        low, high = (labels.amount(end, name) for end in ends)
+        sentences.append(f"Among them, the {name} is from {low} to {high}.")
+    for key, risk in front[0].risks.items():
+        if risk.allowed:
+            most = max(one.risks[key].probability for one in front)
+            sentences.append(
+                f"They break the limit {labels.amount(risk.limit, risk.limit)} with a probability "
+                f"of up to {percent(most)}, where {100 * risk.allowed:g}% is allowed."
+            )
+    return sentences
 
 
 def _of_optimum(optimum: Optimum, labels: Labels) -> list[str]:
@@ -128,10 +154,10 @@ def _of_optimum(optimum: Optimum, labels: Labels) -> list[str]:
 def of_answer(answer: Answer, labels: Labels) -> list[str]:
     if isinstance(answer, Posterior):
         return _of_posterior(answer, labels)
-    return _of_optimum(answer, labels)
+    return _of_front(answer, labels) if isinstance(answer, Front) else _of_optimum(answer, labels)
 
 
 def verdict_of(answer: Answer, labels: Labels) -> str:
-    if isinstance(answer, Posterior):
+    if not isinstance(answer, Optimum):
         return answer._verdict()
     return answer._verdict(labels.unit(answer.objective))

@@ -33,8 +33,10 @@ class Labels:
     def amount(self, number: str, label: str) -> str:
         return f"{number} {self.unit(label)}".rstrip()
 
-    def with_units(self, table: list[list[str]]) -> list[list[str]]:
-        """Return a table whose first column names quantities, with their units."""
+    def with_units(self, table: list[list[str]], *, is_by_column: bool = False) -> list[list[str]]:
+        """Return a table whose first column or row names quantities, with their units."""
+        if is_by_column:
+            return [[*map(self.title, table[0])], *table[1:]]
         return [table[0], *([self.title(first), *rest] for first, *rest in table[1:])]
 
     def dress(self, figure: Figure) -> None:

@@ -19,6 +19,7 @@ from nippas_torch._base.secrets import without_folders
 from nippas_torch._base.tensors import CPU
 from nippas_torch._base.user_files import write_for_user
 from nippas_torch._base.version import VERSION
+from nippas_torch._calibration.sensors import SensorChoice
 from nippas_torch._report import findings, html
 from nippas_torch._report.answers import answer_figures
 from nippas_torch._report.field_figures import DrawnField, drawn_field
@@ -56,6 +57,7 @@ class Report:
     limits: Mapping[str, float]
     #: The file for ParaView, if one was written.
     fields_file: str | None
+    sensors: SensorChoice | None
 
     def __post_init__(self) -> None:
         surrogate = self.result.surrogate
@@ -92,6 +94,7 @@ class Report:
                 *self._findings(),
                 *self._answer(),
                 *self._statistics(),
+                *self._sensors(),
                 *self._accuracy(extra),
                 *self._study(),
             ]
@@ -115,6 +118,7 @@ class Report:
             sentences = findings.of_outputs(self._views, self.labels, places)
             sentences[:0] = findings.of_limits(chances(self._surrogate, self.limits), self.labels)
             verdict = f"{result._trust()}."
+        sentences += [self.sensors._verdict()] if self.sensors else []
         basis = f"All this rests on {result.solves - result.failed_solves} solves."
         trust = markup.element("p", f"{verdict} {basis}")
         return [
@@ -133,7 +137,10 @@ class Report:
         )
         return [
             "<h2>Results</h2>",
-            *(html.table(self.labels.with_units(table)) for table in answer._tables()),
+            *(
+                html.table(self.labels.with_units(table, is_by_column=bool(self.result.front)))
+                for table in answer._tables()
+            ),
             self._notes(answer.notes),
             self._images(answer_figures(answer, self._views.is_field, self.axis)),
             markup.element("h2", f"The outputs over the {whole}"),
@@ -178,6 +185,13 @@ class Report:
             html.table(self.labels.with_units(table)),
             self._images(figures),
         ]
+
+    def _sensors(self) -> list[str]:
+        if self.sensors is None:
+            return []
+        words = "The table gives what the chosen sensors are likely to leave of each deviation."
+        tables = (html.table(self.labels.with_units(one)) for one in self.sensors._tables())
+        return ["<h2>Sensors</h2>", markup.element("p", words), *tables]
 
     def _accuracy(self, extra: Sequence[tuple[str, Figure]]) -> list[str]:
         rows = [

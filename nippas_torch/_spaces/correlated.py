@@ -167,3 +167,10 @@ class GaussianCopula(Space):
     def _log_prob(self, z: Tensor) -> Tensor:
         dependence = self._law.log_dependence(self._domain.chart(z).nan_to_num())
         return self._marginals._log_prob(z) + dependence
+
+
+def are_independent(law: Law, is_apart: Tensor) -> bool:
+    """Tell whether some axes (k,) of a law are independent of all its others."""
+    if isinstance(law, CopulaLaw):
+        return not ((law.root.T @ law.root)[is_apart][:, ~is_apart].abs() > 1e-9).any()
+    return isinstance(law, ProductLaw)

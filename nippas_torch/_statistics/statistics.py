@@ -24,9 +24,9 @@ from nippas_torch._calibration.coverage import covered_posterior
 from nippas_torch._calibration.inference import posterior_of
 from nippas_torch._calibration.measurements import Measurements, measurements_of
 from nippas_torch._calibration.posterior import Posterior
-from nippas_torch._calibration.prior import prior_of
 from nippas_torch._calibration.problem import InverseProblem
 from nippas_torch._calibration.reading import MeasurementReader
+from nippas_torch._calibration.sensors import SensorChoice, chosen_sensors
 from nippas_torch._outputs.layout import Layout
 from nippas_torch._spaces.notation import Notation, recoded
 from nippas_torch._spaces.space import Space, checked_names, domain_of
@@ -467,13 +467,20 @@ class Statistics:
             evaluate,
         )
 
-    def under(self, space: Space) -> "Statistics":
+    def under(self, space: Space, at: Any = None) -> "Statistics":
         """Return the statistics under another `space` of the same inputs, without new solves.
+
+        at: for a posterior with known conditions, their values by name. One that is left out
+            keeps its law. Unlike `posterior.predict`, this leaves out the model's error.
 
         >>> round(surrogate.under(nt.Box({"a": (0, 1), "b": (0, 1)})).mean().item(), 3)
         1.0
         """
         source = self._quantity()
+        if isinstance(space, Posterior) and (at is not None or space._found.at):
+            space = space._completed(source.domain, at)
+        elif at is not None:
+            raise InputError("under(): `at` is for a posterior; fix the input in the space instead")
         if not isinstance(space, Space) or sorted(space.names) != sorted(source.domain.names):
             raise InputError(
                 f"under() needs a space with the inputs {source.domain.names}, got {space!r}"
@@ -525,11 +532,18 @@ class Statistics:
         )
 
     def calibrate(
-        self, measured: Any, noise: Any, *, seed: int = 0, progress: bool = True
+        self,
+        measured: Any,
+        noise: Any,
+        *,
+        at: Any = None,
+        model_error: float | bool | None = None,
+        seed: int = 0,
+        progress: bool = True,
     ) -> Posterior:
         """Return the posterior of the inputs, without new solves. The space is the prior.
 
-        measured, noise: as for `Calibration`.
+        measured, noise, at, model_error: as for `Calibration`.
         seed: of the sampling.
         progress: show a bar if it takes long.
 
@@ -550,10 +564,24 @@ class Statistics:
             assert quantity.ends is not None
             return quantity.ends(quantity.domain.chart(z.to(quantity.offset)))
 
-        given = measurements_of(measured, noise)
-        posterior = covered_posterior(given, quantity.layout, infer, ends_at)
+        given = measurements_of(measured, noise, at, model_error)
+        posterior = covered_posterior(given, quantity.layout, quantity.domain, infer, ends_at)
         posterior._warn()
-        return posterior
+        return posterior._carrying(self)
+
+    def choose_sensors(
+        self, count: int, noise: Any, *, at: Any = None, among: Sequence[str] | None = None
+    ) -> SensorChoice:
+        """Return the `count` outputs whose measurement is expected to tell most about the inputs.
+
+        noise: as for `Calibration`, with one entry for each candidate.
+        at: the known conditions of the planned tests. Each sensor is read once in each.
+        among: the names of the candidates; the default is all outputs.
+
+        >>> surrogate.choose_sensors(1, noise=0.1).std.round(decimals=1).tolist()
+        [0.3, 0.3]
+        """
+        return chosen_sensors(self._quantity(), self.output_names, count, noise, at, among)
 
     def _selected(self, outputs: list[int]) -> "Statistics":
         quantity = self._quantity()
@@ -615,7 +643,7 @@ class _Derived(Statistics):
 
 
 def _inverse_problem(quantity: Quantity, names: list[str], given: Measurements) -> InverseProblem:
-    reading = MeasurementReader(given, names, quantity.layout, quantity.offset.device)
+    reading = MeasurementReader(given, names, quantity.layout, quantity.domain)
     reading.check_range()
     entries = reading.entries
     output_basis = None if quantity.output_basis is None else quantity.output_basis[:, entries]
@@ -632,7 +660,7 @@ def _inverse_problem(quantity: Quantity, names: list[str], given: Measurements) 
         return values(x), reading.errors(errors).hypot(between)
 
     work = quantity.work + 200 * len(entries)
-    return InverseProblem(prior_of(quantity.domain), reading.likelihood, predict, work, values)
+    return reading.problem(predict, values, work)
 
 
 def _members(groups: Mapping[str, Sequence[str]], notation: Notation) -> list[list[bool]]:

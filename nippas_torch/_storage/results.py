@@ -4,6 +4,7 @@ from nippas_torch._base.errors import StorageWarning, warn
 from nippas_torch._base.files import DamagedFileError, read_file, write_atomically, write_file
 from nippas_torch._base.tensors import CPU
 from nippas_torch._calibration.posterior import unpacked
+from nippas_torch._design.front import Front
 from nippas_torch._design.optimum import Optimum
 from nippas_torch._migrations.failures import failing_region
 from nippas_torch._migrations.results import solves_of_result
@@ -21,6 +22,7 @@ def write_result(directory: Directory, result: Result, numbers: list[int]) -> No
     values = {name: value for name, value in vars(result).items() if name != "surrogate"}
     values["posterior"], tensors = result.posterior._packed() if result.posterior else (None, {})
     values["optimum"] = result.optimum and result.optimum._packed()
+    values["front"] = result.front and result.front._packed()
     values |= {
         "history": [vars(step) for step in result.history],
         "files": directory.checksums(numbers),
@@ -68,9 +70,11 @@ def read_result(directory: Directory) -> Result | None:
         records = [directory.solves.read(number, CPU) for number in numbers]
         surrogate = surrogate._with_failing(failing_region(surrogate.domain, records))
     if values.get("posterior"):
-        values["posterior"] = unpacked(values["posterior"], tensors)
+        values["posterior"] = unpacked(values["posterior"], tensors, surrogate)
     if values.get("optimum"):
         values["optimum"] = Optimum._unpacked(values["optimum"])
+    if values.get("front"):
+        values["front"] = Front._unpacked(values["front"])
     history = [Step(**step) for step in values["history"]]
     return Result(
         surrogate, **values | {"history": history, "stop_reason": StopReason(values["stop_reason"])}

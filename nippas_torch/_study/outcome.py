@@ -96,7 +96,9 @@ def _with_answer(result: Result, answer: Answer, tol: float | None) -> Result:
     answer._warn(tol)
     notes = answer.notes + result.notes
     count = len(answer.notes) + result._advice_count
-    held: dict[str, Any] = {"posterior" if isinstance(answer, Posterior) else "optimum": answer}
+    if isinstance(answer, Posterior):
+        answer._carrying(result.surrogate)
+    held: dict[str, Any] = {type(answer).__name__.lower(): answer}
     return replace(result, notes=notes, _advice_count=count, **held)
 
 

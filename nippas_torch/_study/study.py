@@ -17,6 +17,7 @@ from nippas_torch._base.options import number_of, text_of
 from nippas_torch._base.parts import rebuilt
 from nippas_torch._base.signals import unwinding_first
 from nippas_torch._base.tensors import as_count
+from nippas_torch._calibration.sensors import SensorChoice
 from nippas_torch._equation.measures import MEASURES
 from nippas_torch._migrations.fields import keep_plain_fields
 from nippas_torch._migrations.goals import with_own_name
@@ -563,6 +564,7 @@ class Study:
         figures: Sequence[tuple[str, "Figure"]] = (),
         thresholds: Mapping[str, float] | None = None,
         units: Mapping[str, str] | None = None,
+        sensors: SensorChoice | None = None,
     ) -> None:
         """Write one self-contained HTML page with this `title` to `path`.
 
@@ -571,13 +573,14 @@ class Study:
         thresholds: limits by the outputs' names, whose probabilities the page then gives. Those of
             the last run and of a study file are shown anyway.
         units: texts by the names of inputs and outputs. They convert nothing.
+        sensors: what `choose_sensors` has returned, to add to the page.
 
         A file at `path` that is not an unedited report is kept under another name, with a warning.
 
         >>> study.report("sum.html", title="A sum")
         """
         result = result or self.result()
-        report = self._report(result, thresholds or {}, units or {})
+        report = self._report(result, thresholds or {}, units or {}, sensors)
         report.write(Path(path).expanduser(), title, figures)
 
     def _report(
@@ -585,6 +588,7 @@ class Study:
         result: Result,
         thresholds: Mapping[str, float],
         units: Mapping[str, str],
+        sensors: SensorChoice | None,
         fields_file: str | None = None,
     ) -> "Report":
         from nippas_torch._report.page import Report
@@ -600,7 +604,9 @@ class Study:
             name: number_of(one, f"thresholds[{name!r}]") for name, one in thresholds.items()
         }
         solves = self.points, self.outputs, self.failures
-        return Report(filed, result, *solves, self._output_axis(), labels, limits, fields_file)
+        return Report(
+            filed, result, *solves, self._output_axis(), labels, limits, fields_file, sensors
+        )
 
     def _limits(self, result: Result) -> dict[str, float]:
         """Return the limits of a study file's outputs, and the thresholds that were aimed at."""

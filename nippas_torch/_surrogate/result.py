@@ -6,12 +6,13 @@ from enum import StrEnum
 
 from nippas_torch._base import markup
 from nippas_torch._calibration.posterior import Posterior
+from nippas_torch._design.front import Front
 from nippas_torch._design.optimum import Optimum
 from nippas_torch._statistics.table import limited_by_sampling, statistics_table
 from nippas_torch._surrogate.accuracy import accuracies, trust
 from nippas_torch._surrogate.surrogate import Surrogate
 
-Answer = Posterior | Optimum
+Answer = Posterior | Optimum | Front
 _ROUND_OFF = 1e-13
 
 
@@ -75,7 +76,8 @@ class Result:
     repeated_solves: stored solves that this run made again, to check that the model is the same.
     assemblies: the calls of a model's `system`, beside those of its solves.
     level_solves: for `Levels`, the solves of each from the coarsest on; `solves` is the last.
-    posterior, optimum: the answer of a `Calibration`, or of a `Design`.
+    posterior, optimum, front: the answer of a `Calibration`, or of a `Design` with one objective
+        or several.
 
     >>> result.solves, result.error_estimate < 1e-6
     (14, True)
@@ -98,7 +100,7 @@ class Result:
     _stop_message: str = field(default="", repr=False)
     posterior: Posterior | None = field(default=None, repr=False, kw_only=True)
     optimum: Optimum | None = field(default=None, repr=False, kw_only=True)
-
+    front: Front | None = field(default=None, repr=False, kw_only=True)
     level_solves: tuple[int, ...] = field(default=(), repr=False, kw_only=True)
     repeated_solves: int = field(default=0, repr=False, kw_only=True)
     #: Those of the notes that describe the fit, for those who know the method.
@@ -112,7 +114,7 @@ class Result:
 
     @property
     def _answer(self) -> Answer | None:
-        return self.posterior or self.optimum
+        return self.posterior or self.optimum or self.front
 
     def summary(self) -> str:
         """Return a few lines for people.

@@ -62,13 +62,13 @@ def test_the_likelihood_of_repeats_with_gaps_is_scipys(seed, is_correlated):
     noise = covariance if is_correlated else np.diag(root)
     likelihood = likelihood_of(rows, noise, list("abcd"))
     known = likelihood.log_levels(torch.zeros(1, 0, dtype=torch.float64))
-    misfit = likelihood.misfit(tensor(u)[None, likelihood.entries], known)
+    terms = likelihood.terms(tensor(u)[None, likelihood.entries], known)
     exact = sum(
         stats.multivariate_normal(u[kept], covariance[kept][:, kept]).logpdf(row[kept])
         for row, kept in zip(rows, ~np.isnan(rows), strict=True)
         if kept.any()
     )
-    assert likelihood.log_probability(misfit, known).item() == pytest.approx(exact)
+    assert likelihood.log_probability(*terms[:2]).item() == pytest.approx(exact)
 
 
 @pytest.mark.parametrize("noise", [1.0, 1e-5])

@@ -169,6 +169,36 @@ def test_each_goal(goal, words, value, nippas):
     )
 
 
+@pytest.mark.slow
+def test_tests_at_known_loads_from_the_sensors_to_the_prediction(nippas, tmp_path):
+    (tmp_path / "tests.csv").write_text("load,sag\n8,6.41\n9,7.19\n10,9.9\n11,8.8\n12,9.6\n")
+    goal = '[run.calibration]\nmeasured = "tests.csv"\n'
+    goal += "relative = 0.003\ntails = 4\nmodel_error = 0.01\n"
+    goal += "[run.sensors]\ncount = 1\nnoise = 0.02\nat = { load = [8, 12] }\n"
+    printed = nippas("run study.toml", 0, STUDY.replace("= 9", "= 20") + goal)
+    assert float(printed.partition("\nk ")[2].split()[0]) == pytest.approx(1.25, rel=0.01)
+    page = (tmp_path / "runs/study/report.html").read_text()
+    for words in "outliers, and count little: sag at load = 10 (row 3)", "Prediction", "Sensors":
+        assert words in page
+    header, row = nippas("predict study.toml --at load=11.5").splitlines()
+    assert header == "load,sag,sag 5%,sag 95%"
+    _, mean, lower, upper = map(float, row.split(","))
+    assert 9 < lower < 9.2 < upper < 9.4
+    assert mean == pytest.approx(9.2, abs=0.03)
+    assert json.loads(nippas("stats study.toml --json"))["posterior"]["model_error"] == 0.01
+
+
+@pytest.mark.slow
+def test_a_front_is_drawn_and_written_as_a_table(nippas, tmp_path):
+    goal = '[run.design]\nchosen = "k"\nminimize = ["k", "sag"]'
+    nippas("run study.toml", 0, STUDY.replace("= 9", "= 16") + goal)
+    rows = np.loadtxt(tmp_path / "runs/study/front.csv", delimiter=",", skiprows=1)
+    assert len(rows) >= 20
+    np.testing.assert_allclose(rows[:, 3], 10 / rows[:, 0], rtol=0.01)
+    assert "The trade-off" in (tmp_path / "runs/study/report.html").read_text()
+    assert len(json.loads(nippas("stats study.toml --json"))["front"]["optima"]) == len(rows)
+
+
 def example(name, program, tmp_path):
     if shutil.which(program) is None:
         pytest.skip(f"{program} is not installed")

@@ -155,10 +155,12 @@ def test_the_first_tutorial(tmp_path, monkeypatch):
 def test_the_calibration_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = executed("tutorials/calibration")
-    assert page.result.stop_reason == "tolerance"
-    misses = page.posterior.mean() - torch.tensor([22, 0.6, 790])
+    misses = page.posterior.mean() - torch.tensor([78e3, 228, 5.4])
     assert (misses.abs() < 2.5 * page.posterior.std()).all()
-    assert page.again.noise["u1"] == pytest.approx(2, rel=0.3)
+    assert (
+        page.band.lower[0] < page.real(900)["r13"] < page.band.upper[0] < 1.3 * page.band.lower[0]
+    )
+    assert page.choice.names[0] == "r13"
 
 
 @pytest.mark.slow

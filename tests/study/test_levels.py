@@ -206,3 +206,16 @@ def test_a_calibration_ends_on_the_fine_model():
 def test_bad_input_is_named(make, kind, message):
     with pytest.raises(kind, match=message):
         make()
+
+
+def test_levels_that_differ_by_a_scale_and_a_trend_need_few_fine_solves():
+    """The pair of Forrester, Sobester and Keane, Multi-fidelity optimization (2007)."""
+
+    def fine(z):
+        return (6 * z[..., 0] - 2) ** 2 * (12 * z[..., 0] - 4).sin()
+
+    space = nt.Box({"x": (0, 1)})
+    both = nt.Levels([lambda z: fine(z) / 2 + 10 * z[0] - 10, fine], [1, 30])
+    z = space.sample(200, seed=1)
+    found = nt.Study(both, space).run(6, progress=False).surrogate(z)[:, 0]
+    assert (found - fine(z)).abs().mean() < 0.01 * fine(z).std()

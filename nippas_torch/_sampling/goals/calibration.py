@@ -2,60 +2,43 @@
 
 import math
 from dataclasses import asdict, replace
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nippas_torch._base.errors import InputError
-from nippas_torch._base.tensors import CPU, seeded_generator
+from nippas_torch._base.tensors import CPU
+from nippas_torch._calibration.conditions import Conditions
 from nippas_torch._calibration.coverage import covered_posterior
 from nippas_torch._calibration.inference import posterior_of
 from nippas_torch._calibration.likelihood import Likelihood
 from nippas_torch._calibration.measurements import Measurements, measurements_of
 from nippas_torch._calibration.posterior import Posterior
-from nippas_torch._calibration.prior import prior_of
-from nippas_torch._calibration.problem import InverseProblem, Misfit
 from nippas_torch._calibration.reading import MeasurementReader
-from nippas_torch._calibration.smc import ROUGH, Particles
-from nippas_torch._calibration.strata import Strata
-from nippas_torch._fits.base import Criterion
-from nippas_torch._outputs.fields.sharing import fields_of
 from nippas_torch._outputs.layout import Layout
 from nippas_torch._sampling.finishing.curves import have_fixed_ends
 from nippas_torch._sampling.goals.base import Goal, Request, Stop
-from nippas_torch._sampling.goals.predictor import Predictor
-from nippas_torch._sampling.goals.ranking import ranked_choice
+from nippas_torch._sampling.goals.posterior_survey import FEWEST_INSIDE, USUAL_TOL, PosteriorSurvey
 from nippas_torch._sampling.goals.state import State, Stopping
 from nippas_torch._sampling.goals.view import View
 from nippas_torch._solver.records import Role
 from nippas_torch._surrogate.result import StopReason
 
-# An exploring solve goes to a typical unsure place. The least sure ones are too wild to fit.
-_EXPLORING_RANK = 0.5
-# One solve in so many goes where only the fit's error allows a mode. More would find other modes
-# sooner, and reach the first one later.
-_EXPLORING = 4
-# An error moves the posterior by its whole size only if it is the same all over it. Between solves
-# in the posterior it changes sign. A smaller share would save solves, and leave less to spare.
-_EFFECT = 0.5
-# A stop needs so many solves whose own outputs lie in the posterior.
-_FEWEST_INSIDE = 4
-# Before it stops with a model that misses the measurements, a run makes so many solves an input.
-_SOLVES_BEFORE_A_MISS = 12
-# Without a tol, each solve is still made accurate enough for this one.
-_USUAL_TOL = 0.1
 _NOTEWORTHY_FAILURES = 0.05
-_LATEST = 8
+# A posterior keeps the fit's deviations at so many points, unless the output is longer than this.
+_TESTED_POINTS = 64
+_MOST_TESTED_ENTRIES = 2048
 
 
 class Calibration(Goal):
     """Aims the solves at the posterior of the inputs. The study's space is the prior.
 
     measured: one value for each output (q,), values by name, or (R, q) for repeats. NaN is a gap.
-    noise: its standard deviation; one for each measured output; a covariance matrix; or the
-        distribution of an unknown deviation, for all outputs or in place of any one.
+    noise: its standard deviation; one for each measured output; a covariance matrix; the
+        distribution of an unknown deviation, for all outputs or in place of any one; or a `Noise`.
+    at: the inputs that are known in each row, by name. The posterior is that of the others.
+    model_error: the share by which the model may be off, smoothly over the conditions and along
+        curves. True estimates it.
 
     `tol` is how far the surrogate's error may move the posterior, in its own deviations.
 
@@ -67,8 +50,10 @@ class Calibration(Goal):
 
     _is_aimed = True
 
-    def __init__(self, measured: Any, noise: Any) -> None:
-        self._given = measurements_of(measured, noise)
+    def __init__(
+        self, measured: Any, noise: Any, at: Any = None, model_error: float | bool | None = None
+    ) -> None:
+        self._given = measurements_of(measured, noise, at, model_error)
 
     def _arguments(self) -> dict[str, Any]:
         return asdict(self._given)
@@ -79,14 +64,16 @@ class Calibration(Goal):
         goal._given = Measurements(**arguments)
         return goal
 
-    def _survey(self, state: State) -> "_PosteriorSurvey":
-        return state.once(self._key, lambda: _PosteriorSurvey(self._given, state))
+    def _survey(self, state: State) -> "PosteriorSurvey":
+        return state.once(self._key, lambda: PosteriorSurvey(self._given, state))
 
     def _check(self, state: State) -> None:
+        if self._given.at and not len(state.training):
+            Conditions(state.pool.domain, [*self._given.at]).coded(self._given.at_tests)
         if len(state.training):
             survey = self._survey(state)
             # Where the ends vary, a later solve may still reach the measured steps.
-            if len(state.training) >= _FEWEST_INSIDE and have_fixed_ends(state.training):
+            if len(state.training) >= FEWEST_INSIDE and have_fixed_ends(state.training):
                 survey.reading.check_range()
 
     def error(self, view: View) -> float:
@@ -120,15 +107,18 @@ class Calibration(Goal):
         self._survey(state).reading.check_range()
 
         def infer(given: Measurements) -> Posterior:
-            survey = self._survey(state) if given is self._given else _PosteriorSurvey(given, state)
+            survey = self._survey(state) if given is self._given else PosteriorSurvey(given, state)
             errors = survey.solver_errors
             return posterior_of(survey.exact, state.seed, progress, errors, survey.known)
 
         def ends_at(z: Tensor) -> Tensor:
             return state.ends()._outputs_at(state.pool.domain.chart(z.to(state.pool.x)))
 
-        posterior = covered_posterior(self._given, state.training.layout, infer, ends_at)
-        return _with_failures(posterior, state)
+        layout = state.training.layout
+        posterior = covered_posterior(self._given, layout, state.pool.domain, infer, ends_at)
+        reading = self._survey(state).reading
+        _add_tested_errors(posterior, reading, state)
+        return _with_failures(posterior, reading, state)
 
     def _solve_tol(self, stopping: Stopping) -> float:
         given = self._given
@@ -138,123 +128,30 @@ class Calibration(Goal):
         # An unknown level is taken to be at the low end of its prior.
         low = likelihood.log_levels(likelihood.target.new_full((1, likelihood.level_count), -1.0))
         size = float(likelihood.size(likelihood.target[None], low))
-        return min((stopping.tol or _USUAL_TOL) / 2 / max(size, 1.0), 1e-2)
+        return min((stopping.tol or USUAL_TOL) / 2 / max(size, 1.0), 1e-2)
 
     def _bound(self, state: State) -> float:
         return 3 * self._solve_tol(state.stopping)
 
 
-class _PosteriorSurvey:
-    """A rough posterior after the solves so far. Each part is made when it is first needed."""
-
-    def __init__(self, given: Measurements, state: State) -> None:
-        self._state = state
-        training = state.training
-        self.reading = MeasurementReader(given, state.names, training.layout, training.x.device)
-        self._likelihood = self.reading.likelihood
-        for output in fields_of(training.records[0]):
-            if training.layout.spans[output].start in self.reading.entries:
-                raise InputError(
-                    f"{training.layout.names[output]!r} is a field, and a calibration compares "
-                    "numbers and curves; return its values at the sensors as outputs of their own"
-                )
-
-    def _generator(self, purpose: str) -> torch.Generator:
-        state = self._state
-        return seeded_generator(state.pool.x.device, purpose, state.seed, len(state.roles))
-
-    @cached_property
-    def _predictor(self) -> Predictor:
-        return self._state.predictor(self.reading.entries, self._state.pool.metric)
-
-    @cached_property
-    def solver_errors(self) -> Tensor:
-        """The error (m,) that more solves leave as it is."""
-        outputs = self._state.training.outputs()[-_LATEST:]
-        declared = self.reading.errors(self._predictor.solver_errors[None])[0]
-        return declared.hypot(self.reading.errors_between_steps(outputs))
-
-    @property
-    def known(self) -> tuple[Tensor, Tensor]:
-        training = self._state.training
-        return training.x, self.reading.values(training.outputs()[:, self.reading.entries])
-
-    @cached_property
-    def problem(self) -> InverseProblem:
-        return self.exact.quick(self._generator("emulator"), self.known, is_final=False)
-
-    @cached_property
-    def exact(self) -> InverseProblem:
-        prior = prior_of(self._state.pool.domain)
-        fit = self._predictor
-        reading = self.reading
-
-        def predict(x: Tensor) -> tuple[Tensor, Tensor]:
-            values, deviations = fit(x)
-            return reading.values(values), reading.errors(deviations)
-
-        alone = fit.values
-        values = None if alone is None else lambda x: reading.values(alone(x))
-        return InverseProblem(prior, self._likelihood, predict, fit.work, values, _EFFECT)
-
-    @cached_property
-    def _particles(self) -> Particles:
-        return self.problem.sample(self.problem.rough_count, ROUGH, self._generator("posterior"))
-
-    @cached_property
-    def _found(self) -> Misfit:
-        return self.problem.assess(self._particles.points)
-
-    @cached_property
-    def _hedged(self) -> Particles | Strata:
-        return self.problem.hedged(self._found, self._generator("hedged"))
-
-    @property
-    def shifts(self) -> tuple[float, float]:
-        """How far the fit's error may move the posterior, and how far the solver's."""
-        return self.problem.shift(self._found), self.problem.shift(self._found, self.solver_errors)
-
-    def _has_solves_inside(self) -> bool:
-        likelihood = self._likelihood
-        found = self._found
-        outputs = self.known[1]
-        misfits = likelihood.misfit(outputs, found.log_levels.median(0, keepdim=True).values)
-        return int((misfits <= self.problem.bulk(found)).sum()) >= _FEWEST_INSIDE
-
-    def is_confirmed(self) -> bool:
-        """Tell whether solves have tested the posterior, and leave no room for another mode."""
-        if not self._has_solves_inside():
-            return False
-        if self.problem.excess(self._found):
-            inputs = self.problem.prior.dimension
-            return len(self._state.training) >= _SOLVES_BEFORE_A_MISS * (inputs + 2)
-        return (
-            self.problem.unseen(self._particles, self._found, self._hedged)
-            <= self.problem.most_unseen
-        )
-
-    def criterion(self, pending: Tensor) -> Criterion:
-        problem = self.problem
-        pool = self._state.pool
-        turn = len(self._state.roles) + len(pending)
-        # Once the known modes are accurate, every second solve is free to look for others.
-        is_accurate = self.shifts[0] <= (self._state.stopping.tol or _USUAL_TOL)
-        explores = turn % (2 if is_accurate else _EXPLORING) == 0
-        u = problem.widened(self._hedged if explores else self._particles)
-        x = problem.place(u)
-        waiting = pool.domain.chart(pending)
-        found = problem.assess(u)
-        if not explores:
-            return ranked_choice(pool, x, found.error, waiting)
-        is_unseen = problem.is_unseen(self._found, found)
-        rows = is_unseen | ~is_unseen.any()
-        return ranked_choice(pool, x[rows], found.error[rows], waiting, _EXPLORING_RANK)
+def _add_tested_errors(posterior: Posterior, reading: MeasurementReader, state: State) -> None:
+    if state.training.layout.length > _MOST_TESTED_ENTRIES:
+        return
+    pool = state.pool
+    conditions = reading.conditions
+    free = conditions.free.chart(posterior._found.draws[-_TESTED_POINTS:].to(pool.x))
+    x = conditions.paired(free, pool.domain.spread_evenly(len(free), 0)[:, conditions.axes])
+    predict = state.predictor(position=pool.metric)
+    errors = predict(x)[1].hypot(predict.solver_errors)
+    posterior._found = replace(posterior._found, tested_points=x.cpu(), tested_errors=errors.cpu())
 
 
-def _with_failures(posterior: Posterior, state: State) -> Posterior:
+def _with_failures(posterior: Posterior, reading: MeasurementReader, state: State) -> Posterior:
     """Say so if the posterior lies where the solver fails, since no solve can test it there."""
     pool = state.pool
-    x = pool.domain.chart(posterior._found.draws[-1024:].to(pool.x.device))
+    conditions = reading.conditions
+    free = conditions.free.chart(posterior._found.draws[-1024:].to(pool.x.device))
+    x = conditions.joined(free, reading.tests)
     share = float((pool.distance(x, pool.failed) < pool.distance(x, pool.solved)).double().mean())
     if share < _NOTEWORTHY_FAILURES:
         return posterior

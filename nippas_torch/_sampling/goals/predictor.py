@@ -56,6 +56,11 @@ class Predictor:
         self._factors = layout.by_entry(self._factors)[:, entries]
         profile = entry_errors(fit) if layout.group_count < layout.length else None
         self._shares = layout.error_shares(deviations_of(outputs, None), profile)[entries]
+        #: The errors (m,) of the latest held-out solves, by their rows.
+        self.held_out = {
+            test.row: layout.by_entry(outputs.new_tensor(test.errors))[entries] * self._shares
+            for test in (tests if position else ())
+        }
         sizes = layout.entry_sizes(outputs)
         declared = outputs.new_tensor([record.error or 0.0 for record in training.records])
         #: The solver's own error (m,), which the deviations leave out.

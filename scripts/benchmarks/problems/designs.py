@@ -62,3 +62,48 @@ def branin(z: Any) -> Any:
     a, b = np.asarray(z).T
     bowl = (b - 5.1 * (a / (2 * math.pi)) ** 2 + 5 * a / math.pi - 6) ** 2
     return bowl + 10 * (1 - 1 / (8 * math.pi)) * np.cos(a) + 10
+
+
+class TradeOff:
+    """A cantilever that should be light and stiff, with a normal stress and so exact risks."""
+
+    RANGES = (1.5, 4.0), (2.0, 6.0)
+
+    def __init__(self, strength: float = 40e3, risk: float = 1e-3) -> None:
+        self.strength = strength
+        self.risk = risk
+        loads = {"side": stats.norm(500, 100), "down": stats.norm(1000, 100)}
+        sizes = dict(zip("wt", self.RANGES, strict=True))
+        self.space = nt.Independent(sizes | loads | {"modulus": stats.lognorm(0.05, scale=2.9e7)})
+        limit = nt.Limit("stress", at_most=strength, risk=risk)
+        self.goal = nt.Design(["w", "t"], minimize=["mass", "sag"], limits=[limit])
+
+    def __call__(self, z: np.ndarray) -> dict[str, float]:
+        w, t, side, down, modulus = z.tolist()
+        stress = 600 * down / (w * t**2) + 600 * side / (w**2 * t)
+        return {"mass": w * t, "sag": 4e6 * down / modulus / (w * t**3), "stress": stress}
+
+    def exact(self, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean objectives (D, 2) and the risks (D,)."""
+        w, t = designs.T
+        arms = 600 / np.stack([w * t**2, w**2 * t], 1)
+        risks = stats.norm.sf(self.strength, arms @ [1000, 500], 100 * np.linalg.norm(arms, axis=1))
+        sag = 4e9 * stats.lognorm(0.05, scale=1 / 2.9e7).mean() / (w * t**3)
+        return np.stack([w * t, sag], 1), risks
+
+    def hypervolume_share(self, designs: np.ndarray) -> float:
+        """Return what designs dominate of that of the true front, up to 1.1 times its extent."""
+        grid = np.stack(np.meshgrid(*(np.linspace(*ends, 900) for ends in self.RANGES)), -1)
+        values, risks = self.exact(grid.reshape(-1, 2))
+
+        def stairs(values: np.ndarray) -> np.ndarray:
+            mass, sag = values[values[:, 0].argsort()].T
+            return np.stack([mass, np.minimum.accumulate(sag)], 1)
+
+        best = stairs(values[risks <= self.risk])
+
+        def volume(steps: np.ndarray) -> float:
+            mass, sag = ((steps - best.min(0)) / np.ptp(best, axis=0)).clip(max=1.1).T
+            return float(np.diff(mass, append=1.1) @ (1.1 - sag))
+
+        return volume(stairs(self.exact(designs)[0])) / volume(best)

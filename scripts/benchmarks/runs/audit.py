@@ -11,7 +11,14 @@ from typing import Any
 import numpy as np
 
 import nippas_torch as nt
-from benchmarks.audit import field_claims, goal_claims, law_claims, network_claims, ordinary_claims
+from benchmarks.audit import (
+    field_claims,
+    goal_claims,
+    laboratory_claims,
+    law_claims,
+    network_claims,
+    ordinary_claims,
+)
 from benchmarks.audit.claims import LIMITS, audited, failure_bounds
 from benchmarks.common import cached, run_parts, spread
 from benchmarks.problems.families import FAMILIES, problem_of
@@ -75,6 +82,25 @@ def goals(options: Namespace) -> None:
         solves = [run["solves"] for run in runs if run["stop"] == "tolerance"] or [np.nan]
         shares = " | ".join(_share(runs, kind, limits) for kind in limits)
         print(f"| {name} | {shares} | {statistics.median(solves):g} |")
+
+
+def laboratory(options: Namespace) -> None:
+    """The same for known conditions, outliers, a model's error, sensors and fronts."""
+    limits = laboratory_claims.LIMITS
+    print("| family |", " | ".join(limits), "|")
+    for name in options.only or laboratory_claims.FAMILIES:
+        runs = [
+            cached(
+                options, f"laboratory/{name}-{seed}", partial(laboratory_claims.audited, name, seed)
+            )
+            for seed in _seeds(options)
+        ]
+        print(
+            f"| {name} |",
+            " | ".join(_share(runs, kind, limits) for kind in limits),
+            "|",
+            flush=True,
+        )
 
 
 def networks(options: Namespace) -> None:
@@ -217,6 +243,7 @@ if __name__ == "__main__":
         claims,
         fields,
         goals,
+        laboratory,
         networks,
         children,
         laws,
