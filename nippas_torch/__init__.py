@@ -4,12 +4,14 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nippas_torch._base.safe_loading import allow_in_checkpoints
 from nippas_torch._base.version import VERSION as _VERSION
 from nippas_torch._migrations.pickles import add_former_modules
 
 __version__ = _VERSION
 
 add_former_modules()
+allow_in_checkpoints()
 
 # Where git writes symbolic links as text files, as on Windows, a clone's own folders serve.
 if Path(__file__).with_name("models").is_file():

@@ -15,6 +15,7 @@ from scipy import stats
 import nippas_torch as nt
 from nippas_torch._base.plotting import BLUE, ORANGE, RED, panels
 from nippas_torch._cli.main import main
+from nippas_torch._report.axis_titles import dress
 from nippas_torch._report.field_figures import drawn_field
 from nippas_torch._report.labels import Labels
 from nippas_torch.trainers import training_figures
@@ -84,7 +85,7 @@ def clamp(_: dict[str, Any]) -> Figure:
     stress = nt.load("clamp/runs/study")["stress"]
     labels = Labels({"stress": "MPa"}, {})
     figure = drawn_field("stress", stress, 280, labels).figure
-    labels.dress(figure)
+    dress(figure, labels)
     return figure
 
 

@@ -164,7 +164,9 @@ def _parser() -> argparse.ArgumentParser:
     calibrate = command(
         "calibrate", "reading:calibrate", "find the inputs from measurements, without new solves"
     )
-    for sub in (predict, stats, calibrate):
+    export = command("export", "reading:export", "write a surrogate as an ONNX file")
+    export.add_argument("-o", "--output", type=Path, help="the file (default: surrogate.onnx)")
+    for sub in (predict, stats, calibrate, export):
         sub.add_argument("source", type=Path, help="a study's directory, or a saved surrogate")
     predict.add_argument("table", type=Path, nargs="?", help="a table with a column for each input")
     for sub in (predict, discard):

@@ -192,3 +192,9 @@ def zoo(options: Namespace) -> None:
         for entry in entries
     ]
     print_table([["network", "problem", "inputs", "loss", "seconds", "parent"], *rows])
+
+
+def export(options: Namespace) -> None:
+    path = options.output or Path("surrogate.onnx")
+    error = load(options.source).to_onnx(path)
+    print(f"Wrote {path}. In ONNX Runtime it differs from the surrogate by {error:.0e}.")

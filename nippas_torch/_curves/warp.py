@@ -90,7 +90,7 @@ class CurveWarp(Part, kind="warp"):
         if self.gap_count == 0:
             return doubts[1] * self.profile
         early, centre, late = (self(gaps + sign * doubts[0], coordinates) for sign in (-1, 0, 1))
-        own = linear(self.steps, self.profile.expand(len(gaps), -1), self.aligned_steps(gaps))
+        own = linear(self.steps, self.profile.expand(gaps.shape[0], -1), self.aligned_steps(gaps))
         return (early - centre).abs().maximum((late - centre).abs()).hypot(doubts[1] * own)
 
 

@@ -30,6 +30,11 @@ class Response(Part):
         return False
 
     @property
+    def has_plain_form(self) -> bool:
+        """Whether a graph of plain operations and of a sensible size can stand for it, in ONNX."""
+        return True
+
+    @property
     def own_work(self) -> int:
         """About how many products one point takes, not counting those of the parts inside."""
         return 0

@@ -22,6 +22,7 @@ from nippas_torch._base.version import VERSION
 from nippas_torch._calibration.sensors import SensorChoice
 from nippas_torch._report import findings, html
 from nippas_torch._report.answers import answer_figures
+from nippas_torch._report.axis_titles import dress
 from nippas_torch._report.field_figures import DrawnField, drawn_field
 from nippas_torch._report.figures import Views, convergence
 from nippas_torch._report.labels import Labels
@@ -105,7 +106,7 @@ class Report:
 
     def _images(self, figures: Sequence[tuple[str, Figure]]) -> str:
         for _, figure in figures:
-            self.labels.dress(figure)
+            dress(figure, self.labels)
         return html.images(figures)
 
     def _findings(self) -> list[str]:

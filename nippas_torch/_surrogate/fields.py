@@ -6,7 +6,6 @@ a time, so memory does not grow with the mesh times the samples.
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +17,7 @@ from nippas_torch._base.parts import Part, replaced
 from nippas_torch._base.tensors import CPU, as_levels, as_tensor
 from nippas_torch._outputs.fields.mesh import Mesh
 from nippas_torch._statistics.answers import Exceedance
+from nippas_torch._surrogate.module import Module
 
 # Sampling moves a quantile by up to 0.07 deviations, and a probability by 0.005.
 _SAMPLES = 2048
@@ -83,7 +83,7 @@ class Summary(NamedTuple):
     exceedance: Tensor
 
 
-class FieldSurrogate(Part, kind="field surrogate"):
+class FieldSurrogate(Module, kind="field surrogate"):
     """Maps inputs (..., d) to a field (..., n) or (..., n, k). Get one as `surrogate[name]`.
 
     Its statistics are those of each point or cell, and have the field's shape.
@@ -106,10 +106,12 @@ class FieldSurrogate(Part, kind="field surrogate"):
     #: The surrogate of its largest value, or else that of all its entries.
     highest: Any
 
-    @cached_property
+    @property
     def mesh(self) -> Mesh:
         """The mesh of the first solve."""
-        return Mesh._of_vector(self.mesh_vector.cpu().view(torch.float64))
+        mesh: Mesh = self._cache or Mesh._of_vector(self.mesh_vector.cpu().view(torch.float64))
+        self._cache = mesh
+        return mesh
 
     @property
     def _shape(self) -> list[int]:
@@ -120,12 +122,13 @@ class FieldSurrogate(Part, kind="field surrogate"):
 
     def forward(self, z: Any) -> Tensor:
         """Return the field at z (..., d), differentiably."""
-        values = self.modes(z).unflatten(-1, self.shape)
-        if self.is_norm:
-            return values.norm(dim=-1)
-        if self.sign:
-            values = self.sign * (self.sign * values).clamp_min(0)
-        return values if self.gate is None else values * (self.gate(z) > 0)
+        with self._evaluating(self.modes.offset):
+            values = self.modes(z).unflatten(-1, self.shape)
+            if self.is_norm:
+                values = values.norm(dim=-1)
+            elif self.sign:
+                values = self.sign * (self.sign * values).clamp_min(0)
+            return self._answer(values if self.gate is None else values * (self.gate(z) > 0))
 
     def magnitude(self) -> "FieldSurrogate":
         """Return the field of the vectors' lengths. A field of numbers is returned as it is."""

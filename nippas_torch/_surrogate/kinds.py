@@ -14,7 +14,7 @@ _FOLDERS = ("_polynomials", "_spaces", "_processes", "_responses", "_curves", "_
 @cache
 def register_kinds() -> None:
     importlib.import_module("nippas_torch._migrations.newton_projection")
-    importlib.import_module("nippas_torch._outputs.layout")
+    importlib.import_module("nippas_torch._surrogate.surrogate")
     for folder in _FOLDERS:
         package = importlib.import_module(f"nippas_torch.{folder}")
         for module in pkgutil.iter_modules(package.__path__):

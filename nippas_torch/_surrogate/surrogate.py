@@ -13,10 +13,9 @@ from torch import Tensor
 from nippas_torch._base import markup
 from nippas_torch._base.advice import SEE_INDICATOR
 from nippas_torch._base.errors import AccuracyWarning, DomainWarning, InputError, warn
-from nippas_torch._base.files import decoded, encoded, read_file, write_atomically
-from nippas_torch._base.parts import Part, built, pack, read_tree, rebuilt, replaced
+from nippas_torch._base.files import read_file, write_atomically
+from nippas_torch._base.parts import are_equal, pack, rebuilt, replaced
 from nippas_torch._base.tensors import CPU, EPS, as_count, can_branch, float64_device, in_chunks
-from nippas_torch._migrations.parts import converted
 from nippas_torch._outputs.fields.mesh import Mesh
 from nippas_torch._outputs.layout import Layout
 from nippas_torch._outputs.numbers import Numbers
@@ -36,16 +35,20 @@ from nippas_torch._statistics.statistics import Statistics
 from nippas_torch._statistics.table import statistics_table
 from nippas_torch._surrogate.field_files import write_statistics
 from nippas_torch._surrogate.fields import WHOLE, FieldSurrogate, Modes, placed_on_mesh
-from nippas_torch._surrogate.kinds import register_kinds
+from nippas_torch._surrogate.module import Module, unpacked, unpickled
+from nippas_torch._surrogate.onnx_file import write_onnx
 from nippas_torch._surrogate.validation import Validation, validated
 from nippas_torch._tables.labels import by_name
+
+# Users' pickles name `unpickled` in this module.
+__all__ = ["Surrogate", "read_surrogate", "unpickled"]
 
 _PROBES = 1024
 # So many rows give a mean to 0.4% of the deviation, and its margin says so.
 _MOST_SAVED_ROWS = 2**16
 
 
-class Surrogate(Part, Statistics, kind="surrogate"):
+class Surrogate(Module, Statistics, kind="surrogate"):
     """Maps inputs (..., d) to outputs (..., q), differentiably. Get one from a study or `load`.
 
     >>> surrogate([[0.25, 1.5], [0.5, 0.5]]).round(decimals=4).tolist()
@@ -62,10 +65,6 @@ class Surrogate(Part, Statistics, kind="surrogate"):
     #: The study's estimate of the mean relative error, and the number of solves behind it.
     error_estimate: float
     solves: int
-
-    def __init__(self, **parts: Any) -> None:
-        super().__init__(**parts)
-        self._cache: tuple[list[tuple[int, int]], Quantity] | None = None
 
     @classmethod
     def _from_export(
@@ -217,13 +216,16 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         >>> round(surrogate["u1"].mean().item(), 4)
         1.5
         """
+        part: Any
         if name == WHOLE and hasattr(self, "mesh_vector"):
-            return self._fields[name]
-        if name in getattr(self, "field_names", ()):
-            return replaced(self._fields[name], highest=self[f"peak of {name}"])
-        part = copy.deepcopy(self._narrowed(self._entries_of(name)))
-        part.error_estimate = part._quantity().relative_error()
-        part._cache = None
+            part = self._fields[name]
+        elif name in getattr(self, "field_names", ()):
+            part = replaced(self._fields[name], highest=self[f"peak of {name}"])
+        else:
+            part = copy.deepcopy(self._narrowed(self._entries_of(name)))
+            part.error_estimate = part._quantity().relative_error()
+            part._cache = None
+        part._dtype = self._dtype
         return part
 
     def _narrowed(self, entries: list[int]) -> "Surrogate":
@@ -315,8 +317,8 @@ class Surrogate(Part, Statistics, kind="surrogate"):
             inside = self._inside(flat.detach())
             if checks_error and len(inside):
                 self._warn_unsure(inside)
-        values = function(self.domain.chart(flat), flat)
-        values = self.layout.decoded(values)
+        with self._evaluating(flat):
+            values = self._answer(self.layout.decoded(function(self.domain.chart(flat), flat)))
         return values.reshape(*points.shape[:-1], values.shape[-1])
 
     def _inside(self, z: Tensor) -> Tensor:
@@ -381,42 +383,20 @@ class Surrogate(Part, Statistics, kind="surrogate"):
                 failing=getattr(exact, "failing", None),
             )
             self._cache = (state, quantity)
-        return self._cache[1]
+        kept: Quantity = self._cache[1]
+        return kept
 
-    @property
-    def _is_exact_on_the_host(self) -> bool:
-        """Whether it needs no copy to be stored or drawn. A field's takes much memory."""
-        return all(
-            one.is_cpu and (one.dtype == torch.float64 or not one.is_floating_point())
-            for one in self.buffers()
-        )
-
-    def _encoded(self) -> bytes:
-        tensors: dict[str, Tensor] = {}
-        description = pack(
-            self if self._is_exact_on_the_host else rebuilt(self, CPU), tensors, "surrogate"
-        )
-        return encoded("surrogate", {"surrogate": description}, tensors)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # A pickle holds the versioned file, so it names none of the classes inside. The empty
-        # tensor carries the dtype and the device, which `torch.load(map_location=...)` can change.
-        blank = Surrogate(**dict.fromkeys(self._argument_names))
-        own = {name: value for name, value in vars(self).items() if name not in vars(blank)}
-        state = own | {"training": self.training}
-        return unpickled, (self._encoded(), self.offset.new_empty(0), state)
+    def _adopt(self, other: "Surrogate") -> None:
+        # A region's exact test is code, which a state_dict does not hold.
+        if are_equal(self.domain, other.domain):
+            other.domain = self.domain
+        super()._adopt(other)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases pickled their attributes. The parts are made anew from their arguments.
         super().__setstate__(state)
         tensors: dict[str, Tensor] = {}
-        vars(self).update(vars(_unpacked(pack(self, tensors, "surrogate"), tensors)))
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Surrogate":
-        # Unlike a pickle, a copy keeps its hooks, and works on any device.
-        twin = memo[id(self)] = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self) | {"_cache": None}, memo))
-        return twin
+        vars(self).update(vars(unpacked(pack(self, tensors, "surrogate"), tensors)))
 
     def validate(
         self,
@@ -445,6 +425,14 @@ class Surrogate(Part, Statistics, kind="surrogate"):
         >>> surrogate.save("sum.safetensors")
         """
         write_atomically(Path(path).expanduser(), self._thinned()._encoded())
+
+    def to_onnx(self, path: str | PathLike[str]) -> float:
+        """Write an ONNX file to `path`, with an input or an output for each name, in float64.
+
+        It needs the extra "onnx". The file is checked in ONNX Runtime, and its relative error
+        against this surrogate is returned: round-off, unless a warning says otherwise.
+        """
+        return write_onnx(rebuilt(self, CPU), Path(path).expanduser())
 
     def _thinned(self) -> "Surrogate":
         """Return the surrogate with a random sample of a long table's rows, which are shuffled."""
@@ -479,20 +467,7 @@ def _entry_errors(
     return errors.maximum(floor * (deviations > 0))
 
 
-def _unpacked(description: dict[str, Any], tensors: dict[str, Tensor]) -> Surrogate:
-    register_kinds()
-    surrogate: Surrogate = built(converted(read_tree(description, tensors)))
-    return surrogate
-
-
 def read_surrogate(path: Path) -> Surrogate:
     header, tensors = read_file(path, "surrogate")
-    return _unpacked(header["surrogate"], tensors)
-
-
-def unpickled(content: bytes, like: Tensor, attributes: dict[str, Any]) -> Surrogate:
-    """Users' pickles name this function. If it moves, `_migrations/pickles.py` must say so."""
-    header, tensors = decoded(content, "surrogate", "the pickled surrogate")
-    surrogate = _unpacked(header["surrogate"], tensors)
-    vars(surrogate).update(attributes)
-    return surrogate.to(like.dtype).to(like.device)
+    surrogate: Surrogate = unpacked(header["surrogate"], tensors)
+    return surrogate

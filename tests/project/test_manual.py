@@ -88,6 +88,13 @@ def test_the_example_of_gradient_descent(example):
     assert found == pytest.approx([1.3, 0.4], abs=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_lightning_model_trains_through_a_surrogate_and_loads_safely(example):
+    with torch.random.fork_rng():
+        assert float(example("lightning_controller")[1].split()[-1]) < 2
+
+
 def test_the_example_of_a_goal(example):
     assert len((ROOT / "examples" / "own_goal.py").read_text().splitlines()) < 30
     variables, printed = example("own_goal")

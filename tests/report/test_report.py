@@ -16,6 +16,7 @@ from support import SQUARE, run, wave
 import nippas_torch as nt
 from nippas_torch import models
 from nippas_torch._base.digits import known_row, rounded
+from nippas_torch._report.axis_titles import dress
 from nippas_torch._report.figures import Views
 from nippas_torch._report.labels import Labels
 
@@ -76,7 +77,7 @@ def test_no_ticks_collide_and_no_title_is_cut_off():
     views = Views(study.run(8, progress=False).surrogate)
     figures = [views.response()[1], views.sensitivity(views.shares)[1]]
     for figure in [*figures, views.locations(study.points, study.points[:0])]:
-        Labels({"modulus": "MPa"}, {}).dress(figure)
+        dress(figure, Labels({"modulus": "MPa"}, {}))
         FigureCanvasAgg(figure).draw()
         for panel in figure.axes:
             low, high = panel.get_xlim()

@@ -16,7 +16,7 @@ def cells(x: Tensor, at: Tensor) -> tuple[Tensor, Tensor]:
 def linear(x: Tensor, y: Tensor, at: Tensor) -> Tensor:
     """Return y (B, S) at the same places (m,) for all rows, or at (B, m)."""
     left, share = cells(x, at)
-    left = left.expand(len(y), -1)
+    left = left.expand(y.shape[0], -1)
     return y.gather(1, left).lerp(y[:, 1:].gather(1, left), share)
 
 

@@ -98,12 +98,12 @@ class Flow(PencilSystem, kind="flow"):
         patterns = self.patterns[:, : self.pencil.size].T
         patterns = torch.nn.functional.pad(patterns, (0, 0, size - self.pencil.size, 0))
         driving = patterns @ (unit + _POLE * of_loads)[:signals]
-        columns = share * length * torch.cat([-matrix, driving.expand(len(mass), -1, -1)], 2)
+        columns = share * length * torch.cat([-matrix, driving.expand(mass.shape[0], -1, -1)], 2)
         whole = mass + _POLE * share * length * matrix
         # In SI units the rows of the two halves differ by many decades.
         scales = whole.detach().abs().sum(2, keepdim=True).clamp_min(1e-30)
         top = torch.linalg.solve_ex(whole / scales, columns / scales).result
-        bottom = torch.nn.functional.pad(of_loads, (size, 0)).expand(len(mass), -1, -1)
+        bottom = torch.nn.functional.pad(of_loads, (size, 0)).expand(mass.shape[0], -1, -1)
         return torch.cat([top, bottom], 1)
 
     def _whole_interval(self, small: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ class TimeIntegrator(SteppedSystem, PencilSystem, kind="time integrator"):
         amplitudes, starts = self._loads_and_starts(rest)
         squares = [matrix[:, :size] for matrix in matrices]
         sketches = [matrix[:, size:].mT for matrix in matrices]
-        patterns = self.patterns[:, :size].T.expand(len(weights), -1, -1)
+        patterns = self.patterns[:, :size].T.expand(weights.shape[0], -1, -1)
         if self.newmark:
             scheme = self._generalised_alpha
         elif self._is_averaging:

@@ -21,6 +21,10 @@ class Ritz(PencilSystem, kind="ritz"):
     zero: float
 
     @property
+    def has_plain_form(self) -> bool:
+        return False
+
+    @property
     def width(self) -> int:
         return 8 * self.pencil.size**2
 

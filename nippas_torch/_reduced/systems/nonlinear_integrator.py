@@ -33,6 +33,10 @@ class NonlinearIntegrator(SteppedSystem, kind="nonlinear integrator"):
         super().__init__(parts["mass"].shape[1], **parts)
 
     @property
+    def has_plain_form(self) -> bool:
+        return False
+
+    @property
     def width(self) -> int:
         return self.size * (4 * self.size + len(self.stages.lengths))
 

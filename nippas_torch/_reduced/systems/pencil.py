@@ -25,6 +25,10 @@ class Pencil(Response, kind="pencil"):
     passive: list[bool]
 
     @property
+    def has_plain_form(self) -> bool:
+        return not any(self.passive)
+
+    @property
     def size(self) -> int:
         return self.parts.shape[2]
 

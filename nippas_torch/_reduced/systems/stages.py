@@ -84,7 +84,7 @@ class SteppedSystem(ProjectedSystem):
         count, _, width = self.signals.shape
         groups = len(self.patterns) // width if width else 1
         of_loads, of_starts = weights.tensor_split([count * groups], 1)
-        of_loads = of_loads.reshape(len(weights), count, groups)
+        of_loads = of_loads.reshape(weights.shape[0], count, groups)
         amplitudes = torch.tensordot(of_loads.mT, self.signals, 1).transpose(1, 2).flatten(2)
         amplitudes = amplitudes.expand(-1, 1 + len(self.stages.lengths), -1)
         return amplitudes, torch.tensordot(of_starts, self.starts, 1)
