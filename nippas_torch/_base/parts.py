@@ -1,5 +1,6 @@
 """Modules that are rebuilt from their constructor's arguments, so that no code is stored."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeVar
 
@@ -7,7 +8,9 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.errors import StorageError
+from nippas_torch._base.tensors import can_branch
 
+_T = TypeVar("_T")
 _P = TypeVar("_P", bound="Part")
 
 
@@ -32,6 +35,26 @@ class Part(torch.nn.Module):
                 self.register_buffer(name, value)
             else:
                 setattr(self, name, value)
+        self._derived: tuple[Tensor, int, Any] | None = None
+
+    def _kept(self, source: Tensor, derive: Callable[[], _T], like: Tensor) -> _T:
+        """Return what `derive` makes of one of the part's buffers, for a call with `like`.
+
+        It is kept until the buffer changes. A traced or transformed call derives it anew.
+        """
+        if (
+            not can_branch(like)
+            or source.requires_grad
+            or source.is_inference()
+            or torch.jit.is_tracing()
+        ):
+            return derive()
+        kept = self._derived
+        if kept is None or kept[0] is not source or kept[1] != source._version:
+            with torch.inference_mode(False):
+                kept = self._derived = source, source._version, derive()
+        found: _T = kept[2]
+        return found
 
 
 def arguments_of(part: Part) -> dict[str, Any]:

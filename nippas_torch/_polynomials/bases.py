@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.parts import Part
-from nippas_torch._base.tensors import nearest
+from nippas_torch._base.tensors import may_be_differentiated, nearest
 from nippas_torch._polynomials import recurrences
 
 
@@ -15,6 +15,11 @@ class Basis(Part):
 
     indices: Tensor
     rows: Tensor
+    recurrence: Tensor
+
+    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        recurrence = self.recurrence
+        return self._kept(recurrence, lambda: recurrences.factors_of(recurrence), x)
 
     def table(self, x: Tensor) -> Tensor:
         """Return all one-dimensional factors (rows, B) at x (B, k); row 0 is one."""
@@ -38,16 +43,18 @@ def compact(rows: Tensor) -> Tensor:
 
 
 def multiply_rows(table: Tensor, rows: Tensor) -> Tensor:
-    product = table.index_select(0, rows[:, 0])
-    for column in range(1, rows.shape[1]):
-        product = product * table.index_select(0, rows[:, column])
+    first, *others = rows.unbind(1)
+    product = table.index_select(0, first)
+    is_free = not may_be_differentiated(table)
+    for column in others:
+        factor = table.index_select(0, column)
+        # A product in place stays in the cache.
+        product = product.mul_(factor) if is_free else product * factor
     return product
 
 
 class ProductBasis(Basis, kind="product basis"):
     """Products of one-dimensional polynomials with recurrences (2, degree, k)."""
-
-    recurrence: Tensor
 
     def __init__(self, indices: Tensor, recurrence: Tensor, **more: Any) -> None:
         super().__init__(indices=indices, recurrence=recurrence, **more)
@@ -55,7 +62,7 @@ class ProductBasis(Basis, kind="product basis"):
         self._set_rows(indices * dimension + torch.arange(dimension, device=indices.device))
 
     def table(self, x: Tensor) -> Tensor:
-        return recurrences.evaluate(self.recurrence, x.T.contiguous()).flatten(0, 1)
+        return recurrences.evaluate(self._factors(x), x.T.contiguous()).flatten(0, 1)
 
 
 class MixedBasis(ProductBasis, kind="mixed basis"):
@@ -69,7 +76,7 @@ class MixedBasis(ProductBasis, kind="mixed basis"):
     values: Tensor
 
     def table(self, x: Tensor) -> Tensor:
-        rows = list(recurrences.evaluate(self.recurrence, x.T.contiguous()).unbind(1))
+        rows = list(recurrences.evaluate(self._factors(x), x.T.contiguous()).unbind(1))
         for axis, nodes, values in zip(self.axes, self.nodes, self.values, strict=True):
             rows[axis] = values[:, nearest(nodes, x[:, axis].real)].to(x.dtype)
         return torch.stack(rows, 1).flatten(0, 1)
@@ -82,7 +89,6 @@ class SimplexBasis(Basis, kind="simplex basis"):
     on a triangle grows like 5.8^degree.
     """
 
-    recurrence: Tensor
     alpha: Tensor
     norms: Tensor
 
@@ -107,7 +113,7 @@ class SimplexBasis(Basis, kind="simplex basis"):
     def table(self, x: Tensor) -> Tensor:
         share = (x.T + 1) / 2
         left = 1 - (share.cumsum(0) - share)
-        return recurrences.evaluate(self.recurrence, 2 * share - left, left).flatten(0, 2)
+        return recurrences.evaluate(self._factors(x), 2 * share - left, left).flatten(0, 2)
 
     def forward(self, x: Tensor) -> Tensor:
         return super().forward(x) / self.norms

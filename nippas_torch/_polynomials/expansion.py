@@ -12,6 +12,7 @@ from nippas_torch._polynomials.bases import Basis, ProductBasis, compact, multip
 # A matrix product does about this many operations in the time of one gathered product.
 _MATMUL_ADVANTAGE = 30
 _PRODUCTS_A_SECOND = 1e10
+_PASSES = 16
 
 
 class Response(Part):
@@ -97,19 +98,26 @@ class Expansion(Response, kind="expansion"):
         self.register_buffer("slots", left_slot * len(right) + right_slot)
         return True
 
-    def forward(self, x: Tensor, z: Tensor | None = None) -> Tensor:
-        if not self._is_split:
-            # Each factor is one more pass over the products, which should stay in the cache.
-            width = len(self.basis) * min(self.basis.rows.shape[1], 8)
-            return in_chunks(lambda part: self.basis(part) @ self.coefficients, width, x)
+    def _matrix(self) -> Tensor:
+        """Return C, shape (r, left, right)."""
         shape = (len(self.left), len(self.right), self.coefficients.shape[1])
         matrix = self.coefficients.new_zeros(shape[0] * shape[1], shape[2])
-        matrix = matrix.index_copy(0, self.slots, self.coefficients).reshape(shape).permute(2, 0, 1)
-        matrix = matrix.contiguous()
+        matrix = matrix.index_copy(0, self.slots, self.coefficients).reshape(shape)
+        return matrix.permute(2, 0, 1).contiguous()
+
+    def forward(self, x: Tensor, z: Tensor | None = None) -> Tensor:
+        basis = self.basis
+        # Each factor is one more pass over the products, which should stay in a processor's cache.
+        passes = _PASSES if x.is_cpu else 1
+        if not self._is_split:
+            width = len(basis) * max(min(basis.rows.shape[1], 8), passes)
+            return in_chunks(lambda part: basis(part) @ self.coefficients, width, x)
+        matrix = self._kept(self.coefficients, self._matrix, x)
 
         def evaluate(part: Tensor) -> Tensor:
-            table = self.basis.table(part)
+            table = basis.table(part)
             inner = matrix @ multiply_rows(table, self.right)
             return torch.sum(inner * multiply_rows(table, self.left), dim=1).T
 
-        return in_chunks(evaluate, 2 * (shape[0] * shape[2] + shape[1]), x)
+        outputs, left, right = matrix.shape
+        return in_chunks(evaluate, max(2, passes) * (left * outputs + right), x)

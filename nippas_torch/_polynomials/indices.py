@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from torch import Tensor
 
@@ -100,4 +100,10 @@ class Lattice:
                 yield from self.alike(degrees) if self.unordered else [degrees]
 
     def first(self, count: int, degree: int | None = None) -> list[Index]:
-        return list(itertools.islice(self.graded(degree), count))
+        # A growing fit asks for ever more, so some are made ahead.
+        return [*_first(self, 2 ** count.bit_length(), degree)[:count]]
+
+
+@lru_cache(maxsize=16)
+def _first(lattice: Lattice, count: int, degree: int | None) -> tuple[Index, ...]:
+    return tuple(itertools.islice(lattice.graded(degree), count))

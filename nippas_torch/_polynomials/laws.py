@@ -165,8 +165,10 @@ class ProductLaw(Law, kind="product law"):
         return factor_values
 
     def at_scores(self, scores: Tensor) -> Tensor:
+        if not self._shaped_axes:
+            return torch.erf(scores / 2**0.5)
         # The interpolation holds a dozen temporaries of the size of its input.
-        return in_chunks(self._interpolated, 4 * self.dimension, scores)
+        return in_chunks(self._interpolated, (64 if scores.is_cpu else 4) * self.dimension, scores)
 
     def _interpolated(self, scores: Tensor) -> Tensor:
         position = (scores.T.clamp(-MAX_SCORE, MAX_SCORE) / MAX_SCORE + 1) * (_TABLE_SIZE - 1) / 2
@@ -235,7 +237,7 @@ class ProductLaw(Law, kind="product law"):
         log_density = self.locate(nodes[:, None].expand(-1, self.dimension))[1][:, axis]
         typical = self.locate(self.quantiles[:, _TABLE_SIZE // 2][None])[1][0, axis]
         weights = torch.exp((log_density - typical).clamp(-80, 0) / 2)
-        return nodes, weights, recurrences.evaluate(recurrence, nodes).T
+        return nodes, weights, recurrences.evaluate(recurrences.factors_of(recurrence), nodes).T
 
     def recurrence(self, degree: int, *, chebyshev: bool = False) -> Tensor:
         """Return the recurrences (2, degree, k) of the axes' orthonormal polynomials."""

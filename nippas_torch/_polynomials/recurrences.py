@@ -38,20 +38,25 @@ def lanczos(nodes: Tensor, weights: Tensor, degree: int) -> tuple[Tensor, Tensor
     return recurrence, vectors / vectors[0]
 
 
-def evaluate(recurrence: Tensor, x: Tensor, width: Tensor | None = None) -> Tensor:
-    """Return p_0..p_degree, stacked in front, for a recurrence (2, degree, ...) and x (..., B).
+def factors_of(recurrence: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return s, t and c (degree, ..., 1) in p_{n+1} = (s_n x + t_n) p_n + c_{n-1} p_{n-1}."""
+    centres, steps = recurrence[..., None]
+    return 1 / steps, -centres / steps, -steps[:-1] / steps[1:]
+
+
+def evaluate(
+    factors: tuple[Tensor, Tensor, Tensor], x: Tensor, width: Tensor | None = None
+) -> Tensor:
+    """Return p_0..p_degree, stacked in front, at x (..., B).
 
     With `width` the result is width^n p_n(x / width), computed without the division.
     """
-    centres, steps = recurrence[..., None]
-    scales = 1 / steps
-    shifts = -centres / steps
-    carries = -steps[:-1] / steps[1:]
+    scales, shifts, carries = factors
     if width is not None:
         shifts = shifts * width
         carries = carries * width**2
-    slopes = torch.addcmul(shifts, x, scales)
-    rows = [torch.ones_like(slopes[0]), slopes[0]]
-    for slope, carry in zip(slopes[1:], carries, strict=True):
+    first, *slopes = torch.addcmul(shifts, x, scales).unbind()
+    rows = [torch.ones_like(first), first]
+    for slope, carry in zip(slopes, carries.unbind(), strict=True):
         rows.append(torch.addcmul(slope * rows[-1], carry, rows[-2]))
     return torch.stack(rows)

@@ -4,7 +4,7 @@ It turns reduced models into stand-alone polynomials and integrates what is not 
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -80,9 +80,18 @@ class _SparseGrid:
         self._dimension = law.dimension
         self._lattice = law.lattice
         recurrence = law.recurrence(MAX_DEGREE)
-        axes = [
-            _leja(*law.candidates(axis, recurrence[..., axis])) for axis in range(law.dimension)
-        ]
+        axes: list[tuple[Tensor, Tensor, Tensor]] = []
+        for axis in range(law.dimension):
+            # Neighbours often have one law, and finding its nodes takes longer than a small fit.
+            is_alike = (
+                axis
+                and not law.lattice.discrete
+                and not law.rule_axes
+                and law.quantiles[axis].equal(law.quantiles[axis - 1])
+            )
+            axes.append(
+                axes[-1] if is_alike else _leja(*law.candidates(axis, recurrence[..., axis]))
+            )
         self._nodes, self._to_newton, self._to_basis = map(torch.stack, zip(*axes, strict=True))
         self._sizes = self._to_basis.norm(dim=1)
         self.indices = torch.zeros(0, law.dimension, dtype=torch.long, device=law.device)
@@ -141,12 +150,12 @@ class _SparseGrid:
             for axis in range(self._dimension):
                 # With many inputs, far more neighbours exist than can be afforded.
                 child = shifted(self._order[row], axis, 1)
-                if self._dimension <= 4 or self._has_parents(child):
+                if child not in self._known and (self._dimension <= 4 or self._has_parents(child)):
                     self.admit(child, fresh)
         return fresh
 
-    def _parents(self, index: Index) -> list[Index]:
-        return [shifted(index, axis, -1) for axis, degree in enumerate(index) if degree]
+    def _parents(self, index: Index) -> Iterator[Index]:
+        return (shifted(index, axis, -1) for axis, degree in enumerate(index) if degree)
 
     def _has_parents(self, index: Index) -> bool:
         return all(parent in self._known for parent in self._parents(index))

@@ -51,7 +51,13 @@ def images(figures: Sequence[tuple[str, Figure]]) -> str:
 
 def _figure(caption: str, figure: Figure) -> str:
     buffer = io.BytesIO()
+    engine = figure.get_layout_engine()
+    if engine is not None:
+        # Otherwise the figure is drawn twice: for its layout, and for the file.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
+    figure.set_layout_engine(engine)
     source = f"data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     heading, stop, rest = map(escape, caption.partition(". "))
     width = f"{84 * figure.get_figwidth():.0f}"

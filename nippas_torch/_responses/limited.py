@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from nippas_torch._base.tensors import can_branch
 from nippas_torch._polynomials.expansion import Response
 
 
@@ -23,7 +24,17 @@ class Tamed(Response, kind="tamed"):
         super().__init__(inner=inner, doubt=doubt, limits=limits)
 
     def forward(self, x: Tensor, z: Tensor) -> Tensor:
-        return tamed(self.inner(x, z), self.doubt(x, z).norm(dim=1, keepdim=True), self.limits)
+        values = self.inner(x, z)
+        # Looking would make a device wait.
+        if not (x.is_cpu and can_branch(x)) or torch.jit.is_tracing():
+            return tamed(values, self.doubt(x, z).norm(dim=1, keepdim=True), self.limits)
+        # The doubt costs more than the values, and changes only those beyond the limits.
+        inside = values.clamp(*self.limits)
+        if inside.equal(values):
+            return values
+        rows = (inside != values).any(1).nonzero().flatten()
+        doubt = self.doubt(x[rows], z[rows]).norm(dim=1, keepdim=True)
+        return values.index_copy(0, rows, tamed(values[rows], doubt, self.limits))
 
 
 class OneSigned(Response, kind="one-signed"):

@@ -4,7 +4,10 @@ import torch
 from torch import Tensor
 
 from nippas_torch._base.parts import Part
+from nippas_torch._base.tensors import can_branch
 from nippas_torch._polynomials.expansion import Response
+
+_LOG_RANGE = (-600, 200)
 
 
 class Power(Part, kind="power"):
@@ -27,9 +30,12 @@ class Power(Part, kind="power"):
     def _log(self, y: Tensor) -> Tensor:
         scaled = (self.powers * y).clamp_min(-1 + 1e-7)
         log = torch.where(self.powers == 0, y, scaled.log1p() / self._safe_powers())
-        return torch.where(self.powers == 1, 0.0, log).clamp(-600, 200)
+        return torch.where(self.powers == 1, 0.0, log).clamp(*_LOG_RANGE)
 
     def inverse(self, y: Tensor) -> Tensor:
+        powers = self.powers
+        if y.is_cpu and can_branch(y) and self._kept(powers, lambda: not powers.any(), y):
+            return self.units * y.clamp(*_LOG_RANGE).exp()
         return torch.where(self.powers == 1, y, self.units * self._log(y).exp())
 
     def slope(self, y: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from nippas_torch._base.errors import InputError
 from nippas_torch._base.parts import Part
 from nippas_torch._base.tensors import sobol_scores
-from nippas_torch._polynomials.laws import Law
+from nippas_torch._polynomials.laws import Law, ProductLaw
 from nippas_torch._spaces.chart import Chart
 from nippas_torch._spaces.cloud import CloudLaw
 from nippas_torch._spaces.notation import Notation, Special
@@ -84,6 +84,20 @@ class Domain(Part, kind="domain"):
         if self.predicate is None:
             return inside & self.law.covers(x.nan_to_num())
         return inside & self.predicate(z) & self.law.hull.covers(x.nan_to_num())
+
+    @cached_property
+    def _is_a_box(self) -> bool:
+        law = self.law
+        return type(law) is ProductLaw and law.dimension == len(self.names) and not law.rule_axes
+
+    def surely_contains(self, x: Tensor) -> bool:
+        """Tell whether all reference points (B, k) lie in a box. That is far quicker to see."""
+        return (
+            self._is_a_box
+            and self.predicate is None
+            and len(x) > 0
+            and float(x.detach().abs().max()) <= 1
+        )
 
     def every_point(self, most: int) -> Tensor | None:
         """Return all reference points (N, k), if the space is finite and has at most so many."""

@@ -19,16 +19,16 @@ _FEWEST_HITS = 1000
 
 def exceedance(quantity: Quantity, limit: Tensor) -> Tensor:
     """Return the probability, its lower bound and its upper bound, shape (3, q)."""
-    x = quantity.integrator.points()
+    x = quantity.integrator.points
     limit = limit.expand(quantity.count)
     hits = limit.new_zeros(3, quantity.count)
     # The samples where the solver may fail: all, those that surely exceed, and those that may.
     on_failure = torch.zeros_like(hits)
-    reach = 300 * quantity.error_sizes[1] if quantity.work else torch.inf
+    reach = 300 * quantity.error_sizes[1] if quantity.work or has_tails(quantity) else torch.inf
     step = max(1, 2**21 // len(quantity.offset))
     for part, core in zip(x.split(step), quantity.integrator.samples.split(step), strict=True):
         excess = quantity.layout.ordered(quantity.offset + quantity.lifted(core)) - limit
-        # A reduced model's error is as slow as the model, and matters only near the limit.
+        # The error is as slow as the model or slower, and matters only near the limit.
         is_near = (excess.abs() <= reach).any(1)
         margin = torch.zeros_like(excess)
         if is_near.any():

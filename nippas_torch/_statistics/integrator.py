@@ -108,6 +108,7 @@ class Integrator:
             return None
         return Expansion(self._law.factors.basis(expansion.indices), expansion.coefficients)
 
+    @cached_property
     def points(self) -> Tensor:
         """Return equally likely points: a cloud's own, or independent quasi-random replicates."""
         if isinstance(self._law, CloudLaw):
@@ -121,7 +122,7 @@ class Integrator:
     def samples(self) -> Tensor:
         """The function at `points`."""
         if self._stand_in is None:
-            return self._centred(self.points()) + self._origin
+            return self._centred(self.points) + self._origin
         scores = self._scores(self._sample_count, is_free=True)
         return self._stand_in(self._law.factors.at_scores(scores)) + self._origin
 

@@ -99,7 +99,7 @@ def _by_regression(quantity: Quantity, count: int) -> _Explained:
     """Where no conditional law is at hand, fit E[u | known inputs] by least squares."""
     chart = quantity.domain.chart
     law = quantity.domain.law
-    x = quantity.integrator.points()[:count]
+    x = quantity.integrator.points[:count]
     z = chart.inverse(x)
     values = in_chunks(quantity.core, 64, x)
     z = (z - z.mean(0)) / z.std(0)

@@ -7,7 +7,7 @@ buffers stay float64 wherever the device has that, and autocast then leaves them
 import contextlib
 import copy
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
@@ -45,6 +45,7 @@ class Module(Part):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         like = fn(torch.empty(0, dtype=self._dtype, device=self._device))
         self._dtype = like.dtype
+        self._cache = None
         has_float64 = float64_device(like.device) == like.device
         own = torch.float64 if has_float64 else torch.float32
 
@@ -60,14 +61,12 @@ class Module(Part):
         super()._apply(moved, recurse=False)
         return self
 
-    @contextlib.contextmanager
-    def _evaluating(self, like: Tensor) -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            if like.dtype != torch.float64 and not like.is_meta:
-                stack.enter_context(torch.autocast(like.device.type, enabled=False))
-            if torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export():
-                stack.enter_context(PlainOperations())
-            yield
+    def _evaluating(self, like: Tensor) -> contextlib.AbstractContextManager:
+        if torch.compiler.is_exporting() and torch.onnx.is_in_onnx_export():
+            return PlainOperations()
+        if like.dtype == torch.float64 or like.is_meta:
+            return contextlib.nullcontext()
+        return torch.autocast(like.device.type, enabled=False)
 
     def _answer(self, values: Tensor) -> Tensor:
         if not values.is_complex():
@@ -81,6 +80,7 @@ class Module(Part):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         """Take on the saved surrogate's parts, whatever their kind and size."""
+        self._cache = None
         text = state_dict.pop(prefix + _DESCRIPTION, None)
         if text is not None:
             tensors = {

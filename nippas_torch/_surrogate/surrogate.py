@@ -311,15 +311,18 @@ class Surrogate(Module, Statistics, kind="surrogate"):
     def _at(
         self, z: Any, function: Callable[[Tensor, Tensor], Tensor], *, checks_error: bool
     ) -> Tensor:
-        points = self.domain.as_points(z, self.offset.device, self.offset.dtype)
-        flat = points.reshape(-1, points.shape[-1])
-        if can_branch(flat):
-            inside = self._inside(flat.detach())
-            if checks_error and len(inside):
-                self._warn_unsure(inside)
+        domain = self.domain
+        offset = self.offset
+        points = domain.as_points(z, offset.device, offset.dtype)
+        flat = points if points.ndim == 2 else points.reshape(-1, points.shape[-1])
         with self._evaluating(flat):
-            values = self._answer(self.layout.decoded(function(self.domain.chart(flat), flat)))
-        return values.reshape(*points.shape[:-1], values.shape[-1])
+            x = domain.chart(flat)
+            if can_branch(flat):
+                inside = flat if domain.surely_contains(x) else self._inside(flat.detach())
+                if checks_error and len(inside):
+                    self._warn_unsure(inside)
+            values = self._answer(self.layout.decoded(function(x, flat)))
+        return values if points.ndim == 2 else values.reshape(*points.shape[:-1], values.shape[-1])
 
     def _inside(self, z: Tensor) -> Tensor:
         """Return the points that lie in the space, and warn of the others."""
@@ -344,7 +347,7 @@ class Surrogate(Module, Statistics, kind="surrogate"):
             errors = quantity.layout.moduli(quantity.error(quantity.domain.chart(part.double())))
             return (quantity.judged(errors) > quantity.spreads).any(1)
 
-        z = z.to(quantity.offset.device)
+        z = z.detach().to(quantity.offset.device)
         unsure = z[in_chunks(doubt, len(self.offset), z)]
         if len(unsure):
             example = self.domain.notation.by_name(unsure[0].tolist())
@@ -359,11 +362,13 @@ class Surrogate(Module, Statistics, kind="surrogate"):
             )
 
     def _quantity(self) -> Quantity:
-        # `.to()` and `load_state_dict` replace or overwrite buffers, which outdates the integrals.
-        state = [
-            (id(buffer), 0 if buffer.is_inference() else buffer._version)
-            for buffer in self.buffers()
-        ]
+        # Overwritten buffers outdate the integrals, and so do those that are replaced.
+        buffers = (
+            self._cache[2]
+            if self._cache
+            else [one for one in self.buffers() if not one.is_inference()]
+        )
+        state = [*map(id, self._buffers.values()), *(one._version for one in buffers)]
         if self._cache is None or self._cache[0] != state:
             own = Surrogate(**self._without_fields())
             exact: Surrogate = rebuilt(own, float64_device(self.offset.device))
@@ -382,7 +387,7 @@ class Surrogate(Module, Statistics, kind="surrogate"):
                 ends=None if exact.end is None else exact.end._outputs_at,
                 failing=getattr(exact, "failing", None),
             )
-            self._cache = (state, quantity)
+            self._cache = (state, quantity, buffers)
         kept: Quantity = self._cache[1]
         return kept
 
