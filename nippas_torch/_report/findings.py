@@ -8,6 +8,7 @@ from nippas_torch._design.front import Front
 from nippas_torch._design.optimum import Optimum
 from nippas_torch._report.figures import Views
 from nippas_torch._report.labels import Labels
+from nippas_torch._statistics.table import LEVELS
 from nippas_torch._surrogate.peaks import Chance
 from nippas_torch._surrogate.result import Answer
 
@@ -40,8 +41,9 @@ def _causes(shares: Sequence[float], names: Sequence[str]) -> str:
 def of_outputs(views: Views, labels: Labels, places: Mapping[str, str]) -> list[str]:
     """Say how large each drawn output gets, at which of the `places`, and why it scatters."""
     shown = views.shown
-    margins = shown.uncertainty([0.05, 0.95]).mean.nan_to_num(0.0, 0.0).tolist()
-    columns = zip(shown.mean().tolist(), *shown.quantile([0.05, 0.95]).tolist(), strict=True)
+    # The table's levels, whose figures are kept.
+    margins = shown.uncertainty(LEVELS).mean.nan_to_num(0.0, 0.0).tolist()
+    columns = zip(shown.mean().tolist(), *shown.quantile(LEVELS)[::2].tolist(), strict=True)
     sentences = []
     for column, (name, figures) in enumerate(zip(views.names, columns, strict=True)):
         mean, low, high = _range(name, figures, labels, margins[column])

@@ -7,7 +7,7 @@ import torch
 from nippas_torch._base.digits import known_row
 from nippas_torch._statistics.statistics import Statistics
 
-_LEVELS = (0.05, 0.5, 0.95)
+LEVELS = (0.05, 0.5, 0.95)
 #: Up to this many outputs, the statistics of all cost less than fresh ones of a few.
 FEW_OUTPUTS = 500
 
@@ -24,7 +24,7 @@ def _is_cheap(statistics: Statistics) -> bool:
 def limited_by_sampling(statistics: Statistics) -> list[str]:
     """Name the figures of the table to which a better surrogate would add no digit."""
     margins = (statistics if _is_cheap(statistics) else shown_statistics(statistics))._margins(
-        _LEVELS
+        LEVELS
     )
     names = "mean", "deviation", "quantiles"
     pairs = zip(names, *margins, strict=True)
@@ -33,7 +33,7 @@ def limited_by_sampling(statistics: Statistics) -> list[str]:
 
 def statistics_table(
     statistics: Statistics,
-    levels: Sequence[float] = _LEVELS,
+    levels: Sequence[float] = LEVELS,
     names: Sequence[str] | None = None,
 ) -> list[list[str]]:
     """Return a header and a row for each shown output, with only the digits that are known."""
