@@ -117,9 +117,12 @@ def write(
         for tool in tools
         if tool not in (OURS, "pyMOR")
     ]
-    (DOCS / "comparison.md").write_text(
+    page = DOCS / "comparison.md"
+    of_dakota = "".join(page.read_text().partition("## Input decks")[1:])
+    page.write_text(
         "# Comparison with other tools\n\n"
-        "Written by `scripts/benchmark.py compare`; [benchmarks.md](benchmarks.md) has the "
+        "The first three tables are written by `scripts/benchmark.py compare`; "
+        "[benchmarks.md](benchmarks.md) has the "
         "problems and the method. Ours are the median (worst) of "
         f"{options.seeds} seeds, with defaults; the others are one run.\n\n"
         "Our fits were developed on the problems and functions of this page, which flatters them. "
@@ -138,7 +141,7 @@ def write(
         "square over the standard deviation, as the median (worst) of 5 seeds. The peers are "
         "scikit-learn's Matern 5/2 process and OpenTURNS' sparse polynomial chaos (LARS), on "
         "scrambled Sobol points, and in the logarithm of log-normal inputs.\n\n"
-        f"{_table(outputs_alone.comparison_rows(options.directory))}\n"
+        f"{_table(outputs_alone.comparison_rows(options.directory))}\n\n{of_dakota}"
     )
     figure = Figure(figsize=(11, 6.4), layout="constrained")
     for axes, (name, found) in zip(figure.subplots(2, 3).flat, results.items(), strict=True):

@@ -12,27 +12,15 @@ from functools import cache, partial
 from typing import Any
 
 import torch
-from torch import Tensor
 
 import nippas_torch as nt
 from benchmarks.common import run_parts, spread
+from benchmarks.problems.borehole import WELL, flow
 from benchmarks.problems.swept import SWEPT, Advection, Burgers
 from nippas_torch import models
 from nippas_torch.trainers import PINNSolver
 
 _STEEPEST = [[0.01 / math.pi, 1.0]]
-_WELL = nt.Box(
-    {
-        "radius": (0.05, 0.15),
-        "reach": (100, 5e4),
-        "upper": (63070, 115600),
-        "upper_head": (990, 1110),
-        "lower": (63.1, 116),
-        "lower_head": (700, 820),
-        "length": (1120, 1680),
-        "conductivity": (9855, 12045),
-    }
-)
 
 
 def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -120,26 +108,19 @@ def study(options: Namespace) -> None:
         print(f"{seconds:.1f} s; error {error:.1e}, estimated {result.error_estimate:.1e}")
 
 
-def _borehole(z: Tensor) -> Tensor:
-    radius, reach, upper, upper_head, lower, lower_head, length, conductivity = z.unbind(-1)
-    logarithm = (reach / radius).log()
-    resistance = 1 + upper / lower + 2 * length * upper / (logarithm * radius**2 * conductivity)
-    return 2 * math.pi * upper * (upper_head - lower_head) / (logarithm * resistance)
-
-
 def sampler(options: Namespace) -> None:
     """Studies of classical solvers, on one core and on the card."""
     cases: dict[str, tuple[Callable[[], Any], int]] = {
-        "borehole": (lambda: _borehole, 80),
+        "borehole": (lambda: flow, 80),
         "unsteady": (models.UnsteadyAdvectionDiffusion, 80),
-        "borehole-400": (lambda: _borehole, 400),
+        "borehole-400": (lambda: flow, 400),
     }
-    nt.Study(_borehole, _WELL, device="cuda").run(12, progress=False)
+    nt.Study(flow, WELL, device="cuda").run(12, progress=False)
     for name in options.only or cases:
         make, solves = cases[name]
         for device in "cpu", "cuda":
             model = make()
-            own = nt.Study(model, _WELL if model is _borehole else model.space(), device=device)
+            own = nt.Study(model, WELL if model is flow else model.space(), device=device)
             result, seconds = _timed(partial(own.run, solves, progress=False))
             print(f"{name}, {device}: {seconds:.1f} s; estimate {result.error_estimate:.1e}")
 

@@ -3,7 +3,6 @@
 Run it with another release on the path to compare.
 """
 
-import math
 import tempfile
 import time
 from argparse import Namespace
@@ -11,30 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 import nippas_torch as nt
 from benchmarks.common import peak_memory, run_parts
-
-SPACE = nt.Box(
-    {
-        "well": (0.05, 0.15),
-        "influence": (100, 5e4),
-        "upper": (63070, 115600),
-        "upper head": (990, 1110),
-        "lower": (63.1, 116),
-        "lower head": (700, 820),
-        "length": (1120, 1680),
-        "conductivity": (9855, 12045),
-    }
-)
-
-
-def flow(z: Tensor) -> float:
-    well, influence, upper, high, lower, low, length, conductivity = z.tolist()
-    spread = math.log(influence / well)
-    losses = spread * (1 / upper + 1 / lower) + 2 * length / (well**2 * conductivity)
-    return 2 * math.pi * (high - low) / losses
+from benchmarks.problems.borehole import WELL, flow
 
 
 def _timed(title: str, work: Callable[[], Any]) -> Any:
@@ -46,10 +24,10 @@ def _timed(title: str, work: Callable[[], Any]) -> Any:
 
 def stages(_: Namespace) -> None:
     """A run of 80 solves, and what users then ask of it."""
-    study = nt.Study(flow, SPACE)
+    study = nt.Study(flow, WELL)
     result = _timed("run", lambda: study.run(80, progress=False))
     s = result.surrogate
-    z = SPACE.sample(100_000, seed=1)
+    z = WELL.sample(100_000, seed=1)
     _timed("mean, quantile and risk", lambda: (s.mean(), s.quantile(0.95), s.exceedance(200.0)))
     _timed("100,000 points", lambda: s(z))
     _timed("1,000 single points", lambda: [*map(s, z[:1000].split(1))])
@@ -59,7 +37,7 @@ def stages(_: Namespace) -> None:
 
 def growth(_: Namespace) -> None:
     """The seconds of each doubling of the solves, and the memory after it."""
-    study = nt.Study(flow, SPACE)
+    study = nt.Study(flow, WELL)
     for count in 100, 200, 400, 800:
         _timed(f"up to {count}", lambda count=count: study.run(count, progress=False))
         print(f"{peak_memory() / 1e9:.2f} GB")
