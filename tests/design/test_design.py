@@ -155,7 +155,7 @@ def test_too_few_solves_give_no_assurance():
     ("make", "message"),
     [
         (lambda: nt.Design([], "u1"), "names of the inputs"),
-        (lambda: nt.Design(["a"]), "either minimize or maximize"),
+        (lambda: nt.Design(["a"]), "needs minimize or maximize"),
         (lambda: nt.Design(["a"], 3), "an output's name, or a function"),
         (lambda: nt.Design(["a"], "u1", statistic=95), "probability between"),
         (lambda: nt.Design(["a"], "u1", statistic="median"), 'unless it is "mean"'),

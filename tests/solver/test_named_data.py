@@ -166,10 +166,13 @@ ODD = {
 @pytest.mark.parametrize("odd", ODD)
 def test_odd_results_are_failed_solves(odd, is_first, tmp_path):
     space = nt.Box({"a": (1, 2), "b": (0, 1)})
-    bad = nt.Study(None, space).ask(1)[0, 0].item() if is_first else 1.95
+    asked = []
 
     def model(z):
-        return ODD[odd](z[0].item()) if abs(z[0] - bad) < 0.06 else z[0].item()
+        a = z[0].item()
+        asked.append(a)
+        bad = asked[:1] if is_first else asked[3:4]
+        return ODD[odd](a) if a in bad else a
 
     result = run(model, space, 8, directory=tmp_path)
     assert result.failed_solves == len(nt.Study.open(tmp_path).failures) > 0
