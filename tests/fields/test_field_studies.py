@@ -107,7 +107,10 @@ print(json.dumps([before, result.surrogate["sag"]([1.5, 0.5]).tolist(), result.s
 def test_a_stored_study_opens_and_resumes_in_a_new_process(tmp_path):
     shutil.copytree(ROOT / "tests/fixtures/format-4/fields", tmp_path / "study")
     pressure, sag, solves = json.loads(python("-c", RESUME, cwd=tmp_path))
-    np.testing.assert_allclose(pressure, 1e8 * (bump([1.5, 0.5]) - 1.1).clip(0), atol=5e6)
+    truth = 1e8 * (bump([1.5, 0.5]) - 1.1).clip(0)
+    # The edge of the contact is known to a cell, which the stored estimate of 0.147 allows for.
+    assert np.linalg.norm(pressure - truth) < 0.15 * np.linalg.norm(truth)
+    assert max(pressure) == pytest.approx(truth.max(), rel=0.01)
     np.testing.assert_allclose(sag, 1e-6 * bump([1.5, 0.5]), rtol=5e-3)
     assert solves == 21
 
