@@ -66,6 +66,9 @@ class Module(Part):
             return PlainOperations()
         if like.dtype == torch.float64 or like.is_meta:
             return contextlib.nullcontext()
+        # Some devices have no autocast, and refuse even to switch it off.
+        if not torch.is_autocast_enabled(like.device.type):
+            return contextlib.nullcontext()
         return torch.autocast(like.device.type, enabled=False)
 
     def _answer(self, values: Tensor) -> Tensor:
