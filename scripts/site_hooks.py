@@ -17,7 +17,7 @@ def on_files(files: Files, config: Any) -> Files:
         page = source.replace("README", "index")
         content = (ROOT / source).read_text().replace("](docs/", "](")
         files.append(File.generated(config, page, content=content))
-    for pattern in ("*.py", "*/*.toml", "*/*.inp"):
+    for pattern in ("*.py", "*/*.py", "*/*.toml", "*/*.inp"):
         for path in (ROOT / "examples").glob(pattern):
             name = path.relative_to(ROOT).as_posix()
             files.append(File.generated(config, name, abs_src_path=str(path)))

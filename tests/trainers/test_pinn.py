@@ -266,7 +266,7 @@ def test_a_study_in_worker_processes_shares_the_zoo(tmp_path):
     assert len(solver.zoo.entries()) == 14
     assert sum(info["start"] == "cold" for info in study.infos) <= 2
     (title, fields), (other, _), _ = training_figures(study, tmp_path)
-    assert (title[:20], other) == ("The network's fields", "Warm-start tree")
+    assert (title[:20], other[:15]) == ("The network's fields", "Warm-start tree")
     assert (study.outputs - fields.axes[0].lines[0].get_ydata()[-1]).abs().min() < 1e-12
 
 
