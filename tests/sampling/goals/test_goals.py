@@ -78,7 +78,9 @@ def test_a_run_goes_on_where_told_rows_leave_the_error_unknown():
     result = study.run(60, tol=1e-3, progress=False)
     assert result.stop_reason == "tolerance"
     assert result.error_estimate <= 1e-3
-    assert result.solves >= 28
+    # Four random solves confirm a stop.
+    assert result.solves >= 24
+    assert result.surrogate([0.9, 0.5]).item() == pytest.approx(1.4, rel=1e-3)
 
 
 @pytest.mark.parametrize("threshold", [None, 2, [1, float("inf")], {"lift": torch.tensor(3.0)}])
