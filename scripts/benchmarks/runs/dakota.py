@@ -1,7 +1,7 @@
 """Dakota beside us, on the input decks of the examples. It needs `dakota`, `ccx` and `ngspice`.
 
 Dakota asks this process for each solve through a pipe, so both get the same solver, and neither's
-own processor time includes it. The truth is a tensor Gauss rule of the solver.
+own processor time includes it. The truth is a quadrature of the solver.
 """
 
 import functools
@@ -24,11 +24,14 @@ from scipy import special
 
 import nippas_torch as nt
 from benchmarks.common import cached, run_parts
+from nippas_torch._base.tensors import CPU, sobol_scores
 from nippas_torch._cli.problems import find_problem
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 #: Each example's output, of which a curve or a field gives its peak, and the Gauss nodes an input.
-DECKS = {"calculix": ("tip", 6), "ngspice": ("gain", 5), "clamp": ("opening", 7)}
+#: The largest gain at fixed frequencies has kinks, so it takes Sobol points instead.
+DECKS = {"calculix": ("tip", 6), "ngspice": ("gain", 0), "clamp": ("opening", 7)}
+_SOBOL_POINTS = 4096
 _DESIGN = "sample_type lhs samples {solves} seed {seed}"
 METHODS = {
     "sampling": f"method sampling {_DESIGN}",
@@ -74,8 +77,7 @@ class Deck:
         found = self._model(torch.tensor(point, dtype=torch.float64)).values[DECKS[self._name][0]]
         return float(np.max(np.asarray(getattr(found, "y", getattr(found, "values", found)))))
 
-    def truth(self) -> list[float]:
-        count = DECKS[self._name][1]
+    def _gauss_rule(self, count: int) -> tuple[list, list[float]]:
         rules = []
         for kind, first, second in self.laws:
             nodes, weights = special.roots_hermitenorm(count)
@@ -84,8 +86,18 @@ class Deck:
                 nodes, weights = special.roots_sh_legendre(count)
                 nodes = first + (second - first) * nodes
             rules.append((np.exp(nodes) if kind == "lognormal" else nodes, weights))
-        values = np.array([self.solve(*z) for z in itertools.product(*(one[0] for one in rules))])
-        weights = [*map(math.prod, itertools.product(*(one[1] for one in rules)))]
+        nodes, weights = (itertools.product(*axes) for axes in zip(*rules, strict=True))
+        return [*nodes], [*map(math.prod, weights)]
+
+    def _sobol_rule(self) -> tuple[list, list[float]]:
+        domain = self.space._domain
+        scores = sobol_scores(_SOBOL_POINTS, len(self.laws), 2024, CPU)
+        return domain.chart.inverse(domain.law.at_scores(scores)).tolist(), [1.0] * len(scores)
+
+    def truth(self) -> list[float]:
+        count = DECKS[self._name][1]
+        points, weights = self._gauss_rule(count) if count else self._sobol_rule()
+        values = np.array([self.solve(*z) for z in points])
         mean = np.average(values, weights=weights)
         return [mean, np.average((values - mean) ** 2, weights=weights) ** 0.5]
 
@@ -134,8 +146,7 @@ def _of_dakota(deck: Deck, method: str, solves: int, seed: int) -> list[float]:
         printed = (folder / "log").read_text()
     if status:
         raise RuntimeError(printed[-2000:])
-    title = "expansion:" if "chaos" in method else r"Kurtosis\s+response_fn_1"
-    pattern = title + r"\s+(-?\d\S+)\s+(\d\S+)"
+    pattern = r"Kurtosis\s+response_fn_1\s+(-?\d\S+)\s+(\d\S+)"
     return [*map(float, re.findall(pattern, printed)[-1]), usage.ru_utime + usage.ru_stime]
 
 
