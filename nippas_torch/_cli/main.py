@@ -1,12 +1,14 @@
 """Arguments, and how a command ends."""
 
 import argparse
+import contextlib
 import functools
+import gc
 import pkgutil
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -373,6 +375,17 @@ def _show_warning(has_file: bool, message: Warning | str, *details: Any, **more:
     tqdm.write(f"nippas: warning: {text}", file=sys.stderr)
 
 
+@contextlib.contextmanager
+def _importing() -> Iterator[None]:
+    """Keep the collector off what is imported. Going through it took a tenth of a short run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0, 2 for bad input, or 128 plus a signal's number."""
     parser = _parser()
@@ -382,9 +395,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), printing():
             has_file = any(is_study_file(vars(options).get(key)) for key in _SUBJECTS)
             warnings.showwarning = functools.partial(_show_warning, has_file)
-            options = _with_study_file(parser, arguments, options)
             # A command's module is imported when it runs, so that the help comes at once.
-            pkgutil.resolve_name(f"nippas_torch._cli.{options.action}")(options)
+            # A caller who passes arguments has a process of their own, whose collector we leave.
+            with _importing() if arguments is None else contextlib.nullcontext():
+                command = pkgutil.resolve_name(f"nippas_torch._cli.{options.action}")
+            command(_with_study_file(parser, arguments, options))
     except NippasError as error:
         print(
             f"nippas: error: {replacing(str(error), credentials_in(str(error)))}", file=sys.stderr

@@ -11,7 +11,7 @@ from nippas_torch._base.parts import Part, arguments_of
 from nippas_torch._base.tensors import CPU, in_chunks, pad
 from nippas_torch._polynomials import recurrences
 from nippas_torch._polynomials.bases import Basis, ProductBasis
-from nippas_torch._polynomials.indices import Lattice
+from nippas_torch._polynomials.indices import MAX_DEGREE, Lattice
 
 # A tail beyond this normal score has probability 1e-16, which float64 cannot add to one.
 MAX_SCORE = 8.2
@@ -245,7 +245,7 @@ class ProductLaw(Law, kind="product law"):
         result = recurrences.jacobi(shape, shape, degree)
         for axis in self._shaped_axes:
             if axis not in self._recurrences or self._recurrences[axis].shape[1] < degree:
-                ahead = max(16, degree + degree // 4)
+                ahead = max(16, degree, min(degree + degree // 4, MAX_DEGREE))
                 self._recurrences[axis] = recurrences.lanczos(*self._rule(axis), ahead)[0]
             result[..., axis] = self._recurrences[axis][:, :degree]
         return result

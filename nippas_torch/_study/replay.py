@@ -59,6 +59,7 @@ class Replay:
         self.stopping = Stopping()
         self._state: State | None = None
         self._has_checked_equation = False
+        self._checked_sizes = (0, 0)
         self._lines: list[dict[str, Any]] = []
         self._restart()
 
@@ -226,8 +227,11 @@ class Replay:
         tensors = [one for r in latest for one in (r.values, r.terms, r.output) if one is not None]
         # Long trajectories stay on disk.
         held = [one for one in tensors if not one.is_meta]
-        interpolates = has_own_nodes(self._ledger.header.fit)
-        check_memory(solves, sum(one.numel() for one in held), interpolates=interpolates)
+        sizes = solves, sum(one.numel() for one in held)
+        # Reading the limits takes a millisecond.
+        if sizes != self._checked_sizes:
+            check_memory(*sizes, interpolates=has_own_nodes(self._ledger.header.fit))
+            self._checked_sizes = sizes
 
     def history(self) -> list[Step]:
         return [

@@ -217,6 +217,18 @@ def test_help_and_list_do_without_torch(tmp_path):
     assert offered["run --measure"]["choices"] == sorted(MEASURES)
 
 
+@pytest.mark.parametrize(("arguments", "is_frozen"), [("['list']", False), ("", True)])
+def test_the_collector_is_spared_the_imports_only_in_the_commands_own_process(
+    arguments, is_frozen, tmp_path
+):
+    code = (
+        "import gc; from nippas_torch._cli.main import main\n"
+        f"before = gc.get_freeze_count(); main({arguments})\n"
+        "print(gc.isenabled(), gc.get_freeze_count() > before)"
+    )
+    assert python("-c", code, "list", cwd=tmp_path).split()[-2:] == ["True", str(is_frozen)]
+
+
 SPRING = """
 import nippas_torch as nt
 space = nt.Box({"a": (0, 2), "b": (0, 2)})

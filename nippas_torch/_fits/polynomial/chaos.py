@@ -214,10 +214,10 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         spread = targets.balanced().var(0, correction=0).sum().sqrt()
         return (_TRUSTED_DEVIATION * spread).clamp_min(1e-15)
 
-    def _evaluate(self, features: Tensor, rest: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, features: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor]:
         targets, coefficients, amplitude = self._solution()
         changes = features @ coefficients
-        deviation = amplitude * self.design().deviation(rest)
+        deviation = amplitude * deviation
         if self.training.is_logarithmic is not None:
             doubt = deviation[:, None] / self._trusted_deviation(targets)
             # Within the range of the solves, the error cannot be larger than that range.
@@ -228,11 +228,11 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         posterior = self.design()
         features = posterior.basis(x)
-        return self._evaluate(features, posterior.split(features)[1])
+        return self._evaluate(features, posterior.deviation(posterior.split(features)[1]))
 
     def monitor(self) -> tuple[Tensor, Tensor]:
-        rest = self.design().at_pool[:MONITOR]
-        return self._evaluate(self._at_monitor, rest)
+        deviation = self.design().deviation()[:MONITOR]
+        return self._evaluate(self._at_monitor, deviation)
 
     def lagrange(self, x: Tensor) -> Tensor:
         weights = self.design().lagrange(x)
@@ -262,7 +262,7 @@ class BayesianChaosFit(PolynomialFit, LeavesOneOut, IsGaussian):
         posterior = self.design()
         (targets, coefficients, _) = self._solution()
         count = posterior.row_count
-        unknown = posterior.at_pool[:MONITOR][self.pool.is_sound[:MONITOR]].norm(dim=1).mean()
+        unknown = posterior.unexplained[:MONITOR][self.pool.is_sound[:MONITOR]].mean()
         # The fit must be surer than one solve is, by a margin for the roughness of both figures.
         if len(self.training) < 20 or not unknown < max(0.6, 1 - 3 / count**0.5) * posterior.noise:
             return None

@@ -55,11 +55,17 @@ class CoefficientPosterior:
     def _is_well_conditioned(self) -> bool:
         return bool(self.triangle.diag().abs().min() > 1e-6)
 
+    @cached_property
+    def unexplained(self) -> Tensor:
+        """The norms (P,) of `at_pool`."""
+        return self.at_pool.norm(dim=1)
+
     def split(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """Return the coordinates (B, N) of features (B, M) in the frame, and what remains."""
-        rows = pad(features * self.weights, self.frame.shape[1])
-        coordinates = rows @ self.frame.T
-        rest = torch.addmm(rows, coordinates, self.frame, alpha=-1)
+        rows = features * self.weights
+        coordinates = rows @ self.frame[:, : len(self.weights)].T
+        rest = -coordinates @ self.frame
+        rest[:, : len(self.weights)] += rows
         if self._is_well_conditioned:
             return coordinates, rest
         # The remainder is so small a part of the row that it needs a second pass.
@@ -104,9 +110,9 @@ class CoefficientPosterior:
         frame[count] = row
         return replace(self, frame=frame, triangle=triangle)
 
-    def deviation(self, rest: Tensor) -> Tensor:
-        """Return the predictive standard deviation of a new solve, in units of the prior's."""
-        return rest.norm(dim=1).hypot(self.noise)
+    def deviation(self, rest: Tensor | None = None) -> Tensor:
+        """Return the deviation of new solves, by default the candidates, over the prior's."""
+        return (self.unexplained if rest is None else rest.norm(dim=1)).hypot(self.noise)
 
     def gain(self, x: Tensor | None = None) -> Tensor:
         """Return the square root of the integrated variance that a solve would remove.
@@ -122,7 +128,7 @@ class CoefficientPosterior:
         else:
             targets = self.pool.is_sound[:MONITOR].nonzero().flatten()[:512]
             spread = (rest @ self.at_pool[targets].T).norm(dim=1)
-        return spread / self.deviation(rest)
+        return spread / self.deviation(None if x is None else rest)
 
     def whiten(self, data: Tensor) -> Tensor:
         """Return data (rows, s) in the frame's coordinates, in which the prior is white."""

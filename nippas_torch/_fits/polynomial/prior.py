@@ -122,7 +122,7 @@ class Decay:
 
     def log_weights(self, indices: Tensor, parameters: Tensor) -> Tensor:
         """Return index_features(indices) @ parameters[:-1], capped, without forming the former."""
-        owners = self._owners(indices)
+        given = indices
         indices = self.lattice.degrees(indices)
         count = len(_PER_INPUT)
         dimension = self._dimension
@@ -132,7 +132,7 @@ class Decay:
                 count * dimension,
                 len(_WHOLE),
                 self._pairs.shape[1],
-                owners.shape[1],
+                self._components.shape[1],
                 len(self.own_weight_indices),
             ]
         )
@@ -143,7 +143,10 @@ class Decay:
         if len(pairs):
             coupling = pairs.new_zeros(dimension, dimension).index_put(tuple(self._pairs), pairs)
             free = free + (active @ coupling * active).sum(1)
-        free = free + owners @ sizes + self.matches(indices) @ excesses
+        if len(sizes):
+            free = free + self._owners(given) @ sizes
+        if len(excesses):
+            free = free + self.matches(indices) @ excesses
         return free.minimum(self.constant @ parameters[:-1] + self.headroom(indices))
 
     def select(self, parameters: Tensor, count: int) -> Tensor:
@@ -234,12 +237,14 @@ class Decay:
             weights = self._ranks(children, parameters)
             is_reached = (weights <= above) | (above > valley) | (children.sum(1) <= _LOW_DEGREE)
             known = len(chosen)
-            seen = torch.cat([seen, self._keys(children[is_reached])])
-            chosen = torch.cat([chosen, children[is_reached]])
+            reached = children[is_reached]
+            seen = torch.cat([seen, self._keys(reached)])
+            chosen = torch.cat([chosen, reached])
             ranks = torch.cat([ranks, weights[is_reached]])
             kept = ranks.argsort(descending=True, stable=True)[:count]
-            fresh = chosen[kept[kept >= known]]
-            fresh_ranks = ranks[kept[kept >= known]]
+            new = kept[kept >= known]
+            fresh = chosen[new]
+            fresh_ranks = ranks[new]
             chosen = chosen[kept]
             ranks = ranks[kept]
         return chosen
