@@ -343,7 +343,7 @@ def convergence(history: list[Step]) -> Figure:
         if 0 < (step.held_out_error or 0) < math.inf
     ]
     known = [
-        (step.solves, step.error_estimate) for step in history if step.error_estimate < math.inf
+        (step.solves, step.error_estimate) for step in history if 0 < step.error_estimate < math.inf
     ]
     if tested:
         one.plot(
@@ -357,6 +357,11 @@ def convergence(history: list[Step]) -> Figure:
         one.plot(*zip(*known, strict=True), color=BLUE, label="estimated mean error")
     if tested or known:
         one.set_yscale("log")
+        low, high = map(math.log10, one.get_ylim())
+        one.set_ylim(10.0 ** math.floor(low), 10.0 ** math.ceil(high))
+        # Minor ticks and typeset powers would take a tenth of the report's time.
+        one.yaxis.minorticks_off()
+        one.yaxis.set_major_formatter("{x:.0e}")
         one.legend(frameon=False)
     one.set(xlabel="solves", ylabel="relative error")
     one.xaxis.set_major_locator(MaxNLocator(integer=True))
