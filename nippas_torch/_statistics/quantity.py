@@ -110,6 +110,10 @@ class Quantity:
         """Return how many points, up to `most`, can be evaluated in about this time."""
         return affordable(self.work, seconds, min(most, 16), most)
 
+    def _probe_count(self, least: int) -> int:
+        """Return at how many points all entries can be looked at, in little time and memory."""
+        return max(least, min(self.points(0.1, _PROBES), 2**23 // len(self.offset)))
+
     def lifted(self, rows: Tensor) -> Tensor:
         return rows if self.output_basis is None else rows @ self.output_basis
 
@@ -125,9 +129,7 @@ class Quantity:
     @cached_property
     def error_sizes(self) -> Tensor:
         """The mean and the root mean square (2, q) of the error under the density."""
-        x = self.domain.spread_evenly(
-            max(32, min(self.points(0.1, _PROBES), 2**23 // len(self.offset))), 0
-        )
+        x = self.domain.spread_evenly(self._probe_count(32), 0)
         errors = self.layout.moduli(self.error(x))
         return torch.stack([errors.mean(0), errors.square().mean(0).sqrt()])
 
@@ -152,7 +154,7 @@ class Quantity:
         """Return each group's mean error over its mean size, as the error indicator has it."""
         if math.isinf(self.error_estimate):
             return torch.full_like(self.spreads, math.inf)
-        x = self.domain.spread_evenly(self.points(0.1, _PROBES), 0)
+        x = self.domain.spread_evenly(self._probe_count(16), 0)
         error, size = (
             self.judged(self.layout.moduli(f(x))).mean(0) for f in (self.error, self.outputs)
         )
@@ -174,7 +176,7 @@ class Quantity:
     def is_sure_everywhere(self) -> bool:
         """Whether the error is far below the spread even in the corners and the tails."""
         law = self.domain.law.hull
-        count = max(64, min(self.points(0.1, _PROBES), 2**23 // len(self.offset)))
+        count = self._probe_count(64)
         scores = sobol_scores(count, law.dimension, 3, law.device)
         x = law.at_scores(scores * scores.new_tensor([1.5, 3, 6, 60]).repeat(count)[:count, None])
         return bool((30 * self.judged(self.layout.moduli(self.error(x))) <= self.spreads).all())
