@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import linalg, sparse, stats
 from torch import Tensor
 
@@ -323,7 +322,7 @@ class _Assembled(nt.LinearSystem):
         self.rod = rod
 
     def system(self, z: Tensor) -> tuple[Any, Tensor]:
-        return sparse.csr_array(self.rod.matrix(z)), torch.ones(_CELLS)
+        return sparse.csr_array(self.rod.matrix(z)), z.new_ones(_CELLS)
 
 
 def equation(seed: list[int]) -> Problem:
