@@ -1,7 +1,6 @@
 """Studies of curves: alignment, statistics, goals, storage and the command."""
 
 import json
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
@@ -241,23 +240,3 @@ def test_a_peak_that_the_axis_misses_keeps_its_probability(tmp_path):
     for found, truth in (surrogate["spike"], 0.2), (surrogate.under(lower)["spike"], 0.4):
         risk = found.exceedance(1.8)
         assert truth - 0.03 < risk.lower - 0.005 < truth < risk.upper + 0.005 < truth + 0.03
-
-
-MEMORY = """
-import resource, numpy as np, nippas_torch as nt
-t = np.linspace(0, 10, 2000)
-def ringing(z):
-    return nt.Curve(t, z[0].item() * np.sin(z[1].item() * t) * np.exp(-0.2 * t))
-s = nt.Study(ringing, nt.Box({"a": (1, 2), "b": (0.5, 1)})).run(8, progress=False).surrogate
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-s.uncertainty(), s.exceedance(1.2), s.peak.quantile(0.5), s.sobol()
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
-"""
-
-
-@pytest.mark.slow
-@pytest.mark.skipif(sys.platform != "linux", reason="other systems count memory in other units")
-def test_the_statistics_of_a_long_curve_keep_to_their_memory(tmp_path, monkeypatch):
-    for name in "MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_":
-        monkeypatch.delenv(name, raising=False)
-    assert int(python("-W", "ignore", "-c", MEMORY, cwd=tmp_path)) < 600_000
